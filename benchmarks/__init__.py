@@ -1,0 +1,1 @@
+"""Benchmarks and long simulations. Run each as ``python -m benchmarks.NAME``."""

@@ -1,0 +1,29 @@
+"""Array types and the conversion of users' numbers into them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cml.errors import Code, InputError
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+
+def as_floats(value: Any, name: str, retcode: Code = Code.UNKNOWN) -> Array:
+    """Convert to a float array, without a copy where possible."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex values")
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold real numbers in a regular shape: {error}", retcode) from None
+
+
+def as_vector(value: Any, name: str, retcode: Code = Code.UNKNOWN) -> Array:
+    """Convert a scalar, a row or a column to a 1-D float array."""
+    array = as_floats(value, name, retcode)
+    if sum(length != 1 for length in array.shape) > 1:
+        raise InputError(f"{name} must be a vector, but has shape {array.shape}", retcode)
+    return array.reshape(-1)

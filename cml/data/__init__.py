@@ -1,0 +1,1 @@
+"""Tables, files, regressor matrices and row blocks."""

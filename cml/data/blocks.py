@@ -1,0 +1,104 @@
+"""Running one calculation over cache-sized blocks of rows, on several threads."""
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cml.arrays import Array
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# Large enough that Python's overhead and its lock matter little, small enough to stay in cache.
+_BLOCK_CELLS = 2**18
+_FEWEST_ROWS, _MOST_ROWS = 2048, 16384
+
+
+def block_slices(count: int, width: int) -> list[slice]:
+    """Even blocks that depend on the shape of the data alone, never on the thread count."""
+    most = min(max(_BLOCK_CELLS // max(width, 1), _FEWEST_ROWS), _MOST_ROWS)
+    blocks = max(1, -(-count // most))
+    edges = [count * block // blocks for block in range(blocks + 1)]
+    return [slice(edges[block], edges[block + 1]) for block in range(blocks)]
+
+
+def spread_rows(count: int, size: int) -> Array:
+    """One row from each of ``size`` equal stretches, so that sorted or periodic data are fairly sampled."""
+    if size >= count:
+        return np.arange(count)
+    edges = np.arange(size + 1) * count // size
+    return edges[:-1] + (np.random.default_rng(0).random(size) * np.diff(edges)).astype(int)
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_blocks(kernel: Callable[[Item], Outcome], blocks: Sequence[Item], threads: int | None) -> Iterator[Outcome]:
+    """Yield ``kernel(block)`` in the order of the blocks, holding only a few outcomes at a time."""
+    if len(blocks) == 1:
+        yield kernel(blocks[0])
+        return
+    workers = min(threads or core_count(), len(blocks))
+    with _ONE_BLAS_THREAD.held():
+        if workers == 1:
+            yield from map(kernel, blocks)
+            return
+        # NumPy's error state belongs to each thread.
+        quiet = functools.partial(np.seterr, all="ignore")
+        with ThreadPoolExecutor(workers, initializer=quiet) as pool:
+            pending: deque[Future[Outcome]] = deque()
+            for block in blocks:
+                pending.append(pool.submit(kernel, block))
+                if len(pending) > 4 * workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+
+def add_up(outcomes: Iterable[Sequence[Any]]) -> list[Any]:
+    """Add the blocks' partial sums in their fixed order, so that the thread count changes no digit."""
+    stream = iter(outcomes)
+    totals = list(next(stream))
+    for outcome in stream:
+        totals = [total + part for total, part in zip(totals, outcome, strict=True)]
+    return totals
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread. It counts its holders, because fits may overlap in a user's threads."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limiter: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._limiter = self._controller.limit(limits=1, user_api="blas")
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limiter.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _BlasLimit()

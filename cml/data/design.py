@@ -1,0 +1,65 @@
+"""The regressors of one equation, handed out block by block so that the data is never copied whole."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array, as_floats
+from cml.data.tables import Table, is_pandas
+from cml.errors import InputError
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Design:
+    """An optional constant, followed by matrices and single columns that stay where the user keeps them."""
+
+    names: tuple[str, ...]
+    parts: tuple[Array, ...] = ()
+    constant: bool = False
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, label: str) -> "Design":
+        if is_pandas(matrix):
+            table = Table(matrix)
+            return cls.from_columns(table, range(len(table.names)), constant=False)
+        values = as_floats(matrix, label)
+        if values.ndim not in (1, 2) or not values.size:
+            raise InputError(f"{label} must be a matrix with a row per observation, but has shape {values.shape}")
+        values = values.reshape(len(values), -1)
+        return cls(tuple(f"x{column}" for column in range(1, values.shape[1] + 1)), (values,))
+
+    @classmethod
+    def from_columns(cls, table: Table, columns: Sequence[str | int], constant: bool = True) -> "Design":
+        places = [table.position(column) for column in columns]
+        names = (INTERCEPT,) * constant + tuple(table.names[place] for place in places)
+        if table.matrix is None or not places:
+            return cls(names, tuple(table.numbers(place)[:, None] for place in places), constant)
+        # Neighbouring columns of a matrix are gathered much faster together.
+        runs = np.split(places, np.flatnonzero(np.diff(places) != 1) + 1)
+        return cls(names, tuple(table.matrix[:, run[0] : run[-1] + 1] for run in runs), constant)
+
+    @property
+    def is_scalar(self) -> bool:
+        return not self.parts
+
+    def take(self, rows: slice | Array) -> Array | None:
+        """The regressors of some rows, or None where the index is one scalar."""
+        if self.is_scalar:
+            return None
+        pieces = [part[rows] for part in self.parts]
+        if len(pieces) == 1 and not self.constant and pieces[0].flags.forc:
+            return pieces[0]
+        block = np.empty((len(pieces[0]), len(self.names)), order="F")
+        block[:, 0] = 1.0
+        column = int(self.constant)
+        for piece in pieces:
+            block[:, column : column + piece.shape[1]] = piece
+            column += piece.shape[1]
+        return block
+
+
+SCALAR = Design((INTERCEPT,), constant=True)

@@ -1,0 +1,92 @@
+"""The observations of a problem, as blocks with their weights."""
+
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.blocks import block_slices, map_blocks, spread_rows
+
+Outcome = TypeVar("Outcome")
+
+
+class Block(NamedTuple):
+    data: Any
+    weights: Array | None
+    rows: slice
+
+    @property
+    def size(self) -> int:
+        return self.rows.stop - self.rows.start
+
+    def weigh(self, values: Array) -> Array:
+        """Multiply by the weights along the last axis. A row of weight 0 drops out, even if it is NaN."""
+        if self.weights is None:
+            return values
+        weighted = values * self.weights
+        if not np.isfinite(weighted.sum()):
+            weighted[..., self.weights == 0] = 0.0
+        return weighted
+
+
+class Rows:
+    """Observations in memory. ``take`` turns a selection of rows into what the likelihood reads.
+
+    With a ``width`` (the number of columns) the rows are independent and may be split and sampled;
+    without one they always travel together.
+    """
+
+    def __init__(
+        self,
+        take: Callable[[slice | Array], Any],
+        count: int,
+        width: int | None = None,
+        weights: Array | None = None,
+        threads: int | None = None,
+        keep: bool = False,
+    ) -> None:
+        self.take = take
+        self.count = count
+        self.width = width
+        self.weights = weights
+        self.threads = threads
+        self.slices = [slice(0, count)] if width is None else block_slices(count, width)
+        self._kept = [take(rows) for rows in self.slices] if keep or len(self.slices) == 1 else None
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.count if self.weights is None else self.weights.sum())
+
+    def block(self, number: int) -> Block:
+        rows = self.slices[number]
+        data = self.take(rows) if self._kept is None else self._kept[number]
+        return Block(data, None if self.weights is None else self.weights[rows], rows)
+
+    def map(self, kernel: Callable[[Block], Outcome]) -> Iterator[Outcome]:
+        return map_blocks(lambda number: kernel(self.block(number)), range(len(self.slices)), self.threads)
+
+    def sample(self, size: int) -> "Rows":
+        """About ``size`` rows from across the data."""
+        if size >= self.count:
+            return self
+        weights = self.weights
+        chosen = spread_rows(self.count, size)
+        if weights is not None and not weights[chosen].all():
+            counted = np.flatnonzero(weights)
+            chosen = counted[spread_rows(len(counted), size)]
+        return Rows(
+            lambda rows: self.take(chosen[rows]),
+            len(chosen),
+            self.width,
+            None if weights is None else weights[chosen],
+            self.threads,
+            keep=size * (self.width or 1) < 2**20,
+        )
+
+    def reweighted(self, factors: Array) -> Self:
+        """The same rows, with each weight multiplied by its factor."""
+        other = copy.copy(self)
+        other.weights = factors if self.weights is None else self.weights * factors
+        return other

@@ -1,0 +1,119 @@
+"""Return codes, exceptions, warnings, and phrases that their messages share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from enum import IntEnum
+from types import FrameType
+from typing import Any
+
+
+class Code(IntEnum):
+    """The return codes of CML 2.0."""
+
+    CONVERGED = 0
+    FORCED_EXIT = 1
+    MAX_ITERATIONS = 2
+    FUNCTION_FAILED = 3
+    GRADIENT_FAILED = 4
+    HESSIAN_FAILED = 5
+    LINE_SEARCH_FAILED = 6
+    UNDEFINED_AT_START = 7
+    BAD_GRADIENT = 8
+    BAD_CONSTRAINTS = 9
+    SECANT_FAILED = 10
+    MAX_TIME = 11
+    BAD_WEIGHTS = 12
+    QP_FAILED = 13
+    EQ_JACOBIAN_FAILED = 14
+    INEQ_JACOBIAN_FAILED = 15
+    SINGULAR_HESSIAN = 20
+    BAD_DATA_SET = 34
+    NO_NUM_OBS = 35
+    UNKNOWN = 99
+
+
+MEANINGS: dict[int, str] = {
+    Code.CONVERGED: "normal convergence",
+    Code.FORCED_EXIT: "forced exit",
+    Code.MAX_ITERATIONS: "maximum iterations exceeded",
+    Code.FUNCTION_FAILED: "function calculation failed",
+    Code.GRADIENT_FAILED: "gradient calculation failed",
+    Code.HESSIAN_FAILED: "Hessian calculation failed",
+    Code.LINE_SEARCH_FAILED: "line search failed",
+    Code.UNDEFINED_AT_START: "function cannot be evaluated at initial parameter values",
+    Code.BAD_GRADIENT: "error with gradient",
+    Code.BAD_CONSTRAINTS: "error with constraints",
+    Code.SECANT_FAILED: "secant update failed",
+    Code.MAX_TIME: "maximum time exceeded",
+    Code.BAD_WEIGHTS: "error with weights",
+    Code.QP_FAILED: "quadratic program failed",
+    Code.EQ_JACOBIAN_FAILED: "equality Jacobian failed",
+    Code.INEQ_JACOBIAN_FAILED: "inequality Jacobian failed",
+    Code.SINGULAR_HESSIAN: "Hessian failed to invert",
+    Code.BAD_DATA_SET: "data set could not be opened",
+    Code.NO_NUM_OBS: "number of observations not set",
+    Code.UNKNOWN: "termination condition unknown",
+}
+
+
+class InputError(ValueError):
+    """A wrong argument. ``retcode`` is the matching CML return code, or 99 where there is none."""
+
+    def __init__(self, message: str, retcode: int = Code.UNKNOWN) -> None:
+        super().__init__(message)
+        self.retcode = int(retcode)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.retcode)
+
+
+class NumericalFailure(Exception):
+    """Ends a fit from deep inside it; the solver turns it into a result with this code."""
+
+    def __init__(self, code: Code, detail: str) -> None:
+        super().__init__(code, detail)
+        self.code = code
+        self.detail = detail
+
+
+class CMLWarning(UserWarning):
+    """The base of every warning of this toolkit."""
+
+
+class ConvergenceWarning(CMLWarning):
+    """A fit ended with a return code other than 0."""
+
+
+def warn(message: str, category: type[CMLWarning] = CMLWarning) -> None:
+    """Warn, pointing at the first line outside this toolkit."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cml", "cmlcount"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join as "a, b and c", cutting a long list short."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        return f"{', '.join(words[:most])} and {len(words) - most:,} more"
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def describe_rows(rows: Any) -> str:
+    """Name row positions in a message."""
+    shown = listing(rows) if len(rows) <= 8 else f"{', '.join(map(str, rows[:8]))} and {len(rows) - 8:,} more"
+    return f"{'row' if len(rows) == 1 else 'rows'} {shown} (counting from 0)"
+
+
+def unknown_name(kind: str, name: object, known: Sequence[str]) -> str:
+    """Say that a name is unknown, and offer the nearest one."""
+    lowered = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    if nearest:
+        return f"unknown {kind} {name!r}; did you mean {lowered[nearest[0]]!r}?"
+    return f"unknown {kind} {name!r}; the choices are {listing(known, 12) or 'none'}"

@@ -1,0 +1,1 @@
+"""fit and Result: the native front of the engine."""

@@ -1,0 +1,83 @@
+"""cml.fit."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cml.data.tables import load
+from cml.errors import Code, ConvergenceWarning, warn
+from cml.estimation.result import Result
+from cml.inference.covariance import Covariance, check_kind
+from cml.inference.fitted import Fitted
+from cml.optimize.sqp import solve
+from cml.problem.function import check_separable
+from cml.problem.index_model import IndexModel
+from cml.problem.problem import Problem, build_problem
+from cml.settings import Settings, resolve
+
+
+def fit(
+    loglik: Callable[..., Any] | IndexModel,
+    start: Any = None,
+    data: Any = None,
+    settings: Settings | None = None,
+    **changes: Any,
+) -> Result:
+    """Maximise a likelihood under constraints.
+
+    Parameters
+    ----------
+    loglik
+        ``loglik(theta, data)``, which returns one value per observation or their total; or an IndexModel.
+    start
+        Start values: a sequence, or a dict that also names the parameters. For an IndexModel a dict
+        may leave parameters out, and those start at 0.
+    data
+        Reaches ``loglik`` as it is given. A path is read into a data frame.
+    settings, **changes
+        A Settings object, and changes to any of its fields.
+
+    Returns
+    -------
+    Result
+        Return code 0 is a checked claim: the point is feasible and stationary, and no feasible direction
+        curves upward. Any other code comes with a ConvergenceWarning that says what to try.
+
+    Examples
+    --------
+    >>> result = fit(lambda p, y: y * np.log(p[0]) - p[0], {"rate": 1}, np.array([2.0, 3.0, 7.0]))
+    >>> print(result.x.round(4), result.se.round(4))
+    [4.] [1.1547]
+    """
+    settings = resolve(Settings, settings, changes)
+    data = load(data)
+    with np.errstate(all="ignore"):
+        problem = build_problem(loglik, start, data, settings)
+    return announce(Result(*estimate(problem, settings, data, plain=not isinstance(loglik, IndexModel))))
+
+
+def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = False) -> tuple[Fitted, Covariance]:
+    check_kind(problem, settings, data)
+    solution = solve(problem, settings)
+    if plain and settings.separable:
+        # At the solution: start values such as zeros often switch the dependence between rows off.
+        with np.errstate(all="ignore"):
+            check_separable(problem.objective, data, solution.x)
+    fitted = Fitted(problem, solution, settings, data)
+    covariance = Covariance(fitted, settings)
+    if solution.code == Code.CONVERGED and covariance.kind != "none" and not covariance.available:
+        detail = f"the estimates are a maximum, but the matrix of the {covariance.kind} covariance is singular"
+        solution = dataclasses.replace(solution, code=Code.SINGULAR_HESSIAN, detail=detail)
+        fitted = dataclasses.replace(fitted, solution=solution)
+    return fitted, covariance
+
+
+R = TypeVar("R", bound=Result)
+
+
+def announce(result: R) -> R:
+    if not result.converged:
+        warn(f"return code {result.retcode}, {result.message}", ConvergenceWarning)
+    return result

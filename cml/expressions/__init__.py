@@ -1,0 +1,1 @@
+"""Text to expression graphs, their exact derivatives, and their evaluation. Nothing here calls eval."""

@@ -1,0 +1,141 @@
+"""Expressions as a shared graph: equal subexpressions are one node, and every walk is a plain loop."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cml.expressions.operations import OPERATIONS
+
+
+class Node(NamedTuple):
+    operation: str  # "number", "symbol", or a key of OPERATIONS
+    arguments: tuple[int, ...] = ()
+    payload: Any = None
+
+
+class Term:
+    """A handle on one node. Arithmetic on terms adds nodes to their graph."""
+
+    __slots__ = ("graph", "index")
+
+    def __init__(self, graph: "Graph", index: int) -> None:
+        self.graph = graph
+        self.index = index
+
+    @property
+    def number(self) -> float | None:
+        """The value, if the term is a constant."""
+        node = self.graph.nodes[self.index]
+        return node.payload if node.operation == "number" else None
+
+    def apply(self, operation: str, *others: "Term | float") -> "Term":
+        return self.graph.apply(operation, self, *others)
+
+    def __add__(self, other: "Term | float") -> "Term":
+        return self.graph.apply("+", self, other)
+
+    def __radd__(self, other: float) -> "Term":
+        return self.graph.apply("+", other, self)
+
+    def __sub__(self, other: "Term | float") -> "Term":
+        return self.graph.apply("-", self, other)
+
+    def __rsub__(self, other: float) -> "Term":
+        return self.graph.apply("-", other, self)
+
+    def __mul__(self, other: "Term | float") -> "Term":
+        return self.graph.apply("*", self, other)
+
+    def __rmul__(self, other: float) -> "Term":
+        return self.graph.apply("*", other, self)
+
+    def __truediv__(self, other: "Term | float") -> "Term":
+        return self.graph.apply("/", self, other)
+
+    def __rtruediv__(self, other: float) -> "Term":
+        return self.graph.apply("/", other, self)
+
+    def __pow__(self, other: "Term | float") -> "Term":
+        return self.graph.apply("^", self, other)
+
+    def __neg__(self) -> "Term":
+        return self.graph.apply("negate", self)
+
+
+class Graph:
+    """Nodes in an order in which arguments come before their users."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self._known: dict[Node, int] = {}
+
+    def constant(self, value: float) -> Term:
+        return self._intern(Node("number", payload=float(value)))
+
+    def symbol(self, key: Hashable) -> Term:
+        return self._intern(Node("symbol", payload=key))
+
+    def apply(self, operation: str, *arguments: Term | float) -> Term:
+        terms = [item if isinstance(item, Term) else self.constant(item) for item in arguments]
+        numbers = [term.number for term in terms]
+        rule = OPERATIONS[operation]
+        if None not in numbers and rule.elementwise:
+            with np.errstate(all="ignore"):
+                return self.constant(rule.function(*map(np.float64, numbers)))
+        simpler = self._simplify(operation, terms, numbers)
+        return simpler or self._intern(Node(operation, tuple(term.index for term in terms)))
+
+    def _simplify(self, operation: str, terms: list[Term], numbers: list[float | None]) -> Term | None:
+        first, last = terms[0], terms[-1]
+        match operation, numbers:
+            case ("+", [0, _]) | ("*", [1, _]) | ("*", [_, 0]):
+                return last
+            case ("+" | "-", [_, 0]) | ("*" | "/" | "^", [_, 1]) | ("*" | "/", [0, _]):
+                return first
+            case ("-", [0, _]) | ("*", [-1, _]):
+                return -last
+            case ("*", [_, -1]):
+                return -first
+            case ("^", [_, 0]):
+                return self.constant(1)
+            case ("^", [_, 2]):
+                return first.apply("square")
+            case ("negate", _) if self.nodes[first.index].operation == "negate":
+                return Term(self, self.nodes[first.index].arguments[0])
+            case ("cond", [_, 0, 0]):
+                return last
+        return None
+
+    def _intern(self, node: Node) -> Term:
+        index = self._known.setdefault(node, len(self.nodes))
+        if index == len(self.nodes):
+            self.nodes.append(node)
+        return Term(self, index)
+
+    def ancestry(self, terms: Iterable[Term]) -> list[int]:
+        """The nodes that the terms depend on, themselves included, in order of evaluation."""
+        seen = {term.index for term in terms}
+        pending = list(seen)
+        while pending:
+            fresh = set(self.nodes[pending.pop()].arguments) - seen
+            seen |= fresh
+            pending.extend(fresh)
+        return sorted(seen)
+
+    def symbols(self, terms: Iterable[Term]) -> list[Any]:
+        """The keys of the symbols that the terms depend on."""
+        nodes = (self.nodes[index] for index in self.ancestry(terms))
+        return [node.payload for node in nodes if node.operation == "symbol"]
+
+    def derivative(self, term: Term, by: Term) -> Term:
+        """The exact derivative with respect to a symbol, or to any other node taken as a variable."""
+        zero = self.constant(0)
+        slopes = {by.index: self.constant(1)}
+        for index in self.ancestry([term]):
+            node = self.nodes[index]
+            if index != by.index and any(argument in slopes for argument in node.arguments):
+                arguments = [Term(self, argument) for argument in node.arguments]
+                changes = [slopes.get(argument, zero) for argument in node.arguments]
+                slopes[index] = zero + OPERATIONS[node.operation].chain(Term(self, index), arguments, changes)
+        return slopes.get(term.index, zero)

@@ -1,0 +1,121 @@
+"""The operators and functions of expressions: how each is computed and differentiated."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+# (result, arguments, derivatives of the arguments) -> derivative of the result, all as graph terms.
+Chain = Callable[[Any, list[Any], list[Any]], Any]
+
+
+class Operation(NamedTuple):
+    function: Callable[..., Any]
+    arity: int
+    chain: Chain
+    elementwise: bool = True
+
+
+def _smooth(function: Callable[..., Any], *partials: Callable[..., Any]) -> Operation:
+    """An operation from its partial derivatives, each a function of the result and the arguments."""
+
+    def chain(result: Any, arguments: list[Any], changes: list[Any]) -> Any:
+        return sum(
+            partial(result, *arguments) * change
+            for partial, change in zip(partials, changes, strict=True)
+            if change.number != 0
+        )
+
+    return Operation(function, len(partials), chain)
+
+
+def _stepwise(function: Callable[..., Any], arity: int) -> Operation:
+    return Operation(function, arity, lambda result, arguments, changes: 0.0)
+
+
+def _logical(function: Callable[..., Any], arity: int = 2) -> Operation:
+    """A test that gives 1 or 0. An undefined argument stays undefined, so that it is never hidden."""
+
+    def test(*arguments: Any) -> Any:
+        undefined = np.isnan(arguments[0]) | np.isnan(arguments[-1])
+        return np.where(undefined, np.nan, function(*arguments))
+
+    return _stepwise(test, arity)
+
+
+def _cond(test: Any, yes: Any, no: Any) -> Any:
+    return np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no))
+
+
+def _pick(comparison: str) -> Chain:
+    return lambda result, arguments, changes: arguments[0].apply(comparison, arguments[1]).apply("cond", *changes)
+
+
+def _log_normal_density(x: Any) -> Any:
+    return -0.5 * x * x - 0.5 * math.log(2 * math.pi)
+
+
+OPERATIONS: dict[str, Operation] = {
+    "+": Operation(np.add, 2, lambda r, a, d: d[0] + d[1]),
+    "-": Operation(np.subtract, 2, lambda r, a, d: d[0] - d[1]),
+    "*": _smooth(np.multiply, lambda r, a, b: b, lambda r, a, b: a),
+    "/": Operation(np.divide, 2, lambda r, a, d: (d[0] - r * d[1]) / a[1]),
+    # xlogy keeps the derivative of 0^b at 0.
+    "^": _smooth(np.power, lambda r, a, b: b * a ** (b - 1), lambda r, a, b: r.apply("xlogy", a)),
+    "negate": Operation(np.negative, 1, lambda r, a, d: -d[0]),
+    "<": _logical(np.less),
+    "<=": _logical(np.less_equal),
+    ">": _logical(np.greater),
+    ">=": _logical(np.greater_equal),
+    "==": _logical(np.equal),
+    "!=": _logical(np.not_equal),
+    "&": _logical(np.logical_and),
+    "|": _logical(np.logical_or),
+    "!": _logical(np.logical_not, 1),
+    "cond": Operation(_cond, 3, lambda r, a, d: a[0].apply("cond", d[1], d[2])),
+    "min": Operation(np.minimum, 2, _pick("<=")),
+    "max": Operation(np.maximum, 2, _pick(">=")),
+    "abs": _smooth(np.abs, lambda r, a: a.apply("sign")),
+    "sign": _stepwise(np.sign, 1),
+    "floor": _stepwise(np.floor, 1),
+    "ceil": _stepwise(np.ceil, 1),
+    "int": _stepwise(np.trunc, 1),
+    "round": _stepwise(lambda a: np.floor(a + 0.5), 1),
+    "mod": _smooth(np.mod, lambda r, a, b: 1.0, lambda r, a, b: -(a / b).apply("floor")),
+    "square": _smooth(np.square, lambda r, a: 2 * a),
+    "sqrt": _smooth(np.sqrt, lambda r, a: 0.5 / r),
+    "exp": _smooth(np.exp, lambda r, a: r),
+    "expm1": _smooth(np.expm1, lambda r, a: a.apply("exp")),
+    "ln": _smooth(np.log, lambda r, a: 1 / a),
+    "ln1p": _smooth(np.log1p, lambda r, a: 1 / (1 + a)),
+    "log10": _smooth(np.log10, lambda r, a: 1 / (math.log(10) * a)),
+    "xlogy": _smooth(special.xlogy, lambda r, a, b: b.apply("ln"), lambda r, a, b: a / b),
+    "sin": _smooth(np.sin, lambda r, a: a.apply("cos")),
+    "cos": _smooth(np.cos, lambda r, a: -a.apply("sin")),
+    "tan": _smooth(np.tan, lambda r, a: 1 + r**2),
+    "asin": _smooth(np.arcsin, lambda r, a: (1 - a**2) ** -0.5),
+    "acos": _smooth(np.arccos, lambda r, a: -((1 - a**2) ** -0.5)),
+    "atan": _smooth(np.arctan, lambda r, a: 1 / (1 + a**2)),
+    "atan2": _smooth(np.arctan2, lambda r, a, b: b / (a**2 + b**2), lambda r, a, b: -a / (a**2 + b**2)),
+    "sinh": _smooth(np.sinh, lambda r, a: a.apply("cosh")),
+    "cosh": _smooth(np.cosh, lambda r, a: a.apply("sinh")),
+    "tanh": _smooth(np.tanh, lambda r, a: 1 - r**2),
+    "asinh": _smooth(np.arcsinh, lambda r, a: (a**2 + 1) ** -0.5),
+    "acosh": _smooth(np.arccosh, lambda r, a: (a**2 - 1) ** -0.5),
+    "atanh": _smooth(np.arctanh, lambda r, a: 1 / (1 - a**2)),
+    "logit": _smooth(special.logit, lambda r, a: 1 / (a * (1 - a))),
+    "invlogit": _smooth(special.expit, lambda r, a: r * (-a).apply("invlogit")),
+    "erf": _smooth(special.erf, lambda r, a: 2 / math.sqrt(math.pi) * (-(a**2)).apply("exp")),
+    "normal": _smooth(special.ndtr, lambda r, a: a.apply("lnnormalden").apply("exp")),
+    "lnnormal": _smooth(special.log_ndtr, lambda r, a: (a.apply("lnnormalden") - r).apply("exp")),
+    "lnnormalden": _smooth(_log_normal_density, lambda r, a: -a),
+    "invnormal": _smooth(special.ndtri, lambda r, a: (-r.apply("lnnormalden")).apply("exp")),
+    "lngamma": _smooth(special.gammaln, lambda r, a: a.apply("digamma")),
+    "digamma": _smooth(special.digamma, lambda r, a: a.apply("hurwitz", 2)),
+    # The second argument is always a constant that a derivative of digamma put there.
+    "hurwitz": Operation(
+        lambda a, order: special.zeta(order, a), 2, lambda r, a, d: -a[1] * a[0].apply("hurwitz", a[1] + 1) * d[0]
+    ),
+}

@@ -1,0 +1,36 @@
+"""Evaluation: a list of NumPy calls that computes several terms of a graph together."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cml.expressions.graph import Graph, Term
+from cml.expressions.operations import OPERATIONS
+
+
+class Program:
+    """Computes the outputs from values for their symbols, each shared subexpression once."""
+
+    def __init__(self, graph: Graph, outputs: Sequence[Term]) -> None:
+        slot_of = {index: slot for slot, index in enumerate(graph.ancestry(outputs))}
+        self._initial: list[Any] = [None] * len(slot_of)
+        self._inputs: list[tuple[int, Any]] = []
+        self._steps: list[tuple[int, str, list[int]]] = []
+        self._outputs = [slot_of[term.index] for term in outputs]
+        for index, slot in slot_of.items():
+            node = graph.nodes[index]
+            if node.operation == "number":
+                self._initial[slot] = np.float64(node.payload)
+            elif node.operation == "symbol":
+                self._inputs.append((slot, node.payload))
+            else:
+                self._steps.append((slot, node.operation, [slot_of[argument] for argument in node.arguments]))
+
+    def __call__(self, values: Mapping[Any, Any] | Sequence[Any] | np.ndarray) -> list[Any]:
+        slots = self._initial.copy()
+        for slot, key in self._inputs:
+            slots[slot] = values[key]
+        for slot, operation, arguments in self._steps:
+            slots[slot] = OPERATIONS[operation].function(*[slots[argument] for argument in arguments])
+        return [slots[slot] for slot in self._outputs]

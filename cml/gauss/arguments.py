@@ -1,0 +1,54 @@
+"""GAUSS's ways of naming data sets and columns."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.tables import Table
+from cml.errors import Code, InputError
+from cml.problem.weights import read_column
+from cml.settings import Settings
+
+
+def is_nothing(value: Any) -> bool:
+    """None, a lone 0 or a lone missing value."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    while isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    return value is None or (isinstance(value, Real) and (value == 0 or math.isnan(value)))
+
+
+def column_positions(table: Table, columns: Any, label: str) -> list[int]:
+    """Positions from names, or from numbers that count from 1."""
+    positions = []
+    for column in np.array(columns, dtype=object).reshape(-1):
+        if isinstance(column, str):
+            positions.append(table.position(column))
+        elif isinstance(column, Real) and float(column).is_integer() and 1 <= float(column) <= len(table.names):
+            positions.append(int(float(column)) - 1)
+        else:
+            raise InputError(f"{label} holds {column!r}, but the columns are numbered 1 to {len(table.names)}")
+    return positions
+
+
+def by_name(table: Table, value: Any, label: str) -> Any:
+    """A setting that may be a column number, as that column's name."""
+    if is_nothing(value):
+        return None
+    return table.names[column_positions(table, value, label)[0]] if isinstance(value, Real) else value
+
+
+def select_data(dataset: Any, columns: Any, settings: Settings) -> tuple[Array | None, Settings]:
+    """The matrix that ``fct`` receives. Weights and clusters may name columns that it leaves out."""
+    if is_nothing(dataset):
+        return None, settings
+    table = Table(dataset, settings)
+    chosen = range(len(table.names)) if is_nothing(columns) else column_positions(table, columns, "vars")
+    named = {name: by_name(table, getattr(settings, name), name) for name in ("weight", "cluster")}
+    for name, value in named.items():
+        named[name] = read_column(value, table, settings, name, Code.BAD_WEIGHTS if name == "weight" else Code.UNKNOWN)
+    return table.select(chosen), settings.replace(**named)

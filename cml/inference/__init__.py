@@ -1,0 +1,1 @@
+"""Inference from a Problem and its Solution."""

@@ -1,0 +1,50 @@
+"""A problem together with its solution: what all inference starts from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import InputError
+from cml.optimize.iterate import Iterate
+from cml.optimize.solution import Solution
+from cml.problem.objective import Point
+from cml.problem.problem import Problem
+from cml.settings import Settings
+
+
+@dataclass(frozen=True)
+class Fitted:
+    problem: Problem
+    solution: Solution
+    settings: Settings
+    data: Any = None  # where the names of cluster columns are looked up
+
+    @property
+    def iterate(self) -> Iterate:
+        if self.solution.iterate is None or not self.solution.stationary:
+            raise InputError(f"inference needs a fit that reached a maximum, but this one ended with {self.solution.message}")
+        return self.solution.iterate
+
+    @property
+    def hessian(self) -> Array:
+        """Of minus the total log-likelihood."""
+        hessian = self.iterate.derivatives.hessian
+        assert hessian is not None
+        return hessian
+
+    @cached_property
+    def point(self) -> Point:
+        return Point(self.solution.x, self.solution.cost, self.iterate.point.magnitude)
+
+    @cached_property
+    def outer_product(self) -> Array:
+        self.need_observations("the outer product of the scores")
+        with np.errstate(all="ignore"):
+            return self.problem.objective.outer_product(self.point, self.problem.constraints, self.iterate.derivatives)
+
+    def need_observations(self, purpose: str) -> None:
+        if not self.problem.objective.by_observation:
+            raise InputError(f"{purpose} needs a log-likelihood that returns one value per observation, not a total")

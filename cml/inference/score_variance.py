@@ -1,0 +1,82 @@
+"""The variance of the total score under clustering or serial correlation: the filling of a sandwich."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.rows import Block
+from cml.data.tables import missing_cells
+from cml.errors import Code, InputError, describe_rows
+from cml.inference.fitted import Fitted
+from cml.problem.weights import read_column
+from cml.settings import Settings
+
+
+def cluster_codes(cluster: Any, data: Any, settings: Settings, count: int) -> Array:
+    """A number from 0 for each row's cluster."""
+    if cluster is None:
+        raise InputError("the cluster covariance needs cluster=: a column name, or one label per observation")
+    labels = np.asarray(read_column(cluster, data, settings, "cluster", Code.UNKNOWN))
+    if labels.size != count or max(labels.shape, default=1) != count:
+        raise InputError(f"cluster needs one label for each of the {count:,} observations, but has shape {labels.shape}")
+    labels = labels.reshape(-1)
+    if len(rows := np.flatnonzero(missing_cells(labels))):
+        raise InputError(f"cluster is missing in {describe_rows(rows)}")
+    codes = np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)[1]
+    if not codes.any():
+        raise InputError("cluster needs at least two different labels")
+    return codes
+
+
+def clustered(fitted: Fitted, codes: Array) -> Array:
+    """The outer product of the clusters' score sums, times G / (G - 1)."""
+    objective = fitted.problem.objective
+    sums = np.zeros((codes.max() + 1, len(fitted.solution.x)))
+
+    def by_cluster(block: Block, scores: Array) -> tuple[Array, Array]:
+        present, local = np.unique(codes[block.rows], return_inverse=True)
+        return present, np.array([np.bincount(local, row) for row in block.weigh(scores)]).T
+
+    for present, part in objective.map_scores(fitted.point, fitted.problem.constraints, fitted.iterate.derivatives, by_cluster):
+        sums[present] += part
+    weights = objective.rows.weights
+    groups = len(sums) if weights is None else np.count_nonzero(np.bincount(codes, weights))
+    return sums.T @ sums * (groups / max(groups - 1, 1))
+
+
+def default_lags(count: int) -> int:
+    """Newey and West's rule of thumb."""
+    return int(4 * (count / 100) ** (2 / 9))
+
+
+def autocorrelated(fitted: Fitted, lags: int | None, kernel: str) -> Array:
+    """The HAC estimate from rows in time order. A row of weight w counts as w observations at one time."""
+    objective = fitted.problem.objective
+    blocks = objective.map_scores(
+        fitted.point, fitted.problem.constraints, fitted.iterate.derivatives, lambda block, scores: block.weigh(scores)
+    )
+    scores = np.concatenate(list(blocks), axis=1)
+    return fitted.outer_product + lagged_products(scores, default_lags(scores.shape[1]) if lags is None else lags, kernel)
+
+
+def lagged_products(scores: Array, lags: int, kernel: str) -> Array:
+    """The kernel-weighted autocovariances at all lags but 0, from scores with a row per parameter."""
+    from scipy.signal import oaconvolve
+
+    count = scores.shape[1]
+    reach = count - 1 if kernel == "quadratic-spectral" and lags else min(lags, count - 1)
+    if not reach:
+        return np.zeros((len(scores), len(scores)))
+    z = np.arange(1, reach + 1) / (lags + 1)
+    if kernel == "bartlett":
+        weights = 1 - z
+    elif kernel == "parzen":
+        weights = np.where(z <= 0.5, 1 - 6 * z**2 + 6 * z**3, 2 * (1 - z) ** 3)
+    else:
+        angle = 6 * math.pi * z / 5
+        weights = 3 * (np.sin(angle) / angle - np.cos(angle)) / angle**2
+    past = oaconvolve(scores, np.concatenate([[0.0], weights])[None], axes=1)[:, :count]
+    products = scores @ past.T
+    return products + products.T

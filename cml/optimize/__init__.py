@@ -1,0 +1,1 @@
+"""The SQP solver and its interchangeable parts: Hessian rules, QP solvers and line searches."""

@@ -1,0 +1,111 @@
+"""The start: consistent linear constraints, and a first point where the likelihood is defined."""
+
+import math
+
+import numpy as np
+
+from cml.arrays import EPS, Array
+from cml.errors import Code, NumericalFailure, listing
+from cml.optimize.linear_algebra import least_norm
+from cml.optimize.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
+from cml.problem.constraints import Constraints
+from cml.problem.objective import Point
+from cml.problem.problem import Problem
+from cml.problem.steps import first_lengths
+
+
+def first_point(problem: Problem, x: Array, solver: QPSolver, move_first: bool) -> Point:
+    """Raises code 9 if the linear constraints clash, and code 7 if no start is defined."""
+    constraints, objective = problem.constraints, problem.objective
+    moved = _onto_linear(problem, x, solver)
+    if constraints.nonlinear and not np.isfinite(constraints.values(moved)).all():
+        moved = x
+    if not np.isfinite(values := constraints.values(moved)).all():
+        broken = listing(label for label, value in zip(constraints.labels, values, strict=True) if not np.isfinite(value))
+        raise NumericalFailure(Code.BAD_CONSTRAINTS, f"{broken} cannot be evaluated at the start values")
+    for start in [x] if moved is x else [moved, x] if move_first else [x, moved]:
+        if (point := objective.evaluate(start)).cost < math.inf:
+            return point
+    if move_first and (inside := _into_inequalities(constraints, moved)) is not moved:
+        if (point := objective.evaluate(inside)).cost < math.inf:
+            return point
+    raise NumericalFailure(
+        Code.UNDEFINED_AT_START, f"{objective.explain_undefined(x)}. Check the data and the start values"
+    )
+
+
+def _linear_program(constraints: Constraints, x: Array) -> QuadraticProgram:
+    offsets = constraints.matrix @ x - constraints.targets
+    rounding = 4 * EPS * (np.abs(constraints.matrix) @ np.abs(x) + np.abs(constraints.targets))
+    # A parameter that starts at 0 has no known size, so take it from its coefficients.
+    spans = np.abs(constraints.matrix) @ np.abs(x) + np.abs(constraints.targets)
+    implied = np.where(constraints.matrix != 0, spans[:, None] / np.abs(constraints.matrix), 0.0).max(axis=0)
+    sizes = first_lengths(np.maximum(np.abs(x), implied * np.where(x == 0, 1.0, 1e-3)))
+    return QuadraticProgram(
+        np.diag(sizes**-2),
+        np.zeros(len(x)),
+        constraints.matrix,
+        np.where(np.abs(offsets) <= rounding, 0.0, offsets),
+        constraints.equality[constraints.is_linear],
+        constraints.lower - x,
+        constraints.upper - x,
+    )
+
+
+def _onto_linear(problem: Problem, x: Array, solver: QPSolver) -> Array:
+    if not problem.constraints.linear:
+        return x
+    program = _linear_program(problem.constraints, x)
+    try:
+        step = solver.solve(program).step
+    except QPFailure:
+        return x
+    except Infeasible:
+        clash = listing(_clash(problem, program, solver), most=20)
+        raise NumericalFailure(Code.BAD_CONSTRAINTS, f"no parameter values satisfy all of: {clash}") from None
+    return problem.constraints.clip(x + step) if step.any() else x
+
+
+def _clash(problem: Problem, program: QuadraticProgram, solver: QPSolver) -> list[str]:
+    """A smallest set of constraints that clash: drop each in turn unless that ends the clash."""
+    constraints, count = problem.constraints, len(program.offsets)
+    labels = constraints.labels[:count]
+    for limits, sign in ((constraints.lower, ">="), (constraints.upper, "<=")):
+        labels += [
+            f"{name} {sign} {limit:g}" if free else f"{name} fixed at {limit:g}"
+            for name, limit, free in zip(problem.names, limits, constraints.free, strict=True)
+        ]
+    kept = np.concatenate([np.ones(count, dtype=bool), np.isfinite(program.lower), np.isfinite(program.upper)])
+    for number in np.flatnonzero(kept):
+        kept[number] = False
+        rows, lower, upper = np.split(kept, [count, count + len(program.lower)])
+        trial = program._replace(
+            rows=program.rows[rows],
+            offsets=program.offsets[rows],
+            equality=program.equality[rows],
+            lower=np.where(lower, program.lower, -np.inf),
+            upper=np.where(upper, program.upper, np.inf),
+        )
+        try:
+            solver.solve(trial)
+        except Infeasible:
+            continue
+        except QPFailure:
+            pass
+        kept[number] = True
+    return [label for label, needed in zip(labels, kept, strict=True) if needed]
+
+
+def _into_inequalities(constraints: Constraints, x: Array) -> Array:
+    """Newton steps to a point a little inside the inequalities that x breaks or touches."""
+    sizes = first_lengths(x) * constraints.free
+    for _ in range(30):
+        values = constraints.values(x)
+        broken = ~constraints.equality & (values <= 0)
+        if not broken.any() or not np.isfinite(values).all():
+            break
+        rows = constraints.jacobian(x, values, first_lengths(x)) * sizes
+        gaps = np.where(broken, 1e-2 * np.abs(rows).sum(axis=1), 0.0) - values
+        chosen = broken | constraints.equality
+        x = constraints.clip(x + sizes * least_norm(rows[chosen], gaps[chosen]))
+    return x

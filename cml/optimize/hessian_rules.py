@@ -1,0 +1,159 @@
+"""Hessian rules: each gives the matrix of the next quadratic program."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import InputError
+from cml.optimize.iterate import Iterate
+from cml.optimize.linear_algebra import cholesky
+from cml.problem.objective import Objective
+from cml.problem.user_calls import as_returned
+
+
+class HessianState:
+    """What a Hessian rule receives. All of it is about minus the total log-likelihood.
+
+    ``x`` and ``gradient`` are current. ``previous`` is the last matrix, or a diagonal one of the right
+    scale at first. ``step`` and ``gradient_change`` lead here from the last point, or are None at first.
+    Under nonlinear constraints the change and the two methods are those of the Lagrangian.
+    """
+
+    def __init__(
+        self, objective: Objective, iterate: Iterate, last: Iterate | None, previous: Array | None, multipliers: Array
+    ) -> None:
+        self._objective = objective
+        self._iterate = iterate
+        self._multipliers = multipliers
+        self.x = iterate.x
+        self.gradient = iterate.gradient
+        self.previous = np.diag(iterate.cost_scale / iterate.sizes**2) if previous is None else previous
+        self.step: Array | None = None
+        self.gradient_change: Array | None = None
+        self._gain = np.inf
+        if last is not None:
+            self.step = iterate.x - last.x
+            self.gradient_change = iterate.gradient - last.gradient
+            self._gain = abs(last.point.cost - iterate.point.cost) / iterate.cost_scale
+            if iterate.constraints.nonlinear:
+                self.gradient_change -= multipliers @ (iterate.jacobian - last.jacobian)
+
+    def hessian(self) -> Array:
+        iterate = self._iterate
+        hessian = iterate.derivatives.hessian
+        if hessian is None:
+            found = self._objective.second_order(iterate.point, iterate.constraints, iterate.derivatives, None, False)
+            hessian = found.hessian
+        assert hessian is not None
+        return iterate.lagrangian_hessian(hessian, self._multipliers)
+
+    def outer_product(self) -> Array:
+        return self._iterate.lagrangian_hessian(self._outer(), self._multipliers)
+
+    def _outer(self) -> Array:
+        iterate = self._iterate
+        if not self._objective.by_observation:
+            raise InputError("the outer product needs a log-likelihood that returns one value per observation")
+        if iterate.derivatives.outer is not None:
+            return iterate.derivatives.outer
+        return self._objective.outer_product(iterate.point, iterate.constraints, iterate.derivatives)
+
+
+def _damped(matrix: Array, step: Array | None, change: Array | None) -> tuple[Array, Array, float, float] | None:
+    """Powell's damping of the gradient change, which keeps a secant update positive definite."""
+    if step is None or change is None:
+        return None
+    expected = matrix @ step
+    bend, seen = float(step @ expected), float(step @ change)
+    if not (bend > 0 and np.isfinite(seen)):
+        return None
+    if seen < 0.2 * bend:
+        share = 0.8 * bend / (bend - seen)
+        change, seen = share * change + (1 - share) * expected, 0.2 * bend
+    return expected, change, bend, seen
+
+
+def _bfgs_update(matrix: Array, step: Array | None, change: Array | None) -> Array:
+    terms = _damped(matrix, step, change)
+    if terms is None:
+        return matrix
+    expected, change, bend, seen = terms
+    return matrix + change[:, None] * (change / seen) - expected[:, None] * (expected / bend)
+
+
+def bfgs(state: HessianState) -> Array:
+    return _bfgs_update(state.previous, state.step, state.gradient_change)
+
+
+def dfp(state: HessianState) -> Array:
+    terms = _damped(state.previous, state.step, state.gradient_change)
+    if terms is None:
+        return state.previous
+    expected, change, bend, seen = terms
+    mixed = np.outer(change, expected) / seen
+    return state.previous - mixed - mixed.T + np.outer(change, change) * ((1 + bend / seen) / seen)
+
+
+def newton(state: HessianState) -> Array:
+    return state.hessian()
+
+
+def bhhh(state: HessianState) -> Array:
+    return state.outer_product()
+
+
+def guided(state: HessianState) -> Array:
+    """Far from the maximum, BHHH sized and corrected by the last step; near it, BFGS from there."""
+    iterate = state._iterate
+    if state._gain < NEAR:
+        return bfgs(state)
+    outer, nobs = state._outer(), state._objective.nobs or 1.0
+    # Without centring, the scores' common part would cap every step at about one standard deviation.
+    matrix = outer - state.gradient[:, None] * (state.gradient * (0.9 / nobs))
+    if state.step is None or state.gradient_change is None:
+        implied = float(np.median(matrix.diagonal() * iterate.derivatives.lengths**2)) / iterate.derivatives.magnitude
+        ratio = 1 / implied if implied > 0 else 1.0
+    else:
+        ratio = float(state.step @ state.gradient_change) / float(state.step @ matrix @ state.step or np.nan)
+    if not ratio > 0:
+        ratio = float(state.previous.trace() / matrix.trace()) if matrix.trace() > 0 else 1.0
+    # A true likelihood needs no sizing, so a ratio near 1 is left to the secant update.
+    if not 0.5 < ratio < 2:
+        matrix = matrix * ratio
+    matrix = iterate.lagrangian_hessian(matrix, state._multipliers)
+    if cholesky(matrix + np.diag(~iterate.constraints.free), 0.0) is None:
+        return matrix
+    return _bfgs_update(matrix, state.step, state.gradient_change)
+
+
+NEAR = 1e-3  # a gain of this share of the cost's size
+
+
+class Rule(NamedTuple):
+    name: str
+    matrix: Callable[[HessianState], Array]
+    needs: str  # "gradient", "outer" or "hessian"
+
+
+RULES = {
+    rule.name: rule
+    for rule in (
+        Rule("bfgs", bfgs, "gradient"),
+        Rule("dfp", dfp, "gradient"),
+        Rule("newton", newton, "hessian"),
+        Rule("bhhh", bhhh, "outer"),
+        Rule("bhhh+bfgs", guided, "outer"),
+    )
+}
+
+
+def custom_rule(function: Callable[[HessianState], object]) -> Rule:
+    def matrix(state: HessianState) -> Array:
+        given = as_returned(function(state), "algorithm")
+        if given.shape != (len(state.x),) * 2:
+            raise InputError(f"algorithm must return a {len(state.x)} x {len(state.x)} matrix, not shape {given.shape}")
+        return (given + given.T) / 2
+
+    return Rule("custom", matrix, "gradient")

@@ -1,0 +1,111 @@
+"""What the solver knows at one point."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cml.arrays import EPS, Array
+from cml.optimize.linear_algebra import least_norm, unit_rows
+from cml.optimize.qp import WorkingSet
+from cml.problem.constraints import Constraints
+from cml.problem.objective import Derivatives, Point
+
+
+@dataclass
+class Iterate:
+    point: Point
+    derivatives: Derivatives
+    constraints: Constraints
+    values: Array  # of the constraints
+    jacobian: Array
+    sizes: Array  # how large a change in each parameter is "large"
+    cost_scale: float  # and how large a change in the cost
+    ceiling: Array  # on the sizes, which would explode where the cost turns flat
+
+    @classmethod
+    def at(cls, point: Point, derivatives: Derivatives, constraints: Constraints, last: "Iterate | None") -> "Iterate":
+        x, lengths = point.x, derivatives.lengths
+        # A floor far above the one for steps keeps the scales from collapsing where the cost tends to 0.
+        cost_scale = max(derivatives.magnitude, 1e8 * derivatives.least_magnitude)
+        if last is None:
+            ceiling = 30 * np.maximum(np.abs(x), lengths)
+        else:
+            ceiling = np.maximum(last.ceiling, 30 * np.abs(x))
+            if cost_scale > derivatives.magnitude:
+                raised = lengths * (cost_scale / derivatives.magnitude) ** 0.5
+                lengths = np.maximum(lengths, np.minimum(raised, last.sizes))
+        sizes = np.maximum(np.abs(x), np.minimum(lengths, ceiling))
+        values = constraints.values(x)
+        jacobian = constraints.jacobian(x, values, sizes)
+        if constraints.count:
+            rounding = np.abs(jacobian) @ np.abs(x)
+            rounding[: len(constraints.targets)] += np.abs(constraints.targets)
+            values = np.where(np.abs(values) <= 2 * EPS * rounding, 0.0, values)
+        return cls(point, derivatives, constraints, values, jacobian, sizes, cost_scale, ceiling)
+
+    @property
+    def x(self) -> Array:
+        return self.point.x
+
+    @property
+    def gradient(self) -> Array:
+        return self.derivatives.gradient
+
+    @cached_property
+    def violations(self) -> Array:
+        return self.constraints.violations(self.values)
+
+    @cached_property
+    def row_scales(self) -> Array:
+        """How large a change in each constraint is "large"."""
+        scales = np.maximum(np.abs(self.jacobian) @ self.sizes, np.abs(self.values))
+        return np.where(scales > 0, scales, 1.0)
+
+    def feasible(self, values: Array | None = None, tolerance: float = 1e-9) -> bool:
+        if not self.constraints.count:
+            return True
+        violations = self.violations if values is None else self.constraints.violations(values)
+        return bool((violations <= tolerance * self.row_scales).all())
+
+    def touching(self) -> WorkingSet:
+        """The constraints and bounds that hold with equality here, or are broken."""
+        constraints = self.constraints
+        rows = constraints.equality | (self.values <= 1e-9 * self.row_scales)
+        bounds = (self.x <= constraints.lower).astype(float) - (self.x >= constraints.upper)
+        return WorkingSet(rows, bounds)
+
+    def estimate_multipliers(self, working: WorkingSet) -> Array:
+        """Least-squares multipliers. Unlike the QP's they cannot feed on a Hessian that they inflated."""
+        multipliers = np.zeros(self.constraints.count)
+        if working.rows.any():
+            scale = self.sizes * (working.bounds == 0)
+            rows, lengths = unit_rows(self.jacobian[working.rows] * scale)
+            multipliers[working.rows] = np.linalg.lstsq(rows.T, self.gradient * scale, rcond=1e-8)[0] / lengths
+        return np.where(self.constraints.equality, multipliers, np.maximum(multipliers, 0.0))
+
+    def lagrangian_hessian(self, hessian: Array, multipliers: Array) -> Array:
+        if not self.constraints.nonlinear:
+            return hessian
+        return hessian - self.constraints.curvature(self.x, multipliers, self.sizes)
+
+    def restore(self, x: Array, rows: Array, margin: float = 0.0, rounds: int = 4) -> Array:
+        """Move a nearby point onto these constraints, and any that it breaks, with the Jacobian from here.
+
+        Inequalities are overshot by ``margin`` times their scale. The likelihood is never called.
+        """
+        constraints = self.constraints
+        targets = np.where(constraints.equality, 0.0, margin * self.row_scales)
+        best, least = x, np.inf
+        for _ in range(rounds + 1):
+            gaps = targets - constraints.values(x)
+            rows = rows | constraints.equality | (gaps > 0)
+            worst = np.abs(gaps[rows] / self.row_scales[rows]).max(initial=0.0)
+            if not worst < least:
+                break
+            best, least = x, worst
+            if worst == 0:
+                break
+            scale = self.sizes * ((x > constraints.lower) & (x < constraints.upper))
+            x = constraints.clip(x + scale * least_norm(self.jacobian[rows] * scale, gaps[rows]))
+        return best

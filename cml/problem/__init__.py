@@ -1,0 +1,1 @@
+"""What the solver is given: an objective with its derivatives, and constraints in one canonical form."""

@@ -1,0 +1,59 @@
+"""Comparing derivatives that a user supplied with finite differences."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.problem.objective import Derivatives, Mismatch, Point
+from cml.problem.stencil import Evaluate, Region
+from cml.problem.steps import STEP, StepFitter
+
+
+def compare(given: Derivatives, numerical: Derivatives, tolerance: float) -> list[Mismatch]:
+    """The entries of the log-likelihood's gradient, or else of its Hessian, that differ."""
+    assert given.hessian is not None and numerical.hessian is not None and numerical.error is not None
+    natural = numerical.magnitude / numerical.lengths
+    slack = 30 * np.sqrt(numerical.error.diagonal())
+    return differing("gradient", -given.gradient, -numerical.gradient, tolerance, 1e-7 * natural) or differing(
+        "Hessian",
+        -given.hessian,
+        -numerical.hessian,
+        tolerance,
+        np.outer(slack, slack) + 1e-6 * np.outer(natural, natural) / numerical.magnitude,
+    )
+
+
+def differing(kind: str, given: Array, numerical: Array, tolerance: float, slack: Array) -> list[Mismatch]:
+    """Entries whose relative difference exceeds the tolerance, and whose absolute one the slack."""
+    close = np.abs(given - numerical) <= tolerance * np.abs(numerical) + slack
+    places = [tuple(place) for place in np.argwhere(~close).tolist()]
+    return [Mismatch(kind, place, given[place], numerical[place]) for place in places]
+
+
+def disagrees(costs: Evaluate, point: Point, region: Region, known: Derivatives) -> bool:
+    """A cheap test of the gradient and Hessian together, along two directions that mix all parameters."""
+    assert known.hessian is not None
+    mixing = np.random.default_rng(0).uniform(0.5, 1.5, (2, len(point.x)))
+    mixing[1, ::2] *= -1
+    steps = STEP * known.lengths * region.free
+    directions = mixing * steps
+    directions = np.where(region.upper - point.x < 10 * steps, -np.abs(directions), directions)
+    directions = np.where(point.x - region.lower < 10 * steps, np.abs(directions), directions)
+    axes = StepFitter(costs, point.x, point.cost, known.magnitude, region).accurate(directions, 1e-6)
+    directions = axes.stencil.directions
+    slopes, bends = directions * known.gradient, directions**2 @ np.abs(known.hessian.diagonal())
+    curvatures = ((directions @ known.hessian) * directions).sum(axis=1)
+    slack = 30 * axes.errors
+    wrong_slope = np.abs(slopes.sum(axis=1) - axes.slopes) > slack + 1e-6 * np.abs(slopes).sum(axis=1) + 1e-2 * bends
+    return bool((wrong_slope | (np.abs(curvatures - axes.curvatures) > slack + 1e-4 * bends)).any())
+
+
+def report(mismatches: Sequence[Mismatch], names: Sequence[str]) -> str:
+    lines = [
+        f"{entry.kind} entry for {', '.join(names[place] for place in entry.position)}: "
+        f"analytical {entry.given:.8g}, numerical {entry.numerical:.8g}"
+        for entry in mismatches[:8]
+    ]
+    more = [f"and {len(mismatches) - 8} more"] if len(mismatches) > 8 else []
+    return "analytical and numerical derivatives differ:\n  " + "\n  ".join(lines + more)

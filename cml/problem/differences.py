@@ -1,0 +1,83 @@
+"""Jacobians and Hessians by finite differences."""
+
+import functools
+
+import numpy as np
+
+from cml.arrays import EPS, Array
+from cml.problem.stencil import FIVE_POINT, Evaluate, Nodes, NoRoom, Region, Stencil
+from cml.problem.steps import STEP, Axes
+
+
+def gradient_step(nodes: Nodes) -> float:
+    """The step, as a share of a parameter's length, that balances rounding against truncation."""
+    return min(EPS ** (1 / (len(nodes.wished) + 1)), 10 * STEP)
+
+
+def smooth_stencil(evaluate: Evaluate, x: Array, centre: Array, sizes: Array, region: Region) -> tuple[Stencil, Array]:
+    """Sample a vector function with five points a parameter, shortening the steps that it bends within."""
+    directions = region.axes(STEP * sizes)
+    for _ in range(5):
+        stencil = Stencil.place(x, directions, region, FIVE_POINT)
+        changes = stencil.changes(evaluate, centre)
+        spans = np.abs(changes).max(axis=1)
+        noise = 100 * EPS * (np.abs(centre) + spans.sum(axis=0) / STEP)
+        rough = (np.abs(stencil.derivative(changes, 4)) > 1e-7 * spans + noise).any(axis=1)
+        if not rough.any():
+            break
+        directions = stencil.directions * np.where(rough, 1 / 16, 1.0)[:, None]
+    return stencil, changes
+
+
+def jacobian(evaluate: Evaluate, x: Array, centre: Array, sizes: Array, region: Region) -> Array:
+    """The derivatives of a vector function: a row per entry, a column per parameter."""
+    stencil, changes = smooth_stencil(evaluate, x, centre, sizes, region)
+    return (stencil.dual() @ stencil.derivative(changes)).T
+
+
+@functools.cache
+def _pairs(count: int) -> tuple[Array, ...]:
+    return np.triu_indices(count, 1)
+
+
+def directional_hessian(evaluate: Evaluate, centre: float, axes: Axes) -> Array:
+    """Second derivatives between the directions of a five-point stencil, from two more points per pair.
+
+    With D(t) = f(t(u + v)) - f(tu) - f(tv) + f(0), both (D(1) + D(-1))/2 and (8 D(1) - D(2))/4 cancel
+    the third derivatives. The second serves where a side is closed.
+    """
+    stencil, changes = axes.stencil, axes.changes
+    first, second = _pairs(len(changes))
+    hessian = np.diag(axes.curvatures)
+    if not len(first):
+        return hessian
+    sided = (stencil.one_sided[first] | stencil.one_sided[second]).astype(bool)
+    diagonals = stencil.directions[first] + stencil.directions[second]
+    offsets = np.concatenate([diagonals, diagonals * np.where(sided, 2.0, -1.0)[:, None]])
+    near, far = (evaluate(stencil.region.clip(stencil.x + offsets)) - centre).reshape(2, -1)
+    far_node = np.where(sided, FIVE_POINT.wished.index(2), FIVE_POINT.wished.index(-1))
+    near -= changes[first, 0] + changes[second, 0]
+    far -= changes[first, far_node] + changes[second, far_node]
+    mixed = np.where(sided, 2 * near - far / 4, (near + far) / 2)
+    if not np.isfinite(mixed.sum()):
+        raise NoRoom(np.abs(diagonals[~np.isfinite(mixed)]).sum(axis=0))
+    hessian[first, second] = hessian[second, first] = mixed
+    return hessian
+
+
+def conjugate_directions(hessian: Array, steps: Array, movable: Array, region: Region) -> Array | None:
+    """Directions along which the Hessian is diagonal, or None where it is well conditioned anyway.
+
+    Inverting a Hessian multiplies its errors by its condition number, unless it was measured along these.
+    """
+    chosen = np.flatnonzero(movable & (np.diag(hessian) != 0))
+    if len(chosen) < 2:
+        return None
+    scale = np.abs(np.diag(hessian)[chosen]) ** -0.5
+    values, vectors = np.linalg.eigh(hessian[np.ix_(chosen, chosen)] * np.outer(scale, scale))
+    if np.abs(values).min() > 0.01:
+        return None
+    unit = np.median(steps[chosen] / scale)
+    directions = np.diag(steps)
+    directions[np.ix_(chosen, chosen)] = (vectors / np.sqrt(np.maximum(np.abs(values), 1e-10))).T * scale * unit
+    return directions[region.free]

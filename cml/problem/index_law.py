@@ -1,0 +1,216 @@
+"""The elementwise law of an index model, and its derivatives with respect to the indices."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import Code, InputError
+from cml.problem.user_calls import Undefined, as_returned, call, describe
+
+
+class Expansion(NamedTuple):
+    """Log-likelihoods by row, with ``first[e]`` and ``second[e][f]`` (f <= e) for indices e and f.
+
+    A cross derivative that is 0 in every row may be None.
+    """
+
+    values: Array
+    first: Sequence[Array]
+    second: Sequence[Sequence[Array | None]]
+
+
+class IndexSteps(NamedTuple):
+    """Difference steps for each index. ``bend`` is the second difference that they were fitted to give."""
+
+    sizes: Array
+    one_sided: bool
+    bend: float
+    error: float
+
+
+class Law(ABC):
+    """A log-likelihood as a function of responses and indices, row by row."""
+
+    needs_steps = False
+    trusted = True
+
+    @abstractmethod
+    def values(self, responses: Sequence[Array], indices: Sequence[Array]) -> Array:
+        """The log-likelihood of each row."""
+
+    @abstractmethod
+    def expand(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
+        """The same with first and second derivatives."""
+
+
+class UserLaw(Law):
+    """A user's function, with differences for the derivatives that the user does not give."""
+
+    def __init__(
+        self,
+        loglik: Callable[..., Any],
+        gradient: Callable[..., Any] | None = None,
+        hessian: Callable[..., Any] | None = None,
+    ) -> None:
+        self.loglik = loglik
+        self._gradient = gradient
+        self._hessian = hessian
+        self.needs_steps = gradient is None or hessian is None
+        self.trusted = gradient is None and hessian is None
+
+    def values(self, responses: Sequence[Array], indices: Sequence[Array]) -> Array:
+        label = describe("the log-likelihood", self.loglik)
+        values = as_returned(call(self.loglik, *responses, *indices), label)
+        if values.shape != indices[0].shape:
+            raise InputError(
+                f"{label} of an IndexModel must return one value per row, shape {indices[0].shape}, "
+                f"but returned the wrong length: shape {values.shape}"
+            )
+        return values
+
+    def expand(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
+        if steps is None:
+            found = Expansion(self.values(responses, indices), (), ())
+        else:
+            found = self._differences(responses, indices, steps)
+        count, shape = len(indices), indices[0].shape
+        if self._gradient is not None:
+            given = call(self._gradient, *responses, *indices)
+            found = found._replace(first=_per_index(given, count, shape, "gradient"))
+        if self._hessian is not None:
+            given = call(self._hessian, *responses, *indices)
+            rows = [given] if count == 1 else _sized(given, count, "hessian")
+            found = found._replace(second=[_per_index(row, count, shape, "hessian") for row in rows])
+        return found
+
+    def _differences(
+        self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps, depth: int = 0
+    ) -> Expansion:
+        """Differences for all rows, then again with other steps for rows that the common ones do not suit."""
+        centre = self.values(responses, indices).copy()
+        moving = np.flatnonzero(steps.sizes).tolist()
+
+        def shifted(*moves: tuple[int, float]) -> Array:
+            moved = list(indices)
+            for number, multiple in moves:
+                index = moving[number]
+                moved[index] = indices[index] + multiple * steps.sizes[index]
+            try:
+                return self.values(responses, moved) - centre
+            except Undefined:
+                return np.full(len(centre), np.nan)
+
+        found, bends = (_one_sided if steps.one_sided else _central)(shifted, steps.sizes[moving], centre)
+        if len(moving) < len(indices):
+            found = _with_fixed(found, moving, len(indices))
+        if depth < _RETRIES and not bends.max() <= _TOO_BENT * steps.bend:
+            rows = np.flatnonzero(~(bends <= _TOO_BENT * steps.bend) & np.isfinite(centre))
+            if len(rows):
+                self._redo(found, rows, responses, indices, steps, depth)
+        return found
+
+    def _redo(
+        self,
+        found: Expansion,
+        rows: Array,
+        responses: Sequence[Array],
+        indices: Sequence[Array],
+        steps: IndexSteps,
+        depth: int,
+    ) -> None:
+        some = [values[rows] for values in responses], [values[rows] for values in indices]
+        better = self._differences(*some, steps._replace(sizes=steps.sizes / 16), depth + 1)
+        _overwrite(found, rows, better)
+        if depth == 0:  # rows that sit on the edge of the law's domain
+            for signs in itertools.product((1.0, -1.0), repeat=len(indices)):
+                rows = rows[~np.isfinite(sum(part[rows] for part in _parts(found)))]
+                if len(rows):
+                    some = [values[rows] for values in responses], [values[rows] for values in indices]
+                    turned = steps._replace(sizes=steps.sizes * signs, one_sided=True)
+                    _overwrite(found, rows, self._differences(*some, turned, _RETRIES))
+
+
+_RETRIES = 3
+_TOO_BENT = 3000.0
+Shifted = Callable[..., Array]
+
+
+def _central(shifted: Shifted, sizes: Array, centre: Array) -> tuple[Expansion, Array]:
+    first, bends, second = [], [], []
+    for index, size in enumerate(sizes):
+        ahead, behind = shifted((index, 1)), shifted((index, -1))
+        first.append((ahead - behind) * (0.5 / size))
+        bends.append(ahead + behind)
+        row = []
+        for other in range(index):
+            both = shifted((index, 1), (other, 1)) + shifted((index, -1), (other, -1))
+            row.append((both - bends[index] - bends[other]) * (0.5 / (size * sizes[other])))
+        second.append([*row, bends[index] * size**-2.0])
+    return Expansion(centre, first, second), _worst(bends, second)
+
+
+def _one_sided(shifted: Shifted, sizes: Array, centre: Array) -> tuple[Expansion, Array]:
+    first, bends, second, axes = [], [], [], []
+    for index, size in enumerate(sizes):
+        one, two, three = (shifted((index, multiple)) for multiple in (1, 2, 3))
+        axes.append(8 * one - two)
+        first.append((3 * one - 1.5 * two + three / 3) / size)
+        bends.append(4 * two - 5 * one - three)
+        row = []
+        for other in range(index):
+            both = 8 * shifted((index, 1), (other, 1)) - shifted((index, 2), (other, 2))
+            row.append((both - axes[index] - axes[other]) / (4 * size * sizes[other]))
+        second.append([*row, bends[index] / size**2])
+    return Expansion(centre, first, second), _worst(bends, second)
+
+
+def _with_fixed(found: Expansion, moving: list[int], count: int) -> Expansion:
+    """Add zeros for the indices that are fixed scalars."""
+    first = [np.zeros(len(found.values)) for _ in range(count)]
+    second: list[list[Array | None]] = [[None] * count for _ in range(count)]
+    for number, index in enumerate(moving):
+        first[index] = found.first[number]
+        for other, part in zip(moving, found.second[number], strict=False):
+            second[index][other] = part
+    return Expansion(found.values, first, second)
+
+
+def _worst(bends: list[Array], second: list[list[Array]]) -> Array:
+    """Per row, the size of the second differences; NaN if any point was undefined."""
+    if not bends:
+        return np.zeros(1)
+    worst = np.abs(bends[0])
+    for bend, row in zip(bends[1:], second[1:], strict=True):
+        worst += np.abs(bend)
+        for cross in row[:-1]:
+            worst += 0.0 * cross
+    return worst
+
+
+def _parts(found: Expansion) -> list[Array]:
+    return [*found.first, *(part for row in found.second for part in row if part is not None)]
+
+
+def _overwrite(found: Expansion, rows: Array, better: Expansion) -> None:
+    for target, source in zip(_parts(found), _parts(better), strict=True):
+        target[rows] = source
+
+
+def _sized(given: Any, count: int, label: str) -> Any:
+    if not hasattr(given, "__len__") or len(given) != count:
+        raise InputError(f"{label} must return one entry for each of the {count} equations", Code.BAD_GRADIENT)
+    return given
+
+
+def _per_index(given: Any, count: int, shape: tuple[int, ...], label: str) -> list[Array]:
+    if count == 1:
+        given = [np.reshape(as_returned(given, label, Code.BAD_GRADIENT), -1)]
+    parts = [as_returned(part, label, Code.BAD_GRADIENT) for part in _sized(given, count, label)]
+    if any(part.size != 1 and part.shape != shape for part in parts):
+        found = [part.shape for part in parts]
+        raise InputError(f"{label} must return arrays of shape {shape}, but returned {found}", Code.BAD_GRADIENT)
+    return [np.broadcast_to(part, shape) for part in parts]

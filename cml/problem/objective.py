@@ -1,0 +1,203 @@
+"""The protocol between likelihoods and the solver.
+
+The solver minimises the *cost*, minus the total log-likelihood. An objective keeps no state between
+calls: what it has learnt about step sizes travels in the Derivatives that it returns and is handed back.
+"""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from cml.arrays import EPS, Array
+from cml.data.blocks import add_up
+from cml.data.rows import Block, Rows
+from cml.errors import describe_rows
+from cml.problem.stencil import Region
+from cml.problem.user_calls import Undefined
+
+Outcome = TypeVar("Outcome")
+_SAMPLE_SHARE = 12
+
+
+class Mismatch(NamedTuple):
+    """An entry of a user's derivative that finite differences contradict."""
+
+    kind: str
+    position: tuple[int, ...]
+    given: float
+    numerical: float
+
+
+@dataclass
+class Derivatives:
+    """Derivatives of the cost. The entries of fixed parameters are 0."""
+
+    gradient: Array
+    lengths: Array  # how far each parameter must move to change the cost by ``magnitude``
+    magnitude: float  # the size of the terms that add up to the cost
+    least_magnitude: float  # a floor under it, for costs that tend to 0
+    noise: float  # the rounding error of the cost
+    outer: Array | None = None  # the outer product of the scores
+    hessian: Array | None = None
+    error: Array | None = None  # v' error v bounds the error of v' hessian v
+    final: bool = False  # accurate enough to judge convergence and give standard errors
+    index_steps: Array | None = None  # the difference steps of an index model
+
+    @classmethod
+    def of_constant(cls, point: "Point") -> "Derivatives":
+        """For a problem whose parameters are all fixed."""
+        size = len(point.x)
+        zeros = np.zeros((size, size))
+        return cls(np.zeros(size), np.ones(size), *point.magnitudes(None), 0.0, zeros, zeros, zeros, final=True)
+
+
+@dataclass
+class Point:
+    """The cost at x: infinite where the likelihood is undefined."""
+
+    x: Array
+    cost: float
+    magnitude: float
+    values: Array | None = None  # by observation, where they come in one piece
+    derivatives: Derivatives | None = None  # where they came at little extra cost
+
+    @classmethod
+    def from_total(cls, x: Array, loglik: float, magnitude: float) -> "Point":
+        return cls(x, -float(loglik), float(magnitude)) if math.isfinite(loglik) else cls(x, math.inf, math.inf)
+
+    def magnitudes(self, previous: Derivatives | None) -> tuple[float, float]:
+        """The size of the cost for the choice of steps, and its floor."""
+        if previous is None:
+            size = self.magnitude or 1.0
+            return size, 1e-12 * min(size, 1.0)
+        if not self.magnitude:
+            return previous.magnitude, previous.least_magnitude
+        # Rounding x alone moves the cost by EPS * |gradient * x|.
+        rounding = min(float(np.abs(previous.gradient * self.x).sum()), 100 * previous.magnitude)
+        return max(self.magnitude + 0.01 * rounding, previous.least_magnitude), previous.least_magnitude
+
+
+class Objective(ABC):
+    """A log-likelihood over rows of data."""
+
+    rows: Rows
+    nobs: float | None
+    by_observation: bool = True
+    cheap_hessian: bool = False
+    evaluations: int = 0
+
+    @abstractmethod
+    def block_values(self, x: Array, block: Block) -> Array:
+        """The unweighted log-likelihood of each row of a block. May raise Undefined."""
+
+    @abstractmethod
+    def first_order(
+        self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, outer: bool
+    ) -> Derivatives:
+        """The gradient, and the outer product if asked. ``guide`` is the solver's idea of the Hessian."""
+
+    @abstractmethod
+    def second_order(
+        self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
+    ) -> Derivatives:
+        """The gradient and the Hessian."""
+
+    @abstractmethod
+    def map_scores(
+        self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
+    ) -> Iterator[Outcome]:
+        """Hand each block's unweighted scores (a row per parameter) to ``consume``."""
+
+    def check_derivatives(self, point: Point, region: Region, tolerance: float) -> list[Mismatch]:
+        """Entries of the user's derivatives that differ from differences."""
+        return []
+
+    def audit(self, point: Point, region: Region, known: Derivatives) -> bool:
+        """At the solution, whether the user's derivatives agree with the likelihood."""
+        return True
+
+    def evaluate(self, x: Array) -> Point:
+        def kernel(block: Block) -> tuple[float, float]:
+            return total_and_magnitude(block.weigh(self.block_values(x, block)))
+
+        self.evaluations += 1
+        try:
+            return Point.from_total(x, *add_up(self.rows.map(kernel)))
+        except Undefined:
+            return Point.from_total(x, math.nan, math.nan)
+
+    def look_ahead(self, x: Array, region: Region, previous: Derivatives) -> Point:
+        """Evaluate a point that will probably be accepted, with its derivatives if they are cheaper so."""
+        return self.evaluate(x)
+
+    def costs(self, points: Array) -> Array:
+        """The cost at many points, all on one block before the next. NaN where undefined."""
+
+        def kernel(block: Block) -> tuple[Array]:
+            totals = np.empty(len(points))
+            for number, x in enumerate(points):
+                try:
+                    totals[number] = block.weigh(self.block_values(x, block)).sum()
+                except Undefined:
+                    totals[number] = np.nan
+            return (totals,)
+
+        self.evaluations += len(points)
+        return -add_up(self.rows.map(kernel))[0]
+
+    def outer_product(self, point: Point, region: Region, known: Derivatives) -> Array:
+        return add_up(self.map_scores(point, region, known, lambda block, scores: (cross_product(block, scores),)))[0]
+
+    def explain_undefined(self, x: Array) -> str:
+        def kernel(block: Block) -> Array:
+            return np.flatnonzero(~np.isfinite(block.weigh(self.block_values(x, block)))) + block.rows.start
+
+        try:
+            rows = np.concatenate(list(self.rows.map(kernel)))
+        except Undefined as error:
+            return f"the log-likelihood raised {error}"
+        where = f" in {describe_rows(rows)}" if self.by_observation and len(rows) else ""
+        return f"the log-likelihood is NaN or infinite{where}"
+
+    def on_rows(self, rows: Rows) -> Self:
+        """The same likelihood on other rows or weights."""
+        other = copy.copy(self)
+        other.rows, other.nobs, other.evaluations = rows, rows.total_weight, 0
+        return other
+
+    def subsample(self, parameters: int) -> Self | None:
+        """A much cheaper problem with nearly the same solution, if there is one."""
+        size = self.rows.count // _SAMPLE_SHARE
+        if self.rows.width is None or size < max(1000, 50 * parameters):
+            return None
+        return self.on_rows(self.rows.sample(size))
+
+
+def total_and_magnitude(values: Array) -> tuple[float, float]:
+    return values.sum(), np.abs(values).sum()
+
+
+def cross_product(block: Block, scores: Array) -> Array:
+    """The weighted sum of the outer products of scores that come as a row per parameter."""
+    if block.weights is not None:
+        scores = block._replace(weights=np.sqrt(block.weights)).weigh(scores)
+    return np.dot(scores, scores.T)
+
+
+def rounding_noise(point: Point, gradient: Array) -> float:
+    return EPS * (point.magnitude + float(np.abs(gradient * point.x).sum()))
+
+
+def without_fixed(derivatives: Derivatives, region: Region) -> Derivatives:
+    if not region.all_free:
+        both = np.outer(region.free, region.free)
+        derivatives.gradient = np.where(region.free, derivatives.gradient, 0.0)
+        for name in ("outer", "hessian", "error"):
+            if (matrix := getattr(derivatives, name)) is not None:
+                setattr(derivatives, name, np.where(both, matrix, 0.0))
+    return derivatives

@@ -1,0 +1,64 @@
+"""The Problem that goes into the solver, and how a user's arguments become one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from cml.arrays import Array
+from cml.errors import Code, InputError
+from cml.problem.constraint_input import read_constraints
+from cml.problem.constraints import Constraints
+from cml.problem.derivative_check import report
+from cml.problem.function import function_objective
+from cml.problem.index_model import IndexModel, bind
+from cml.problem.index_objective import IndexObjective
+from cml.problem.numerical import asks_for_differences
+from cml.problem.objective import Objective, Point
+from cml.problem.parameters import Names, read_start
+from cml.problem.steps import first_lengths
+from cml.settings import Settings
+
+
+@dataclass(frozen=True)
+class Problem:
+    objective: Objective
+    constraints: Constraints
+    start: Array
+    names: Names
+
+    def derivative_errors(self, point: Point, tolerance: float, sizes: Array | None = None) -> str:
+        """A report of the user's derivatives that differences contradict, or "" if there are none."""
+        mismatches = self.objective.check_derivatives(point, self.constraints, tolerance)
+        return self.jacobian_errors(point.x, tolerance, sizes) if not mismatches else report(mismatches, self.names)
+
+    def jacobian_errors(self, x: Array, tolerance: float, sizes: Array | None = None) -> str:
+        sizes = first_lengths(x) if sizes is None else sizes
+        groups = self.constraints.nonlinear
+        found = [entry for group in groups for entry in group.check_jacobian(x, sizes, self.constraints, tolerance)]
+        return report(found, self.names) if found else ""
+
+
+def build_problem(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, settings: Settings) -> Problem:
+    if isinstance(loglik, IndexModel):
+        objective, model_names = bind(loglik, data, settings)
+        return index_problem(objective, *read_start(start, settings.par_names, model_names), settings)
+    if not callable(loglik):
+        raise InputError(f"loglik must be a function or an IndexModel, not {type(loglik).__name__}")
+    x, names = read_start(start, settings.par_names)
+    constraints = read_constraints(settings, x, names)
+    x = constraints.clip(x)
+    return Problem(function_objective(loglik, data, x, settings), constraints, x, names)
+
+
+def index_problem(
+    objective: IndexObjective, start: Array, names: Names, settings: Settings, limits: Array | None = None
+) -> Problem:
+    if settings.grad_proc or settings.hess_proc:
+        raise InputError(
+            "an index model takes no grad_proc or hess_proc: its derivatives are those with respect to the "
+            "indices, which IndexModel accepts as gradient= and hessian=",
+            Code.BAD_GRADIENT,
+        )
+    constraints = read_constraints(settings, start, names, limits)
+    chosen = objective.by_differences(settings) if asks_for_differences(settings) else objective
+    return Problem(chosen, constraints, constraints.clip(start), names)

@@ -1,0 +1,93 @@
+"""A report as data (facts, tables and notes), and its renderings."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+import textwrap
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table of ready-made cells. The first column holds labels, and so does one without a heading."""
+
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def is_label(self, column: int) -> bool:
+        return column == 0 or not self.headings[column]
+
+
+@dataclass(frozen=True)
+class Report:
+    """``print`` gives plain text, and a notebook shows HTML."""
+
+    title: str
+    facts: Sequence[tuple[str, str]] = ()
+    grids: Sequence[Grid] = ()
+    notes: Sequence[str] = field(default_factory=tuple)
+
+    def text(self) -> str:
+        tables = [_text_grid(grid) for grid in self.grids]
+        width = max([60, *(len(line) for table in tables for line in table)])
+        label_width = max((len(label) for label, _ in self.facts), default=0)
+        facts = [f"{label:<{label_width}}  {value}" for label, value in self.facts]
+        notes = [part for note in self.notes for line in note.split("\n") for part in textwrap.wrap(line, max(width, 78))]
+        sections = [[self.title, "=" * width, *facts] if self.title else facts, *tables, notes]
+        return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+    def html(self) -> str:
+        def cell(tag: str, text: str, left: bool) -> str:
+            return f'<{tag} style="text-align: {"left" if left else "right"}">{html.escape(text)}</{tag}>'
+
+        def row(grid: Grid, tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(cell(tag, text, grid.is_label(at)) for at, text in enumerate(cells)) + "</tr>"
+
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"] if self.title else []
+        if self.facts:
+            facts = (f"<tr>{cell('th', label, True)}{cell('td', value, True)}</tr>" for label, value in self.facts)
+            parts.append(f"<table>{''.join(facts)}</table>")
+        for grid in self.grids:
+            body = "\n".join(row(grid, "td", cells) for cells in grid.rows)
+            parts.append(f"<table>\n<thead>{row(grid, 'th', grid.headings)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>")
+        parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
+        return "\n".join(parts)
+
+
+class Text(str):
+    """Text that shows itself without quotes at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _text_grid(grid: Grid) -> list[str]:
+    rows = [grid.headings, *grid.rows]
+    widths = [max(len(row[column]) for row in rows) for column in range(len(grid.headings))]
+    lines = [
+        "  ".join(
+            text.ljust(width) if grid.is_label(column) else text.rjust(width + 1)
+            for column, (text, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+    return [lines[0], "-" * max(map(len, lines)), *lines[1:]]
+
+
+def number(value: float, decimals: int = 4) -> str:
+    """Fixed decimals, or scientific notation where those would hide the digits; "." for a missing value."""
+    if math.isnan(value):
+        return "."
+    if value == 0 or math.isinf(value) or min(0.1, 10.0 ** (2 - decimals)) <= abs(value) < 1e7:
+        return f"{value + 0.0:.{decimals}f}"
+    return f"{value:.{decimals + 2}f}" if 10.0**-decimals <= abs(value) < 1 else f"{value:.{max(decimals - 1, 1)}e}"
+
+
+def fixed(value: float, decimals: int) -> str:
+    return "." if math.isnan(value) else f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def count(value: float | None) -> str:
+    if value is None:
+        return "unknown"
+    return f"{value:,.0f}" if abs(value - round(value)) < 1e-6 else f"{value:,.2f}"

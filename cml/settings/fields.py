@@ -1,0 +1,177 @@
+"""The Settings class. docs/settings.md describes each field."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from cml.errors import InputError, unknown_name
+from cml.settings.checks import Check, choice, flag, function, number, setting, text, texts, whole
+
+_RULES = {"auto": None, "bfgs": 1, "dfp": 2, "newton": 3, "bhhh": 4}
+_algorithm = choice(_RULES, {"nr": "newton"}, custom=True)
+_line_search = choice({"one": 1, "stepbt": 2, "half": 3, "brent": 4, "bhhhstep": 5}, custom=True)
+_grad_method = choice({"auto": None, "central": 0, "forward": 1, "backward": 2})
+covariance_kind = choice(
+    {"none": 0, "hessian": 1, "opg": 2, "robust": 3, "cluster": None, "hac": None},
+    {"nocov": "none", "info": "hessian", "xprod": "opg", "hetcon": "robust", "sandwich": "robust"},
+)
+hac_kernel = choice(
+    {"bartlett": None, "parzen": None, "quadratic-spectral": None},
+    {"nwest": "bartlett", "gallant": "parzen", "anderson": "quadratic-spectral"},
+)
+
+
+class Switch(NamedTuple):
+    """One column of the ``switch`` table: the algorithm to go to, and when."""
+
+    algorithm: Any
+    function_change: float
+    iterations: float
+    step_length: float
+
+
+def _switch(name: str, value: Any) -> tuple[Switch, ...]:
+    if isinstance(value, tuple) and value and all(isinstance(column, Switch) for column in value):
+        return value
+    table = np.array(value, dtype=object)
+    if table.shape not in ((4,), (4, 1), (4, 2)):
+        raise InputError(
+            f"{name} must have 4 rows (algorithm, function change, iterations, step length) "
+            f"and 1 or 2 columns, but has shape {table.shape}"
+        )
+    limit = number(closed=True)
+    return tuple(
+        Switch(_algorithm(f"{name} algorithm", column[0]), *(limit(name, cell) for cell in column[1:]))
+        for column in table.reshape(4, -1).T
+    )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Settings:
+    """Everything that shapes a fit. Each field is a CML global in snake case, without its prefix.
+
+    Settings never change; ``replace`` makes a changed copy. A choice takes its name in any case,
+    or its CML number.
+    """
+
+    # Constraints
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    D: Any = None
+    bounds: Any = None
+    eq_proc: Callable[..., Any] | None = setting(None, function)
+    ineq_proc: Callable[..., Any] | None = setting(None, function)
+    eq_jacobian: Callable[..., Any] | None = setting(None, function)
+    ineq_jacobian: Callable[..., Any] | None = setting(None, function)
+    constraints: Sequence[str] = setting((), texts)
+    active: Any = None
+    feasible_test: bool = setting(True, flag)
+
+    # Direction
+    algorithm: Any = setting("auto", _algorithm)
+    switch: Any = setting(None, _switch)
+    delta: float = setting(0.0, number(closed=True))
+    qp_solver: str | None = setting(None, choice({"daqp": None, "cvxpy": None}))
+    trust: bool | None = setting(None, flag)
+    trust_radius: float | None = setting(None, number())
+    trust_region: float | None = setting(None, number(closed=True))
+
+    # Step length
+    line_search: Any = setting("stepbt", _line_search)
+    max_try: int = setting(100, whole(1))
+    extrap: float = setting(2.0, number(1.0))
+    interp: float = setting(0.25, number(0.0, 0.5))
+    grid_search: bool = setting(True, flag)
+    grid_search_radius: float = setting(0.01, number())
+    rand_radius: float = setting(0.01, number(closed=True))
+    state: int = setting(345678, whole(0))
+
+    # Derivatives
+    grad_proc: Callable[..., Any] | None = setting(None, function)
+    hess_proc: Callable[..., Any] | None = setting(None, function)
+    grad_method: str = setting("auto", _grad_method)
+    grad_order: int = setting(0, whole(0, 12))
+    grad_step: float = setting(0.0, number(0.0, 1.0, closed=True))
+    grad_check_tol: float = setting(0.0, number(closed=True))
+
+    # Stopping
+    dir_tol: float = setting(1e-5, number())
+    scaled_grad_tol: float = setting(1e-8, number())
+    df_tol: float = setting(0.0, number(closed=True))
+    max_iters: int = setting(10_000, whole(0))
+    max_time: float = setting(1e5, number(closed=True))
+
+    # Data
+    weight: Any = None
+    num_obs: float | None = setting(None, number(closed=True))
+    separable: bool = setting(False, flag)
+    threads: int | None = setting(None, whole(1))
+    altnam: Sequence[str] | None = setting(None, texts)
+    vpad: bool = setting(True, flag)
+
+    # Covariance
+    cov_par: str | None = setting(None, covariance_kind)
+    cluster: Any = None
+    hac_lags: int | None = setting(None, whole(0))
+    hac_kernel: str = setting("bartlett", hac_kernel)
+
+    # Printing
+    par_names: Sequence[str] | None = setting(None, texts)
+    title: str = setting("", text)
+
+    def __new__(cls, *args: Any, **fields: Any) -> Self:
+        known = _fields(cls)
+        for name in fields:
+            if name not in known:
+                raise InputError(unknown_name("setting", name, list(known)))
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        stored = self.__dict__
+        for name, (default, check) in _fields(type(self)).items():
+            value = stored[name]
+            if value is not default and check is not None:
+                stored[name] = default if value is None else check(name, value)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return type(self)(**(self.__dict__ | changes)) if changes else self
+
+    def changed(self) -> dict[str, Any]:
+        """The fields that differ from their defaults."""
+        return {
+            name: value
+            for name, (default, _) in _fields(type(self)).items()
+            if (value := self.__dict__[name]) is not default and (default is None or value != default)
+        }
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in self.changed().items())
+        return f"{type(self).__name__}({fields})"
+
+
+@functools.cache
+def _fields(kind: type[Settings]) -> dict[str, tuple[Any, Check | None]]:
+    return {field.name: (field.default, field.metadata.get("check")) for field in dataclasses.fields(kind)}
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def resolve(kind: type[S], settings: Settings | None, changes: dict[str, Any]) -> S:
+    """Combine the ``settings`` argument of a public function with its keyword changes."""
+    if settings is None:
+        return kind(**changes)
+    if isinstance(settings, kind):
+        return settings.replace(**changes)
+    if isinstance(settings, Settings):
+        return kind(**(settings.changed() | changes))
+    raise InputError(
+        f"settings must be a {kind.__name__} object, not {type(settings).__name__}; "
+        "single fields go in as keywords"
+    )
