@@ -1,13 +1,13 @@
 """The observations of a problem, as blocks with their weights."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.blocks import block_slices, map_blocks, spread_rows
+from cml.data.blocks import add_up, block_slices, map_blocks, spread_rows
 
 Outcome = TypeVar("Outcome")
 
@@ -66,6 +66,10 @@ class Rows:
 
     def map(self, kernel: Callable[[Block], Outcome]) -> Iterator[Outcome]:
         return map_blocks(lambda number: kernel(self.block(number)), range(len(self.slices)), self.threads)
+
+    def total(self, kernel: Callable[[Block], Sequence[Any]]) -> Sequence[Any]:
+        """The sums over all blocks of what the kernel returns."""
+        return kernel(self.block(0)) if len(self.slices) == 1 else add_up(self.map(kernel))
 
     def sample(self, size: int) -> "Rows":
         """About ``size`` rows from across the data."""

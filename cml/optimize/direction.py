@@ -12,6 +12,7 @@ from cml.optimize.qp import Infeasible, QPFailure, QPSolution, QPSolver, Quadrat
 
 # A linearisation that is met only this many parameter sizes away says nothing about the constraint.
 _CREDIBLE = 10.0
+_PART_WAY = 0.5
 _ELASTIC_WEIGHTS = (1e1, 1e3, 1e5, 1e7)
 
 
@@ -30,8 +31,13 @@ class Direction:
 
 
 def find_direction(
-    iterate: Iterate, matrix: Array, factor: Array | None, solver: QPSolver, radius: float | None
+    iterate: Iterate, matrix: Array, factor: Array | None, solver: QPSolver, radius: float | None, wary: bool
 ) -> Direction:
+    """With ``wary``, a long step goes only part of the way to a bound.
+
+    A mixing weight or a GARCH coefficient that a poor first model throws onto its bound takes the
+    information about other parameters with it, and the iterations may never come back.
+    """
     constraints = iterate.constraints
     lower, upper = constraints.lower - iterate.x, constraints.upper - iterate.x
     program = QuadraticProgram(
@@ -42,7 +48,12 @@ def find_direction(
     try:
         try:
             found = solver.solve(boxed, factor)
-            if constraints.nonlinear and not iterate.feasible():
+            if wary and _lands_hard(iterate, found, matrix):
+                boxed = boxed._replace(
+                    lower=np.maximum(boxed.lower, _PART_WAY * lower), upper=np.minimum(boxed.upper, _PART_WAY * upper)
+                )
+                found = solver.solve(boxed, factor)
+            elif constraints.nonlinear and not iterate.feasible():
                 limits = _CREDIBLE * iterate.sizes
                 if (np.abs(found.step) > limits).any():
                     boxed = _boxed(boxed, limits)
@@ -62,6 +73,11 @@ def find_direction(
     if constraints.count:
         decrement += float(np.abs(multipliers * iterate.values).sum())
     return Direction(step, multipliers, held, decrement, limited, penalties)
+
+
+def _lands_hard(iterate: Iterate, found: QPSolution, matrix: Array) -> bool:
+    landing = (found.bound_multipliers != 0) & (found.step != 0)
+    return bool(landing.any()) and iterate.feasible() and found.step @ matrix @ found.step > 1e-3 * iterate.cost_scale
 
 
 def _boxed(program: QuadraticProgram, radius: float | Array) -> QuadraticProgram:

@@ -40,7 +40,8 @@ class Merit:
         if len(penalties):
             self.noise += 2 * EPS * float(penalties @ (np.abs(iterate.jacobian) @ np.abs(iterate.x)))
 
-    def at(self, x: Array, look_ahead: bool = False) -> tuple[float, Point | None]:
+    def at(self, x: Array, wanted: str | None = None) -> tuple[float, Point | None]:
+        """``wanted`` names the derivatives that will be needed if the point is accepted."""
         iterate, constraints = self.iterate, self.iterate.constraints
         penalty = 0.0
         if constraints.count:
@@ -49,8 +50,8 @@ class Merit:
             if not (violations <= iterate.row_scales + 2 * iterate.violations).all():
                 return math.inf, None
             penalty = float(self._penalties @ violations)
-        if look_ahead:
-            point = self._objective.look_ahead(x, constraints, iterate.derivatives)
+        if wanted in ("gradient", "hessian"):
+            point = self._objective.look_ahead(x, constraints, iterate.derivatives, wanted == "hessian")
         else:
             point = self._objective.evaluate(x)
         return point.cost + penalty, point
@@ -71,10 +72,10 @@ class Line:
     length that the constraints allow, at least 1. The merit is infinite where it is undefined.
     """
 
-    def __init__(self, merit: Merit, direction: Direction, look_ahead: bool = False) -> None:
+    def __init__(self, merit: Merit, direction: Direction, wanted: str | None = None) -> None:
         self._merit = merit
         self._direction = direction
-        self._look_ahead = look_ahead
+        self._wanted = wanted
         self._bend: Array | None = None
         self._tried: dict[float, tuple[float, Point | None]] = {}
         self.value = merit.value
@@ -84,7 +85,7 @@ class Line:
 
     def __call__(self, length: float) -> float:
         if length not in self._tried:
-            self._tried[length] = self._merit.at(self._position(length), self._look_ahead and length == 1)
+            self._tried[length] = self._merit.at(self._position(length), self._wanted if length == 1 else None)
         return self._tried[length][0]
 
     def accepts(self, length: float) -> bool:

@@ -22,6 +22,7 @@ class Schedule:
         if len(self._table) == 2 and self._table[0].algorithm == first:
             self._table.reverse()
         self.automatic = first == "auto" and not self._table
+        self.large = False
         self.rule = self._resolve(first)
 
     def _resolve(self, choice: Any) -> Rule:
@@ -47,6 +48,11 @@ class Schedule:
                 self._table = self._table[::-1] if len(self._table) == 2 else []
         elif self._since_switch >= 20 + 2 * self._parameters:
             self.finish()
+
+    def economise(self, coast: bool) -> None:
+        """On large data, let "auto" carry the last Hessian through the next iteration, or measure anew."""
+        if self.automatic and self.large and self._objective.cheap_hessian:
+            self.rule = RULES["bfgs" if coast else "newton"]
 
     def finish(self) -> None:
         """Let "auto" go over to Newton's method."""

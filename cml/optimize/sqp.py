@@ -28,6 +28,7 @@ from cml.settings import Settings
 
 _MOST_RESCUES = 20
 _MOST_IDLE = 5
+_WARY_ITERATIONS = 6
 
 
 def solve(problem: Problem, settings: Settings, warm: Derivatives | None = None) -> Solution:
@@ -103,10 +104,13 @@ class _Solver:
             return None
         known, growth = found.iterate.derivatives, (self.objective.nobs or 1.0) / (part.nobs or 1.0)
         warm = dataclasses.replace(known, gradient=known.gradient * growth, magnitude=known.magnitude * growth)
-        point = self.objective.look_ahead(found.x, self.constraints, warm)
+        point = self.objective.look_ahead(found.x, self.constraints, warm, hessian=False)
         if math.isinf(point.cost):
             return None
-        self.point = point
+        self.point, self.schedule.large = point, True
+        if self.objective.cheap_hessian and stage.matrix is not None:
+            self.matrix = stage.matrix * growth
+            self.schedule.economise(coast=True)
         return warm
 
     def _iteration(self, warm: Derivatives | None) -> Solution | None:
@@ -141,7 +145,7 @@ class _Solver:
         if not constraints.free.any():
             derivatives = Derivatives.of_constant(point)
         elif rule.needs == "hessian":
-            final = final or (self.direction is not None and self.stopping.imminent(self.iterate, self.direction))
+            final = final or (self.direction is not None and self.stopping.imminent(self.iterate, self.direction, 10))
             derivatives = objective.second_order(point, constraints, previous, self.matrix, final)
         else:
             near = self.last is not None and abs(self.last.point.cost - point.cost) < NEAR * self.last.cost_scale
@@ -162,12 +166,16 @@ class _Solver:
         if rule.name == "newton" and self.settings.delta and not derivatives.final:
             matrix = floor_eigenvalues(matrix, self.settings.delta * (objective.nobs or 1.0))
         self.matrix, factor = convexify(matrix, iterate, working, self.reach)
-        self.direction = find_direction(iterate, self.matrix, factor, self.qp, self.radius)
+        wary = len(self.history) < _WARY_ITERATIONS and (factor is None or rule.name != "newton")
+        self.direction = find_direction(iterate, self.matrix, factor, self.qp, self.radius, wary)
         return iterate, self.direction
 
     def _merit(self) -> Merit:
         assert self.iterate is not None and self.direction is not None
-        self.penalties = update_penalties(self.penalties, self.iterate, self.direction)
+        # Penalties that fall for ever could let the iterations cycle.
+        may_fall = len(self.history) < 20 + 5 * len(self.iterate.x) or not len(self.history) % 200
+        penalties = update_penalties(self.penalties, self.iterate, self.direction)
+        self.penalties = penalties if may_fall else np.maximum(penalties, self.penalties)
         return Merit(self.objective, self.iterate, self.penalties)
 
     def _check_limits(self) -> None:
@@ -188,7 +196,11 @@ class _Solver:
         if not merit.slope(self.direction.step) < 100 * merit.noise:
             return False
         full_steps = not self.history or self.history[-1].step_length >= 1
-        line = Line(merit, self.direction, look_ahead=full_steps and self.schedule.rule.needs == "hessian")
+        close = full_steps and self.direction.decrement < NEAR * self.iterate.cost_scale
+        self.schedule.economise(
+            close and self.rule.name == "newton" and not self.stopping.imminent(self.iterate, self.direction, 0.1)
+        )
+        line = Line(merit, self.direction, self.schedule.rule.needs if full_steps else None)
         found = step_length(line, self.settings, fall_back=True)
         if found is None:
             return False

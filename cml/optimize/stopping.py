@@ -35,9 +35,11 @@ class StoppingRule:
         tiny = bool((np.abs(direction.step) <= 1e-12 * np.abs(iterate.x)).all())
         return (tiny or self._below_noise(iterate, direction, 1e3)) and self._is_regular(iterate, direction)
 
-    def imminent(self, iterate: Iterate | None, direction: Direction) -> bool:
+    def imminent(self, iterate: Iterate | None, direction: Direction, optimism: float) -> bool:
         """Whether one Newton step from here will probably meet the rule."""
-        return iterate is not None and direction.decrement**2 <= 10 * self.wanted(iterate) * iterate.derivatives.magnitude
+        if iterate is None:
+            return False
+        return direction.decrement**2 <= optimism * self.wanted(iterate) * iterate.derivatives.magnitude
 
     def _below_noise(self, iterate: Iterate, direction: Direction, factor: float) -> bool:
         known = iterate.derivatives

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.blocks import add_up
 from cml.data.rows import Block, Rows
 from cml.errors import Code, InputError, NumericalFailure
 from cml.problem.derivative_check import compare, disagrees
@@ -51,7 +50,7 @@ class AnalyticObjective(NumericalObjective):
         steps = STEP * found.lengths
         if final or self._gradient is None:
             fitter = StepFitter(self.costs, point.x, point.cost, found.magnitude, region)
-            axes = fitter.accurate(region.axes(steps), 1e-6)
+            axes = fitter.accurate(region.axes(steps))
             steps = np.abs(axes.stencil.directions).max(axis=0)
             found.noise = max(found.noise, axes.noise)
             if self._gradient is None:
@@ -111,7 +110,7 @@ class AnalyticObjective(NumericalObjective):
             return block.weigh(scores).sum(axis=1), cross_product(block, scores) if outer else 0.0, False
 
         try:
-            total, products, is_total = add_up(self.rows.map(kernel))
+            total, products, is_total = self.rows.total(kernel)
         except Undefined:
             return np.full(len(x), np.nan), None
         return None if outer and is_total else (-total, products if outer else None)
@@ -133,7 +132,7 @@ class AnalyticObjective(NumericalObjective):
             return given.reshape(square) * block.weights[0], bool(np.ptp(block.weights) > 0)
 
         try:
-            total, unequal = add_up(self.rows.map(kernel))
+            total, unequal = self.rows.total(kernel)
         except Undefined:
             return np.full(square, np.nan)
         return None if unequal else -total

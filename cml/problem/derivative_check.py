@@ -40,7 +40,7 @@ def disagrees(costs: Evaluate, point: Point, region: Region, known: Derivatives)
     directions = mixing * steps
     directions = np.where(region.upper - point.x < 10 * steps, -np.abs(directions), directions)
     directions = np.where(point.x - region.lower < 10 * steps, np.abs(directions), directions)
-    axes = StepFitter(costs, point.x, point.cost, known.magnitude, region).accurate(directions, 1e-6)
+    axes = StepFitter(costs, point.x, point.cost, known.magnitude, region).accurate(directions)
     directions = axes.stencil.directions
     slopes, bends = directions * known.gradient, directions**2 @ np.abs(known.hessian.diagonal())
     curvatures = ((directions @ known.hessian) * directions).sum(axis=1)

@@ -8,6 +8,8 @@ from cml.arrays import EPS, Array
 from cml.problem.stencil import FIVE_POINT, Evaluate, Nodes, NoRoom, Region, Stencil
 from cml.problem.steps import STEP, Axes
 
+_THRIFTY_ERROR = 3e-5
+
 
 def gradient_step(nodes: Nodes) -> float:
     """The step, as a share of a parameter's length, that balances rounding against truncation."""
@@ -40,29 +42,55 @@ def _pairs(count: int) -> tuple[Array, ...]:
     return np.triu_indices(count, 1)
 
 
-def directional_hessian(evaluate: Evaluate, centre: float, axes: Axes) -> Array:
+def directional_hessian(evaluate: Evaluate, centre: float, axes: Axes, thrifty: bool = False) -> tuple[Array, float]:
     """Second derivatives between the directions of a five-point stencil, from two more points per pair.
 
     With D(t) = f(t(u + v)) - f(tu) - f(tv) + f(0), both (D(1) + D(-1))/2 and (8 D(1) - D(2))/4 cancel
-    the third derivatives. The second serves where a side is closed.
+    the third derivatives. The second serves where a side is closed. If ``thrifty``, one D alone is kept
+    where a test shows it good enough; the relative error that the test saw is returned too.
     """
     stencil, changes = axes.stencil, axes.changes
     first, second = _pairs(len(changes))
     hessian = np.diag(axes.curvatures)
     if not len(first):
-        return hessian
-    sided = (stencil.one_sided[first] | stencil.one_sided[second]).astype(bool)
+        return hessian, 0.0
     diagonals = stencil.directions[first] + stencil.directions[second]
-    offsets = np.concatenate([diagonals, diagonals * np.where(sided, 2.0, -1.0)[:, None]])
-    near, far = (evaluate(stencil.region.clip(stencil.x + offsets)) - centre).reshape(2, -1)
-    far_node = np.where(sided, FIVE_POINT.wished.index(2), FIVE_POINT.wished.index(-1))
-    near -= changes[first, 0] + changes[second, 0]
-    far -= changes[first, far_node] + changes[second, far_node]
-    mixed = np.where(sided, 2 * near - far / 4, (near + far) / 2)
-    if not np.isfinite(mixed.sum()):
-        raise NoRoom(np.abs(diagonals[~np.isfinite(mixed)]).sum(axis=0))
-    hessian[first, second] = hessian[second, first] = mixed
-    return hessian
+
+    def mixed_changes(multiples: Array) -> Array:
+        node = (multiples[:, None] == FIVE_POINT.wished).argmax(axis=1)
+        found = evaluate(stencil.region.clip(stencil.x + diagonals * multiples[:, None])) - centre
+        if not np.isfinite(found.sum()):
+            raise NoRoom(np.abs(diagonals[~np.isfinite(found)]).sum(axis=0))
+        return found - changes[first, node] - changes[second, node]
+
+    sided = (stencil.one_sided[first] | stencil.one_sided[second]).astype(bool)
+    # Alternating sides keeps the third derivatives from adding up.
+    sides = np.where(sided | ((first + second) % 2 == 0), 1.0, -1.0)
+    near = mixed_changes(sides)
+    if thrifty and not stencil.one_sided.any():
+        hessian[first, second] = hessian[second, first] = near
+        if (error := _error_after_inversion(evaluate, centre, stencil, hessian)) < _THRIFTY_ERROR:
+            return hessian, error
+    far = mixed_changes(np.where(sided, 2.0, -sides))
+    hessian[first, second] = hessian[second, first] = np.where(sided, 2 * near - far / 4, (near + far) / 2)
+    return hessian, 0.0
+
+
+def _error_after_inversion(evaluate: Evaluate, centre: float, stencil: Stencil, hessian: Array) -> float:
+    """Compare the Hessian with central differences along the kind of direction that decides standard errors."""
+    values, vectors = np.linalg.eigh(hessian)
+    if not values[0] > 1e-6 * values[-1]:
+        return np.inf
+    whitened = vectors / np.sqrt(values)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, len(values)))
+    combinations = np.vstack([whitened[:, 0], signs @ whitened.T])
+    combinations *= 3 / np.abs(combinations).max(axis=1, keepdims=True)
+    offsets = combinations @ stencil.directions
+    points = stencil.x + np.vstack([offsets, -offsets])
+    if (stencil.region.clip(points) != points).any():
+        return np.inf
+    measured = (evaluate(points) - centre).reshape(2, -1).sum(axis=0)
+    return float(np.abs(measured / ((combinations @ hessian) * combinations).sum(axis=1) - 1).max())
 
 
 def conjugate_directions(hessian: Array, steps: Array, movable: Array, region: Region) -> Array | None:

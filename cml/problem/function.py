@@ -27,10 +27,11 @@ class UserLikelihood:
         self._label = describe("the log-likelihood", function)
 
     def __call__(self, x: Array, block: Block) -> Array:
-        values = as_returned(call(self._function, x.copy(), block.data), self._label)
-        expected = block.size if self._by_observation else 1
-        if values.shape == (expected,):
+        values = call(self._function, x.copy(), block.data)
+        expected = block.rows.stop - block.rows.start if self._by_observation else 1
+        if type(values) is np.ndarray and values.shape == (expected,) and values.dtype.char == "d":
             return values
+        values = as_returned(values, self._label)
         if values.size == expected and max(values.shape, default=1) == expected:
             return values.reshape(-1)
         # Returning one NaN or -inf is a common way to reject a point.

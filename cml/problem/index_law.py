@@ -1,5 +1,6 @@
 """The elementwise law of an index model, and its derivatives with respect to the indices."""
 
+import contextlib
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -10,6 +11,11 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import Code, InputError
 from cml.problem.user_calls import Undefined, as_returned, call, describe
+
+_RETRIES = 3
+_TOO_BENT = 3000.0
+_FORWARD_SHARE = 2e-4  # of a step that suits second differences
+Shifted = Callable[..., Array]
 
 
 class Expansion(NamedTuple):
@@ -45,6 +51,10 @@ class Law(ABC):
     @abstractmethod
     def expand(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
         """The same with first and second derivatives."""
+
+    def slopes(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
+        """Values and first derivatives, which may be rougher; ``second`` may be empty."""
+        return self.expand(responses, indices, steps)
 
 
 class UserLaw(Law):
@@ -86,6 +96,21 @@ class UserLaw(Law):
             rows = [given] if count == 1 else _sized(given, count, "hessian")
             found = found._replace(second=[_per_index(row, count, shape, "hessian") for row in rows])
         return found
+
+    def slopes(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
+        if self._gradient is not None:
+            first = _per_index(call(self._gradient, *responses, *indices), len(indices), indices[0].shape, "gradient")
+            return Expansion(self.values(responses, indices), first, ())
+        assert steps is not None
+        centre, first = self.values(responses, indices).copy(), []
+        with contextlib.suppress(Undefined):
+            for number, size in enumerate(steps.sizes * _FORWARD_SHARE):
+                moved = [index + size if other == number else index for other, index in enumerate(indices)]
+                taken = moved[number] - indices[number]
+                first.append((self.values(responses, moved) - centre) / taken if size else np.zeros(len(centre)))
+            if np.isfinite(sum(slope.sum() for slope in first)):
+                return Expansion(centre, first, ())
+        return self.expand(responses, indices, steps)
 
     def _differences(
         self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps, depth: int = 0
@@ -134,9 +159,6 @@ class UserLaw(Law):
                     _overwrite(found, rows, self._differences(*some, turned, _RETRIES))
 
 
-_RETRIES = 3
-_TOO_BENT = 3000.0
-Shifted = Callable[..., Array]
 
 
 def _central(shifted: Shifted, sizes: Array, centre: Array) -> tuple[Expansion, Array]:

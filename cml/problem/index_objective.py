@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.blocks import add_up
 from cml.data.design import Design
 from cml.data.rows import Block, Rows
 from cml.errors import Code, NumericalFailure
@@ -112,9 +111,9 @@ class IndexObjective(Objective):
             return np.where(np.isfinite(sum(indices)), values, np.nan)
         return values
 
-    def look_ahead(self, x: Array, region: Region, previous: Derivatives) -> Point:
+    def look_ahead(self, x: Array, region: Region, previous: Derivatives, hessian: bool) -> Point:
         try:
-            point, derivatives = self._sweep(x, region, previous, hessian=True, outer=False)
+            point, derivatives = self._sweep(x, region, previous, hessian, outer=False)
         except (Undefined, NoRoom):
             return self.evaluate(x)
         point.derivatives = derivatives
@@ -123,12 +122,16 @@ class IndexObjective(Objective):
     def first_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, outer: bool
     ) -> Derivatives:
+        if point.derivatives is not None and not outer:
+            return point.derivatives
         return self._derivatives(point, region, previous, previous is None, outer)
 
     def second_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
     ) -> Derivatives:
-        return point.derivatives or self._derivatives(point, region, previous, hessian=True, outer=False)
+        if point.derivatives is not None and point.derivatives.final:
+            return point.derivatives
+        return self._derivatives(point, region, previous, hessian=True, outer=False)
 
     def map_scores(
         self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
@@ -186,7 +189,7 @@ class IndexObjective(Objective):
         sizes = np.zeros(len(origin))
         if not shifts.free.any():
             return IndexSteps(sizes, False, np.inf, 0.0)
-        axes = StepFitter(totals, origin, centre, magnitude, shifts).accurate(shifts.axes(guess), 1e-6)
+        axes = StepFitter(totals, origin, centre, magnitude, shifts).accurate(shifts.axes(guess))
         # Three-point gradients want shorter steps, and the rows' rounding errors average out.
         sizes = axes.stencil.directions.sum(axis=0) / 3
         bend = max(float(np.abs(axes.curvatures).max()), STEP**2 * magnitude) / 9 / weight
@@ -210,8 +213,10 @@ class IndexObjective(Objective):
         steps = self.fit_steps(x, region, previous)
         moving = [number for number, span in enumerate(self.spans) if region.free[span].any()]
 
+        expand = self.law.expand if hessian else self.law.slopes
+
         def kernel(block: Block) -> tuple[Any, ...]:
-            found = self.law.expand(block.data.responses, self.indices(x, block), steps)
+            found = expand(block.data.responses, self.indices(x, block), steps)
             matrices = block.data.matrices
             gradient = np.zeros(len(x))
             curvature = np.zeros((len(x), len(x))) if hessian else 0.0
@@ -225,8 +230,8 @@ class IndexObjective(Objective):
             products = cross_product(block, _scores(block, found)) if outer else 0.0
             return *total_and_magnitude(block.weigh(found.values)), gradient, curvature, products
 
-        self.evaluations += 1 if steps is None else 1 + len(self.spans) * (len(self.spans) + 1)
-        total, size, gradient, curvature, products = add_up(self.rows.map(kernel))
+        self.evaluations += 1 if steps is None else 1 + len(moving) * (len(moving) + 1 if hessian else 1)
+        total, size, gradient, curvature, products = self.rows.total(kernel)
         point = Point.from_total(x, total, size)
         magnitude, least = point.magnitudes(previous)
         lengths = first_lengths(x) if previous is None else previous.lengths

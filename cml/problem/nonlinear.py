@@ -87,7 +87,8 @@ class FunctionConstraints:
             return (found + found.T) / 2
         centre = self.values(x)
         stencil, changes = differences.smooth_stencil(self._many, x, centre, sizes, region)
-        along = differences.directional_hessian(totals, centre @ multipliers, Axes(stencil, changes @ multipliers, 1.0))
+        axes = Axes(stencil, changes @ multipliers, 1.0)
+        along, _ = differences.directional_hessian(totals, centre @ multipliers, axes)
         dual = stencil.dual()
         return dual @ along @ dual.T
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.blocks import add_up
 from cml.data.rows import Block, Rows
 from cml.problem.differences import conjugate_directions, directional_hessian, gradient_step
 from cml.problem.objective import (
@@ -23,6 +22,7 @@ from cml.problem.user_calls import Undefined
 from cml.settings import Settings
 
 _METHODS = {"auto": FORWARD, "forward": FORWARD, "backward": BACKWARD, "central": CENTRAL}
+_COSTLY = 2e6  # rows times entries, from which half the Hessian's points are worth saving
 
 
 def asks_for_differences(settings: Settings) -> bool:
@@ -60,20 +60,29 @@ class NumericalObjective(Objective):
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, outer: bool
     ) -> Derivatives:
         magnitude, least = point.magnitudes(previous)
+        if previous is None and outer:
+            # The scores show whether guessed lengths will do, which saves a search for them.
+            guess = first_lengths(point.x)
+            gradient, products = self._gradient_at(point, region, guess, outer)
+            assert products is not None
+            lengths = np.where(region.free, magnitude / np.sqrt(products.diagonal() * self.rows.total_weight), guess)
+            if (np.abs(np.log(lengths / guess)) < np.log(100)).all():
+                return Derivatives(gradient, lengths, magnitude, least, rounding_noise(point, gradient), products)
         lengths = self._lengths(point, region, previous, guide, magnitude)
-        stencil = Stencil.place(point.x, region.axes(self._step * lengths), region, self._nodes)
-        products = None
-        if outer:
-            slopes, products = self._moments(point, stencil)
-            if not np.isfinite(slopes.sum()):
-                stencil.changes(self.costs, point.cost)
-                slopes, products = self._moments(point, stencil)
-        else:
-            slopes = stencil.derivative(stencil.changes(self.costs, point.cost))
-        dual = stencil.dual()
-        gradient = dual @ slopes
-        products = None if products is None else dual @ products @ dual.T
+        gradient, products = self._gradient_at(point, region, lengths, outer)
         return Derivatives(gradient, lengths, magnitude, least, rounding_noise(point, gradient), products)
+
+    def _gradient_at(self, point: Point, region: Region, lengths: Array, outer: bool) -> tuple[Array, Array | None]:
+        stencil = Stencil.along_axes(point.x, self._step * lengths, region, self._nodes)
+        if not outer:
+            slopes = stencil.derivative(stencil.changes(self.costs, point.cost))
+            return stencil.dual() @ slopes, None
+        slopes, products = self._moments(point, stencil)
+        if not np.isfinite(slopes.sum()):
+            stencil.changes(self.costs, point.cost)
+            slopes, products = self._moments(point, stencil)
+        dual = stencil.dual()
+        return dual @ slopes, dual @ products @ dual.T
 
     def second_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
@@ -82,22 +91,25 @@ class NumericalObjective(Objective):
         fitter = StepFitter(self.costs, point.x, point.cost, magnitude, region)
         lengths = first_lengths(point.x) if previous is None else previous.lengths
         shape = previous.hessian if previous is not None and previous.hessian is not None else guide
-        for _ in range(3):
+        parameters = int(region.free.sum())
+        costly = parameters >= 8 and self.rows.count * parameters**2 >= _COSTLY
+        for attempt in range(3):
             steps = STEP * lengths
             movable = np.minimum(region.upper - point.x, point.x - region.lower) > 10 * steps
             turned = None if shape is None else conjugate_directions(shape, steps, movable, region)
-            axes, along = self._measure(fitter, region.axes(steps) if turned is None else turned, point, final)
+            directions = region.axes(steps) if turned is None else turned
+            axes, along, mixed_error = self._measure(fitter, directions, point, final, costly and not attempt)
             dual, errors = axes.stencil.dual(), axes.errors
             along[np.abs(along) < np.sqrt(np.outer(errors, errors))] = 0.0
             gradient, shape = dual @ axes.slopes, dual @ along @ dual.T
             lengths = natural_lengths(gradient, shape.diagonal(), magnitude, lengths)
             lengths = np.minimum(lengths, np.where(region.free, _reach(axes), np.inf))
-            if not final or _survives_inversion(along, errors):
+            if not final or mixed_error or _survives_inversion(along, errors):
                 break
         noise = max(rounding_noise(point, gradient), axes.noise)
         if self._method_is_chosen and not final:
             gradient = self.first_order(point, region, previous, None, outer=False).gradient
-        error = (dual * errors) @ dual.T
+        error = (dual * errors) @ dual.T + mixed_error * shape
         return Derivatives(gradient, lengths, magnitude, least, noise, None, shape, error, final)
 
     def map_scores(
@@ -123,16 +135,21 @@ class NumericalObjective(Objective):
         dual = axes.stencil.dual()
         return natural_lengths(dual @ axes.slopes, dual**2 @ axes.curvatures, magnitude, lengths)
 
-    def _measure(self, fitter: StepFitter, directions: Array, point: Point, final: bool) -> tuple[Axes, Array]:
-        axes = fitter.accurate(directions, 1e-6 if final else 1e-4)
+    def _measure(
+        self, fitter: StepFitter, directions: Array, point: Point, final: bool, thrifty: bool
+    ) -> tuple[Axes, Array, float]:
+        if thrifty:  # mixed differences from one point want shorter steps
+            axes = fitter.accurate(directions / 10, 1e-5, slack=30.0)
+        else:
+            axes = fitter.accurate(directions) if final else fitter.accurate(directions, 1e-4)
         for _ in range(3):
             try:
-                return axes, directional_hessian(self.costs, point.cost, axes)
+                return axes, *directional_hessian(self.costs, point.cost, axes, thrifty)
             except NoRoom:
                 old = axes.stencil
                 shorter = Stencil.place(point.x, old.directions / 8, old.region, FIVE_POINT)
                 axes = Axes.sample(self.costs, point.cost, axes.magnitude, shorter)
-        return axes, directional_hessian(self.costs, point.cost, axes)
+        return axes, *directional_hessian(self.costs, point.cost, axes)
 
     def _moments(self, point: Point, stencil: Stencil) -> tuple[Array, Array]:
         """The slopes of the cost along the stencil, and their outer product over the rows."""
@@ -142,7 +159,7 @@ class NumericalObjective(Objective):
             return -block.weigh(slopes).sum(axis=1), cross_product(block, slopes)
 
         self.evaluations += len(stencil.directions) * len(stencil.nodes.wished)
-        slopes, products = add_up(self.rows.map(kernel))
+        slopes, products = self.rows.total(kernel)
         return slopes, products
 
     def _block_slopes(self, point: Point, stencil: Stencil, block: Block) -> Array:

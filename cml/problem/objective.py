@@ -127,11 +127,11 @@ class Objective(ABC):
 
         self.evaluations += 1
         try:
-            return Point.from_total(x, *add_up(self.rows.map(kernel)))
+            return Point.from_total(x, *self.rows.total(kernel))
         except Undefined:
             return Point.from_total(x, math.nan, math.nan)
 
-    def look_ahead(self, x: Array, region: Region, previous: Derivatives) -> Point:
+    def look_ahead(self, x: Array, region: Region, previous: Derivatives, hessian: bool) -> Point:
         """Evaluate a point that will probably be accepted, with its derivatives if they are cheaper so."""
         return self.evaluate(x)
 
@@ -140,15 +140,16 @@ class Objective(ABC):
 
         def kernel(block: Block) -> tuple[Array]:
             totals = np.empty(len(points))
+            values, add, weigh = self.block_values, np.add.reduce, block.weigh
             for number, x in enumerate(points):
                 try:
-                    totals[number] = block.weigh(self.block_values(x, block)).sum()
+                    totals[number] = add(weigh(values(x, block)))
                 except Undefined:
                     totals[number] = np.nan
             return (totals,)
 
         self.evaluations += len(points)
-        return -add_up(self.rows.map(kernel))[0]
+        return -self.rows.total(kernel)[0]
 
     def outer_product(self, point: Point, region: Region, known: Derivatives) -> Array:
         return add_up(self.map_scores(point, region, known, lambda block, scores: (cross_product(block, scores),)))[0]

@@ -102,8 +102,18 @@ class Stencil:
         # The step that floating point really takes.
         return cls(x, region, nodes, (x + directions) - x, one_sided)
 
+    @classmethod
+    def along_axes(cls, x: Array, steps: Array, region: Region, nodes: Nodes) -> "Stencil":
+        """``place`` for one step per parameter, with a short cut for the usual case that all of them fit."""
+        reach = len(nodes.one_sided) * steps
+        if ((x + reach <= region.upper) & (x - reach >= region.lower) & (steps >= _SMALLEST_STEP * np.abs(x))).all():
+            return cls(x, region, nodes, np.diag((x + steps) - x), np.zeros(len(x), dtype=np.intp))
+        return cls.place(x, region.axes(steps), region, nodes)
+
     def points(self) -> Array:
         """All points, direction by direction."""
+        if self.nodes == FORWARD:
+            return self.region.clip(self.x + self.directions)
         multiples = _tables(self.nodes)[0][self.one_sided]
         offsets = multiples[:, :, None] * self.directions[:, None, :]
         return self.region.clip(self.x + offsets.reshape(-1, len(self.x)))
@@ -112,7 +122,12 @@ class Stencil:
         """Per direction, the weights on ``f(point) - f(x)`` that give the derivative of this order."""
         return _tables(self.nodes)[1][self.one_sided, order - 1]
 
+    def all_weights(self) -> Array:
+        return _tables(self.nodes)[1][self.one_sided]
+
     def derivative(self, changes: Array, order: int = 1) -> Array:
+        if self.nodes == FORWARD:
+            return changes[:, 0]
         weights = self.weights(order)
         return (weights * changes).sum(axis=1) if changes.ndim == 2 else np.einsum("dn,dnv->dv", weights, changes)
 

@@ -9,7 +9,7 @@ from cml.problem.stencil import CENTRAL, FIVE_POINT, Evaluate, Nodes, NoRoom, Re
 
 # A parameter's "length" is the distance over which the function changes by its own size.
 # Second differences balance rounding against truncation at about this share of it.
-STEP = 3e-4
+STEP = 2e-4
 _UNRESOLVED = 0.02
 
 
@@ -25,18 +25,12 @@ class Axes:
     def sample(cls, evaluate: Evaluate, centre: float, magnitude: float, stencil: Stencil) -> "Axes":
         return cls(stencil, stencil.changes(evaluate, centre), magnitude)
 
-    @property
-    def slopes(self) -> Array:
-        return self.stencil.derivative(self.changes)
-
-    @property
-    def curvatures(self) -> Array:
-        return self.stencil.derivative(self.changes, 2)
-
-    @property
-    def errors(self) -> Array:
-        """The error of each curvature. The fourth difference holds both the noise and the truncation."""
-        return np.maximum(np.abs(self.stencil.derivative(self.changes, 4)), 4 * EPS * self.magnitude) / 3
+    def __post_init__(self) -> None:
+        derivatives = (self.stencil.all_weights() @ self.changes[:, :, None])[:, :, 0].T
+        self.slopes, self.curvatures = derivatives[:2]
+        self._fourth = np.abs(derivatives[3]) if len(derivatives) > 3 else 0.0
+        # The error of each curvature: the fourth difference holds both the noise and the truncation.
+        self.errors = np.maximum(self._fourth, 4 * EPS * self.magnitude) / 3
 
     @property
     def noise(self) -> float:
@@ -52,15 +46,14 @@ class Axes:
     @property
     def oversize(self) -> Array:
         """Each step as a multiple of its natural size; 0 where the function did not respond."""
-        bends = np.abs(self.curvatures)
-        if self.stencil.nodes == FIVE_POINT:  # a quartic has no curvature, yet it does respond
-            bends = np.maximum(bends, np.abs(self.stencil.derivative(self.changes, 4)) / 12)
+        bends = np.maximum(np.abs(self.curvatures), self._fourth / 12)  # a quartic responds too
         return np.maximum(np.sqrt(bends / self.magnitude), np.abs(self.slopes) / self.magnitude) / STEP
 
     def adopt(self, number: int, other: "Axes") -> None:
         self.stencil.directions[number] = other.stencil.directions[0]
         self.stencil.one_sided[number] = other.stencil.one_sided[0]
         self.changes[number] = other.changes[0]
+        self.__post_init__()
 
 
 class StepFitter:
@@ -82,9 +75,9 @@ class StepFitter:
                 axes.adopt(number, resized)
         return axes
 
-    def accurate(self, directions: Array, tolerance: float) -> Axes:
+    def accurate(self, directions: Array, tolerance: float = 3e-6, slack: float = 10.0) -> Axes:
         """Steps whose curvatures are good to ``tolerance``, or as good as the function's noise allows."""
-        axes = self.natural(directions, FIVE_POINT, slack=10.0)
+        axes = self.natural(directions, FIVE_POINT, slack)
         errors = axes.relative_errors
         for number in np.flatnonzero((errors > tolerance) & axes.changes.any(axis=1)):
             if better := self._climb(axes.stencil.directions[number], errors[number], tolerance):

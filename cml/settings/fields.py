@@ -101,7 +101,7 @@ class Settings:
 
     # Stopping
     dir_tol: float = setting(1e-5, number())
-    scaled_grad_tol: float = setting(1e-8, number())
+    scaled_grad_tol: float = setting(1e-6, number())
     df_tol: float = setting(0.0, number(closed=True))
     max_iters: int = setting(10_000, whole(0))
     max_time: float = setting(1e5, number(closed=True))

@@ -1,0 +1,102 @@
+"""Tobit without analytic derivatives, estimates and standard errors, beside SLSQP and iminuit."""
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import log_ndtr
+
+import cml
+from benchmarks.timing import best_time, peak_memory, race
+
+
+def simulate(rows, regressors, seed=1):
+    """The response, and a constant with regressors that are correlated 0.5."""
+    random = np.random.default_rng(seed)
+    X = np.sqrt(0.5) * (random.normal(size=(rows, regressors + 1)) + random.normal(size=(rows, 1)))
+    X[:, 0] = 1
+    slopes = np.linspace(0.5, -0.5, regressors + 1)
+    return np.maximum(X @ slopes + random.normal(size=rows), 0), X
+
+
+def tobit(y, mean, variance):
+    observed = -0.5 * ((y - mean) ** 2 / variance + np.log(2 * np.pi * variance))
+    return np.where(y > 0, observed, log_ndtr(-mean / np.sqrt(variance)))
+
+
+def loglik(theta, data):
+    y, X = data
+    return tobit(y, X @ theta[:-1], theta[-1])
+
+
+def start_and_bounds(X):
+    size = X.shape[1]
+    return np.append(np.zeros(size), 1.0), [(None, None)] * size + [(1e-8, None)]
+
+
+def ours(data, index=False, **changes):
+    start, bounds = start_and_bounds(data[1])
+    model = cml.IndexModel(tobit, data[0], {"mean": data[1], "variance": None}) if index else loglik
+    result = cml.fit(model, start, None if index else data, bounds=bounds, **changes)
+    return result.x, result.se
+
+
+def slsqp(data):
+    from statsmodels.tools.numdiff import approx_hess2
+
+    def cost(theta):
+        return -loglik(theta, data).mean()
+
+    start, bounds = start_and_bounds(data[1])
+    found = minimize(cost, start, method="SLSQP", bounds=bounds, options={"ftol": 1e-10, "maxiter": 500})
+    # The cheapest of statsmodels' Hessians that gives four digits here.
+    hessian = approx_hess2(found.x, cost) * len(data[0])
+    return found.x, np.sqrt(np.diag(np.linalg.inv(hessian)))
+
+
+def minuit(data):
+    from iminuit import Minuit
+
+    start, bounds = start_and_bounds(data[1])
+    search = Minuit(lambda theta: -loglik(theta, data).sum(), start)
+    search.errordef, search.limits = Minuit.LIKELIHOOD, bounds
+    search.migrad().hesse()
+    return search
+
+
+def minuit_estimates(data):
+    search = minuit(data)
+    return np.array(search.values), np.array(search.errors)
+
+
+def main():
+    large, small = simulate(200_000, 15), simulate(100, 3)
+    race(
+        "Tobit, N = 200,000, 15 regressors",
+        {
+            "index model": lambda: ours(large, index=True),
+            "separable=True": lambda: ours(large, separable=True),
+            "plain function": lambda: ours(large),
+        },
+        {"SLSQP and a numerical Hessian": lambda: slsqp(large), "iminuit": lambda: minuit_estimates(large)},
+        budget=8,
+    )
+    race(
+        "Tobit, N = 100, 3 regressors",
+        {"plain function": lambda: ours(small)},
+        {"SLSQP and a numerical Hessian": lambda: slsqp(small)},
+    )
+    huge = simulate(2_000_000, 15)
+    print("\nTen times the rows, as a multiple of the time")
+    tenth = simulate(20_000, 15)
+    for name, options, pair in (
+        ("index model, 200,000 to 2,000,000", {"index": True}, (large, huge)),
+        ("separable, 20,000 to 200,000", {"separable": True}, (tenth, large)),
+        ("plain, 20,000 to 200,000", {}, (tenth, large)),
+    ):
+        short, long = (best_time(lambda data=data, options=options: ours(data, **options))[0] for data in pair)
+        print(f"  {name:34} {long / short:5.1f}")
+    share = peak_memory(lambda: ours(huge, index=True)) / sum(part.nbytes for part in huge)
+    print(f"\nFurther memory of the index model at N = 2,000,000: {share:.1%} of the data")
+
+
+if __name__ == "__main__":
+    main()
