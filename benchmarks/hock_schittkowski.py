@@ -97,14 +97,18 @@ def run(problem, **changes):
     def reaches(value):
         return max(gaps) <= 1e-6 and objective(x)[0] <= value + 1e-6 * max(1, abs(value))
 
-    return result, "best" if reaches(problem["best"]) else "local" if any(map(reaches, problem["also"])) else "elsewhere"
+    return result, "best" if reaches(problem["best"]) else "local" if any(
+        map(reaches, problem["also"])
+    ) else "elsewhere"
 
 
 def score(problems, rule):
     began = time.perf_counter()
     runs = {problem["name"]: run(problem, algorithm=rule) for problem in problems}
     missed = {name: result.retcode for name, (result, place) in runs.items() if place == "elsewhere"}
-    flagged = {name: result.retcode for name, (result, place) in runs.items() if place != "elsewhere" and result.retcode}
+    flagged = {
+        name: result.retcode for name, (result, place) in runs.items() if place != "elsewhere" and result.retcode
+    }
     print(
         f"{rule:7} best {sum(place == 'best' for _, place in runs.values())}, "
         f"best or local {len(runs) - len(missed)} of {len(runs)}, "

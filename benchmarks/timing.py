@@ -43,7 +43,9 @@ def race(title, ours, peers, budget=3.0, tolerance=0.05):
         gap = np.max(np.abs(np.asarray(found) - estimates) / errors)
         error_gap = 0.0 if found_errors is None else np.max(np.abs(np.asarray(found_errors) / errors - 1))
         if not (gap < tolerance and error_gap < tolerance):
-            raise SystemExit(f"{name} reached another answer: {gap:.2g} standard errors off, errors {error_gap:.2g} off")
+            raise SystemExit(
+                f"{name} reached another answer: {gap:.2g} standard errors off, errors {error_gap:.2g} off"
+            )
         if name in ours:
             ratio = f"{fastest / seconds:6.1f} x the fastest peer"
         else:

@@ -43,7 +43,10 @@ def test_every_kind_against_statsmodels(index):
     ("kernel", "weight"),
     [
         ("parzen", lambda z: np.where(z <= 0.5, 1 - 6 * z**2 + 6 * z**3, 2 * np.maximum(1 - z, 0) ** 3)),
-        ("quadratic-spectral", lambda z: 25 / (12 * np.pi**2 * z**2) * (np.sinc(1.2 * z) - np.cos(1.2 * np.pi * z))),
+        (
+            "quadratic-spectral",
+            lambda z: 25 / (12 * np.pi**2 * z**2) * (np.sinc(1.2 * z) - np.cos(1.2 * np.pi * z)),
+        ),
     ],
 )
 def test_hac_kernels_against_the_double_sum(kernel, weight):

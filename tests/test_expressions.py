@@ -86,7 +86,9 @@ def test_errors_point_at_the_place(text, message, position):
     assert str(caught.value).splitlines()[-1] == "    " + " " * (position - 1) + "^"
 
 
-@pytest.mark.parametrize("text", ["(" * 5000 + "a" + ")" * 5000, "-" * 5000 + "a", "a+" * 50_000 + "a", "a**" * 999 + "a"])
+@pytest.mark.parametrize(
+    "text", ["(" * 5000 + "a" + ")" * 5000, "-" * 5000 + "a", "a+" * 50_000 + "a", "a**" * 999 + "a"]
+)
 def test_limits(text):
     with pytest.raises(cml.InputError, match="limit"):
         parse(text)
@@ -99,4 +101,8 @@ def test_a_long_sum_needs_no_recursion():
 
 def test_chains_of_relations():
     found = parse_relations("0 <= a <= b; a = 1", Graph(), "ab".index)
-    assert [(relation.text, relation.equality) for relation in found] == [("0 <= a", False), ("a <= b", False), ("a = 1", True)]
+    assert [(relation.text, relation.equality) for relation in found] == [
+        ("0 <= a", False),
+        ("a <= b", False),
+        ("a = 1", True),
+    ]

@@ -27,7 +27,9 @@ def test_result_agrees_with_statsmodels():
 
 def test_the_printed_table():
     y = np.array([1.0, 2, 4, 3, 7])
-    result = cml.fit(normal_rows, {"mean": 0, "sd": 1}, y, bounds={"sd": (2.5, 9)}, constraints="mean <= 9", title="Five")
+    result = cml.fit(
+        normal_rows, {"mean": 0, "sd": 1}, y, bounds={"sd": (2.5, 9)}, constraints="mean <= 9", title="Five"
+    )
     assert str(result).replace(f"Iterations      {result.iterations}\n", "") == (
         "Five\n"
         "===========================================================================\n"
@@ -51,7 +53,9 @@ def test_the_printed_table():
 
 
 def test_the_notebook_view_escapes_text():
-    page = cml.fit(poisson_rows, {"<b>": 0, "a&b": 0, "c": 0}, DATA, title="<script>", constraints="c <= 0")._repr_html_()
+    page = cml.fit(
+        poisson_rows, {"<b>": 0, "a&b": 0, "c": 0}, DATA, title="<script>", constraints="c <= 0"
+    )._repr_html_()
     assert "<script>" not in page and "<b>" not in page
     assert "&lt;b&gt;" in page and "c &lt;= 0" in page
 
@@ -74,7 +78,10 @@ def test_a_function_may_change_its_argument_and_reuse_its_buffer():
         p[:] = 99
         return buffer
 
-    assert_same_fit(cml.fit(careless, np.zeros(3), DATA, cov_par="opg"), cml.fit(poisson_rows, np.zeros(3), DATA, cov_par=2))
+    assert_same_fit(
+        cml.fit(careless, np.zeros(3), DATA, cov_par="opg"),
+        cml.fit(poisson_rows, np.zeros(3), DATA, cov_par=2),
+    )
 
 
 def test_a_total():

@@ -41,7 +41,12 @@ def test_start_at_a_minimum(algorithm):
     ("function", "start", "options", "best"),
     [
         (lambda p: p[0] * p[1] - (p @ p) ** 2, [0, 0], {}, 1 / 16),  # a saddle
-        (lambda p: p[0] ** 2 - p[1] ** 2, [0, 1], {"bounds": [(0, 2), (None, None)]}, 4),  # a saddle on a bound
+        (
+            lambda p: p[0] ** 2 - p[1] ** 2,
+            [0, 1],
+            {"bounds": [(0, 2), (None, None)]},
+            4,
+        ),  # a saddle on a bound
         (lambda p: -p[0], [1, 0], {"constraints": "P01^2 + P02^2 = 1"}, 1),  # the worst point of a circle
         (lambda p: -((p[0] - 1) ** 3), [2], {"bounds": (-1, 3)}, 8),  # an inflection on the way
         (lambda p: p[0] * p[1], [0, 0], {"bounds": (0, 1)}, 1),  # a corner without slope
@@ -235,7 +240,8 @@ def test_collinearity_names_the_parameters(index):
 
 
 @pytest.mark.parametrize(
-    ("mean", "names"), [(lambda p: p[0] * p[1], "a and b"), (lambda p: p[0], "b"), (lambda p: p[0] / p[1], "a and b")]
+    ("mean", "names"),
+    [(lambda p: p[0] * p[1], "a and b"), (lambda p: p[0], "b"), (lambda p: p[0] / p[1], "a and b")],
 )
 def test_parameters_that_are_not_identified(mean, names):
     y = np.random.default_rng(1).normal(3, 1, 60)
@@ -244,7 +250,9 @@ def test_parameters_that_are_not_identified(mean, names):
     assert result.se[2] == pytest.approx(y.std() / math.sqrt(120), rel=1e-4)
 
 
-@pytest.mark.parametrize("function", [lambda p: p[0], lambda p: math.log(p[0]), lambda p: -1 / p[0], lambda p: p[0] ** 2])
+@pytest.mark.parametrize(
+    "function", [lambda p: p[0], lambda p: math.log(p[0]), lambda p: -1 / p[0], lambda p: p[0] ** 2]
+)
 def test_no_finite_maximum_is_never_code_0(function):
     with pytest.warns(cml.ConvergenceWarning, match="no finite estimate for P01"):
         assert not cml.fit(lambda p, data: function(p), [1.0]).converged

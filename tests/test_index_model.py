@@ -8,7 +8,16 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.special import xlogy
-from support import assert_same_fit, poisson, poisson_data, poisson_rows, published, tobit, tobit_data, tobit_rows
+from support import (
+    assert_same_fit,
+    poisson,
+    poisson_data,
+    poisson_rows,
+    published,
+    tobit,
+    tobit_data,
+    tobit_rows,
+)
 
 import cml
 
@@ -24,7 +33,11 @@ def test_the_thread_count_changes_no_digit(kind):
     model = tobit_model(z) if kind == "index" else tobit_rows
     fits = [cml.fit(model, [0, 0, 0, 1], z, separable=kind != "index", threads=count, **options) for count in (1, 2, 5)]
     for other in fits[1:]:
-        assert (other.x.tobytes(), other.cov.tobytes(), other.f) == (fits[0].x.tobytes(), fits[0].cov.tobytes(), fits[0].f)
+        assert (other.x.tobytes(), other.cov.tobytes(), other.f) == (
+            fits[0].x.tobytes(),
+            fits[0].cov.tobytes(),
+            fits[0].f,
+        )
     assert_same_fit(fits[0], cml.fit(tobit_rows, [0, 0, 0, 1], z, **options), 1e-4)
 
 
@@ -106,7 +119,12 @@ def test_several_responses():
 
 @pytest.mark.parametrize(
     "options",
-    [{"active": [1, 1, 1, 0]}, {"active": [0, 0, 0, 1]}, {"bounds": [(None, None)] * 3 + [(2, 3)]}, {"algorithm": "bhhh"}],
+    [
+        {"active": [1, 1, 1, 0]},
+        {"active": [0, 0, 0, 1]},
+        {"bounds": [(None, None)] * 3 + [(2, 3)]},
+        {"algorithm": "bhhh"},
+    ],
 )
 def test_index_and_plain_agree(options):
     z = tobit_data()

@@ -28,7 +28,10 @@ def test_imports_run_down_the_layers():
         for module in imported_modules(path) if not layer.startswith("__") else ():
             package, _, rest = module.partition(".")
             assert package != "cmlcount", path
-            assert package != "cml" or LAYERS.index(rest.partition(".")[0]) >= LAYERS.index(layer), (path, module)
+            assert package != "cml" or LAYERS.index(rest.partition(".")[0]) >= LAYERS.index(layer), (
+                path,
+                module,
+            )
 
 
 def test_importing_loads_nothing_heavy():

@@ -74,7 +74,13 @@ def test_garch_with_its_stationarity_constraint(persistence):
 def test_garch_is_refused_as_separable():
     returns = np.random.default_rng(0).normal(size=500)
     with pytest.raises(cml.InputError, match="depends on other rows"):
-        cml.fit(garch, [0, 0.5, 0.2, 0.3], returns, bounds=[(None, None), (1e-8, None), (0, 1), (0, 1)], separable=True)
+        cml.fit(
+            garch,
+            [0, 0.5, 0.2, 0.3],
+            returns,
+            bounds=[(None, None), (1e-8, None), (0, 1), (0, 1)],
+            separable=True,
+        )
 
 
 @pytest.mark.parametrize("index", [False, True])

@@ -12,6 +12,6 @@ def read_table(path: str | os.PathLike[str]) -> Any:
 
     try:
         with open(path, "rb") as stream:
-            return pd.read_csv(stream, float_precision="round_trip")
+            return pd.read_csv(stream)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read the data set {os.fspath(path)!r}: {error}", Code.BAD_DATA_SET) from None

@@ -91,7 +91,7 @@ def _parse(text: str) -> Any:
     import formulaic
 
     try:
-        parsed = formulaic.Formula(text, _ordering="none")
+        parsed = formulaic.Formula(text)
     except Exception as error:  # its parser lets syntax and recursion errors through
         reason = str(error).split("\n")[0]
         raise InputError(f"cannot read the formula {text!r}: {reason}") from None

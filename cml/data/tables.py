@@ -180,7 +180,8 @@ def _parse_numbers(raw: Any, name: str, retcode: Code) -> Array:
     words = np.flatnonzero(np.isnan(values) & cells.notna().to_numpy())
     if len(words):
         raise InputError(
-            f"{name} must be numeric, but holds text such as {cells[words[0]]!r} in {describe_rows(words)}", retcode
+            f"{name} must be numeric, but holds text such as {cells[words[0]]!r} in {describe_rows(words)}",
+            retcode,
         )
     return values
 

@@ -11,6 +11,7 @@ from cml.errors import Code, ConvergenceWarning, warn
 from cml.estimation.result import Result
 from cml.inference.covariance import Covariance, check_kind
 from cml.inference.fitted import Fitted
+from cml.optimize.feasibility import starts_to_try
 from cml.optimize.sqp import solve
 from cml.problem.function import check_separable
 from cml.problem.index_model import IndexModel
@@ -53,9 +54,13 @@ def fit(
     """
     settings = resolve(Settings, settings, changes)
     data = load(data)
-    with np.errstate(all="ignore"):
-        problem = build_problem(loglik, start, data, settings)
+    problem = prepare(loglik, start, data, settings)
     return announce(Result(*estimate(problem, settings, data, plain=not isinstance(loglik, IndexModel))))
+
+
+def prepare(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, settings: Settings) -> Problem:
+    with np.errstate(all="ignore"):
+        return build_problem(loglik, start, data, settings, starts_to_try)
 
 
 def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = False) -> tuple[Fitted, Covariance]:

@@ -12,8 +12,7 @@ from cml.errors import InputError, warn
 from cml.inference.covariance import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.multipliers import lagrange
-from cml.inference.reference import count_free_directions
-from cml.inference.reference import Reference
+from cml.inference.reference import Reference, count_free_directions
 from cml.optimize.solution import Iteration
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, Text

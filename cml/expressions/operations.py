@@ -116,6 +116,8 @@ OPERATIONS: dict[str, Operation] = {
     "digamma": _smooth(special.digamma, lambda r, a: a.apply("hurwitz", 2)),
     # The second argument is always a constant that a derivative of digamma put there.
     "hurwitz": Operation(
-        lambda a, order: special.zeta(order, a), 2, lambda r, a, d: -a[1] * a[0].apply("hurwitz", a[1] + 1) * d[0]
+        lambda a, order: special.zeta(order, a),
+        2,
+        lambda r, a, d: -a[1] * a[0].apply("hurwitz", a[1] + 1) * d[0],
     ),
 }

@@ -35,9 +35,7 @@ class Source:
         if not isinstance(text, str):
             raise InputError(f"an expression must be text, not {type(text).__name__}", retcode)
         if len(text) > MAX_LENGTH:
-            raise InputError(
-                f"the expression has {len(text):,} characters, and the limit is {MAX_LENGTH:,}", retcode
-            )
+            raise InputError(f"the expression has {len(text):,} characters, and the limit is {MAX_LENGTH:,}", retcode)
         self.text = text
         self.retcode = retcode
 
@@ -46,9 +44,7 @@ class Source:
         excerpt = re.sub(r"\s", " ", self.text[begin : position + _CONTEXT])
         lead = "..." if begin else ""
         pointer = " " * (len(lead) + position - begin) + "^"
-        return InputError(
-            f"{problem} (at character {position + 1})\n    {lead}{excerpt}\n    {pointer}", self.retcode
-        )
+        return InputError(f"{problem} (at character {position + 1})\n    {lead}{excerpt}\n    {pointer}", self.retcode)
 
     def tokens(self) -> list[Token]:
         found = []

@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from cml.errors import Code, InputError
-from cml.estimation.fit import announce, estimate
+from cml.estimation.fit import announce, estimate, prepare
 from cml.estimation.refused import refused_result
 from cml.estimation.result import Result
 from cml.gauss.arguments import select_data
 from cml.problem.parameters import read_start
-from cml.problem.problem import Problem, build_problem
+from cml.problem.problem import Problem
 from cml.settings import Settings, resolve
 
 # The faults that GAUSS reports through the return code, where the native front raises.
@@ -24,7 +22,12 @@ def CMLSet() -> Settings:
 
 
 def CML(
-    dataset: Any, vars: Any, fct: Callable[..., Any], start: Any, settings: Settings | None = None, **changes: Any
+    dataset: Any,
+    vars: Any,
+    fct: Callable[..., Any],
+    start: Any,
+    settings: Settings | None = None,
+    **changes: Any,
 ) -> Result:
     """Constrained maximum likelihood: ``x, f, g, cov, retcode = CML(dataset, vars, fct, start)``.
 
@@ -36,7 +39,12 @@ def CML(
 
 
 def fastCML(
-    dataset: Any, vars: Any, fct: Callable[..., Any], start: Any, settings: Settings | None = None, **changes: Any
+    dataset: Any,
+    vars: Any,
+    fct: Callable[..., Any],
+    start: Any,
+    settings: Settings | None = None,
+    **changes: Any,
 ) -> Result:
     """CML with DAQP for the quadratic programs."""
     return run(dataset, vars, fct, start, with_solver(resolve(Settings, settings, changes), "daqp"))
@@ -50,8 +58,7 @@ def gauss_problem(
     dataset: Any, columns: Any, fct: Callable[..., Any], start: Any, settings: Settings
 ) -> tuple[Problem, Settings, Any]:
     data, settings = select_data(dataset, columns, settings)
-    with np.errstate(all="ignore"):
-        problem = build_problem(fct, start, data, settings)
+    problem = prepare(fct, start, data, settings)
     if problem.objective.nobs is None:
         raise InputError("the log-likelihood returns a total and there is no data, so set num_obs", Code.NO_NUM_OBS)
     return problem, settings, data

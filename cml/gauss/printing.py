@@ -38,7 +38,12 @@ def CMLPrt(
         [name, number(value), number(error), fixed(slope, 4)]
         for name, value, error, slope in zip(names, estimates, errors, gradient, strict=True)
     ]
-    facts = [("Return code", f"{retcode} ({MEANINGS.get(retcode, 'unknown')})"), ("Mean log-likelihood", number(f, 5))]
+    facts = [
+        ("Return code", f"{retcode} ({MEANINGS.get(retcode, 'unknown')})"),
+        ("Mean log-likelihood", number(f, 5)),
+    ]
     facts += [("Observations", count(settings.num_obs))] if settings.num_obs else []
-    print(Report(settings.title or TITLE, facts, [Grid(["Parameter", "Estimate", "Std. err.", "Gradient"], rows)]).text())
+    print(
+        Report(settings.title or TITLE, facts, [Grid(["Parameter", "Estimate", "Std. err.", "Gradient"], rows)]).text()
+    )
     return x, f, g, h, retcode

@@ -34,7 +34,9 @@ def check_kind(problem: Problem, settings: Settings, data: object) -> None:
     """Refuse an impossible covariance before the time for the fit is spent."""
     kind = chosen_kind(settings)
     if kind not in ("none", "hessian") and not problem.objective.by_observation:
-        raise InputError(f"the {kind} covariance needs a log-likelihood that returns one value per observation, not a total")
+        raise InputError(
+            f"the {kind} covariance needs a log-likelihood that returns one value per observation, not a total"
+        )
     if kind == "cluster" or settings.cluster is not None:
         cluster_codes(settings.cluster, data, settings, problem.objective.rows.count)
 

@@ -25,7 +25,9 @@ class Fitted:
     @property
     def iterate(self) -> Iterate:
         if self.solution.iterate is None or not self.solution.stationary:
-            raise InputError(f"inference needs a fit that reached a maximum, but this one ended with {self.solution.message}")
+            raise InputError(
+                f"inference needs a fit that reached a maximum, but this one ended with {self.solution.message}"
+            )
         return self.solution.iterate
 
     @property

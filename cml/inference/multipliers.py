@@ -19,10 +19,7 @@ def lagrange(fitted: Fitted, covariance: Covariance) -> dict[str, Array]:
             "linineq": multipliers[~equality & linear],
             "nlinineq": multipliers[~equality & ~linear],
             "bounds": np.column_stack([np.maximum(held, 0.0), np.maximum(-held, 0.0)]) + 0.0,
-        } | {
-            name: nobs**2 * test_matrix(fitted, covariance, normals)
-            for name, normals in _normals(fitted).items()
-        }
+        } | {name: nobs**2 * test_matrix(fitted, covariance, normals) for name, normals in _normals(fitted).items()}
 
 
 def _normals(fitted: Fitted) -> dict[str, Array]:

@@ -33,10 +33,14 @@ class Reference(NamedTuple):
 
     def critical(self, alpha: float) -> float:
         """The two-sided critical value."""
-        return -float(special.ndtri(alpha / 2) if math.isinf(self.degrees) else special.stdtrit(self.degrees, alpha / 2))
+        return -float(
+            special.ndtri(alpha / 2) if math.isinf(self.degrees) else special.stdtrit(self.degrees, alpha / 2)
+        )
 
     def test(self, estimates: Array, errors: Array) -> tuple[Array, Array]:
         """Ratios and two-sided p-values; NaN where the standard error is 0."""
         ratios = np.divide(estimates, errors, out=np.full(len(errors), np.nan), where=errors > 0)
-        tail = special.ndtr(-np.abs(ratios)) if math.isinf(self.degrees) else special.stdtr(self.degrees, -np.abs(ratios))
+        tail = (
+            special.ndtr(-np.abs(ratios)) if math.isinf(self.degrees) else special.stdtr(self.degrees, -np.abs(ratios))
+        )
         return ratios, 2 * tail

@@ -20,7 +20,9 @@ def cluster_codes(cluster: Any, data: Any, settings: Settings, count: int) -> Ar
         raise InputError("the cluster covariance needs cluster=: a column name, or one label per observation")
     labels = np.asarray(read_column(cluster, data, settings, "cluster", Code.UNKNOWN))
     if labels.size != count or max(labels.shape, default=1) != count:
-        raise InputError(f"cluster needs one label for each of the {count:,} observations, but has shape {labels.shape}")
+        raise InputError(
+            f"cluster needs one label for each of the {count:,} observations, but has shape {labels.shape}"
+        )
     labels = labels.reshape(-1)
     if len(rows := np.flatnonzero(missing_cells(labels))):
         raise InputError(f"cluster is missing in {describe_rows(rows)}")
@@ -39,7 +41,9 @@ def clustered(fitted: Fitted, codes: Array) -> Array:
         present, local = np.unique(codes[block.rows], return_inverse=True)
         return present, np.array([np.bincount(local, row) for row in block.weigh(scores)]).T
 
-    for present, part in objective.map_scores(fitted.point, fitted.problem.constraints, fitted.iterate.derivatives, by_cluster):
+    for present, part in objective.map_scores(
+        fitted.point, fitted.problem.constraints, fitted.iterate.derivatives, by_cluster
+    ):
         sums[present] += part
     weights = objective.rows.weights
     groups = len(sums) if weights is None else np.count_nonzero(np.bincount(codes, weights))
@@ -55,10 +59,15 @@ def autocorrelated(fitted: Fitted, lags: int | None, kernel: str) -> Array:
     """The HAC estimate from rows in time order. A row of weight w counts as w observations at one time."""
     objective = fitted.problem.objective
     blocks = objective.map_scores(
-        fitted.point, fitted.problem.constraints, fitted.iterate.derivatives, lambda block, scores: block.weigh(scores)
+        fitted.point,
+        fitted.problem.constraints,
+        fitted.iterate.derivatives,
+        lambda block, scores: block.weigh(scores),
     )
     scores = np.concatenate(list(blocks), axis=1)
-    return fitted.outer_product + lagged_products(scores, default_lags(scores.shape[1]) if lags is None else lags, kernel)
+    return fitted.outer_product + lagged_products(
+        scores, default_lags(scores.shape[1]) if lags is None else lags, kernel
+    )
 
 
 def lagged_products(scores: Array, lags: int, kernel: str) -> Array:

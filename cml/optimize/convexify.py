@@ -22,7 +22,9 @@ def convexify(matrix: Array, iterate: Iterate, working: WorkingSet | None, reach
         matrix = np.where(np.outer(free, free), matrix, np.diag(~free).astype(float))
     factor = cholesky(matrix, _FLAT)
     # Curvature too slight to hold the step back is no better than none once constraints take part.
-    slight = iterate.constraints.count and (matrix.diagonal() * iterate.sizes**2 < 1e-6 * iterate.cost_scale)[free].any()
+    slight = (
+        iterate.constraints.count and (matrix.diagonal() * iterate.sizes**2 < 1e-6 * iterate.cost_scale)[free].any()
+    )
     if factor is not None and not slight:
         return matrix, factor
     working = working or iterate.touching()

@@ -50,7 +50,8 @@ def find_direction(
             found = solver.solve(boxed, factor)
             if wary and _lands_hard(iterate, found, matrix):
                 boxed = boxed._replace(
-                    lower=np.maximum(boxed.lower, _PART_WAY * lower), upper=np.minimum(boxed.upper, _PART_WAY * upper)
+                    lower=np.maximum(boxed.lower, _PART_WAY * lower),
+                    upper=np.minimum(boxed.upper, _PART_WAY * upper),
                 )
                 found = solver.solve(boxed, factor)
             elif constraints.nonlinear and not iterate.feasible():
@@ -68,7 +69,10 @@ def find_direction(
     limited = False
     if held.any():
         on_box = ((held > 0) & (boxed.lower > lower)) | ((held < 0) & (boxed.upper < upper))
-        limited, held = bool((on_box & constraints.free).any()), np.where(on_box | ~constraints.free, 0.0, held)
+        limited, held = (
+            bool((on_box & constraints.free).any()),
+            np.where(on_box | ~constraints.free, 0.0, held),
+        )
         decrement += float(np.abs(found.bound_multipliers * step).sum())
     if constraints.count:
         decrement += float(np.abs(multipliers * iterate.values).sum())

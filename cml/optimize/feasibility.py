@@ -1,6 +1,7 @@
 """The start: consistent linear constraints, and a first point where the likelihood is defined."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,28 +11,47 @@ from cml.optimize.linear_algebra import least_norm
 from cml.optimize.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
 from cml.problem.constraints import Constraints
 from cml.problem.objective import Point
+from cml.problem.parameters import Names
 from cml.problem.problem import Problem
 from cml.problem.steps import first_lengths
+from cml.settings import Settings
 
 
-def first_point(problem: Problem, x: Array, solver: QPSolver, move_first: bool) -> Point:
+def first_point(problem: Problem, solver: QPSolver, move_first: bool) -> Point:
     """Raises code 9 if the linear constraints clash, and code 7 if no start is defined."""
-    constraints, objective = problem.constraints, problem.objective
-    moved = _onto_linear(problem, x, solver)
-    if constraints.nonlinear and not np.isfinite(constraints.values(moved)).all():
-        moved = x
-    if not np.isfinite(values := constraints.values(moved)).all():
-        broken = listing(label for label, value in zip(constraints.labels, values, strict=True) if not np.isfinite(value))
-        raise NumericalFailure(Code.BAD_CONSTRAINTS, f"{broken} cannot be evaluated at the start values")
-    for start in [x] if moved is x else [moved, x] if move_first else [x, moved]:
-        if (point := objective.evaluate(start)).cost < math.inf:
-            return point
-    if move_first and (inside := _into_inequalities(constraints, moved)) is not moved:
-        if (point := objective.evaluate(inside)).cost < math.inf:
+    for x in candidate_starts(problem.constraints, problem.names, problem.start, solver, move_first):
+        if (point := problem.objective.evaluate(x)).cost < math.inf:
             return point
     raise NumericalFailure(
-        Code.UNDEFINED_AT_START, f"{objective.explain_undefined(x)}. Check the data and the start values"
+        Code.UNDEFINED_AT_START,
+        f"{problem.objective.explain_undefined(problem.start)}. Check the data and the start values",
     )
+
+
+def candidate_starts(
+    constraints: Constraints, names: Names, x: Array, solver: QPSolver, move_first: bool
+) -> Iterator[Array]:
+    """The user's start and the nearest point that meets the linear constraints; then one inside the inequalities."""
+    if not constraints.count:
+        yield x
+        return
+    moved = _onto_linear(constraints, names, x, solver)
+    if not np.isfinite(constraints.values(moved)).all():
+        moved = x
+    if not (defined := np.isfinite(constraints.values(moved))).all():
+        broken = listing(constraints.labels[row] for row in np.flatnonzero(~defined))
+        raise NumericalFailure(Code.BAD_CONSTRAINTS, f"{broken} cannot be evaluated at the start values")
+    yield from [x] if moved is x else [moved, x] if move_first else [x, moved]
+    if move_first and (inside := _into_inequalities(constraints, moved)) is not moved:
+        yield inside
+
+
+def starts_to_try(constraints: Constraints, names: Names, x: Array, settings: Settings) -> Iterator[Array]:
+    """The same for a first look at the likelihood, which leaves faulty constraints for the solver to report."""
+    try:
+        yield from candidate_starts(constraints, names, x, QPSolver("daqp"), settings.feasible_test)
+    except NumericalFailure:
+        yield x
 
 
 def _linear_program(constraints: Constraints, x: Array) -> QuadraticProgram:
@@ -52,28 +72,28 @@ def _linear_program(constraints: Constraints, x: Array) -> QuadraticProgram:
     )
 
 
-def _onto_linear(problem: Problem, x: Array, solver: QPSolver) -> Array:
-    if not problem.constraints.linear:
+def _onto_linear(constraints: Constraints, names: Names, x: Array, solver: QPSolver) -> Array:
+    if not constraints.linear:
         return x
-    program = _linear_program(problem.constraints, x)
+    program = _linear_program(constraints, x)
     try:
         step = solver.solve(program).step
     except QPFailure:
         return x
     except Infeasible:
-        clash = listing(_clash(problem, program, solver), most=20)
+        clash = listing(_clash(constraints, names, program, solver), most=20)
         raise NumericalFailure(Code.BAD_CONSTRAINTS, f"no parameter values satisfy all of: {clash}") from None
-    return problem.constraints.clip(x + step) if step.any() else x
+    return constraints.clip(x + step) if step.any() else x
 
 
-def _clash(problem: Problem, program: QuadraticProgram, solver: QPSolver) -> list[str]:
+def _clash(constraints: Constraints, names: Names, program: QuadraticProgram, solver: QPSolver) -> list[str]:
     """A smallest set of constraints that clash: drop each in turn unless that ends the clash."""
-    constraints, count = problem.constraints, len(program.offsets)
+    count = len(program.offsets)
     labels = constraints.labels[:count]
     for limits, sign in ((constraints.lower, ">="), (constraints.upper, "<=")):
         labels += [
             f"{name} {sign} {limit:g}" if free else f"{name} fixed at {limit:g}"
-            for name, limit, free in zip(problem.names, limits, constraints.free, strict=True)
+            for name, limit, free in zip(names, limits, constraints.free, strict=True)
         ]
     kept = np.concatenate([np.ones(count, dtype=bool), np.isfinite(program.lower), np.isfinite(program.upper)])
     for number in np.flatnonzero(kept):

@@ -22,7 +22,12 @@ class HessianState:
     """
 
     def __init__(
-        self, objective: Objective, iterate: Iterate, last: Iterate | None, previous: Array | None, multipliers: Array
+        self,
+        objective: Objective,
+        iterate: Iterate,
+        last: Iterate | None,
+        previous: Array | None,
+        multipliers: Array,
     ) -> None:
         self._objective = objective
         self._iterate = iterate

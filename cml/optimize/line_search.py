@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from numbers import Real
+
+import numpy as np
 
 from cml.errors import InputError
 from cml.optimize.merit import Line
@@ -101,9 +102,9 @@ def step_length(line: Line, settings: Settings, fall_back: bool) -> tuple[float,
     chosen = settings.line_search
     for search in dict.fromkeys((chosen, "brent", "half") if fall_back else (chosen,)):
         length = search(line) if callable(search) else SEARCHES[search](line, settings)
-        if length is not None and not isinstance(length, Real):
+        if length is not None and not isinstance(length, int | float | np.number):
             raise InputError(f"line_search must return a step length or None, not {length!r}")
-        if length is not None and length > 0 and line.accepts(length):
+        if length is not None and float(length) > 0 and line.accepts(float(length)):
             return float(length), "custom" if callable(search) else search
     return None
 

@@ -84,7 +84,9 @@ class QPSolver:
         unit = max(np.abs(gradient).max(), needed, lower.max(), -upper.min()) or 1.0
         hessian = program.hessian * scale * scale[:, None]
         found = self._solve_scaled(
-            QuadraticProgram(hessian, gradient / unit, rows, offsets / unit, program.equality, lower / unit, upper / unit)
+            QuadraticProgram(
+                hessian, gradient / unit, rows, offsets / unit, program.equality, lower / unit, upper / unit
+            )
         )
         self._previous = WorkingSet.of(found)
         held = found.bound_multipliers
@@ -170,7 +172,9 @@ def _solve_kkt(program: QuadraticProgram, rows: Array, bounds: Array) -> QPSolut
         system[:size, :size] = program.hessian[loose][:, loose]
         system[size:, :size] = held[:, loose]
         system[:size, size:] = held[:, loose].T
-        right = -np.concatenate([(program.gradient + program.hessian @ step)[loose], held @ step + program.offsets[rows]])
+        right = -np.concatenate(
+            [(program.gradient + program.hessian @ step)[loose], held @ step + program.offsets[rows]]
+        )
         factors, pivots, solution, failed = lapack.dgesv(system, right)
         if failed or (len(held) > 1 and np.abs(factors.diagonal()).min() < 1e-14):  # redundant rows
             solution = np.linalg.lstsq(system, right, rcond=1e-14)[0]

@@ -17,6 +17,7 @@ from cml.problem.objective import Objective, Point
 
 # In multiples of the stopping tolerance: a change that is surely real, and the change that a probe aims at.
 _VISIBLE, _AIM = 100.0, 1e4
+_DRIFT = 5e-5  # the relative change of the Hessian that the last step may bring
 
 
 @dataclass
@@ -25,7 +26,7 @@ class Verdict:
     unidentified: Array  # parameters whose estimate is not unique
     flat: list[Array] = field(default_factory=list)  # the directions behind those two
     better: Point | None = None
-    unsettled: bool = False  # the gradient is still too large to tell a small eigenvalue from 0
+    unsettled: bool = False  # the Hessian needs another look, one Newton step further on
 
     @classmethod
     def clean(cls, size: int) -> "Verdict":
@@ -59,8 +60,10 @@ class Examination:
     def run(self, converged_slowly: bool, patient: bool) -> Verdict:
         verdict = self._verdict
         directions, curvatures, weak, unsettled = self._spectrum(self._held)
+        for number in np.flatnonzero(unsettled).tolist():
+            unsettled[number] = weak[number] = not self._is_quadratic(directions[number], curvatures[number])
         if weak.any():
-            if patient and unsettled:
+            if patient and unsettled.any() and not verdict.better:
                 verdict.unsettled = True
                 return verdict
             suspects = directions[weak]
@@ -77,14 +80,18 @@ class Examination:
         spread = directions[~weak].T / np.sqrt(curvatures[~weak])
         variances = (spread**2).sum(axis=1)
         doubtful = (self._iterate.x**2 < _AIM * self._tolerance * variances) & ~verdict.unidentified
-        for place in np.flatnonzero(doubtful & (verdict.runaway == 0)):
+        for place in np.flatnonzero(doubtful & (verdict.runaway == 0)).tolist():
             self._probe(spread @ spread[place] / math.sqrt(variances[place]), place)
             if verdict.better:
                 return verdict
         step = spread @ (spread.T @ self._iterate.gradient)
         bend = float(step @ self._hessian @ step)
-        if converged_slowly and bend > 0 and not verdict.flat:
-            self._rise(-step * math.sqrt(2 * _AIM * self._tolerance / bend))  # may be an inflection point
+        if bend > (0 if converged_slowly else _DRIFT**2) and not verdict.flat:
+            # Looking far past the last step exposes an inflection point, and measures the third derivative.
+            length, distance = math.sqrt(2 * _AIM * self._tolerance), math.sqrt(bend)
+            excess = self._rise(-step * (length / distance)) + length * distance - length**2 / 2
+            drift = 6 * abs(excess) / length**3 * distance
+            verdict.unsettled = patient and drift > _DRIFT and bend > 10 * self._iterate.derivatives.noise
         return verdict
 
     def _firmly_held(self) -> WorkingSet:
@@ -96,7 +103,7 @@ class Examination:
         pressure = np.abs(direction.multipliers) * np.linalg.norm(iterate.jacobian * self._scale, axis=1)
         return WorkingSet(iterate.constraints.equality | (pressure > least), bounds)
 
-    def _spectrum(self, held: WorkingSet) -> tuple[Array, Array, Array, bool]:
+    def _spectrum(self, held: WorkingSet) -> tuple[Array, Array, Array, Array]:
         """Directions (rows) along the held constraints, their curvatures, and which are not surely positive."""
         iterate, scale = self._iterate, self._scale
         loose = iterate.constraints.free & (held.bounds == 0)
@@ -110,7 +117,13 @@ class Examination:
         # Off a curved ridge, the curvature along it is of the order of the gradient.
         slope = 10 * math.sqrt(float(((directions @ iterate.gradient) ** 2).sum()) / self._magnitude)
         weak = curvatures <= errors + slope
-        return directions, curvatures, weak, bool((weak & (np.abs(curvatures) > errors) & (curvatures > -slope)).any())
+        return directions, curvatures, weak, weak & (np.abs(curvatures) > errors) & (curvatures > -slope)
+
+    def _is_quadratic(self, direction: Array, curvature: float) -> bool:
+        """Whether a small curvature really holds on both sides, as it does for nearly collinear regressors."""
+        aim = _AIM * self._tolerance
+        offset = direction * math.sqrt(2 * aim / abs(curvature))
+        return curvature > 0 and all(0.7 * aim < self._rise(side * offset) < 1.4 * aim for side in (1, -1))
 
     def _rise(self, offset: Array) -> float:
         """The rise of the Lagrangian at a feasible point near x + offset; NaN if there is none."""
@@ -140,8 +153,9 @@ class Examination:
             return
         concerned = shares > 1e-3 * shares.max()
         own = np.abs(x / direction)[concerned & (x != 0)]
-        lengths = [*(math.sqrt(self._magnitude) * 10.0 ** np.arange(-4, 1)), *(own.min(initial=0.0) * np.array([0.1, 0.5, 1]))]
-        rises = [[self._rise(side * length * direction) for length in sorted(lengths) if length] for side in (1, -1)]
+        lengths = [math.sqrt(self._magnitude) * 10.0**power for power in range(-4, 1)]
+        lengths += [share * own.min() for share in (0.1, 0.5, 0.9) if len(own)]
+        rises = [[self._rise(side * length * direction) for length in lengths] for side in (1, -1)]
         if verdict.better or not record or np.isnan(rises).all():
             return
         level = [not (np.array(side) > _VISIBLE * self._tolerance).any() for side in rises]
@@ -150,7 +164,9 @@ class Examination:
             return  # held on one side, and worse on the other
         verdict.flat.append(direction)
         outward = direction * (1 if level[0] else -1)
-        if level[0] != level[1]:
+        # Past 0 lies another matter: a ratio of two parameters is level outward, yet breaks down there.
+        near = np.array(lengths) <= 0.9 * own.min(initial=math.inf)
+        if level[0] != level[1] and (np.array(rises)[:, near] > 10 * _AIM * self._tolerance).any():
             verdict.runaway[concerned] = np.sign(outward[concerned])
         else:
             verdict.unidentified |= concerned
@@ -167,7 +183,7 @@ class Examination:
         rise = self._rise(length * direction) if length**2 / 2 > _VISIBLE * self._tolerance else math.nan
         if rise < 0.05 * length**2 / 2:
             level = True
-        elif math.isfinite(rise) and rise < 10 * length**2 or not own or self._verdict.better:
+        elif (math.isfinite(rise) and rise < 10 * length**2) or not own or self._verdict.better:
             level = False
         else:  # so far out the likelihood may overflow, so compare both sides at the parameter's own size
             outward = self._rise(min(own, room) * direction) if room else 0.0
@@ -176,3 +192,23 @@ class Examination:
         if level and not self._verdict.better:
             self._verdict.flat.append(direction)
             self._verdict.runaway[place] = np.sign(direction[place])
+
+
+def find_runaway(objective: Objective, iterate: Iterate, start: Array) -> Verdict | None:
+    """For iterations that stalled: whether going on as they came costs nothing, while going back does.
+
+    Under complete separation the cost sinks into its own rounding, and no derivative shows the way.
+    """
+    x, constraints = iterate.x, iterate.constraints
+    travelled = x - start
+    far = (np.abs(travelled) > 0.5 * np.abs(x)) & np.isinf(
+        np.where(travelled > 0, constraints.upper, constraints.lower)
+    )
+    travelled = np.where(far, travelled, 0.0)
+    points = [x + share * travelled for share in (0.5, 2.0, -0.95)]
+    if not far.any() or not all(iterate.feasible(constraints.values(point)) for point in points):
+        return None
+    near, further, back = (objective.evaluate(point).cost - iterate.point.cost for point in points)
+    if not (back > 0 and max(near, further) < 1e-9 * min(back, 1e3 * iterate.cost_scale + 1)):
+        return None
+    return Verdict(np.sign(travelled), np.zeros(len(x), dtype=bool), [travelled])

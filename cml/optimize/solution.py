@@ -58,7 +58,9 @@ def describe_flatness(verdict: Verdict, names: Names) -> str:
     parts = []
     if verdict.runaway.any():
         ways = listing(
-            f"{name} goes to {'+' if way > 0 else '-'}infinity" for name, way in zip(names, verdict.runaway, strict=True) if way
+            f"{name} goes to {'+' if way > 0 else '-'}infinity"
+            for name, way in zip(names, verdict.runaway, strict=True)
+            if way
         )
         parts.append(
             f"no finite estimate for {names.pick(verdict.runaway != 0)}: the likelihood keeps rising, or stays "

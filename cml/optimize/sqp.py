@@ -18,7 +18,7 @@ from cml.optimize.merit import Line, Merit, update_penalties
 from cml.optimize.neighbourhood import search_neighbourhood
 from cml.optimize.qp import QPSolver
 from cml.optimize.schedule import Schedule
-from cml.optimize.second_order import Examination, Verdict
+from cml.optimize.second_order import Examination, Verdict, find_runaway
 from cml.optimize.solution import Iteration, Solution, describe_flatness
 from cml.optimize.stopping import StoppingRule
 from cml.problem.objective import Derivatives, Point
@@ -84,13 +84,13 @@ class _Solver:
     def _begin(self, warm: Derivatives | None) -> Derivatives | None:
         problem, settings = self.problem, self.settings
         if settings.grad_check_tol and not self.rough:
-            point = first_point(problem, problem.start, self.qp, settings.feasible_test)
+            point = first_point(problem, self.qp, settings.feasible_test)
             if errors := problem.derivative_errors(point, settings.grad_check_tol):
                 raise InputError(errors, Code.BAD_GRADIENT)
         if warm is None and self.schedule.automatic and self.radius is None and settings.max_iters:
             warm = self._begin_on_subsample()
         if self.point is None:
-            self.point = first_point(problem, problem.start, self.qp, settings.feasible_test)
+            self.point = first_point(problem, self.qp, settings.feasible_test)
         return warm
 
     def _begin_on_subsample(self) -> Derivatives | None:
@@ -186,7 +186,9 @@ class _Solver:
         if len(self.history) > 1:
             change = abs(self.history[-1].loglik - self.history[-2].loglik) / (self.objective.nobs or 1.0)
             if change < self.settings.df_tol:
-                raise NumericalFailure(Code.FORCED_EXIT, "the function changed by less than df_tol short of the maximum")
+                raise NumericalFailure(
+                    Code.FORCED_EXIT, "the function changed by less than df_tol short of the maximum"
+                )
 
     def _step(self) -> bool:
         """Search along the direction, and move if that finds a better point."""
@@ -207,7 +209,8 @@ class _Solver:
         length, search = found
         if length == 1 and self.schedule.automatic and search == "stepbt":
             length = stretch(line, 100 * self.stopping.tolerance(self.iterate))
-        self.idle = self.idle + 1 if line.value - line(length) <= 20 * merit.noise else 0
+        negligible = max(20 * merit.noise, 1e-7 * self.iterate.cost_scale if length < 1e-3 else 0.0)
+        self.idle = self.idle + 1 if line.value - line(length) <= negligible else 0
         self.reach = min(4 * self.reach, 100.0) if length >= 1 else max(self.reach * max(length, 0.1), 1e-3)
         self._move(line.point(length), search, length)
         return True
@@ -217,9 +220,11 @@ class _Solver:
         self.schedule.observe(abs(point.cost - self.point.cost) / (self.objective.nobs or 1.0), length)
         self.history.append(Iteration(-point.cost, self.rule.name, search, length))
         self.point = point
-        if (huge := np.abs(point.x) > 1e100).any() or point.cost < -1e200:
+        if (huge := np.abs(point.x) > 1e100).any() or point.cost < -1e120:
             names = self.problem.names.pick(huge if huge.any() else np.abs(point.x) == np.abs(point.x).max())
-            raise NumericalFailure(Code.FUNCTION_FAILED, f"no finite estimate for {names}: the likelihood rises without limit")
+            raise NumericalFailure(
+                Code.FUNCTION_FAILED, f"no finite estimate for {names}: the likelihood rises without limit"
+            )
 
     def _examine(self, iterate: Iterate, direction: Direction, patient: bool) -> tuple[Verdict, Array]:
         assert iterate.derivatives.hessian is not None
@@ -272,14 +277,18 @@ class _Solver:
         """No step length helps: look around before giving up."""
         self._audit(iterate)
         self.rescues += 1
+        if verdict := find_runaway(self.objective, iterate, self.problem.start):
+            solution = self._stopped(Code.SINGULAR_HESSIAN, describe_flatness(verdict, self.problem.names))
+            solution.verdict = verdict
+            return solution
         if self.rescues <= _MOST_RESCUES:
-            if iterate.feasible() and (better := self._examine(iterate, direction, patient=False)[0].better):
-                self._escape(better, "curvature")
-                return None
             self.random = self.random or np.random.default_rng(self.settings.state)
             gain = 100 * self.stopping.tolerance(iterate)
             if found := search_neighbourhood(self._merit(), self.settings, self.random, gain):
                 self._escape(*found)
+                return None
+            if iterate.feasible() and (better := self._examine(iterate, direction, patient=False)[0].better):
+                self._escape(better, "curvature")
                 return None
         if not iterate.feasible():
             broken = np.flatnonzero(iterate.violations > 1e-9 * iterate.row_scales)
@@ -294,14 +303,19 @@ class _Solver:
 
     def _stopped(self, code: Code, detail: str) -> Solution:
         point, iterate, direction = self.point, self.iterate, self.direction
-        solution = Solution.failed(self.problem.start if point is None else point.x, self.constraints.count, code, detail)
+        solution = Solution.failed(
+            self.problem.start if point is None else point.x, self.constraints.count, code, detail
+        )
         solution.history, solution.iterate = self.history, iterate
         if point is not None:
             solution.cost = point.cost
         if iterate is not None and iterate.point is point:
             solution.gradient = iterate.gradient
         if direction is not None:
-            solution.multipliers, solution.bound_multipliers = direction.multipliers, direction.bound_multipliers
+            solution.multipliers, solution.bound_multipliers = (
+                direction.multipliers,
+                direction.bound_multipliers,
+            )
         return solution
 
 

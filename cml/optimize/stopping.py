@@ -39,7 +39,9 @@ class StoppingRule:
         """Whether one Newton step from here will probably meet the rule."""
         if iterate is None:
             return False
-        return direction.decrement**2 <= optimism * self.wanted(iterate) * iterate.derivatives.magnitude
+        return (
+            direction.decrement * direction.decrement <= optimism * self.wanted(iterate) * iterate.derivatives.magnitude
+        )
 
     def _below_noise(self, iterate: Iterate, direction: Direction, factor: float) -> bool:
         known = iterate.derivatives

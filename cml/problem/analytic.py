@@ -10,7 +10,16 @@ from cml.errors import Code, InputError, NumericalFailure
 from cml.problem.derivative_check import compare, disagrees
 from cml.problem.differences import gradient_step
 from cml.problem.numerical import NumericalObjective, natural_lengths
-from cml.problem.objective import Derivatives, Mismatch, Outcome, Point, cross_product, rounding_noise, without_fixed
+from cml.problem.objective import (
+    Derivatives,
+    Mismatch,
+    Outcome,
+    Point,
+    cross_product,
+    plausible_noise,
+    rounding_noise,
+    without_fixed,
+)
 from cml.problem.stencil import CENTRAL, Region, Stencil
 from cml.problem.steps import STEP, StepFitter
 from cml.problem.user_calls import Undefined, as_returned, call, describe
@@ -52,7 +61,7 @@ class AnalyticObjective(NumericalObjective):
             fitter = StepFitter(self.costs, point.x, point.cost, found.magnitude, region)
             axes = fitter.accurate(region.axes(steps))
             steps = np.abs(axes.stencil.directions).max(axis=0)
-            found.noise = max(found.noise, axes.noise)
+            found.noise = max(found.noise, plausible_noise(axes.noise, found.magnitude, found.least_magnitude))
             if self._gradient is None:
                 found.gradient = axes.stencil.dual() @ axes.slopes
         if hessian is None:

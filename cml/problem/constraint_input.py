@@ -107,7 +107,9 @@ def _read_active(active: Any, names: Names) -> Array:
     elif active is not None:
         given = as_vector(active, "active")
         if len(given) != len(names) or np.isnan(given).any():
-            raise InputError(f"active needs a 0 or 1 for each of the {len(names)} parameters, but has {len(given)} values")
+            raise InputError(
+                f"active needs a 0 or 1 for each of the {len(names)} parameters, but has {len(given)} values"
+            )
         mask = given != 0
     return mask
 

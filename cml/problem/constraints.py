@@ -21,7 +21,11 @@ class LinearRow(NamedTuple):
 
 class Constraints(Region):
     def __init__(
-        self, lower: Array, upper: Array, linear: Sequence[LinearRow] = (), nonlinear: Sequence[Nonlinear] = ()
+        self,
+        lower: Array,
+        upper: Array,
+        linear: Sequence[LinearRow] = (),
+        nonlinear: Sequence[Nonlinear] = (),
     ) -> None:
         super().__init__(lower, upper)
         self.linear = list(linear)

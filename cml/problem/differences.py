@@ -8,7 +8,7 @@ from cml.arrays import EPS, Array
 from cml.problem.stencil import FIVE_POINT, Evaluate, Nodes, NoRoom, Region, Stencil
 from cml.problem.steps import STEP, Axes
 
-_THRIFTY_ERROR = 3e-5
+_THRIFTY_ERROR = 6e-5  # in the worst direction; standard errors come out about three times better
 
 
 def gradient_step(nodes: Nodes) -> float:
@@ -84,7 +84,7 @@ def _error_after_inversion(evaluate: Evaluate, centre: float, stencil: Stencil, 
     whitened = vectors / np.sqrt(values)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, len(values)))
     combinations = np.vstack([whitened[:, 0], signs @ whitened.T])
-    combinations *= 3 / np.abs(combinations).max(axis=1, keepdims=True)
+    combinations *= 8 / np.abs(combinations).max(axis=1, keepdims=True)
     offsets = combinations @ stencil.directions
     points = stencil.x + np.vstack([offsets, -offsets])
     if (stencil.region.clip(points) != points).any():

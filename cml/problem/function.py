@@ -1,7 +1,8 @@
 """A user's function ``loglik(theta, data)`` as an objective."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -40,22 +41,25 @@ class UserLikelihood:
         raise _wrong_length(self._label, values.shape, expected)
 
 
-def function_objective(function: Callable[..., Any], data: Any, x: Array, settings: Settings) -> Objective:
-    """Find out, from one call at x, what kind of likelihood this is."""
+def function_objective(
+    function: Callable[..., Any], data: Any, starts: Iterable[Array], settings: Settings
+) -> Objective:
+    """Find out what kind of likelihood this is, from a call at the first start where it answers."""
     label = describe("the log-likelihood", function)
     count = count_rows(data)
-    try:
-        first = as_returned(call(function, x.copy(), data), label)
-    except Undefined:
-        first = np.full(count or 1, np.nan)
-    if first.size == 1 and count and not math.isfinite(first.item()):
-        first = np.full(count, np.nan)
+    first = np.full(count or 1, np.nan)
+    for x in starts:
+        with contextlib.suppress(Undefined):
+            returned = as_returned(call(function, x.copy(), data), label)
+            if returned.size != 1 or math.isfinite(returned.item()):
+                first = returned
+                break
     by_observation = first.size > 1 or count == 1
     if first.size == 0 or first.size not in first.shape + (1,):
         raise _wrong_length(label, first.shape, count)
-    if by_observation and count not in (None, first.size) and settings.num_obs != first.size:
-        if settings.weight is None or np.size(settings.weight) != first.size:
-            raise _wrong_length(label, first.shape, count)
+    declared = (count, settings.num_obs, None if settings.weight is None else np.size(settings.weight))
+    if by_observation and count is not None and first.size not in declared:
+        raise _wrong_length(label, first.shape, count)
     if not by_observation:
         _refuse_for_total(settings)
     weights = read_weights(settings, data, first.size) if by_observation else None
@@ -109,7 +113,9 @@ def _wrong_length(label: str, shape: tuple[int, ...], count: int | None) -> Inpu
         advice = "Combining a column with a 1-D array gives such a matrix"
     else:
         advice = "If the observations are not the rows of the data (lags, panels), set num_obs to their number"
-    return InputError(f"{label} must return {wanted} or their total, but returned the wrong length: shape {shape}. {advice}")
+    return InputError(
+        f"{label} must return {wanted} or their total, but returned the wrong length: shape {shape}. {advice}"
+    )
 
 
 def _refuse_for_total(settings: Settings) -> None:

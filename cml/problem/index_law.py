@@ -159,8 +159,6 @@ class UserLaw(Law):
                     _overwrite(found, rows, self._differences(*some, turned, _RETRIES))
 
 
-
-
 def _central(shifted: Shifted, sizes: Array, centre: Array) -> tuple[Expansion, Array]:
     first, bends, second = [], [], []
     for index, size in enumerate(sizes):

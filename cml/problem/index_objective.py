@@ -11,7 +11,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.design import Design
 from cml.data.rows import Block, Rows
-from cml.errors import Code, NumericalFailure
+from cml.errors import Code, NumericalFailure, describe_rows
 from cml.problem.derivative_check import compare, disagrees
 from cml.problem.index_law import Expansion, IndexSteps, Law
 from cml.problem.numerical import NumericalObjective, natural_lengths
@@ -104,12 +104,7 @@ class IndexObjective(Objective):
         return indices
 
     def block_values(self, x: Array, block: Block) -> Array:
-        indices = self.indices(x, block)
-        values = self.law.values(block.data.responses, indices)
-        # A law with np.where could hide a missing regressor.
-        if not np.isfinite(sum(index.sum() for index in indices)):
-            return np.where(np.isfinite(sum(indices)), values, np.nan)
-        return values
+        return self.law.values(block.data.responses, self.indices(x, block))
 
     def look_ahead(self, x: Array, region: Region, previous: Derivatives, hessian: bool) -> Point:
         try:
@@ -154,6 +149,22 @@ class IndexObjective(Objective):
         part = self.on_rows(self.rows.sample(4096))
         point = part.evaluate(point.x)
         return not disagrees(part.costs, point, region, part.second_order(point, region, None, None, final=True))
+
+    def explain_undefined(self, x: Array) -> str:
+        return self._missing_regressors() or super().explain_undefined(x)
+
+    def _missing_regressors(self) -> str:
+        """Scanning the matrices would cost a pass, so it is done only once something has gone wrong."""
+
+        def kernel(block: Block) -> Array:
+            sums = sum(
+                (matrix.sum(axis=1) for matrix in block.data.matrices if matrix is not None),
+                np.zeros(block.size),
+            )
+            return np.flatnonzero(~np.isfinite(sums)) + block.rows.start
+
+        rows = np.concatenate(list(self.rows.map(kernel)))
+        return f"a regressor is NaN or infinite in {describe_rows(rows)}" if len(rows) else ""
 
     def fit_steps(self, x: Array, region: Region, previous: Derivatives | None) -> IndexSteps | None:
         """Difference steps for the indices, fitted on a few rows from across the data."""
@@ -204,6 +215,8 @@ class IndexObjective(Objective):
         except Undefined:
             derivatives = None
         if derivatives is None:
+            if missing := self._missing_regressors():
+                raise NumericalFailure(Code.UNDEFINED_AT_START, missing)
             raise NumericalFailure(Code.GRADIENT_FAILED, "the derivatives with respect to the indices are not finite")
         return derivatives
 
@@ -219,10 +232,10 @@ class IndexObjective(Objective):
             found = expand(block.data.responses, self.indices(x, block), steps)
             matrices = block.data.matrices
             gradient = np.zeros(len(x))
-            curvature = np.zeros((len(x), len(x))) if hessian else 0.0
+            curvature = np.zeros((len(x), len(x)) if hessian else 0)
             for row in moving:
                 gradient[self.spans[row]] = _project(matrices[row], block.weigh(found.first[row]), None)
-                for column in moving if isinstance(curvature, np.ndarray) else ():
+                for column in moving if hessian else ():
                     if column <= row and (second := found.second[row][column]) is not None:
                         part = _project(matrices[row], block.weigh(second), matrices[column])
                         target = curvature[self.spans[row], self.spans[column]]

@@ -61,7 +61,8 @@ class FunctionConstraints:
             return np.full(self._count, np.nan)
         if len(values) != self._count:
             raise InputError(
-                f"{self._label} returned {self._count} values at first, and now {len(values)}", Code.BAD_CONSTRAINTS
+                f"{self._label} returned {self._count} values at first, and now {len(values)}",
+                Code.BAD_CONSTRAINTS,
             )
         return values
 
@@ -88,7 +89,7 @@ class FunctionConstraints:
         centre = self.values(x)
         stencil, changes = differences.smooth_stencil(self._many, x, centre, sizes, region)
         axes = Axes(stencil, changes @ multipliers, 1.0)
-        along, _ = differences.directional_hessian(totals, centre @ multipliers, axes)
+        along, _ = differences.directional_hessian(totals, float(centre @ multipliers), axes)
         dual = stencil.dual()
         return dual @ along @ dual.T
 
@@ -101,7 +102,11 @@ class FunctionConstraints:
             mismatch
             for row, (given, found) in enumerate(rows)
             for mismatch in differing(
-                f"{self._kind}_jacobian[{row}]", given, found, tolerance, 1e-7 * np.abs(found * sizes).sum() / sizes
+                f"{self._kind}_jacobian[{row}]",
+                given,
+                found,
+                tolerance,
+                1e-7 * np.abs(found * sizes).sum() / sizes,
             )
         ]
 

@@ -13,6 +13,7 @@ from cml.problem.objective import (
     Outcome,
     Point,
     cross_product,
+    plausible_noise,
     rounding_noise,
     total_and_magnitude,
 )
@@ -88,7 +89,6 @@ class NumericalObjective(Objective):
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
     ) -> Derivatives:
         magnitude, least = point.magnitudes(previous)
-        fitter = StepFitter(self.costs, point.x, point.cost, magnitude, region)
         lengths = first_lengths(point.x) if previous is None else previous.lengths
         shape = previous.hessian if previous is not None and previous.hessian is not None else guide
         parameters = int(region.free.sum())
@@ -98,19 +98,23 @@ class NumericalObjective(Objective):
             movable = np.minimum(region.upper - point.x, point.x - region.lower) > 10 * steps
             turned = None if shape is None else conjugate_directions(shape, steps, movable, region)
             directions = region.axes(steps) if turned is None else turned
+            # Along an exactly flat combination the search would grow the step until rounding takes over.
+            widest = None if turned is None else 300 * lengths
+            fitter = StepFitter(self.costs, point.x, point.cost, magnitude, region, widest)
             axes, along, mixed_error = self._measure(fitter, directions, point, final, costly and not attempt)
             dual, errors = axes.stencil.dual(), axes.errors
             along[np.abs(along) < np.sqrt(np.outer(errors, errors))] = 0.0
-            gradient, shape = dual @ axes.slopes, dual @ along @ dual.T
-            lengths = natural_lengths(gradient, shape.diagonal(), magnitude, lengths)
+            gradient = dual @ axes.slopes
+            shape = hessian = dual @ along @ dual.T
+            lengths = natural_lengths(gradient, hessian.diagonal(), magnitude, lengths)
             lengths = np.minimum(lengths, np.where(region.free, _reach(axes), np.inf))
             if not final or mixed_error or _survives_inversion(along, errors):
                 break
-        noise = max(rounding_noise(point, gradient), axes.noise)
+        noise = max(rounding_noise(point, gradient), plausible_noise(axes.noise, magnitude, least))
         if self._method_is_chosen and not final:
             gradient = self.first_order(point, region, previous, None, outer=False).gradient
-        error = (dual * errors) @ dual.T + mixed_error * shape
-        return Derivatives(gradient, lengths, magnitude, least, noise, None, shape, error, final)
+        error = (dual * errors) @ dual.T + mixed_error * hessian
+        return Derivatives(gradient, lengths, magnitude, least, noise, None, hessian, error, final)
 
     def map_scores(
         self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
@@ -122,7 +126,12 @@ class NumericalObjective(Objective):
         return self.rows.map(lambda block: consume(block, np.dot(dual, self._block_slopes(point, stencil, block))))
 
     def _lengths(
-        self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, magnitude: float
+        self,
+        point: Point,
+        region: Region,
+        previous: Derivatives | None,
+        guide: Array | None,
+        magnitude: float,
     ) -> Array:
         if previous is not None and guide is None:
             return previous.lengths
@@ -163,7 +172,7 @@ class NumericalObjective(Objective):
         return slopes, products
 
     def _block_slopes(self, point: Point, stencil: Stencil, block: Block) -> Array:
-        centre = self._values(point.x, block) if point.values is None else point.values
+        centre = self._values(point.x, block).copy() if point.values is None else point.values
         weights = stencil.weights()
         slopes = np.zeros((len(weights), len(centre)))
         points = iter(stencil.points())

@@ -194,6 +194,11 @@ def rounding_noise(point: Point, gradient: Array) -> float:
     return EPS * (point.magnitude + float(np.abs(gradient * point.x).sum()))
 
 
+def plausible_noise(measured: float, magnitude: float, least_magnitude: float) -> float:
+    """A kink looks like enormous noise, and must not excuse steps that lower the likelihood."""
+    return min(measured, 1e-7 * magnitude + 10 * least_magnitude)
+
+
 def without_fixed(derivatives: Derivatives, region: Region) -> Derivatives:
     if not region.all_free:
         both = np.outer(region.free, region.free)

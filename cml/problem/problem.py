@@ -1,6 +1,6 @@
 """The Problem that goes into the solver, and how a user's arguments become one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,16 +38,24 @@ class Problem:
         return report(found, self.names) if found else ""
 
 
-def build_problem(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, settings: Settings) -> Problem:
+def build_problem(
+    loglik: Callable[..., Any] | IndexModel,
+    start: Any,
+    data: Any,
+    settings: Settings,
+    starts: Callable[[Constraints, Names, Array, Settings], Iterable[Array]],
+) -> Problem:
+    """``starts`` proposes points at which a function may first be called."""
     if isinstance(loglik, IndexModel):
-        objective, model_names = bind(loglik, data, settings)
-        return index_problem(objective, *read_start(start, settings.par_names, model_names), settings)
+        bound, model_names = bind(loglik, data, settings)
+        return index_problem(bound, *read_start(start, settings.par_names, model_names), settings)
     if not callable(loglik):
         raise InputError(f"loglik must be a function or an IndexModel, not {type(loglik).__name__}")
     x, names = read_start(start, settings.par_names)
     constraints = read_constraints(settings, x, names)
     x = constraints.clip(x)
-    return Problem(function_objective(loglik, data, x, settings), constraints, x, names)
+    objective = function_objective(loglik, data, starts(constraints, names, x, settings), settings)
+    return Problem(objective, constraints, x, names)
 
 
 def index_problem(

@@ -57,9 +57,18 @@ class Axes:
 
 
 class StepFitter:
-    """Searches the step along each direction of a function around one point."""
+    """Searches the step along each direction of a function around one point, up to ``widest`` per parameter."""
 
-    def __init__(self, evaluate: Evaluate, x: Array, centre: float, magnitude: float, region: Region) -> None:
+    def __init__(
+        self,
+        evaluate: Evaluate,
+        x: Array,
+        centre: float,
+        magnitude: float,
+        region: Region,
+        widest: Array | None = None,
+    ) -> None:
+        self._widest = widest
         self._evaluate = evaluate
         self._x = x
         self._centre = centre
@@ -70,7 +79,7 @@ class StepFitter:
         """Steps within a factor ``slack`` of their natural size."""
         axes = self._sample(directions, nodes)
         oversize = axes.oversize
-        for number in np.flatnonzero((oversize > slack) | (oversize < 1 / slack)):
+        for number in np.flatnonzero((oversize > slack) | (oversize < 1 / slack)).tolist():
             if resized := self._resize(axes.stencil.directions[number], oversize[number], nodes, slack):
                 axes.adopt(number, resized)
         return axes
@@ -79,8 +88,14 @@ class StepFitter:
         """Steps whose curvatures are good to ``tolerance``, or as good as the function's noise allows."""
         axes = self.natural(directions, FIVE_POINT, slack)
         errors = axes.relative_errors
-        for number in np.flatnonzero((errors > tolerance) & axes.changes.any(axis=1)):
-            if better := self._climb(axes.stencil.directions[number], errors[number], tolerance):
+        if (errors <= tolerance).all():
+            return axes
+        # One fourth difference may be small by luck, but noise that most directions show is in all of them.
+        noise = 3 * axes.noise if np.median(errors) > tolerance else 0.0
+        errors = errors * np.maximum(noise / axes.errors, 1.0)
+        for number in np.flatnonzero((errors > tolerance) & axes.changes.any(axis=1)).tolist():
+            floor = max(noise, axes.errors[number])
+            if better := self._climb(axes.stencil.directions[number], errors[number], floor, tolerance):
                 axes.adopt(number, better)
         return axes
 
@@ -90,6 +105,10 @@ class StepFitter:
 
     def _scaled(self, direction: Array, factor: float, nodes: Nodes) -> Axes | None:
         """The direction times a factor, or None where bounds or rounding keep it as it was."""
+        if self._widest is not None and factor > 1:
+            factor = min(factor, float(np.nanmin(self._widest / np.abs(direction))))
+            if factor < 2:
+                return None
         try:
             axes = self._sample(direction[None] * factor, nodes)
         except NoRoom:
@@ -113,7 +132,7 @@ class StepFitter:
                 break
         return best
 
-    def _climb(self, start: Array, error: float, tolerance: float) -> Axes | None:
+    def _climb(self, start: Array, error: float, noise: float, tolerance: float) -> Axes | None:
         """Try longer steps, against noise, and then shorter ones, against truncation."""
         best, best_error = None, error
         for factor, blind_tries in ((6.0, 8), (1 / 6, 3)):
@@ -123,6 +142,8 @@ class StepFitter:
                 if axes is None:
                     break
                 direction, current = axes.stencil.directions[0], axes.relative_errors[0]
+                if factor > 1:
+                    current *= max(noise / axes.errors[0], 1.0)
                 if current < best_error / 2:
                     best, best_error = axes, current
                 if best_error <= tolerance:

@@ -42,7 +42,9 @@ def as_returned(value: Any, label: str, retcode: Code = Code.UNKNOWN) -> Array:
         array = np.asarray(value)
         return np.where(array.imag == 0, array.real, np.nan) if array.dtype.kind == "c" else array.astype(float)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{label} must return numbers, but returned {type(value).__name__}: {error}", retcode) from None
+        raise InputError(
+            f"{label} must return numbers, but returned {type(value).__name__}: {error}", retcode
+        ) from None
 
 
 def describe(role: str, function: Callable[..., Any]) -> str:

@@ -40,7 +40,10 @@ def estimates_report(
             problem.names, solution.x, errors, ratios, pvalues, gradient, parameter_marks(fitted), strict=True
         )
     ]
-    grids = [Grid(["Parameter", "Estimate", "Std. err.", "t", "P>|t|", "Gradient", ""], rows), *constraint_grids(fitted)]
+    grids = [
+        Grid(["Parameter", "Estimate", "Std. err.", "t", "P>|t|", "Gradient", ""], rows),
+        *constraint_grids(fitted),
+    ]
     notes = [solution.detail[0].upper() + solution.detail[1:] + "."] if solution.detail else []
     inequalities = solution.multipliers[~problem.constraints.equality]
     if covariance.available and (inequalities.any() or solution.bound_multipliers.any()):
@@ -67,7 +70,9 @@ def constraint_grids(fitted: Fitted) -> list[Grid]:
     nobs = fitted.problem.objective.nobs or 1.0
     rows = [
         [label, number(multiplier / nobs), "equality" if equality else "active" if multiplier else "inactive"]
-        for label, multiplier, equality in zip(constraints.labels, solution.multipliers, constraints.equality, strict=True)
+        for label, multiplier, equality in zip(
+            constraints.labels, solution.multipliers, constraints.equality, strict=True
+        )
     ]
     for name, x, multiplier in zip(fitted.problem.names, solution.x, solution.bound_multipliers, strict=True):
         if multiplier:

@@ -2,9 +2,9 @@
 
 import html
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-import textwrap
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,9 @@ class Report:
         width = max([60, *(len(line) for table in tables for line in table)])
         label_width = max((len(label) for label, _ in self.facts), default=0)
         facts = [f"{label:<{label_width}}  {value}" for label, value in self.facts]
-        notes = [part for note in self.notes for line in note.split("\n") for part in textwrap.wrap(line, max(width, 78))]
+        notes = [
+            part for note in self.notes for line in note.split("\n") for part in textwrap.wrap(line, max(width, 78))
+        ]
         sections = [[self.title, "=" * width, *facts] if self.title else facts, *tables, notes]
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
@@ -49,7 +51,9 @@ class Report:
             parts.append(f"<table>{''.join(facts)}</table>")
         for grid in self.grids:
             body = "\n".join(row(grid, "td", cells) for cells in grid.rows)
-            parts.append(f"<table>\n<thead>{row(grid, 'th', grid.headings)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>")
+            parts.append(
+                f"<table>\n<thead>{row(grid, 'th', grid.headings)}</thead>\n<tbody>\n{body}\n</tbody>\n</table>"
+            )
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return "\n".join(parts)
 

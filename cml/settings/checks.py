@@ -18,11 +18,9 @@ def setting(default: Any, check: Check) -> Any:
     return field(default=default, metadata={"check": check})
 
 
-def choice(
-    numbered: Mapping[str, int | None], aliases: Mapping[str, str] | None = None, custom: bool = False
-) -> Check:
+def choice(numbered: Mapping[str, int | None], aliases: Mapping[str, str] | None = None, custom: bool = False) -> Check:
     """One of several names, in any case, or its CML number; with ``custom``, also a function."""
-    spellings: dict[object, str] = {name: name for name in numbered} | dict(aliases or {})  # type: ignore[assignment]
+    spellings: dict[Any, str] = {name: name for name in numbered} | dict(aliases or {})
     spellings |= {number: name for name, number in numbered.items() if number is not None}
 
     def check(name: str, value: Any) -> Any:

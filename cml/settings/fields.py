@@ -101,7 +101,7 @@ class Settings:
 
     # Stopping
     dir_tol: float = setting(1e-5, number())
-    scaled_grad_tol: float = setting(1e-6, number())
+    scaled_grad_tol: float = setting(1e-7, number())
     df_tol: float = setting(0.0, number(closed=True))
     max_iters: int = setting(10_000, whole(0))
     max_time: float = setting(1e5, number(closed=True))
@@ -155,11 +155,11 @@ class Settings:
         return f"{type(self).__name__}({fields})"
 
 
-@functools.cache
-def _fields(kind: type[Settings]) -> dict[str, tuple[Any, Check | None]]:
+def _list_fields(kind: type[Settings]) -> dict[str, tuple[Any, Check | None]]:
     return {field.name: (field.default, field.metadata.get("check")) for field in dataclasses.fields(kind)}
 
 
+_fields: Callable[[Any], dict[str, tuple[Any, Check | None]]] = functools.cache(_list_fields)
 S = TypeVar("S", bound=Settings)
 
 
@@ -172,6 +172,5 @@ def resolve(kind: type[S], settings: Settings | None, changes: dict[str, Any]) -
     if isinstance(settings, Settings):
         return kind(**(settings.changed() | changes))
     raise InputError(
-        f"settings must be a {kind.__name__} object, not {type(settings).__name__}; "
-        "single fields go in as keywords"
+        f"settings must be a {kind.__name__} object, not {type(settings).__name__}; single fields go in as keywords"
     )

@@ -17,7 +17,7 @@ result = cml.fit(
     model,
     {"variance": 10},
     households,
-    constraints=["age = quant", "age^2 + quant^2 >= 0.01"],
+    constraints=["age = 2*quant", "Intercept / sqrt(variance) <= 2"],
     bounds={"variance": (0.01, 100)},
 )
 print(result)

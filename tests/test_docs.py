@@ -1,0 +1,42 @@
+"""Every example in the README and the docs runs, and prints what the page says it prints."""
+
+import dataclasses
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import cml
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+
+
+def comparable(text):
+    """Iteration counts may differ between machines."""
+    return [line.rstrip() for line in text.strip().splitlines() if not line.startswith("Iterations")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, scope = page.read_text(encoding="utf-8"), {}
+    for code, output in EXAMPLE.findall(text):
+        exec(compile(code, str(page), "exec"), scope)  # noqa: S102
+        printed = capsys.readouterr().out
+        assert not output or comparable(printed) == comparable(output)
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_example_script(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert runpy.run_path(str(script))["result"].converged
+
+
+def test_every_setting_is_documented():
+    page = (ROOT / "docs" / "settings.md").read_text(encoding="utf-8")
+    assert [field.name for field in dataclasses.fields(cml.Settings) if f"`{field.name}`" not in page] == []
