@@ -92,8 +92,19 @@ class Line:
         """Whether the merit falls enough, or the full step promises less than rounding can show."""
         noise = self._merit.noise
         if length == 1 and abs(self.slope) <= 100 * noise:
-            return self(length) <= self.value + 20 * noise
-        return self(length) < self.value + _SUFFICIENT * min(length, 1.0) * min(self.slope, 0.0)
+            return self(length) <= self.value + 20 * noise or self._slope_confirms()
+        enough = self(length) < self.value + _SUFFICIENT * min(length, 1.0) * min(self.slope, 0.0)
+        return enough or (length == 1 and self._slope_confirms())
+
+    def _slope_confirms(self) -> bool:
+        """Where large terms cancel, values hide a tiny gain that the gradient still shows (Hager and Zhang)."""
+        iterate, (value, point) = self._merit.iterate, self._tried[1.0]
+        if point is None or point.derivatives is None:
+            return False
+        if not max(abs(self.slope), value - self.value) < 1e-6 * iterate.derivatives.magnitude:
+            return False
+        change = float((point.derivatives.gradient - iterate.gradient) @ self._direction.step)
+        return abs(self.slope + change) < 0.1 * abs(self.slope)
 
     def too_short(self, length: float) -> bool:
         return not -length * self.slope > self._merit.noise

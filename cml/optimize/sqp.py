@@ -202,6 +202,9 @@ class _Solver:
         self.schedule.economise(
             close and self.rule.name == "newton" and not self.stopping.imminent(self.iterate, self.direction, 0.1)
         )
+        rate = self.direction.decrement / (self.earlier_decrement or math.inf)
+        if close and 0 < rate * self.direction.decrement < self.stopping.wanted(self.iterate) / 30:
+            self.schedule.finish()  # the next gradient would only confirm convergence
         line = Line(merit, self.direction, self.schedule.rule.needs if full_steps else None)
         found = step_length(line, self.settings, fall_back=True)
         if found is None:

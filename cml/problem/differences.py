@@ -42,38 +42,45 @@ def _pairs(count: int) -> tuple[Array, ...]:
     return np.triu_indices(count, 1)
 
 
-def directional_hessian(evaluate: Evaluate, centre: float, axes: Axes, thrifty: bool = False) -> tuple[Array, float]:
+def directional_hessian(evaluate: Evaluate, centre: float, axes: Axes) -> Array:
     """Second derivatives between the directions of a five-point stencil, from two more points per pair.
 
     With D(t) = f(t(u + v)) - f(tu) - f(tv) + f(0), both (D(1) + D(-1))/2 and (8 D(1) - D(2))/4 cancel
-    the third derivatives. The second serves where a side is closed. If ``thrifty``, one D alone is kept
-    where a test shows it good enough; the relative error that the test saw is returned too.
+    the third derivatives. The second serves where a side is closed.
     """
-    stencil, changes = axes.stencil, axes.changes
-    first, second = _pairs(len(changes))
+    first, second = _pairs(len(axes.changes))
     hessian = np.diag(axes.curvatures)
-    if not len(first):
-        return hessian, 0.0
-    diagonals = stencil.directions[first] + stencil.directions[second]
+    if len(first):
+        sided = (axes.stencil.one_sided[first] | axes.stencil.one_sided[second]).astype(bool)
+        near = _mixed_changes(evaluate, centre, axes, np.ones(len(first)))
+        far = _mixed_changes(evaluate, centre, axes, np.where(sided, 2.0, -1.0))
+        hessian[first, second] = hessian[second, first] = np.where(sided, 2 * near - far / 4, (near + far) / 2)
+    return hessian
 
-    def mixed_changes(multiples: Array) -> Array:
-        node = (multiples[:, None] == FIVE_POINT.wished).argmax(axis=1)
-        found = evaluate(stencil.region.clip(stencil.x + diagonals * multiples[:, None])) - centre
-        if not np.isfinite(found.sum()):
-            raise NoRoom(np.abs(diagonals[~np.isfinite(found)]).sum(axis=0))
-        return found - changes[first, node] - changes[second, node]
 
-    sided = (stencil.one_sided[first] | stencil.one_sided[second]).astype(bool)
+def thrifty_hessian(evaluate: Evaluate, centre: float, axes: Axes) -> tuple[Array, float] | None:
+    """The same from short central steps and one point per pair, with its relative error; None if that is too large."""
+    if axes.stencil.one_sided.any() or not (axes.curvatures > 0).all():
+        return None
+    first, second = _pairs(len(axes.changes))
+    hessian = np.diag(axes.curvatures)
     # Alternating sides keeps the third derivatives from adding up.
-    sides = np.where(sided | ((first + second) % 2 == 0), 1.0, -1.0)
-    near = mixed_changes(sides)
-    if thrifty and not stencil.one_sided.any():
-        hessian[first, second] = hessian[second, first] = near
-        if (error := _error_after_inversion(evaluate, centre, stencil, hessian)) < _THRIFTY_ERROR:
-            return hessian, error
-    far = mixed_changes(np.where(sided, 2.0, -sides))
-    hessian[first, second] = hessian[second, first] = np.where(sided, 2 * near - far / 4, (near + far) / 2)
-    return hessian, 0.0
+    sides = np.where((first + second) % 2, -1.0, 1.0)
+    hessian[first, second] = hessian[second, first] = _mixed_changes(evaluate, centre, axes, sides)
+    error = _error_after_inversion(evaluate, centre, axes.stencil, hessian)
+    return (hessian, error) if error < _THRIFTY_ERROR else None
+
+
+def _mixed_changes(evaluate: Evaluate, centre: float, axes: Axes, multiples: Array) -> Array:
+    """D(t) for every pair of directions, each with its own t."""
+    stencil = axes.stencil
+    first, second = _pairs(len(axes.changes))
+    diagonals = stencil.directions[first] + stencil.directions[second]
+    found = evaluate(stencil.region.clip(stencil.x + diagonals * multiples[:, None])) - centre
+    if not np.isfinite(found.sum()):
+        raise NoRoom(np.abs(diagonals[~np.isfinite(found)]).sum(axis=0))
+    node = (multiples[:, None] == stencil.nodes.wished).argmax(axis=1)
+    return found - axes.changes[first, node] - axes.changes[second, node]
 
 
 def _error_after_inversion(evaluate: Evaluate, centre: float, stencil: Stencil, hessian: Array) -> float:

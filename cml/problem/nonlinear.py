@@ -89,7 +89,7 @@ class FunctionConstraints:
         centre = self.values(x)
         stencil, changes = differences.smooth_stencil(self._many, x, centre, sizes, region)
         axes = Axes(stencil, changes @ multipliers, 1.0)
-        along, _ = differences.directional_hessian(totals, float(centre @ multipliers), axes)
+        along = differences.directional_hessian(totals, float(centre @ multipliers), axes)
         dual = stencil.dual()
         return dual @ along @ dual.T
 

@@ -1,12 +1,13 @@
 """An objective whose derivatives are differences in the parameters."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.data.rows import Block, Rows
-from cml.problem.differences import conjugate_directions, directional_hessian, gradient_step
+from cml.problem.differences import conjugate_directions, directional_hessian, gradient_step, thrifty_hessian
 from cml.problem.objective import (
     Derivatives,
     Objective,
@@ -147,18 +148,18 @@ class NumericalObjective(Objective):
     def _measure(
         self, fitter: StepFitter, directions: Array, point: Point, final: bool, thrifty: bool
     ) -> tuple[Axes, Array, float]:
-        if thrifty:  # mixed differences from one point want shorter steps
-            axes = fitter.accurate(directions / 10, 1e-5, slack=30.0)
-        else:
-            axes = fitter.accurate(directions) if final else fitter.accurate(directions, 1e-4)
+        if thrifty:
+            axes = fitter.natural(directions / 10)
+            with contextlib.suppress(NoRoom):
+                if found := thrifty_hessian(self.costs, point.cost, axes):
+                    return axes, *found
+        axes = fitter.accurate(directions) if final else fitter.accurate(directions, 1e-4)
         for _ in range(3):
-            try:
-                return axes, *directional_hessian(self.costs, point.cost, axes, thrifty)
-            except NoRoom:
-                old = axes.stencil
-                shorter = Stencil.place(point.x, old.directions / 8, old.region, FIVE_POINT)
-                axes = Axes.sample(self.costs, point.cost, axes.magnitude, shorter)
-        return axes, *directional_hessian(self.costs, point.cost, axes)
+            with contextlib.suppress(NoRoom):
+                return axes, directional_hessian(self.costs, point.cost, axes), 0.0
+            shorter = Stencil.place(point.x, axes.stencil.directions / 8, axes.stencil.region, FIVE_POINT)
+            axes = Axes.sample(self.costs, point.cost, axes.magnitude, shorter)
+        return axes, directional_hessian(self.costs, point.cost, axes), 0.0
 
     def _moments(self, point: Point, stencil: Stencil) -> tuple[Array, Array]:
         """The slopes of the cost along the stencil, and their outer product over the rows."""

@@ -136,7 +136,10 @@ class Stencil:
         if np.count_nonzero(self.directions) == len(self.directions):
             return np.where(self.directions != 0, 1 / self.directions, 0.0).T
         dual = np.zeros(self.directions.shape[::-1])
-        dual[self.region.free] = np.linalg.inv(self.directions[:, self.region.free])
+        try:
+            dual[self.region.free] = np.linalg.inv(self.directions[:, self.region.free])
+        except np.linalg.LinAlgError:  # rounding has merged two very short directions
+            dual[self.region.free] = np.linalg.pinv(self.directions[:, self.region.free])
         return dual
 
     def changes(self, evaluate: Evaluate, centre: float | Array) -> Array:

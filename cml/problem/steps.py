@@ -28,7 +28,7 @@ class Axes:
     def __post_init__(self) -> None:
         derivatives = (self.stencil.all_weights() @ self.changes[:, :, None])[:, :, 0].T
         self.slopes, self.curvatures = derivatives[:2]
-        self._fourth = np.abs(derivatives[3]) if len(derivatives) > 3 else 0.0
+        self._fourth = np.abs(derivatives[3]) if len(derivatives) > 3 else np.zeros(len(self.slopes))
         # The error of each curvature: the fourth difference holds both the noise and the truncation.
         self.errors = np.maximum(self._fourth, 4 * EPS * self.magnitude) / 3
 
@@ -84,9 +84,9 @@ class StepFitter:
                 axes.adopt(number, resized)
         return axes
 
-    def accurate(self, directions: Array, tolerance: float = 3e-6, slack: float = 10.0) -> Axes:
+    def accurate(self, directions: Array, tolerance: float = 3e-6) -> Axes:
         """Steps whose curvatures are good to ``tolerance``, or as good as the function's noise allows."""
-        axes = self.natural(directions, FIVE_POINT, slack)
+        axes = self.natural(directions, FIVE_POINT, slack=10.0)
         errors = axes.relative_errors
         if (errors <= tolerance).all():
             return axes
