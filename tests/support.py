@@ -111,3 +111,12 @@ def assert_same_fit(found, expected, tolerance=1e-5):
     assert (np.abs(found.x - expected.x) <= tolerance * (expected.se + 1e-3 * np.abs(expected.x)) + 1e-14).all()
     np.testing.assert_allclose(found.se, expected.se, rtol=10 * tolerance, atol=1e-12)
     assert found.loglik == pytest.approx(expected.loglik, rel=1e-9)
+
+
+def fit_case(case, frame=None, **changes):
+    import cmlcount
+
+    formula = " + ".join(case["dep"]) + " ~ " + " | ".join(" + ".join(names) or "1" for names in case["ind"])
+    options = {"censor": case["censor"], "exposure": case["exposure"], "truncated": case["zero_truncated"]}
+    options = {name: value for name, value in options.items() if value} | case_constraints(case) | changes
+    return getattr(cmlcount, case["model"])(formula, case_frame(case) if frame is None else frame, **options)

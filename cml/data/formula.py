@@ -7,7 +7,7 @@ checked to hold nothing but columns, constants, arithmetic and the functions lis
 import ast
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,23 @@ class Formula:
             self._parsed = _parse(text)
             factors = (factor for term in self._parsed for factor in term.factors)
             self.columns = list(dict.fromkeys(name for factor in factors for name in _columns(factor, table)))
+
+    @classmethod
+    def of_columns(cls, columns: Sequence[str]) -> "Formula":
+        """A constant and these numeric columns, whatever their names look like."""
+        formula = object.__new__(cls)
+        formula.text, formula.columns = " + ".join(columns), list(columns)
+        formula._parsed = formula._coding = None
+        return formula
+
+    def levels(self, column: str) -> list[Any] | None:
+        """The levels of a column that the formula treats as a category, the base first."""
+        for expression, (kind, state) in self._coding.encoder_state.items() if self._coding else ():
+            whole = re.fullmatch(rf"`?{re.escape(column)}`?|C\(`?{re.escape(column)}`?(,.*)?\)", expression)
+            if whole and kind.value == "categorical":
+                coded = " ".join(self._coding.column_names)
+                return sorted(state["categories"], key=lambda level: f"{expression}[T.{level}]" in coded)
+        return None
 
     def design(self, table: Table) -> Design:
         """The regressors. The first call fixes category levels and the state of transforms for later ones."""

@@ -89,6 +89,13 @@ class Rows:
             keep=size * (self.width or 1) < 2**20,
         )
 
+    def pilot(self, size: int) -> Block:
+        """About ``size`` rows from across the data, in one block."""
+        part = self.sample(size)
+        if len(part.slices) == 1:
+            return part.block(0)
+        return Block(part.take(slice(None)), part.weights, slice(0, part.count))
+
     def reweighted(self, factors: Array) -> Self:
         """The same rows, with each weight multiplied by its factor."""
         other = copy.copy(self)

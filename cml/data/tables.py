@@ -96,6 +96,8 @@ class Table:
 
     def find(self, name: str) -> int | None:
         """The position of a column: the exact name, or else the only one that matches in any case."""
+        if self.names.count(name) == 1:
+            return self.names.index(name)
         matches = [place for place, known in enumerate(self.names) if known == name] or [
             place for place, known in enumerate(self.names) if known.casefold() == name.casefold()
         ]
@@ -156,12 +158,25 @@ class Table:
         part.count = len(rows)
         return part
 
+    def with_column(self, name: str, values: Array) -> "Table":
+        columns = dict(zip(self.names, self._columns, strict=True))
+        return Table(columns | {self.names[self.position(name)]: values})
+
+    def incomplete_rows(self, columns: Sequence[str | int]) -> Array:
+        gaps = np.zeros(self.count, dtype=bool)
+        # One sweep along a matrix costs far less than one down each of its columns.
+        if self.matrix is None or np.isnan(np.dot(np.ones(self.count), self.matrix)[list(map(self.position, columns))]).any():
+            for column in columns:
+                gaps |= self.missing(column)
+        return gaps
+
     def refuse_missing(self, columns: Sequence[str | int], advice: str) -> None:
         """Raise an error that names the columns and rows with missing values, if there are any."""
+        if not self.incomplete_rows(columns).any():
+            return
         gaps = {self.names[self.position(column)]: np.flatnonzero(self.missing(column)) for column in columns}
         found = [f"column {name!r} in {describe_rows(rows)}" for name, rows in gaps.items() if len(rows)]
-        if found:
-            raise InputError(f"missing values (NaN): {'; '.join(found)}. {advice}", Code.UNDEFINED_AT_START)
+        raise InputError(f"missing values (NaN): {'; '.join(found)}. {advice}", Code.UNDEFINED_AT_START)
 
 
 def missing_cells(values: Any) -> Array:

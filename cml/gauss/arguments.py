@@ -39,7 +39,8 @@ def by_name(table: Table, value: Any, label: str) -> Any:
     """A setting that may be a column number, as that column's name."""
     if is_nothing(value):
         return None
-    return table.names[column_positions(table, value, label)[0]] if isinstance(value, Real) else value
+    is_one = isinstance(value, Real) or (isinstance(value, list | tuple | np.ndarray) and len(value) == 1 < table.count)
+    return table.names[column_positions(table, value, label)[0]] if is_one else value
 
 
 def select_data(dataset: Any, columns: Any, settings: Settings) -> tuple[Array | None, Settings]:

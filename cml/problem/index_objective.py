@@ -69,7 +69,8 @@ class IndexColumns:
         )
 
     def rows(self, count: int, weights: Array | None, threads: int | None) -> Rows:
-        return Rows(self.take, count, sum(self.widths), weights, threads)
+        distinct = {id(design): len(design.names) for design in self.designs}
+        return Rows(self.take, count, sum(distinct.values()), weights, threads)
 
 
 class IndexObjective(Objective):
@@ -84,12 +85,12 @@ class IndexObjective(Objective):
         edges = [0, *itertools.accumulate(widths)]
         self.spans = [slice(begin, end) for begin, end in itertools.pairwise(edges)]
         self._scalars = scalars
-        self._pilot = rows.sample(_PILOT_ROWS).block(0) if law.needs_steps else None
+        self._pilot = rows.pilot(_PILOT_ROWS) if law.needs_steps else None
 
     def on_rows(self, rows: Rows) -> Self:
         other = super().on_rows(rows)
         if self._pilot is not None and rows.weights is not None:
-            other._pilot = rows.sample(_PILOT_ROWS).block(0)
+            other._pilot = rows.pilot(_PILOT_ROWS)
         return other
 
     def by_differences(self, settings: Settings) -> NumericalObjective:

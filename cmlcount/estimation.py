@@ -1,0 +1,82 @@
+"""Fitting a count or duration model on the engine."""
+
+import dataclasses
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.tables import Table
+from cml.errors import InputError
+from cml.estimation.fit import announce, estimate
+from cml.inference.covariance import Covariance
+from cml.inference.fitted import Fitted
+from cml.problem.index_objective import IndexObjective
+from cml.problem.parameters import Names, read_start
+from cml.problem.problem import index_problem
+from cml.problem.weights import read_weights
+from cmlcount.laws.bivariate import Supreme
+from cmlcount.laws.family import Family
+from cmlcount.result import CountResult
+from cmlcount.sample import Specification, draw_sample
+from cmlcount.settings import CountSettings
+from cmlcount.start import start_values
+from cmlcount.supreme_edge import fit_within_edge
+
+
+def fit_model(specification: Specification, table: Table, settings: CountSettings) -> CountResult:
+    family = specification.family
+    _refuse_foreign_settings(family, settings)
+    with np.errstate(all="ignore"):
+        sample = draw_sample(specification, table, settings)
+        settings, columns, count = sample.settings, sample.columns, sample.table.count
+        rows = columns.rows(count, read_weights(settings, None, count), settings.threads)
+        objective = IndexObjective(family, columns.widths, rows, columns.scalars)
+        own_names = Names(specification.parameter_names(columns.designs))
+        start, names = read_start(start_values(family, objective, own_names, settings), settings.par_names, own_names)
+        problem = index_problem(objective, start, names, settings, _limits(family, len(names)))
+    if isinstance(family, Supreme):
+        fitted, covariance = fit_within_edge(problem, objective, settings, sample.table)
+    else:
+        fitted, covariance = estimate(problem, settings, sample.table)
+    return announce(CountResult(*_explain_limit(family, objective, fitted, covariance), specification, sample))
+
+
+def _refuse_foreign_settings(family: Family, settings: CountSettings) -> None:
+    given = {"truncated": settings.truncated or None, "exposure": settings.fix, "censor": settings.censor}
+    for name, value in given.items():
+        if value is not None and name not in family.options:
+            raise InputError(f"{name} does not apply to this model ({family.title})")
+    if settings.dispersion is not None and family.dispersion is None:
+        raise InputError(f"dispersion does not apply: this model has no such parameter ({family.title})")
+
+
+def _limits(family: Family, size: int) -> Array | None:
+    if not isinstance(family, Supreme):
+        return None
+    limits = np.full((size, 2), [-np.inf, np.inf])
+    limits[-1, 0] = 0.0
+    return limits
+
+
+def _explain_limit(
+    family: Family, objective: IndexObjective, fitted: Fitted, covariance: Covariance
+) -> tuple[Fitted, Covariance]:
+    """Say which simpler model it is when the dispersion runs away."""
+    span, solution = objective.spans[-1], fitted.solution
+    undetermined = solution.undetermined
+    if not family.limit_notes or not undetermined[span].any():
+        return fitted, covariance
+    block = objective.rows.pilot(1000)
+    indices = objective.indices(solution.x, block)
+    # The Pareto dispersion is in the units of the mean.
+    level = indices[-1] - (indices[0] if 1 in family.limit_notes else 0.0)
+    note = family.limit_notes.get(-1 if level.max() < -5 else 1 if level.min() > 5 else 0)
+    if note is None:
+        return fitted, covariance
+    concerned = np.arange(len(undetermined)) >= span.start
+    detail = f"{note}, with no finite estimate for {fitted.problem.names.pick(concerned)}"
+    detail += f"; {solution.detail}" if undetermined[: span.start].any() else ""
+    # Once the dispersion has vanished, no coefficient of its equation means anything.
+    verdict = dataclasses.replace(solution.verdict, unidentified=solution.verdict.unidentified | concerned)
+    fitted = dataclasses.replace(fitted, solution=dataclasses.replace(solution, detail=detail, verdict=verdict))
+    return fitted, Covariance(fitted, fitted.settings)

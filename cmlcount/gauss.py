@@ -1,0 +1,120 @@
+"""The procedures of CMLCount under their own names. This module only converts arguments.
+
+Each takes a matrix, a table or a file name, then columns by name or by number from 1. A constant is
+always added, and a lone 0 means no other regressor.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from cml.arrays import Array
+from cml.data.formula import Formula
+from cml.data.tables import Table
+from cml.errors import InputError
+from cml.gauss.arguments import by_name, column_positions, is_nothing
+from cml.gauss.estimation import with_solver
+from cml.gauss.printing import loose_report
+from cml.report.tables import number
+from cml.settings import Settings, resolve
+from cmlcount.estimation import fit_model
+from cmlcount.laws.bivariate import Supreme, Supreme2
+from cmlcount.laws.durations import Exponential, Gamma, Pareto
+from cmlcount.laws.family import Family
+from cmlcount.laws.negbin import NegativeBinomial
+from cmlcount.laws.poisson import HurdlePoisson, Poisson
+from cmlcount.result import CountResult
+from cmlcount.sample import Specification
+from cmlcount.settings import CountSettings
+
+_TITLE = "Count or duration regression"
+
+
+class CountOutputs(tuple[Array, Array, float]):
+    """``b, vc, llik``, where llik is the total log-likelihood with all constants. ``result`` is the full fit."""
+
+    result: CountResult
+
+    @classmethod
+    def of(cls, result: CountResult) -> "CountOutputs":
+        outputs = cls((result.x, result.cov, result.loglik))
+        outputs.result = result
+        return outputs
+
+
+def CMLCountSet() -> CountSettings:
+    """The default settings."""
+    return CountSettings()
+
+
+def CMLPoisson(dataset: Any, dep: Any, ind: Any, settings: Settings | None = None, **changes: Any) -> CountOutputs:
+    """Poisson regression; see ``poisson``. The ``fix`` setting names the exposure."""
+    chosen = resolve(CountSettings, settings, changes)
+    return _run(Poisson(chosen.truncated), dataset, [dep], [ind], chosen)
+
+
+def CMLNegbin(dataset: Any, dep: Any, ind1: Any, ind2: Any = 0, settings: Settings | None = None, **changes: Any) -> CountOutputs:
+    """Negative binomial regression; see ``negbin``. ``ind2`` is for the variance function."""
+    chosen = resolve(CountSettings, settings, changes)
+    return _run(NegativeBinomial(chosen.truncated), dataset, [dep], [ind1, ind2], chosen)
+
+
+def CMLHurdlep(dataset: Any, dep: Any, ind1: Any, ind2: Any, settings: Settings | None = None, **changes: Any) -> CountOutputs:
+    """Hurdle Poisson regression; see ``hurdlep``."""
+    return _run(HurdlePoisson(), dataset, [dep], [ind1, ind2], resolve(CountSettings, settings, changes))
+
+
+def CMLSupreme(
+    dataset: Any, dep1: Any, dep2: Any, ind1: Any, ind2: Any, settings: Settings | None = None, **changes: Any
+) -> CountOutputs:
+    """Seemingly unrelated Poisson regression; see ``supreme``."""
+    return _run(Supreme(), dataset, [dep1, dep2], [ind1, ind2], resolve(CountSettings, settings, changes))
+
+
+def CMLSupreme2(
+    dataset: Any, dep1: Any, dep2: Any, ind1: Any, ind2: Any, ind3: Any, settings: Settings | None = None, **changes: Any
+) -> CountOutputs:
+    """Poisson regression with unobserved counts; see ``supreme2``."""
+    return _run(Supreme2(), dataset, [dep1, dep2], [ind1, ind2, ind3], resolve(CountSettings, settings, changes))
+
+
+def CMLExpon(dataset: Any, dep: Any, ind: Any, settings: Settings | None = None, **changes: Any) -> CountOutputs:
+    """Exponential durations; see ``expon``."""
+    return _run(Exponential(), dataset, [dep], [ind], resolve(CountSettings, settings, changes))
+
+
+def CMLExpgam(dataset: Any, dep: Any, ind: Any, settings: Settings | None = None, **changes: Any) -> CountOutputs:
+    """Gamma durations; see ``expgam``."""
+    return _run(Gamma(), dataset, [dep], [ind], resolve(CountSettings, settings, changes))
+
+
+def CMLPareto(dataset: Any, dep: Any, ind: Any, settings: Settings | None = None, **changes: Any) -> CountOutputs:
+    """Pareto durations; see ``pareto``."""
+    return _run(Pareto(), dataset, [dep], [ind], resolve(CountSettings, settings, changes))
+
+
+def CMLCountPrt(b: Any, vc: Any = None, llik: Any = None, settings: Settings | None = None, **changes: Any) -> Any:
+    """Print the table of a fit, given whole or as its three outputs, and hand the arguments back."""
+    if isinstance(b, CountOutputs | CountResult):
+        print(getattr(b, "result", b).summary())
+        return b
+    if vc is None or llik is None:
+        raise InputError("CMLCountPrt takes a procedure's outputs whole, or all three: b, vc and llik")
+    chosen = resolve(CountSettings, settings, changes)
+    print(loose_report(_TITLE, [("Total log-likelihood", number(llik))], chosen, b, covariance=vc, decimals=chosen.precision).text())
+    return b, vc, llik
+
+
+def _run(family: Family, dataset: Any, outcomes: Sequence[Any], regressors: Sequence[Any], settings: CountSettings) -> CountOutputs:
+    table = Table(dataset, settings)
+
+    def names(columns: Any, label: str) -> tuple[str, ...]:
+        return () if is_nothing(columns) else tuple(table.names[at] for at in column_positions(table, columns, label))
+
+    dependent = [names(column, "dep") for column in outcomes]
+    if any(len(found) != 1 for found in dependent):
+        raise InputError("dep must be one column")
+    lists = [names(columns, "ind") for columns in regressors]
+    formulas = {columns: Formula.of_columns(columns) for columns in lists}
+    specification = Specification(family, [found[0] for found in dependent], [formulas[columns] for columns in lists])
+    named = {name: by_name(table, getattr(settings, name), name) for name in ("censor", "fix", "weight", "cluster")}
+    return CountOutputs.of(fit_model(specification, table, with_solver(settings.replace(**named), "cvxpy")))

@@ -1,0 +1,1 @@
+"""The count and duration laws: densities, index derivatives, moments and start values."""

@@ -1,0 +1,95 @@
+"""What every count and duration law provides, beyond the index model's Law."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import InputError, describe_rows
+from cml.problem.index_law import Law
+from cmlcount.laws.special import log_factorial
+
+Indices = Sequence[Array]
+
+
+class Family(Law):
+    """A law with its equations, moments and start values."""
+
+    title: str
+    equations: tuple[str, ...]  # those that take regressors
+    scalar: str | None = None  # a further parameter that takes none
+    dispersion: str | None = None  # the equation that the ``dispersion`` setting starts
+    outcomes = 1
+    options: frozenset[str] = frozenset()  # which of truncated, exposure and censor it takes
+    exposed: tuple[int, ...] = ()  # the indices to which ln(exposure) is added
+    limit_notes: dict[int, str] = {}  # noqa: RUF012 - what it means when the dispersion runs to minus or plus infinity
+
+    @abstractmethod
+    def prepare(self, outcomes: Sequence[Array], observed: Array | None) -> list[Array]:
+        """The responses that ``values`` reads, with what can be computed once."""
+
+    @abstractmethod
+    def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
+        """Refuse outcomes that the law cannot have. ``counted`` marks the rows that take part."""
+
+    @abstractmethod
+    def mean(self, indices: Indices) -> Array:
+        """By row; a column per outcome where there are two."""
+
+    @abstractmethod
+    def variance(self, indices: Indices) -> Array: ...
+
+    def start_outcomes(self, responses: Sequence[Array]) -> list[Array]:
+        """For each log-linear equation from the first on, the outcome whose regression starts it."""
+        return [responses[0]]
+
+    def dispersion_starts(self, indices: Indices) -> Array:
+        """Values of the last index to choose from, given the others."""
+        return np.zeros(1)
+
+
+class CountFamily(Family):
+    def prepare(self, outcomes: Sequence[Array], observed: Array | None) -> list[Array]:
+        return [*outcomes, log_factorial(outcomes[0])]
+
+    def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
+        for y, name in zip(outcomes, names, strict=True):
+            refuse(counted & ~((y >= 0) & (y < np.inf)), f"the count {name} is negative or infinite")
+            if (fractional := counted & (y != np.floor(y))).any():
+                self.on_fractions(fractional, name)
+
+    def on_fractions(self, rows: Array, name: str) -> None:
+        refuse(rows, f"the count {name} is fractional", "Only the plain Poisson model takes fractions")
+
+    def probability(self, counts: Sequence[float], indices: Indices) -> Array:
+        """By row, the chance of one value of the outcomes."""
+        responses = self.prepare([np.full(len(indices[0]), float(count)) for count in counts], None)
+        return np.exp(self.values(responses, indices))
+
+    def marginal(self, outcome: int, count: float, indices: Indices) -> Array:
+        return self.probability([count], indices)
+
+
+class TruncatableFamily(CountFamily):
+    options = frozenset({"truncated", "exposure"})
+    exposed = (0,)
+    name: str
+
+    def __init__(self, truncated: bool = False) -> None:
+        self.truncated = truncated
+        self.title = f"Zero-truncated {self.name} regression" if truncated else f"{self.name[0].upper()}{self.name[1:]} regression"
+
+    def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
+        super().check(outcomes, names, counted, observed)
+        if self.truncated:
+            problem = f"a truncated model allows no zeros, but {names[0]} is zero"
+            refuse(counted & (outcomes[0] == 0), problem, "Drop those rows, or leave out the truncation")
+
+    def probability(self, counts: Sequence[float], indices: Indices) -> Array:
+        return np.zeros(len(indices[0])) if self.truncated and not counts[0] else super().probability(counts, indices)
+
+
+def refuse(rows: Array, problem: str, advice: str = "") -> None:
+    if rows.any():
+        raise InputError(f"{problem} in {describe_rows(np.flatnonzero(rows))}" + (f". {advice}" if advice else ""))

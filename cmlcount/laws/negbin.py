@@ -1,0 +1,54 @@
+"""The negative binomial law NB1: mean lam = exp(x'b), variance lam (1 + a), a = exp(z'g)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.problem.index_law import Expansion, IndexSteps
+from cmlcount.laws.family import Indices, TruncatableFamily
+from cmlcount.laws.special import LogRatio, log_positive, positive_terms, rising_terms
+
+
+class NegativeBinomial(TruncatableFamily):
+    name = "negative binomial"
+    equations = ("mean", "dispersion")
+    dispersion = "dispersion"
+    limit_notes = {-1: "the counts show no overdispersion, so this is the Poisson fit"}  # noqa: RUF012
+
+    def values(self, responses: Sequence[Array], indices: Indices) -> Array:
+        return self.expand(responses, indices, None).values
+
+    def expand(self, responses: Sequence[Array], indices: Indices, steps: IndexSteps | None) -> Expansion:
+        (y, log_factorial), (index, dispersion) = responses, indices
+        # With r = lam/a: l = A(y, r) + y ln(lam) - y ln(1 + a) - lam q - ln(y!), and P(0) = exp(-lam q).
+        rising, slope, bend = rising_terms(y, index - dispersion)
+        a = _log_ratio(dispersion)
+        rate = np.exp(index)
+        none, none_slope = rate * a.q, rate * a.q1
+        values = rising + y * (index - a.log) - none - log_factorial
+        first = [y + slope - none, -slope - y * a.share - none_slope]
+        own, cross, other = bend - none, -bend - none_slope, bend - y * (a.share * a.rest) - rate * a.q2
+        if self.truncated:
+            value, slope, bend = positive_terms(index + np.log(a.q))
+            lean = a.q1 / a.q
+            values, first = values - value, [first[0] - slope, first[1] - slope * lean]
+            own, cross = own - bend, cross - bend * lean
+            other = other - bend * lean**2 - slope * (a.q2 / a.q - lean**2)
+        return Expansion(values, first, [[own], [cross, other]])
+
+    def mean(self, indices: Indices) -> Array:
+        index, dispersion = indices
+        return np.exp(index - log_positive(index + np.log(_log_ratio(dispersion).q)) if self.truncated else index)
+
+    def variance(self, indices: Indices) -> Array:
+        mean = self.mean(indices)
+        return mean * (1 + np.exp(indices[1]) + (np.exp(indices[0]) - mean))
+
+    def dispersion_starts(self, indices: Indices) -> Array:
+        return np.array([-1.5, 0.0, 1.5]) + np.log1p(np.exp(indices[0]).mean()) * np.array([0.0, 0.25, 1.0])
+
+
+def _log_ratio(dispersion: Array) -> LogRatio:
+    """Most fits have one dispersion for all rows, whose functions need computing only once."""
+    return LogRatio.at(dispersion[:1] if (dispersion == dispersion[:1]).all() else dispersion)

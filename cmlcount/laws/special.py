@@ -1,0 +1,142 @@
+"""Special functions in the forms that stay accurate in the tails of these laws."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cml.arrays import Array
+
+_LARGEST_TABLE = 100_000
+
+
+def log_factorial(counts: Array) -> Array:
+    """ln(y!). Looking whole numbers up is many times faster than gammaln."""
+    largest = counts.max(initial=0)
+    if largest < min(_LARGEST_TABLE, counts.size) and counts.min() >= 0:
+        whole = counts.astype(np.intp, copy=False)
+        if whole is counts or (whole == counts).all():
+            return special.gammaln(np.arange(1.0, largest + 2))[whole]
+    return special.gammaln(counts + 1.0)
+
+
+def log1pmx(x: Array) -> Array:
+    """ln(1 + x) - x, without the cancellation near 0."""
+    series = x * x * (-1 / 2 + x * (1 / 3 + x * (-1 / 4 + x * (1 / 5 + x * (-1 / 6 + x * (1 / 7 - x / 8))))))
+    return np.where(np.abs(x) < 0.01, series, np.log1p(x) - x)
+
+
+class LogRatio(NamedTuple):
+    """For a = exp(t): ln(1 + a), a/(1 + a), 1/(1 + a), and q = ln(1 + a)/a with two derivatives in t."""
+
+    log: Array
+    share: Array
+    rest: Array
+    q: Array
+    q1: Array
+    q2: Array
+
+    @classmethod
+    def at(cls, t: Array) -> "LogRatio":
+        a = np.exp(np.clip(t, -300, 700))
+        log, rest = np.log1p(a) + np.maximum(t - 700, 0), 1 / (1 + a)
+        share = a * rest
+        q1 = np.where(a < 0.01, log1pmx(-np.minimum(share, 0.5)), share - log) / a
+        return cls(log, share, rest, log / a, q1, -share * rest - q1)
+
+
+def log_positive(t: Array) -> Array:
+    """ln(1 - exp(-u)) for u = exp(t): the log chance that a Poisson count of mean u is not 0."""
+    return positive_terms(t, derivatives=False)[0]
+
+
+def positive_terms(t: Array, derivatives: bool = True) -> tuple[Array, ...]:
+    """``log_positive`` with its first two derivatives in t."""
+    clipped = np.clip(t, -600, 700)
+    u = np.exp(clipped)
+    none, some = np.exp(-u), -np.expm1(-u)
+    value = np.where(u < math.log(2), np.log(some) + (t - clipped), np.log1p(-np.minimum(none, 0.5)))
+    if not derivatives:
+        return (value,)
+    slope = u * none / some
+    bend = 1 - u - slope
+    if u.min(initial=1.0) < 1e-3:
+        bend = np.where(u < 1e-3, -u * (0.5 + u / 12), bend)
+    return value, slope, slope * bend
+
+
+_SUMMED = 16  # from here on, five terms of Stirling's series are exact to rounding
+
+
+def rising_terms(y: Array, log_r: Array) -> tuple[Array, Array, Array]:
+    """A = lgamma(y + r) - lgamma(r) - y ln r, with two derivatives in ln r, for whole y.
+
+    A is the sum of ln(1 + j/r) over j < y. Summing is free of the cancellation that the gamma functions
+    suffer as r grows, and for usual counts faster too.
+    """
+    capped = np.minimum(y, _SUMMED + 1).astype(np.uint8)
+    order = np.argsort(capped, kind="stable")
+    # The rows from above[j] on have a count above j.
+    above = np.cumsum(np.bincount(capped, minlength=_SUMMED + 1)).tolist()
+    order, skipped = order[above[1] :], above[1]
+    inverse = np.exp(-np.clip(log_r[order], -700, 300))
+    sums = np.zeros((3, len(order)))
+    for j in range(1, _SUMMED):
+        if (begin := above[j] - skipped) == len(order):
+            break
+        ratio = j * inverse[begin:]
+        rest = 1 / (1 + ratio)
+        sums[0, begin:] += np.log1p(ratio)
+        ratio *= rest
+        sums[1, begin:] -= ratio
+        sums[2, begin:] += ratio * rest
+    if (begin := above[_SUMMED] - skipped) < len(order):
+        sums[:, begin:] += _stirling_rest(y[order[begin:]], 1 / inverse[begin:])
+    value, slope, bend = np.zeros((3, len(y)))
+    value[order], slope[order], bend[order] = sums
+    return value, slope, bend
+
+
+def _stirling_rest(y: Array, r: Array) -> tuple[Array, Array, Array]:
+    """The terms from j = _SUMMED on, with the large parts cancelled by hand."""
+    count, low, high = y - _SUMMED, r + _SUMMED, r + y
+    u = count / low
+    curve = log1pmx(u)
+    tails = []
+    for z in (low, high):
+        w = 1 / (z * z)
+        log_gamma = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / z
+        digamma = -w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w / 132))))
+        trigamma = w / z * (1 / 6 - w * (1 / 30 - w * (1 / 42 - w * (1 / 30 - w * 5 / 66))))
+        tails.append((log_gamma, digamma, trigamma))
+    log_gamma, digamma, trigamma = (upper - lower for lower, upper in zip(*tails, strict=True))
+    half = u / (2 * high)
+    common = r * (curve + half + digamma)
+    return (
+        (low - 0.5) * curve - u / 2 + count * np.log1p(y / r) + log_gamma,
+        common - u * _SUMMED,
+        common + r * u * y / high + r * r * (trigamma - half * (1 / low + 1 / high)),
+    )
+
+
+def gamma_tail(k: float, u: Array) -> tuple[Array, Array]:
+    """ln Q(k, u), the regularised upper incomplete gamma function, and minus its derivative in ln u."""
+    log_tail = np.empty(len(u))
+    low = u < k
+    log_tail[low] = np.log1p(-special.gammainc(k, u[low]))
+    log_tail[~low] = np.log(special.gammaincc(k, u[~low]))
+    log_front = k * np.log(u) - u - special.gammaln(k)
+    hazard = np.exp(log_front - log_tail)
+    if len(far := np.flatnonzero((log_tail < -30) & (u > k + 30))):
+        hazard[far] = _legendre_fraction(k, u[far])
+        log_tail[far] = log_front[far] - np.log(hazard[far])
+    return log_tail, hazard
+
+
+def _legendre_fraction(k: float, u: Array) -> Array:
+    """u^k exp(-u) / Gamma(k, u), evaluated from a depth that is ample this far into the tail."""
+    fraction = np.zeros(len(u))
+    for n in range(40, 0, -1):
+        fraction = n * (n - k) / (u + 2 * n + 1 - k - fraction)
+    return u + 1 - k - fraction

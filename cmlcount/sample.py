@@ -1,0 +1,119 @@
+"""From a table to the checked columns of a count or duration model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array, as_vector
+from cml.data.design import SCALAR, Design
+from cml.data.formula import Formula
+from cml.data.tables import Table, missing_cells
+from cml.errors import Code, InputError, describe_rows
+from cml.problem.index_objective import IndexColumns
+from cml.problem.weights import checked_weights
+from cmlcount.laws.family import Family, refuse
+from cmlcount.settings import CountSettings
+
+_ADVICE = 'Pass miss="drop" to leave those rows out'
+_PER_ROW = {"censor": "censor", "fix": "the exposure", "weight": "weight", "cluster": "cluster"}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A law, the columns of its outcomes, and a formula for each of its equations."""
+
+    family: Family
+    outcomes: Sequence[str]
+    formulas: Sequence[Formula]
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for formula in self.formulas for name in formula.columns))
+
+    def designs(self, table: Table) -> list[Design]:
+        built = {id(formula): formula for formula in self.formulas}
+        designs = {key: formula.design(table) for key, formula in built.items()}
+        return [designs[id(formula)] for formula in self.formulas] + [SCALAR] * bool(self.family.scalar)
+
+    def offsets(self, exposure: Array | None) -> list[Array | None]:
+        logs = None if exposure is None else np.log(exposure)
+        count = len(self.formulas) + bool(self.family.scalar)
+        return [logs if number in self.family.exposed else None for number in range(count)]
+
+    def parameter_names(self, designs: Sequence[Design]) -> list[str]:
+        family = self.family
+        return [
+            equation if design.is_scalar and equation == family.dispersion else f"{equation}.{column}"
+            for equation, design in zip((*family.equations, family.scalar or ""), designs, strict=False)
+            for column in design.names
+        ]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that take part. Per-row values in ``settings`` refer to these rows."""
+
+    table: Table
+    columns: IndexColumns
+    outcomes: list[Array]
+    observed: Array | None
+    exposure: Array | None
+    settings: CountSettings
+    dropped: int
+
+
+def draw_sample(specification: Specification, table: Table, settings: CountSettings) -> Sample:
+    family = specification.family
+    per_row = {name: _per_row(table, settings, name) for name in _PER_ROW if getattr(settings, name) is not None}
+    named = [*specification.outcomes, *specification.variables]
+    named += [value for name in _PER_ROW if isinstance(value := getattr(settings, name), str)]
+    gaps = table.incomplete_rows(named)
+    for name, values in per_row.items():
+        rows = missing_cells(values)
+        if rows.any() and settings.miss != "drop" and not isinstance(getattr(settings, name), str):
+            code = Code.BAD_WEIGHTS if name == "weight" else Code.UNDEFINED_AT_START
+            raise InputError(f"{_PER_ROW[name]} is missing in {describe_rows(np.flatnonzero(rows))}. {_ADVICE}", code)
+        gaps |= rows
+    if gaps.any() and settings.miss != "drop":
+        table.refuse_missing(named, _ADVICE)
+    if gaps.all():
+        raise InputError("every row has a missing value", Code.UNDEFINED_AT_START)
+
+    # Checked before any row is dropped, so that messages count rows as the user does.
+    counted = ~gaps
+    if "weight" in per_row:
+        counted &= checked_weights(np.where(gaps, 1.0, per_row["weight"]), table.count) > 0
+    outcomes = [np.ascontiguousarray(table.numbers(name)) for name in specification.outcomes]
+    family.check(outcomes, specification.outcomes, counted, per_row.get("censor"))
+    if "fix" in per_row:
+        refuse(~gaps & ~((per_row["fix"] > 0) & (per_row["fix"] < np.inf)), "the exposure must be positive, but is not")
+    if not counted.all():  # rows of weight 0 stay, and must be harmless
+        outcomes = [np.where(counted | ((y >= 0) & (y < np.inf)), y, 1.0) for y in outcomes]
+
+    if gaps.any():
+        kept = np.flatnonzero(~gaps)
+        table, outcomes = table.subset(kept), [y[kept] for y in outcomes]
+        per_row = {name: values[kept] for name, values in per_row.items()}
+    observed, exposure = per_row.pop("censor", None), per_row.pop("fix", None)
+    columns = IndexColumns(family.prepare(outcomes, observed), specification.designs(table), specification.offsets(exposure))
+    return Sample(table, columns, outcomes, observed, exposure, settings.replace(**per_row), int(gaps.sum()))
+
+
+def per_row_values(table: Table, value: Any, label: str, code: Code = Code.UNKNOWN) -> Array:
+    """A column by name, or one number per row."""
+    values = table.numbers(value, code) if isinstance(value, str) else as_vector(value, label, code)
+    if len(values) != table.count:
+        raise InputError(f"{label} has {len(values):,} values for {table.count:,} rows", code)
+    return values
+
+
+def _per_row(table: Table, settings: CountSettings, name: str) -> Array:
+    value = getattr(settings, name)
+    if name != "cluster":
+        return per_row_values(table, value, _PER_ROW[name], Code.BAD_WEIGHTS if name == "weight" else Code.UNKNOWN)
+    labels = np.asarray(table.raw(value) if isinstance(value, str) else value).reshape(-1)
+    if len(labels) != table.count:
+        raise InputError(f"cluster has {len(labels):,} labels for {table.count:,} rows")
+    return labels

@@ -1,0 +1,99 @@
+"""Supreme's own limit: xi may not exceed any fitted mean.
+
+That is two constraints for every row. Few ever bind, so they are added only once the fit runs into them.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.rows import Block
+from cml.errors import Code
+from cml.estimation.fit import estimate
+from cml.inference.covariance import Covariance
+from cml.inference.fitted import Fitted
+from cml.problem.constraints import Constraints
+from cml.problem.index_objective import IndexObjective
+from cml.problem.objective import Mismatch
+from cml.problem.problem import Problem
+from cml.problem.stencil import Region
+from cml.settings import Settings
+
+_ROUNDS = 30
+_ITERATIONS_PER_ROUND = 15
+
+
+class MeansAboveXi:
+    """``exp(row @ x) >= xi``, for rows of regressors padded to the length of x; xi is the last parameter."""
+
+    equality = False
+
+    def __init__(self, rows: Array, labels: list[str]) -> None:
+        self._rows = rows
+        self.labels = labels
+
+    def values(self, x: Array) -> Array:
+        return np.exp(self._rows @ x) - x[-1]
+
+    def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array:
+        jacobian = self._rows * np.exp(self._rows @ x)[:, None]
+        jacobian[:, -1] = -1.0
+        return jacobian * region.free
+
+    def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
+        rows = self._rows * region.free
+        return (rows.T * (multipliers * np.exp(self._rows @ x))) @ rows
+
+    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
+        return []
+
+
+def fit_within_edge(problem: Problem, objective: IndexObjective, settings: Settings, data: Any) -> tuple[Fitted, Covariance]:
+    given, history = problem.constraints, []
+    edges: dict[bytes, tuple[Array, str]] = {}
+    for remaining in reversed(range(_ROUNDS)):
+        allowed = settings.max_iters - len(history)
+        limit = min(allowed, _ITERATIONS_PER_ROUND) if remaining and _is_plain(settings) else allowed
+        fitted, covariance = estimate(problem, settings.replace(max_iters=limit), data)
+        solution = fitted.solution
+        history += solution.history
+        stuck = solution.code in (Code.LINE_SEARCH_FAILED, Code.GRADIENT_FAILED, Code.MAX_ITERATIONS)
+        if not stuck or len(history) >= settings.max_iters:
+            break
+        known = len(edges)
+        edges |= _lowest_rows(objective, solution.x)
+        if len(edges) == known and solution.code != Code.MAX_ITERATIONS:
+            break
+        rows, labels = zip(*edges.values(), strict=True) if edges else ((), ())
+        groups = [*given.nonlinear, MeansAboveXi(np.array(rows), list(labels))]
+        constraints = Constraints(given.lower, given.upper, given.linear, groups)
+        problem = dataclasses.replace(problem, constraints=constraints, start=solution.x)
+    solution.history = history
+    return dataclasses.replace(fitted, settings=settings), covariance
+
+
+def _is_plain(settings: Settings) -> bool:
+    """Other algorithms learn over many iterations, so they are not interrupted."""
+    return settings.algorithm in ("auto", "newton") and settings.switch is None
+
+
+def _lowest_rows(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array, str]]:
+    """For each equation, the distinct rows whose means are nearest to xi, if they are near at all."""
+
+    def kernel(block: Block) -> list[tuple[float, Array, str]]:
+        found = []
+        indices = objective.indices(x, block)
+        for number, (span, matrix) in enumerate(zip(objective.spans[:2], block.data.matrices, strict=False)):
+            index = indices[number] if block.weights is None else np.where(block.weights > 0, indices[number], np.inf)
+            levels, firsts = np.unique(index, return_index=True)
+            for level, row in zip(levels[:3], firsts[:3], strict=True):
+                if np.exp(level) < 1.1 * x[-1]:
+                    padded = np.zeros(len(x))
+                    padded[span] = 1.0 if matrix is None else matrix[row]
+                    found.append((level, padded, f"xi <= mean{number + 1} in row {block.rows.start + row}"))
+        return found
+
+    nearest = sorted((entry for part in objective.rows.map(kernel) for entry in part), key=lambda entry: entry[0])
+    return {row.tobytes(): (row, label) for _, row, label in nearest[:6]}
