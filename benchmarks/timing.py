@@ -9,11 +9,11 @@ import numpy as np
 
 def best_time(function, budget=3.0, most=200):
     """The fastest of several runs after a warm-up, and the outcome. A very slow function runs once."""
+    gc.collect()
     began = time.perf_counter()
     outcome = function()
     times = [time.perf_counter() - began]
     while len(times) <= most and sum(times) < budget:
-        gc.collect()
         began = time.perf_counter()
         function()
         times.append(time.perf_counter() - began)

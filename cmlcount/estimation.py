@@ -6,7 +6,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.tables import Table
-from cml.errors import InputError
+from cml.errors import Code, InputError
 from cml.estimation.fit import announce, estimate
 from cml.inference.covariance import Covariance
 from cml.inference.fitted import Fitted
@@ -17,7 +17,7 @@ from cml.problem.weights import read_weights
 from cmlcount.laws.bivariate import Supreme
 from cmlcount.laws.family import Family
 from cmlcount.result import CountResult
-from cmlcount.sample import Specification, draw_sample
+from cmlcount.sample import Specification, draw_sample, refuse_gaps
 from cmlcount.settings import CountSettings
 from cmlcount.start import start_values
 from cmlcount.supreme_edge import fit_within_edge
@@ -38,6 +38,8 @@ def fit_model(specification: Specification, table: Table, settings: CountSetting
         fitted, covariance = fit_within_edge(problem, objective, settings, sample.table)
     else:
         fitted, covariance = estimate(problem, settings, sample.table)
+    if fitted.solution.code == Code.UNDEFINED_AT_START:
+        refuse_gaps(specification, sample.table)
     return announce(CountResult(*_explain_limit(family, objective, fitted, covariance), specification, sample))
 
 

@@ -52,13 +52,17 @@ def CMLPoisson(dataset: Any, dep: Any, ind: Any, settings: Settings | None = Non
     return _run(Poisson(chosen.truncated), dataset, [dep], [ind], chosen)
 
 
-def CMLNegbin(dataset: Any, dep: Any, ind1: Any, ind2: Any = 0, settings: Settings | None = None, **changes: Any) -> CountOutputs:
+def CMLNegbin(
+    dataset: Any, dep: Any, ind1: Any, ind2: Any = 0, settings: Settings | None = None, **changes: Any
+) -> CountOutputs:
     """Negative binomial regression; see ``negbin``. ``ind2`` is for the variance function."""
     chosen = resolve(CountSettings, settings, changes)
     return _run(NegativeBinomial(chosen.truncated), dataset, [dep], [ind1, ind2], chosen)
 
 
-def CMLHurdlep(dataset: Any, dep: Any, ind1: Any, ind2: Any, settings: Settings | None = None, **changes: Any) -> CountOutputs:
+def CMLHurdlep(
+    dataset: Any, dep: Any, ind1: Any, ind2: Any, settings: Settings | None = None, **changes: Any
+) -> CountOutputs:
     """Hurdle Poisson regression; see ``hurdlep``."""
     return _run(HurdlePoisson(), dataset, [dep], [ind1, ind2], resolve(CountSettings, settings, changes))
 
@@ -71,7 +75,14 @@ def CMLSupreme(
 
 
 def CMLSupreme2(
-    dataset: Any, dep1: Any, dep2: Any, ind1: Any, ind2: Any, ind3: Any, settings: Settings | None = None, **changes: Any
+    dataset: Any,
+    dep1: Any,
+    dep2: Any,
+    ind1: Any,
+    ind2: Any,
+    ind3: Any,
+    settings: Settings | None = None,
+    **changes: Any,
 ) -> CountOutputs:
     """Poisson regression with unobserved counts; see ``supreme2``."""
     return _run(Supreme2(), dataset, [dep1, dep2], [ind1, ind2, ind3], resolve(CountSettings, settings, changes))
@@ -100,11 +111,17 @@ def CMLCountPrt(b: Any, vc: Any = None, llik: Any = None, settings: Settings | N
     if vc is None or llik is None:
         raise InputError("CMLCountPrt takes a procedure's outputs whole, or all three: b, vc and llik")
     chosen = resolve(CountSettings, settings, changes)
-    print(loose_report(_TITLE, [("Total log-likelihood", number(llik))], chosen, b, covariance=vc, decimals=chosen.precision).text())
+    print(
+        loose_report(
+            _TITLE, [("Total log-likelihood", number(llik))], chosen, b, covariance=vc, decimals=chosen.precision
+        ).text()
+    )
     return b, vc, llik
 
 
-def _run(family: Family, dataset: Any, outcomes: Sequence[Any], regressors: Sequence[Any], settings: CountSettings) -> CountOutputs:
+def _run(
+    family: Family, dataset: Any, outcomes: Sequence[Any], regressors: Sequence[Any], settings: CountSettings
+) -> CountOutputs:
     table = Table(dataset, settings)
 
     def names(columns: Any, label: str) -> tuple[str, ...]:

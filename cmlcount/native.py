@@ -19,7 +19,12 @@ from cmlcount.settings import CountSettings
 
 
 def poisson(
-    formula: str, data: Any, exposure: Any = None, truncated: bool = False, settings: Settings | None = None, **changes: Any
+    formula: str,
+    data: Any,
+    exposure: Any = None,
+    truncated: bool = False,
+    settings: Settings | None = None,
+    **changes: Any,
 ) -> CountResult:
     """Poisson regression, ``"y ~ x1 + x2"``, with mean ``exposure * exp(x'b)``.
 
@@ -31,7 +36,12 @@ def poisson(
 
 
 def negbin(
-    formula: str, data: Any, exposure: Any = None, truncated: bool = False, settings: Settings | None = None, **changes: Any
+    formula: str,
+    data: Any,
+    exposure: Any = None,
+    truncated: bool = False,
+    settings: Settings | None = None,
+    **changes: Any,
 ) -> CountResult:
     """Negative binomial regression (NB1), ``"y ~ x | z"``: the variance is the mean times ``1 + exp(z'g)``.
 
@@ -41,7 +51,9 @@ def negbin(
     return _fit(NegativeBinomial(chosen.truncated), formula, data, chosen)
 
 
-def hurdlep(formula: str, data: Any, exposure: Any = None, settings: Settings | None = None, **changes: Any) -> CountResult:
+def hurdlep(
+    formula: str, data: Any, exposure: Any = None, settings: Settings | None = None, **changes: Any
+) -> CountResult:
     """Hurdle Poisson regression, ``"y ~ x | z"``: x for the rate of the first event, z for later ones.
 
     Without a bar, both have the same regressors.
@@ -64,12 +76,16 @@ def expon(formula: str, data: Any, censor: Any = None, settings: Settings | None
     return _fit(Exponential(), formula, data, _settings(settings, changes, censor=censor))
 
 
-def expgam(formula: str, data: Any, censor: Any = None, settings: Settings | None = None, **changes: Any) -> CountResult:
+def expgam(
+    formula: str, data: Any, censor: Any = None, settings: Settings | None = None, **changes: Any
+) -> CountResult:
     """Gamma durations with mean ``mu = exp(x'b)`` and variance ``mu^2 exp(g)``."""
     return _fit(Gamma(), formula, data, _settings(settings, changes, censor=censor))
 
 
-def pareto(formula: str, data: Any, censor: Any = None, settings: Settings | None = None, **changes: Any) -> CountResult:
+def pareto(
+    formula: str, data: Any, censor: Any = None, settings: Settings | None = None, **changes: Any
+) -> CountResult:
     """Pareto durations with mean ``mu = exp(x'b)`` and variance ``mu exp(g) + mu^2``."""
     return _fit(Pareto(), formula, data, _settings(settings, changes, censor=censor))
 
@@ -79,7 +95,9 @@ def _settings(settings: Settings | None, changes: dict[str, Any], **arguments: A
         raise InputError("exposure does not apply to this model")
     if arguments.get("fix") is not None and "fix" in changes:
         raise InputError("exposure and fix are two names for one thing; give only one")
-    return resolve(CountSettings, settings, changes | {name: value for name, value in arguments.items() if value is not None})
+    return resolve(
+        CountSettings, settings, changes | {name: value for name, value in arguments.items() if value is not None}
+    )
 
 
 def _fit(family: Family, formula: str, data: Any, settings: CountSettings) -> CountResult:
@@ -98,7 +116,9 @@ def read_specification(family: Family, formula: str, table: Table) -> Specificat
     # The second rate repeats the first one's regressors; a dispersion or a shared count is a constant.
     parts += ["1" if name in ("dispersion", "shared") else parts[0] for name in family.equations[len(parts) :]]
     formulas = {part: Formula(part, table) for part in dict.fromkeys(parts)}
-    return Specification(family, [table.names[table.position(name)] for name in outcomes], [formulas[part] for part in parts])
+    return Specification(
+        family, [table.names[table.position(name)] for name in outcomes], [formulas[part] for part in parts]
+    )
 
 
 def _split(text: str, sign: str) -> list[str]:

@@ -16,7 +16,9 @@ _MOST_BARS = 50
 _MOST_ROWS = 20_000  # enough to average a curve to within a line's width
 
 
-def rootogram(family: CountFamily, indices: Indices, outcomes: Sequence[Array], weights: Array, names: Sequence[str]) -> Any:
+def rootogram(
+    family: CountFamily, indices: Indices, outcomes: Sequence[Array], weights: Array, names: Sequence[str]
+) -> Any:
     """Bars of observed frequency hang from the fitted curve: a good fit ends them all at 0."""
     figure, axes = new_figure(1, len(outcomes))
     indices, shares = _thinned(indices, weights)
@@ -28,13 +30,15 @@ def rootogram(family: CountFamily, indices: Indices, outcomes: Sequence[Array], 
         observed = np.histogram(y, edges - 0.5, weights=weights)[0]
         # A wide bar's chance is estimated from a few of its counts.
         offsets = np.unique(np.arange(0.5, 5) * width // 5)
-        chances = [np.mean([shares @ family.marginal(outcome, edge + at, indices) for at in offsets]) for edge in edges[:-1]]
+        chances = [
+            np.mean([shares @ family.marginal(outcome, edge + at, indices) for at in offsets]) for edge in edges[:-1]
+        ]
         expected, centres = np.sqrt(np.array(chances) * width * weights.sum()), edges[:-1] + (width - 1) / 2
+        panel.use_sticky_edges = False
         panel.bar(centres, np.sqrt(observed), 0.85 * width, expected - np.sqrt(observed), color=FILL, label="observed")
         panel.plot(centres, expected, "o-", color=ACCENT, markersize=3, linewidth=1.2, label="fitted")
         panel.axhline(0, color=FAINT, linewidth=0.8)
         panel.set(xlabel=label(name), ylabel="square root of frequency")
-        panel.use_sticky_edges = False
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes[0, -1].legend(frameon=False)
     figure.suptitle(family.title, fontsize="medium")

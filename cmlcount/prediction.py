@@ -62,7 +62,9 @@ def average_effects(
                 yield Effect(label, outcome, change[0], change[1:])
 
 
-def _contrasts(specification: Specification, table: Table, name: str, discrete: bool) -> Iterator[tuple[str, Any, Any, Any]]:
+def _contrasts(
+    specification: Specification, table: Table, name: str, discrete: bool
+) -> Iterator[tuple[str, Any, Any, Any]]:
     """Two versions of a column to compare, and the distance between them."""
     levels = next((found for formula in specification.formulas if (found := formula.levels(name))), None)
     if levels is not None:

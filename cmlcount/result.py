@@ -42,14 +42,18 @@ class CountResult(Result):
         """
         kind, family = _PREDICTIONS("kind", kind), self._family
         if (at is None) != (kind in ("mean", "variance")):
-            raise InputError('at gives the counts for kind="probability" or the times for kind="survival", and only those')
+            raise InputError(
+                'at gives the counts for kind="probability" or the times for kind="survival", and only those'
+            )
         with np.errstate(all="ignore"):
             indices = self._apply(data, exposure).indices
             if kind == "probability" and isinstance(family, CountFamily):
                 counts = as_floats(at, "at")
                 if counts.size % family.outcomes or (counts < 0).any() or (counts != np.floor(counts)).any():
                     raise InputError(f"at must hold {'pairs of ' * (family.outcomes - 1)}whole numbers from 0 up")
-                return np.column_stack([family.probability(row, indices) for row in counts.reshape(-1, family.outcomes).tolist()])
+                return np.column_stack(
+                    [family.probability(row, indices) for row in counts.reshape(-1, family.outcomes).tolist()]
+                )
             if kind == "survival" and isinstance(family, DurationFamily):
                 times = np.maximum(as_vector(at, "at"), 0.0)
                 return np.exp([family.log_survival(np.full(len(indices[0]), time), indices) for time in times]).T
@@ -79,8 +83,12 @@ class CountResult(Result):
         """
         sample, outcomes = self._sample, self._specification.outcomes
         with np.errstate(all="ignore"):
-            effects = list(average_effects(self._specification, self.x, sample.table, sample.exposure, self._weights, discrete))
-        labels = [effect.label if len(outcomes) == 1 else f"{outcomes[effect.outcome]}: {effect.label}" for effect in effects]
+            effects = list(
+                average_effects(self._specification, self.x, sample.table, sample.exposure, self._weights, discrete)
+            )
+        labels = [
+            effect.label if len(outcomes) == 1 else f"{outcomes[effect.outcome]}: {effect.label}" for effect in effects
+        ]
         values = np.array([effect.value for effect in effects])
         errors = np.array([self._delta_error(effect.gradient) for effect in effects])
         reference = Reference.of(self._fitted)
@@ -97,7 +105,12 @@ class CountResult(Result):
         size = sum(width for width, name in zip(widths, family.equations, strict=False) if name != family.dispersion)
         x, errors = self.x[:size], self.se[:size]
         margin = Reference.of(self._fitted).critical(number(0, 1)("alpha", alpha)) * errors
-        columns = {"ratio": np.exp(x), "se": np.exp(x) * errors, "lower": np.exp(x - margin), "upper": np.exp(x + margin)}
+        columns = {
+            "ratio": np.exp(x),
+            "se": np.exp(x) * errors,
+            "lower": np.exp(x - margin),
+            "upper": np.exp(x + margin),
+        }
         return _frame(columns, self.names[:size], "parameter")
 
     def plot(self) -> Any:

@@ -67,7 +67,9 @@ class Sample:
 def draw_sample(specification: Specification, table: Table, settings: CountSettings) -> Sample:
     family = specification.family
     per_row = {name: _per_row(table, settings, name) for name in _PER_ROW if getattr(settings, name) is not None}
-    named = [*specification.outcomes, *specification.variables]
+    # Plain columns are searched for gaps only once the fit stumbles, which saves a pass over the data.
+    lazily = settings.miss != "drop" and all(formula.is_plain for formula in specification.formulas)
+    named = [*specification.outcomes, *(() if lazily else specification.variables)]
     named += [value for name in _PER_ROW if isinstance(value := getattr(settings, name), str)]
     gaps = table.incomplete_rows(named)
     for name, values in per_row.items():
@@ -77,7 +79,7 @@ def draw_sample(specification: Specification, table: Table, settings: CountSetti
             raise InputError(f"{_PER_ROW[name]} is missing in {describe_rows(np.flatnonzero(rows))}. {_ADVICE}", code)
         gaps |= rows
     if gaps.any() and settings.miss != "drop":
-        table.refuse_missing(named, _ADVICE)
+        refuse_gaps(specification, table, named)
     if gaps.all():
         raise InputError("every row has a missing value", Code.UNDEFINED_AT_START)
 
@@ -97,8 +99,14 @@ def draw_sample(specification: Specification, table: Table, settings: CountSetti
         table, outcomes = table.subset(kept), [y[kept] for y in outcomes]
         per_row = {name: values[kept] for name, values in per_row.items()}
     observed, exposure = per_row.pop("censor", None), per_row.pop("fix", None)
-    columns = IndexColumns(family.prepare(outcomes, observed), specification.designs(table), specification.offsets(exposure))
+    columns = IndexColumns(
+        family.prepare(outcomes, observed), specification.designs(table), specification.offsets(exposure)
+    )
     return Sample(table, columns, outcomes, observed, exposure, settings.replace(**per_row), int(gaps.sum()))
+
+
+def refuse_gaps(specification: Specification, table: Table, others: Sequence[str] = ()) -> None:
+    table.refuse_missing(list(dict.fromkeys([*others, *specification.variables])), _ADVICE)
 
 
 def per_row_values(table: Table, value: Any, label: str, code: Code = Code.UNKNOWN) -> Array:

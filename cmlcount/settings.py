@@ -1,4 +1,4 @@
-"""CountSettings. docs/count-models.md describes each field."""
+"""CountSettings. docs/settings.md describes each field."""
 
 from dataclasses import dataclass
 from numbers import Real

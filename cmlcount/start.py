@@ -11,6 +11,7 @@ from cml.data.rows import Block
 from cml.data.tables import is_pandas
 from cml.errors import InputError
 from cml.estimation.result import Result
+from cml.optimize.linear_algebra import cholesky, cholesky_solve
 from cml.problem.index_objective import IndexObjective
 from cml.problem.parameters import Names, read_start
 from cmlcount.laws.durations import DurationFamily
@@ -59,21 +60,23 @@ def _from_regressions(family: Family, objective: IndexObjective, names: Names) -
         if names[span.start].endswith(INTERCEPT):
             fitted = np.exp(objective.indices(x, block)[number])
             x[span.start] += np.log(max(weights @ y, 0.5 * shift * weights.mean()) / (weights @ fitted))
-    if len(outcomes) < len(objective.spans) and names[objective.spans[-1].start].endswith((INTERCEPT, family.dispersion or "")):
+    if len(outcomes) < len(objective.spans) and names[objective.spans[-1].start].endswith(
+        (INTERCEPT, family.dispersion or "")
+    ):
         x[objective.spans[-1].start] = _best_dispersion(family, objective.indices(x, block), block)
-    return np.nan_to_num(x, posinf=0.0, neginf=0.0)
+    return np.where(np.isfinite(x), x, 0.0)
 
 
 def _least_squares(matrix: Array, target: Array, weights: Array) -> Array:
     weighted = matrix.T * weights
-    moments = np.nan_to_num(weighted @ matrix)
-    scale = np.where(moments.diagonal() > 0, moments.diagonal(), 1.0) ** -0.5
-    ridged = moments * np.outer(scale, scale) + 1e-12 * np.eye(len(scale))
-    return scale * np.linalg.solve(ridged, scale * (weighted @ target))
+    moments = weighted @ matrix
+    # A slight ridge gives collinear and empty columns a start too.
+    factor = cholesky(moments + np.diag(1e-12 * moments.diagonal() + 1e-300), 0.0)
+    return np.zeros(len(moments)) if factor is None else cholesky_solve(factor, weighted @ target)
 
 
 def _best_dispersion(family: Family, indices: list[Array], block: Block) -> float:
-    candidates = family.dispersion_starts(indices)
+    candidates = family.dispersion_starts(block.data.responses, indices)
     if len(candidates) == 1:
         return float(candidates[0])
     totals = [
@@ -87,11 +90,20 @@ def _overlay(x: Array, given: Any, names: Names, settings: CountSettings) -> Arr
     """Put the given values over the default ones. They may be those of a model with fewer parameters."""
     given = getattr(given, "result", given)
     if isinstance(given, Result):
-        known = {name: value for name, value, se in zip(given.names, given.x, given.se, strict=True) if np.isfinite(se) or given.converged}
+        known = {
+            name: value
+            for name, value, se in zip(given.names, given.x, given.se, strict=True)
+            if np.isfinite(se) or given.converged
+        }
         known = known or dict(zip(given.names, given.x, strict=True))
         shown = settings.par_names or names
         # A one-equation model's "mean" starts both rates of a hurdle model.
-        matches = [known.get(name, known.get("mean." + name.partition(".")[2]) if name.startswith(("first.", "later.")) else None) for name in shown]
+        matches = [
+            known.get(
+                name, known.get("mean." + name.partition(".")[2]) if name.startswith(("first.", "later.")) else None
+            )
+            for name in shown
+        ]
         if all(value is None for value in matches):
             raise InputError("the result given as start_value shares no parameter name with this model")
         return np.array([default if value is None else value for default, value in zip(x, matches, strict=True)])

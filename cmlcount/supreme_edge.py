@@ -50,7 +50,9 @@ class MeansAboveXi:
         return []
 
 
-def fit_within_edge(problem: Problem, objective: IndexObjective, settings: Settings, data: Any) -> tuple[Fitted, Covariance]:
+def fit_within_edge(
+    problem: Problem, objective: IndexObjective, settings: Settings, data: Any
+) -> tuple[Fitted, Covariance]:
     given, history = problem.constraints, []
     edges: dict[bytes, tuple[Array, str]] = {}
     for remaining in reversed(range(_ROUNDS)):

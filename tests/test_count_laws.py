@@ -45,7 +45,9 @@ def test_derivatives_against_differences(family, seed):
     for one in range(len(indices)):
         step = 1e-5 * (indices[one] if isinstance(family, Supreme) and one == 2 else 1)
         ahead, behind = (
-            family.expand(responses, [index + side * step * (other == one) for other, index in enumerate(indices)], None)
+            family.expand(
+                responses, [index + side * step * (other == one) for other, index in enumerate(indices)], None
+            )
             for side in (1, -1)
         )
         pairs = [(found.first[one], ahead.values, behind.values)]
@@ -108,7 +110,9 @@ def test_rising_terms_against_exact_sums(y, log_r):
         -math.fsum(j / (r + j) for j in range(y)),
         math.fsum(j * r / (r + j) ** 2 for j in range(y)),
     ]
-    np.testing.assert_allclose(np.ravel(rising_terms(np.array([float(y)]), np.array([float(log_r)]))), exact, rtol=1e-11)
+    np.testing.assert_allclose(
+        np.ravel(rising_terms(np.array([float(y)]), np.array([float(log_r)]))), exact, rtol=1e-11
+    )
 
 
 def test_tails():

@@ -135,7 +135,9 @@ def test_ways_to_start():
 @pytest.mark.parametrize("model", ["expon", "expgam", "pareto"])
 def test_the_unit_of_time_moves_only_the_constants(model, unit):
     frame = published("survival", "veteran")
-    plain, scaled = (getattr(cmlcount, model)("time ~ karno", frame.assign(time=frame.time * u), "status") for u in (1, unit))
+    plain, scaled = (
+        getattr(cmlcount, model)("time ~ karno", frame.assign(time=frame.time * u), "status") for u in (1, unit)
+    )
     assert scaled.x[:2] == pytest.approx(plain.x[:2] + [np.log(unit), 0], rel=1e-6)
     np.testing.assert_allclose(scaled.se, plain.se, rtol=1e-4)
 
@@ -222,7 +224,9 @@ def test_two_outcomes():
     means = result.predict()
     both_zero = result.predict(kind="probability", at=[(0, 0)])[:, 0]
     np.testing.assert_allclose(both_zero, np.exp(result.x[-1] - means.sum(axis=1)))
-    assert result.marginal_effects().effect["hospital: chronic"] == pytest.approx(means[:, 1].mean() * result.x[5], rel=1e-4)
+    assert result.marginal_effects().effect["hospital: chronic"] == pytest.approx(
+        means[:, 1].mean() * result.x[5], rel=1e-4
+    )
 
 
 def test_plots(tmp_path):
@@ -233,7 +237,9 @@ def test_plots(tmp_path):
     assert panel.get_xlabel() == r"\$art\$"
     cmlcount.expon("time ~ treat", LEUKEMIA, "cens").plot().savefig(tmp_path / "survival.png")
     peer = stats.ecdf(stats.CensoredData.right_censored(LEUKEMIA.time, LEUKEMIA.cens == 0)).sf
-    np.testing.assert_allclose(kaplan_meier(LEUKEMIA.time.values, LEUKEMIA.cens.values, np.ones(42))[1], peer.probabilities)
+    np.testing.assert_allclose(
+        kaplan_meier(LEUKEMIA.time.values, LEUKEMIA.cens.values, np.ones(42))[1], peer.probabilities
+    )
     pyplot.close("all")
 
 

@@ -48,7 +48,8 @@ def test_gauss_front_on_a_matrix(name):
 
 @pytest.mark.parametrize("start", ["zeros", "random"])
 @pytest.mark.parametrize(
-    "name", ["poisson_biochemists", "negbin_variance_function", "hurdlep_nmes", "supreme_nmes", "expgam_veteran_censored"]
+    "name",
+    ["poisson_biochemists", "negbin_variance_function", "hurdlep_nmes", "supreme_nmes", "expgam_veteran_censored"],
 )
 def test_other_starts(name, start):
     assert_matches_case(fit_case(count_cases()[name], start=start), count_cases()[name])

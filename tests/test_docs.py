@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-import cml
+import cmlcount
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -39,4 +39,4 @@ def test_example_script(script, tmp_path, monkeypatch):
 
 def test_every_setting_is_documented():
     page = (ROOT / "docs" / "settings.md").read_text(encoding="utf-8")
-    assert [field.name for field in dataclasses.fields(cml.Settings) if f"`{field.name}`" not in page] == []
+    assert [field.name for field in dataclasses.fields(cmlcount.CountSettings) if f"`{field.name}`" not in page] == []

@@ -36,5 +36,5 @@ def test_imports_run_down_the_layers():
 
 def test_importing_loads_nothing_heavy():
     heavy = "{'cvxpy', 'pandas', 'matplotlib', 'formulaic', 'joblib', 'scipy.optimize', 'scipy.stats'}"
-    program = f"import sys, cml; print({heavy} & set(sys.modules))"
+    program = f"import sys, cml, cmlcount; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program], cwd=ROOT.parent, text=True).strip() == "set()"

@@ -61,6 +61,10 @@ class Formula:
         formula._parsed = formula._coding = None
         return formula
 
+    @property
+    def is_plain(self) -> bool:
+        return self._parsed is None
+
     def levels(self, column: str) -> list[Any] | None:
         """The levels of a column that the formula treats as a category, the base first."""
         for expression, (kind, state) in self._coding.encoder_state.items() if self._coding else ():

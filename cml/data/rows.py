@@ -86,7 +86,7 @@ class Rows:
             self.width,
             None if weights is None else weights[chosen],
             self.threads,
-            keep=size * (self.width or 1) < 2**20,
+            keep=True,
         )
 
     def pilot(self, size: int) -> Block:

@@ -86,7 +86,7 @@ class Table:
             self.names = _matrix_names(self.matrix.shape[1], settings or Settings())
             self._columns = list(self.matrix.T)
         self.index = data.index if is_pandas(data) else None
-        lengths = {name: len(np.atleast_1d(part)) for name, part in zip(self.names, self._columns, strict=True)}
+        lengths = {name: len(part) if part.ndim else 1 for name, part in zip(self.names, self._columns, strict=True)}
         if len(set(lengths.values())) > 1:
             found = listing(f"{name} has {length:,}" for name, length in lengths.items())
             raise InputError(f"the columns of the data differ in length: {found}", Code.BAD_DATA_SET)
@@ -164,10 +164,8 @@ class Table:
 
     def incomplete_rows(self, columns: Sequence[str | int]) -> Array:
         gaps = np.zeros(self.count, dtype=bool)
-        # One sweep along a matrix costs far less than one down each of its columns.
-        if self.matrix is None or np.isnan(np.dot(np.ones(self.count), self.matrix)[list(map(self.position, columns))]).any():
-            for column in columns:
-                gaps |= self.missing(column)
+        for column in columns:
+            gaps |= self.missing(column)
         return gaps
 
     def refuse_missing(self, columns: Sequence[str | int], advice: str) -> None:

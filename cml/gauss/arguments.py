@@ -25,10 +25,10 @@ def is_nothing(value: Any) -> bool:
 def column_positions(table: Table, columns: Any, label: str) -> list[int]:
     """Positions from names, or from numbers that count from 1."""
     positions = []
-    for column in np.array(columns, dtype=object).reshape(-1):
+    for column in np.array(columns, dtype=object).reshape(-1).tolist():
         if isinstance(column, str):
             positions.append(table.position(column))
-        elif isinstance(column, Real) and float(column).is_integer() and 1 <= float(column) <= len(table.names):
+        elif isinstance(column, int | Real) and float(column).is_integer() and 1 <= float(column) <= len(table.names):
             positions.append(int(float(column)) - 1)
         else:
             raise InputError(f"{label} holds {column!r}, but the columns are numbered 1 to {len(table.names)}")

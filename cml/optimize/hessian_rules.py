@@ -34,7 +34,7 @@ class HessianState:
         self._multipliers = multipliers
         self.x = iterate.x
         self.gradient = iterate.gradient
-        self.previous = np.diag(iterate.cost_scale / iterate.sizes**2) if previous is None else previous
+        self._previous = previous
         self.step: Array | None = None
         self.gradient_change: Array | None = None
         self._gain = np.inf
@@ -44,6 +44,11 @@ class HessianState:
             self._gain = abs(last.point.cost - iterate.point.cost) / iterate.cost_scale
             if iterate.constraints.nonlinear:
                 self.gradient_change -= multipliers @ (iterate.jacobian - last.jacobian)
+
+    @property
+    def previous(self) -> Array:
+        iterate = self._iterate
+        return np.diag(iterate.cost_scale / iterate.sizes**2) if self._previous is None else self._previous
 
     def hessian(self) -> Array:
         iterate = self._iterate

@@ -80,7 +80,7 @@ class Line:
         self._tried: dict[float, tuple[float, Point | None]] = {}
         self.value = merit.value
         self.slope = merit.slope(direction.step)
-        if not self.accepts(1.0) and merit.iterate.constraints.count:
+        if merit.iterate.constraints.count and not self.accepts(1.0):
             self._correct()
 
     def __call__(self, length: float) -> float:
@@ -136,7 +136,7 @@ class Line:
         x = self._merit.iterate.x + length * direction.step
         if self._bend is not None:
             x += length**2 * self._bend
-        if length == 1 and constraints.bounded:
+        if length == 1 and constraints.bounded and direction.bound_multipliers.any():
             held = direction.bound_multipliers
             x = np.where(held > 0, constraints.lower, np.where(held < 0, constraints.upper, x))
         return constraints.clip(x)

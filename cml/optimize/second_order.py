@@ -5,19 +5,20 @@ The Hessian proposes suspicious directions; evaluating the likelihood along them
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.optimize.direction import Direction
 from cml.optimize.iterate import Iterate
-from cml.optimize.linear_algebra import split_space
+from cml.optimize.linear_algebra import cholesky, cholesky_solve, split_space
 from cml.optimize.qp import WorkingSet
 from cml.problem.objective import Objective, Point
 
 # In multiples of the stopping tolerance: a change that is surely real, and the change that a probe aims at.
 _VISIBLE, _AIM = 100.0, 1e4
-_DRIFT = 5e-5  # the relative change of the Hessian that the last step may bring
+DRIFT = 5e-5  # the relative change of the Hessian that the last step may bring
 
 
 @dataclass
@@ -51,14 +52,13 @@ class Examination:
         if iterate.constraints.nonlinear:
             pull = np.abs(direction.multipliers * ~iterate.constraints.is_linear) @ np.abs(iterate.jacobian)
             self._error = self._error + np.diag(1e-8 * pull / iterate.sizes)
-        curvatures = np.abs(hessian.diagonal())
-        resolved = curvatures > self._error.diagonal()
-        self._scale = np.where(resolved, curvatures**-0.5, iterate.sizes / self._magnitude**0.5)
-        self._held = self._firmly_held()
         self._verdict = Verdict.clean(len(iterate.x))
 
-    def run(self, converged_slowly: bool, patient: bool) -> Verdict:
+    def run(self, converged_slowly: bool, steady: bool, patient: bool) -> Verdict:
         verdict = self._verdict
+        steady = steady or self._direction.decrement < DRIFT**2
+        if steady and not converged_slowly and self._is_plainly_sound():
+            return verdict
         directions, curvatures, weak, unsettled = self._spectrum(self._held)
         for number in np.flatnonzero(unsettled).tolist():
             unsettled[number] = weak[number] = not self._is_quadratic(directions[number], curvatures[number])
@@ -86,15 +86,34 @@ class Examination:
                 return verdict
         step = spread @ (spread.T @ self._iterate.gradient)
         bend = float(step @ self._hessian @ step)
-        if bend > (0 if converged_slowly else _DRIFT**2) and not verdict.flat:
+        if bend > 0 and (converged_slowly or not steady) and not verdict.flat:
             # Looking far past the last step exposes an inflection point, and measures the third derivative.
             length, distance = math.sqrt(2 * _AIM * self._tolerance), math.sqrt(bend)
             excess = self._rise(-step * (length / distance)) + length * distance - length**2 / 2
             drift = 6 * abs(excess) / length**3 * distance
-            verdict.unsettled = patient and drift > _DRIFT and bend > 10 * self._iterate.derivatives.noise
+            verdict.unsettled = patient and drift > DRIFT and bend > 10 * self._iterate.derivatives.noise
         return verdict
 
-    def _firmly_held(self) -> WorkingSet:
+    def _is_plainly_sound(self) -> bool:
+        """The usual case, decided without eigenvalues: clear curvature in every direction."""
+        free = self._iterate.constraints.free
+        hessian = self._hessian if self._iterate.constraints.all_free else self._hessian + np.diag(~free)
+        factor = cholesky(hessian - 1e3 * self._error, 1e-3)
+        if factor is None:
+            return False
+        variances = cholesky_solve(factor, np.eye(len(free))).diagonal()
+        conditioned = (variances * hessian.diagonal()).max() < 1e3
+        return bool(conditioned and (self._iterate.x**2 >= _AIM * self._tolerance * variances)[free].all())
+
+    @cached_property
+    def _scale(self) -> Array:
+        curvatures = np.abs(self._hessian.diagonal())
+        resolved = curvatures > self._error.diagonal()
+        return np.where(resolved, curvatures**-0.5, self._iterate.sizes / self._magnitude**0.5)
+
+    @cached_property
+    def _held(self) -> WorkingSet:
+        """The constraints that press firmly enough to stay active under any small move."""
         iterate, direction = self._iterate, self._direction
         least = math.sqrt(self._tolerance)
         bounds = np.sign(direction.bound_multipliers) * (np.abs(direction.bound_multipliers) * self._scale > least)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections import deque
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from cml.optimize.merit import Line, Merit, update_penalties
 from cml.optimize.neighbourhood import search_neighbourhood
 from cml.optimize.qp import QPSolver
 from cml.optimize.schedule import Schedule
-from cml.optimize.second_order import Examination, Verdict, find_runaway
+from cml.optimize.second_order import DRIFT, Examination, Verdict, find_runaway
 from cml.optimize.solution import Iteration, Solution, describe_flatness
 from cml.optimize.stopping import StoppingRule
 from cml.problem.objective import Derivatives, Point
@@ -59,6 +60,7 @@ class _Solver:
         self.rule = self.schedule.rule
         self.origin: Iterate | None = None  # where the iterations stood before a jump
         self.reach = 1.0
+        self.curvatures: deque[tuple[Array, float]] = deque(maxlen=2)  # Hessian diagonals, with their decrements
         self.earlier_decrement = math.inf
         self.idle = self.rescues = self.refinements = 0
         self.random: np.random.Generator | None = None
@@ -116,8 +118,7 @@ class _Solver:
     def _iteration(self, warm: Derivatives | None) -> Solution | None:
         iterate, direction = self._survey(self.schedule.rule, warm, final=False)
         if self.rough and direction.decrement < 0.5 * len(iterate.x) and iterate.feasible(tolerance=1e-3):
-            line = Line(self._merit(), direction)
-            self.point = line.point(1.0) if line.accepts(1.0) else self.point
+            self.point = self._last_step(iterate, direction)
             return self._stopped(Code.CONVERGED, "")
         if not self.stopping.met(iterate, direction) and self.idle < _MOST_IDLE and self._step():
             return None
@@ -152,14 +153,14 @@ class _Solver:
             outer = rule.needs == "outer" and not (rule.name == "bhhh+bfgs" and near)
             derivatives = objective.first_order(point, constraints, previous, self.matrix, outer)
         self.iterate = iterate = Iterate.at(point, derivatives, constraints, before)
-        if not np.isfinite(iterate.gradient.sum()):
+        if not math.isfinite(derivatives.noise):
             raise NumericalFailure(Code.GRADIENT_FAILED, "the gradient is not finite; try other start values or bounds")
         working = self.direction.working if self.direction else None
         multipliers = self.penalties
         if constraints.nonlinear:
             multipliers = iterate.estimate_multipliers(working or iterate.touching())
         matrix = rule.matrix(HessianState(objective, iterate, self.last, self.matrix, multipliers))
-        if not np.isfinite(matrix.sum()):
+        if not math.isfinite(matrix.sum()):
             code = Code.SECANT_FAILED if rule.name in ("bfgs", "dfp") else Code.HESSIAN_FAILED
             raise NumericalFailure(code, "its entries are not finite; try another algorithm or other start values")
         self.rule = rule
@@ -168,6 +169,8 @@ class _Solver:
         self.matrix, factor = convexify(matrix, iterate, working, self.reach)
         wary = len(self.history) < _WARY_ITERATIONS and (factor is None or rule.name != "newton")
         self.direction = find_direction(iterate, self.matrix, factor, self.qp, self.radius, wary)
+        if derivatives.hessian is not None:
+            self.curvatures.append((derivatives.hessian.diagonal(), self.direction.decrement))
         return iterate, self.direction
 
     def _merit(self) -> Merit:
@@ -223,8 +226,8 @@ class _Solver:
         self.schedule.observe(abs(point.cost - self.point.cost) / (self.objective.nobs or 1.0), length)
         self.history.append(Iteration(-point.cost, self.rule.name, search, length))
         self.point = point
-        if (huge := np.abs(point.x) > 1e100).any() or point.cost < -1e120:
-            names = self.problem.names.pick(huge if huge.any() else np.abs(point.x) == np.abs(point.x).max())
+        if (largest := max(map(abs, point.x.tolist()))) > 1e100 or point.cost < -1e120:
+            names = self.problem.names.pick(np.abs(point.x) >= 1e-3 * largest)
             raise NumericalFailure(
                 Code.FUNCTION_FAILED, f"no finite estimate for {names}: the likelihood rises without limit"
             )
@@ -234,7 +237,15 @@ class _Solver:
         hessian = iterate.lagrangian_hessian(iterate.derivatives.hessian, direction.multipliers)
         slowly = direction.decrement > 1e-3 * self.earlier_decrement or not self.history
         examination = Examination(self.objective, iterate, direction, hessian, self.stopping.tolerance(iterate))
-        return examination.run(slowly, patient), hessian
+        return examination.run(slowly, self._is_steady(), patient), hessian
+
+    def _is_steady(self) -> bool:
+        """Whether the last two Hessians show that one more step could not change the standard errors."""
+        if len(self.curvatures) < 2:
+            return False
+        (before, long), (now, short) = self.curvatures
+        change = float(np.fmax.reduce(np.abs(before / now - 1), initial=0.0))
+        return long > short and change * max(change, 3 * math.sqrt(short / long)) < DRIFT
 
     def _conclude(self, iterate: Iterate, direction: Direction) -> Solution | None:
         """Test a stationary point, and take the last, tiny Newton step."""
@@ -242,8 +253,7 @@ class _Solver:
         if verdict.better is not None:
             self._escape(verdict.better, "curvature")
             return None
-        line = Line(self._merit(), direction)
-        point = line.point(1.0) if line.accepts(1.0) else iterate.point
+        point = self._last_step(iterate, direction)
         feasible = iterate.feasible(self.constraints.values(point.x), 1e-11)
         if verdict.unsettled or not (feasible or self.refinements >= 4):
             self._check_limits()
@@ -260,6 +270,15 @@ class _Solver:
         solution.detail = describe_flatness(verdict, self.problem.names)
         solution.verdict, solution.lagrangian_hessian = verdict, hessian
         return solution
+
+    def _last_step(self, iterate: Iterate, direction: Direction) -> Point:
+        x, point = iterate.x + direction.step, iterate.point
+        inside = not self.constraints.count and ((self.constraints.lower < x) & (x < self.constraints.upper)).all()
+        negligible = direction.decrement < (1e-3 if self.rough else 1e-10) * point.magnitude
+        if inside and negligible and self.objective.cheap_hessian:
+            return Point(x, point.cost - direction.decrement / 2, point.magnitude)  # saves a pass over the data
+        line = Line(self._merit(), direction)
+        return line.point(1.0) if line.accepts(1.0) else point
 
     def _escape(self, point: Point, search: str) -> None:
         self._check_limits()

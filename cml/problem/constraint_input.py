@@ -27,10 +27,11 @@ def read_constraints(settings: Settings, start: Array, names: Names, limits: Arr
     lower, upper = bounds.T.copy()
     if (lower > upper).any():
         raise InputError(f"bounds are crossed: the lower is above the upper for {names.pick(lower > upper)}", _CODE)
-    fixed = ~_read_active(settings.active, names)
-    if (outside := fixed & ((start < lower) | (start > upper))).any():
-        raise InputError(f"active fixes {names.pick(outside)} at a start value outside its bounds", _CODE)
-    lower[fixed] = upper[fixed] = start[fixed]
+    if settings.active is not None:
+        fixed = ~_read_active(settings.active, names)
+        if (outside := fixed & ((start < lower) | (start > upper))).any():
+            raise InputError(f"active fixes {names.pick(outside)} at a start value outside its bounds", _CODE)
+        lower[fixed] = upper[fixed] = start[fixed]
     linear = _matrix_rows(settings.A, settings.B, "AB", names) + _matrix_rows(settings.C, settings.D, "CD", names)
     nonlinear: list[Nonlinear] = []
     for kind, function, jacobian in (
@@ -104,7 +105,7 @@ def _read_active(active: Any, names: Names) -> Array:
     if isinstance(active, Mapping):
         for name, estimated in active.items():
             mask[names.locate(name)] = bool(estimated)
-    elif active is not None:
+    else:
         given = as_vector(active, "active")
         if len(given) != len(names) or np.isnan(given).any():
             raise InputError(

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -32,6 +33,7 @@ from cml.problem.user_calls import Undefined
 from cml.settings import Settings
 
 _PILOT_ROWS = 256
+_PIECE_CELLS = 2**15
 
 
 class IndexData(NamedTuple):
@@ -225,7 +227,7 @@ class IndexObjective(Objective):
         self, x: Array, region: Region, previous: Derivatives | None, hessian: bool, outer: bool
     ) -> tuple[Point, Derivatives | None]:
         steps = self.fit_steps(x, region, previous)
-        moving = [number for number, span in enumerate(self.spans) if region.free[span].any()]
+        moving = [number for number, span in enumerate(self.spans) if region.all_free or region.free[span].any()]
 
         expand = self.law.expand if hessian else self.law.slopes
 
@@ -240,7 +242,8 @@ class IndexObjective(Objective):
                     if column <= row and (second := found.second[row][column]) is not None:
                         part = _project(matrices[row], block.weigh(second), matrices[column])
                         target = curvature[self.spans[row], self.spans[column]]
-                        target[...] = np.reshape(part, target.shape)
+                        # Twice a block below the diagonal, since the matrix is averaged with its transpose.
+                        target[...] = part.reshape(target.shape) * (1 if column == row else 2)
             products = cross_product(block, _scores(block, found)) if outer else 0.0
             return *total_and_magnitude(block.weigh(found.values)), gradient, curvature, products
 
@@ -252,13 +255,12 @@ class IndexObjective(Objective):
         found = Derivatives(-gradient, lengths, magnitude, least, 0.0, products if outer else None)
         found.index_steps = None if steps is None else steps.sizes
         if hessian:
-            lower = np.tril(curvature, -1)
-            found.hessian, found.final = -(lower + lower.T + np.diag(curvature.diagonal())), True
+            found.hessian, found.final = -0.5 * (curvature + curvature.T), True
             found.error = self._error(found.hessian, steps)
             found.lengths = natural_lengths(gradient, curvature.diagonal(), magnitude, lengths)
         without_fixed(found, region)
         found.noise = rounding_noise(point, found.gradient)
-        finite = np.isfinite(total + found.gradient.sum() + (found.hessian.sum() if found.hessian is not None else 0))
+        finite = math.isfinite(total + found.noise + (0 if found.hessian is None else found.hessian.sum()))
         return point, found if finite else None
 
     def _error(self, hessian: Array, steps: IndexSteps | None) -> Array:
@@ -275,7 +277,13 @@ def _project(left: Array | None, factors: Array, right: Array | None) -> Any:
     if left is None or right is None:
         matrix = right if left is None else left
         return factors.sum() if matrix is None else np.dot(factors, matrix)
-    return np.dot(left.T, right * factors[:, None])
+    # The scaled copy is made in pieces that stay in the processor's inner caches.
+    rows = max(256, _PIECE_CELLS // right.shape[1])
+    product = np.dot(left[:rows].T, right[:rows] * factors[:rows, None])
+    for begin in range(rows, len(factors), rows):
+        part = slice(begin, begin + rows)
+        product += np.dot(left[part].T, right[part] * factors[part, None])
+    return product
 
 
 def _scores(block: Block, found: Expansion) -> Array:

@@ -1,6 +1,7 @@
 """An objective whose derivatives are differences in the parameters."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -189,6 +190,8 @@ class NumericalObjective(Objective):
 
 def natural_lengths(gradient: Array, curvatures: Array, magnitude: float, fallback: Array) -> Array:
     lengths = 1 / np.maximum(np.sqrt(np.abs(curvatures) / magnitude), np.abs(gradient) / magnitude)
+    if math.isfinite(lengths.dot(1 / lengths)):
+        return lengths
     return np.where(np.isfinite(lengths) & (lengths > 0), lengths, fallback)
 
 

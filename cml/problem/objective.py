@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy.linalg import blas
 
 from cml.arrays import EPS, Array
 from cml.data.blocks import add_up
@@ -78,7 +79,7 @@ class Point:
         if not self.magnitude:
             return previous.magnitude, previous.least_magnitude
         # Rounding x alone moves the cost by EPS * |gradient * x|.
-        rounding = min(float(np.abs(previous.gradient * self.x).sum()), 100 * previous.magnitude)
+        rounding = min(blas.dasum(previous.gradient * self.x), 100 * previous.magnitude)
         return max(self.magnitude + 0.01 * rounding, previous.least_magnitude), previous.least_magnitude
 
 
@@ -191,7 +192,7 @@ def cross_product(block: Block, scores: Array) -> Array:
 
 
 def rounding_noise(point: Point, gradient: Array) -> float:
-    return EPS * (point.magnitude + float(np.abs(gradient * point.x).sum()))
+    return EPS * (point.magnitude + blas.dasum(gradient * point.x))
 
 
 def plausible_noise(measured: float, magnitude: float, least_magnitude: float) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -132,15 +132,23 @@ class Settings:
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        stored = self.__dict__
-        for name, (default, check) in _fields(type(self)).items():
-            value = stored[name]
+        self._check(self.__dict__)
+
+    def _check(self, names: Iterable[str]) -> None:
+        stored, known = self.__dict__, _fields(type(self))
+        for name in names:
+            value, (default, check) = stored[name], known[name]
             if value is not default and check is not None:
                 stored[name] = default if value is None else check(name, value)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return type(self)(**(self.__dict__ | changes)) if changes else self
+        if not changes:
+            return self
+        other = type(self).__new__(type(self), **changes)
+        other.__dict__.update(self.__dict__, **changes)
+        other._check(changes)
+        return other
 
     def changed(self) -> dict[str, Any]:
         """The fields that differ from their defaults."""
@@ -160,13 +168,14 @@ def _list_fields(kind: type[Settings]) -> dict[str, tuple[Any, Check | None]]:
 
 
 _fields: Callable[[Any], dict[str, tuple[Any, Check | None]]] = functools.cache(_list_fields)
+_defaults: Callable[[Any], Any] = functools.cache(lambda kind: kind())
 S = TypeVar("S", bound=Settings)
 
 
 def resolve(kind: type[S], settings: Settings | None, changes: dict[str, Any]) -> S:
     """Combine the ``settings`` argument of a public function with its keyword changes."""
     if settings is None:
-        return kind(**changes)
+        return _defaults(kind).replace(**changes)
     if isinstance(settings, kind):
         return settings.replace(**changes)
     if isinstance(settings, Settings):

@@ -121,9 +121,6 @@ class Supreme(Bivariate):
     def start_outcomes(self, responses: Sequence[Array]) -> list[Array]:
         return list(responses)
 
-    def dispersion_starts(self, indices: Indices) -> Array:
-        return np.zeros(1)  # the only value that is sure to be below every mean
-
 
 class Supreme2(Bivariate):
     """The regressions describe the two own counts and the shared one."""

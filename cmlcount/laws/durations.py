@@ -23,7 +23,9 @@ class DurationFamily(Family):
         return [outcomes[0], np.ones(len(outcomes[0])) if observed is None else observed]
 
     def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
-        refuse(counted & ~((outcomes[0] >= 0) & (outcomes[0] < np.inf)), f"the duration {names[0]} is negative or infinite")
+        refuse(
+            counted & ~((outcomes[0] >= 0) & (outcomes[0] < np.inf)), f"the duration {names[0]} is negative or infinite"
+        )
         if observed is not None:
             wrong = counted & (observed != 0) & (observed != 1)
             refuse(wrong, "censor must be 1 (observed) or 0 (censored), but is neither")
@@ -96,7 +98,7 @@ class Gamma(DurationFamily):
     def variance(self, indices: Indices) -> Array:
         return np.exp(2 * indices[0] + indices[1])
 
-    def dispersion_starts(self, indices: Indices) -> Array:
+    def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
         return np.array([-3.0, -1.0, 0.0, 1.0])
 
 
@@ -132,5 +134,5 @@ class Pareto(DurationFamily):
     def variance(self, indices: Indices) -> Array:
         return np.exp(indices[0] + indices[1]) + np.exp(2 * indices[0])
 
-    def dispersion_starts(self, indices: Indices) -> Array:
+    def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
         return indices[0].mean() + np.array([-2.0, -0.5, 1.0])

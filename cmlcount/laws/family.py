@@ -44,8 +44,8 @@ class Family(Law):
         """For each log-linear equation from the first on, the outcome whose regression starts it."""
         return [responses[0]]
 
-    def dispersion_starts(self, indices: Indices) -> Array:
-        """Values of the last index to choose from, given the others."""
+    def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
+        """Values of the last index to choose from, given the others. 0 is safe for every law."""
         return np.zeros(1)
 
 
@@ -55,7 +55,8 @@ class CountFamily(Family):
 
     def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
         for y, name in zip(outcomes, names, strict=True):
-            refuse(counted & ~((y >= 0) & (y < np.inf)), f"the count {name} is negative or infinite")
+            if not 0 <= y.min() <= y.max() < np.inf:
+                refuse(counted & ~((y >= 0) & (y < np.inf)), f"the count {name} is negative or infinite")
             if (fractional := counted & (y != np.floor(y))).any():
                 self.on_fractions(fractional, name)
 
@@ -78,7 +79,11 @@ class TruncatableFamily(CountFamily):
 
     def __init__(self, truncated: bool = False) -> None:
         self.truncated = truncated
-        self.title = f"Zero-truncated {self.name} regression" if truncated else f"{self.name[0].upper()}{self.name[1:]} regression"
+        self.title = (
+            f"Zero-truncated {self.name} regression"
+            if truncated
+            else f"{self.name[0].upper()}{self.name[1:]} regression"
+        )
 
     def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
         super().check(outcomes, names, counted, observed)

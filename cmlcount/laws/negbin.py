@@ -45,8 +45,9 @@ class NegativeBinomial(TruncatableFamily):
         mean = self.mean(indices)
         return mean * (1 + np.exp(indices[1]) + (np.exp(indices[0]) - mean))
 
-    def dispersion_starts(self, indices: Indices) -> Array:
-        return np.array([-1.5, 0.0, 1.5]) + np.log1p(np.exp(indices[0]).mean()) * np.array([0.0, 0.25, 1.0])
+    def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
+        rate = np.exp(indices[0])
+        return np.log([max(((responses[0] - rate) ** 2).sum() / rate.sum() - 1, 0.1)])
 
 
 def _log_ratio(dispersion: Array) -> LogRatio:

@@ -59,7 +59,9 @@ class HurdlePoisson(CountFamily):
         if not (counted & (outcomes[0] == 0)).any():
             raise InputError(f"a hurdle model needs zeros, but {names[0]} has none. Fit a truncated Poisson model")
         if not (counted & (outcomes[0] > 1)).any():
-            raise InputError(f"a hurdle model needs counts above 1 for the rate of later events, but {names[0]} has none")
+            raise InputError(
+                f"a hurdle model needs counts above 1 for the rate of later events, but {names[0]} has none"
+            )
 
     def values(self, responses: Sequence[Array], indices: Indices) -> Array:
         beyond = log_positive(indices[0]) + self._beyond.values(responses, indices[1:])
