@@ -9,18 +9,41 @@ from cml.gauss.printing import CMLPrt
 from cml.problem.index_model import IndexModel
 from cml.settings import Settings
 from cml.version import __version__ as __version__
+from cml.errors import BetterMaximumWarning
+from cml.estimation.draws import Draws
+from cml.estimation.limits import Limits
+from cml.gauss.limits import CMLClimits, CMLPflClimits, CMLProfile, CMLTlimits, fastCMLPflClimits, fastCMLProfile
+from cml.gauss.printing import CMLCLPrt
+from cml.gauss.resampling import CMLBayes, CMLBlimits, CMLBoot, CMLDensity, CMLHist, fastCMLBayes, fastCMLBoot
 
 __all__ = [
+    "BetterMaximumWarning",
     "CML",
+    "CMLBayes",
+    "CMLBlimits",
+    "CMLBoot",
+    "CMLCLPrt",
+    "CMLClimits",
+    "CMLDensity",
+    "CMLHist",
+    "CMLPflClimits",
+    "CMLProfile",
     "CMLPrt",
     "CMLSet",
+    "CMLTlimits",
     "CMLWarning",
     "ConvergenceWarning",
+    "Draws",
     "IndexModel",
     "InputError",
+    "Limits",
     "Result",
     "Settings",
     "datasets",
     "fastCML",
+    "fastCMLBayes",
+    "fastCMLBoot",
+    "fastCMLPflClimits",
+    "fastCMLProfile",
     "fit",
 ]

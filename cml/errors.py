@@ -86,14 +86,22 @@ class ConvergenceWarning(CMLWarning):
     """A fit ended with a return code other than 0."""
 
 
-def warn(message: str, category: type[CMLWarning] = CMLWarning) -> None:
+class BetterMaximumWarning(CMLWarning):
+    """Inference has found a higher maximum than the fit's. ``x`` is ready to be a new start."""
+
+    def __init__(self, message: str, x: Any = None) -> None:
+        super().__init__(message)
+        self.x = x
+
+
+def warn(message: str | CMLWarning, category: type[CMLWarning] = CMLWarning) -> None:
     """Warn, pointing at the first line outside this toolkit."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cml", "cmlcount"):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(category(message) if isinstance(message, str) else message, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -15,8 +15,10 @@ from cmlcount.gauss import (
 from cmlcount.native import expgam, expon, hurdlep, negbin, pareto, poisson, supreme, supreme2
 from cmlcount.result import CountResult
 from cmlcount.settings import CountSettings
+from cmlcount.gauss import CMLCountCLPrt
 
 __all__ = [
+    "CMLCountCLPrt",
     "CMLCountPrt",
     "CMLCountSet",
     "CMLExpgam",

@@ -12,7 +12,7 @@ from cml.inference.covariance import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
 from cml.report.estimates import estimates_report
-from cml.report.tables import Report, count
+from cml.report.tables import Report, count, data_frame
 from cml.settings.checks import choice, number
 from cmlcount.laws.durations import DurationFamily
 from cmlcount.laws.family import CountFamily, refuse
@@ -32,6 +32,9 @@ class CountResult(Result):
         self._family = specification.family
         self._sample = sample
         self.dropped = sample.dropped
+        if sample.settings.inference == "boot" and self.converged:
+            self.draws = self.bootstrap()
+            self._use_resampled(self.draws.cov, f"bootstrap, {len(self.draws.draws):,} draws")
 
     def predict(self, data: Any = None, kind: str = "mean", at: Any = None, exposure: Any = None) -> Array:
         """For each row of ``data``, or of the rows fitted: the "mean", "variance", "probability" or "survival".
@@ -94,7 +97,7 @@ class CountResult(Result):
         reference = Reference.of(self._fitted)
         margin = reference.critical(number(0, 1)("alpha", alpha)) * errors
         columns = {"effect": values, "se": errors, "pvalue": reference.test(values, errors)[1]}
-        return _frame(columns | {"lower": values - margin, "upper": values + margin}, labels, "variable")
+        return data_frame(columns | {"lower": values - margin, "upper": values + margin}, labels, "variable")
 
     def rate_ratios(self, alpha: float = 0.05) -> Any:
         """exp of each regression coefficient, with its error and t limits, as a data frame.
@@ -111,7 +114,7 @@ class CountResult(Result):
             "lower": np.exp(x - margin),
             "upper": np.exp(x + margin),
         }
-        return _frame(columns, self.names[:size], "parameter")
+        return data_frame(columns, self.names[:size], "parameter")
 
     def plot(self) -> Any:
         """A matplotlib figure: a hanging rootogram for counts, survival against Kaplan-Meier for durations."""
@@ -162,9 +165,3 @@ class CountResult(Result):
         if sample.exposure is not None:
             facts.append(("Exposure", sample.settings.fix if isinstance(sample.settings.fix, str) else "as given"))
         return estimates_report(self._fitted, self._covariance, self._family.title, facts, sample.settings.precision)
-
-
-def _frame(columns: dict[str, Array], labels: list[str], kind: str) -> Any:
-    import pandas as pd
-
-    return pd.DataFrame(columns, index=pd.Index(labels, name=kind))

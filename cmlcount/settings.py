@@ -35,4 +35,5 @@ class CountSettings(Settings):
     start_value: Any = None
     dispersion: float | None = setting(None, _finite)
     miss: str = setting("refuse", choice({"refuse": 0, "drop": 1}, {"raise": "refuse"}))
+    inference: str = setting("cml", choice({"cml": None, "boot": None}, {"bootstrap": "boot"}))
     precision: int = setting(4, whole(0, 16))

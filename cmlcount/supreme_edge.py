@@ -14,6 +14,7 @@ from cml.errors import Code
 from cml.estimation.fit import estimate
 from cml.inference.covariance import Covariance
 from cml.inference.fitted import Fitted
+from cml.optimize.solution import Iteration
 from cml.problem.constraints import Constraints
 from cml.problem.index_objective import IndexObjective
 from cml.problem.objective import Mismatch
@@ -53,7 +54,8 @@ class MeansAboveXi:
 def fit_within_edge(
     problem: Problem, objective: IndexObjective, settings: Settings, data: Any
 ) -> tuple[Fitted, Covariance]:
-    given, history = problem.constraints, []
+    given = problem.constraints
+    history: list[Iteration] = []
     edges: dict[bytes, tuple[Array, str]] = {}
     for remaining in reversed(range(_ROUNDS)):
         allowed = settings.max_iters - len(history)

@@ -116,9 +116,11 @@ def test_rising_terms_against_exact_sums(y, log_r):
 
 
 def test_tails():
-    assert gamma_tail(2.0, np.array([800.0]))[0][0] == pytest.approx(-793.314139052932, abs=1e-11)
+    assert gamma_tail(np.array([2.0]), np.array([800.0]))[0][0] == pytest.approx(-793.314139052932, abs=1e-11)
     for k, u in ((0.01, 40.0), (7.5, 90.0), (5000.0, 5700.0)):
-        assert gamma_tail(k, np.array([u]))[0][0] == pytest.approx(math.log(special.gammaincc(k, u)), rel=1e-11)
+        assert gamma_tail(np.array([k]), np.array([u]))[0][0] == pytest.approx(
+            math.log(special.gammaincc(k, u)), rel=1e-11
+        )
     value, slope, bend = positive_terms(np.array([-800.0, -40, 4, 800]))
     np.testing.assert_allclose(value, [-800, -40, -math.exp(-math.exp(4)), 0], rtol=1e-13)
     assert (slope[0], bend[1], slope[3]) == pytest.approx((1, -math.exp(-40) / 2, 0), rel=1e-12, abs=0)

@@ -50,7 +50,6 @@ FRAME = pd.DataFrame({"y": Y, "x": [0.0, 1, 2, 3, 4], "gap": [1, np.nan, 2, 3, 4
         ({"cluster": [1, 2]}, "one label for each of the 5", 99),
         ({"cluster": [1, 1, 2, 2, np.nan]}, "cluster is missing in row 4", 99),
         ({"par_names": ["a", "a"]}, "these repeat: a", 99),
-        ({"threads": 2}, "needs separable=True", 99),
         ({"settings": {"A": 1}}, "must be a Settings object", 99),
     ],
 )

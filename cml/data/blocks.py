@@ -47,7 +47,7 @@ def map_blocks(kernel: Callable[[Item], Outcome], blocks: Sequence[Item], thread
         yield kernel(blocks[0])
         return
     workers = min(threads or core_count(), len(blocks))
-    with _ONE_BLAS_THREAD.held():
+    with one_blas_thread():
         if workers == 1:
             yield from map(kernel, blocks)
             return
@@ -55,12 +55,15 @@ def map_blocks(kernel: Callable[[Item], Outcome], blocks: Sequence[Item], thread
         quiet = functools.partial(np.seterr, all="ignore")
         with ThreadPoolExecutor(workers, initializer=quiet) as pool:
             pending: deque[Future[Outcome]] = deque()
-            for block in blocks:
-                pending.append(pool.submit(kernel, block))
-                if len(pending) > 4 * workers:
+            try:
+                for block in blocks:
+                    pending.append(pool.submit(kernel, block))
+                    if len(pending) > 4 * workers:
+                        yield pending.popleft().result()
+                while pending:
                     yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
+            finally:
+                pool.shutdown(cancel_futures=True)
 
 
 def add_up(outcomes: Iterable[Sequence[Any]]) -> list[Any]:
@@ -101,4 +104,4 @@ class _BlasLimit:
                     self._limiter.restore_original_limits()
 
 
-_ONE_BLAS_THREAD = _BlasLimit()
+one_blas_thread = _BlasLimit().held

@@ -96,8 +96,7 @@ class Rows:
             return part.block(0)
         return Block(part.take(slice(None)), part.weights, slice(0, part.count))
 
-    def reweighted(self, factors: Array) -> Self:
-        """The same rows, with each weight multiplied by its factor."""
+    def with_weights(self, weights: Array) -> Self:
         other = copy.copy(self)
-        other.weights = factors if self.weights is None else self.weights * factors
+        other.weights = weights
         return other

@@ -1,25 +1,38 @@
 """Result: the estimates, and the door to all inference on them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import InputError, warn
-from cml.inference.covariance import Covariance
+from cml.errors import InputError, listing, warn
+from cml.inference.covariance import Covariance, ResampledCovariance
 from cml.inference.fitted import Fitted
 from cml.inference.multipliers import lagrange
 from cml.inference.reference import Reference, count_free_directions
 from cml.optimize.solution import Iteration
 from cml.report.estimates import estimates_report
-from cml.report.tables import Report, Text
+from cml.report.tables import Report, Reported, data_frame
+from cml.settings.checks import choice, texts
+from cml.estimation.draws import Draws, draw
+from cml.estimation.limits import Limits
+from cml.estimation.profiles import Profiles
+from cml.inference.combination import Combination, combine
+from cml.inference.hypotheses import Test, test_hypothesis, test_own_constraints
+from cml.inference.limits import lr_limits, t_limits, wald_limits
+from cml.inference.local import local_model
+from cml.inference.profile import profile
 from cml.settings import Settings
 
 
-class Result:
+_LIMIT_METHODS = choice(dict.fromkeys(("t", "wald", "lr")))
+_TEST_METHODS = choice(dict.fromkeys(("lr", "wald", "score")), {"lm": "score"})
+
+
+class Result(Reported):
     """The outcome of a fit. It unpacks into CML's five outputs: ``x, f, g, cov, retcode``.
 
     Attributes
@@ -53,6 +66,7 @@ class Result:
         self.message = solution.message
         self.history: list[Iteration] = solution.history
         self.evaluations = objective.evaluations
+        self.draws: Draws | None = None  # the bootstrap behind ``cov``, if it comes from one
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.f, self.g, self.cov, self.retcode))
@@ -62,6 +76,10 @@ class Result:
 
     def __len__(self) -> int:
         return 5
+
+    def _use_resampled(self, matrix: Array, description: str) -> None:
+        self._covariance = ResampledCovariance(self._fitted, matrix, description)
+        self.cov = matrix.copy()
 
     @property
     def settings(self) -> Settings:
@@ -108,8 +126,7 @@ class Result:
     ) -> Array:
         """Another covariance, without refitting: "hessian", "opg", "robust", "cluster" or "hac"."""
         given = {"cov_par": kind, "cluster": cluster, "hac_lags": lags, "hac_kernel": kernel}
-        settings = self.settings.replace(**{name: value for name, value in given.items() if value is not None})
-        covariance = Covariance(self._fitted, settings)
+        covariance = Covariance(self._fitted, self._settings_with(**given))
         for name, owner in (("cluster", "cluster"), ("hac_lags", "hac"), ("hac_kernel", "hac")):
             if given[name] is not None and covariance.kind != owner:
                 raise InputError(f"{name.removeprefix('hac_')} belongs to the {owner} covariance, not to {kind!r}")
@@ -117,22 +134,98 @@ class Result:
             warn(f"there is no {covariance.kind} covariance: its matrix is singular, or the fit failed")
         return covariance.matrix.copy()
 
+    def conf_int(
+        self, method: str = "wald", alpha: float | None = None, params: Any = None, boundary: bool | None = None
+    ) -> Limits:
+        """Confidence limits, by default at 95% and with the boundary correction.
+
+        "t" is the estimate plus and minus t standard errors, which ignores inequalities. "wald" and "lr"
+        invert a test under all constraints, so a parameter on its bound gets a real interval. "wald" uses
+        the fit's kind of covariance; "lr" refits, follows the likelihood's shape, and trusts the model.
+        """
+        method, fitted = _LIMIT_METHODS("method", method), self._fitted
+        settings = self._settings_with(alpha=alpha, boundary=boundary)
+        places, reference = fitted.problem.names.select(params, settings.select), Reference.of(fitted)
+        fitted.require_maximum()
+        if method == "t":
+            intervals = t_limits(self.x[places], self.se[places], reference.critical(settings.alpha))
+        elif method == "wald":
+            model, unknown = local_model(fitted, self._covariance), fitted.solution.undetermined
+            intervals = wald_limits(model, unknown, places, settings.alpha, settings.boundary, reference)
+        else:
+            intervals = lr_limits(fitted, places, settings.alpha, settings.boundary, self._lr_reference())
+        title = {"t": "t", "wald": "Wald", "lr": "likelihood ratio"}[method]
+        return Limits(intervals, [self.names[place] for place in places], self.x[places], title, settings.alpha)
+
+    def _lr_reference(self) -> Reference:
+        return Reference(math.inf)
+
+    def test(self, hypothesis: str | Sequence[str] | None = None, method: str | None = None) -> Test:
+        """Test text constraints against the fitted model, by "lr" (the default), "wald" or "score".
+
+        Inequalities, and a null on a boundary, get chi-bar-square p-values. Without a hypothesis this
+        is the multiplier (score) test of the fit's own constraints.
+        """
+        self._fitted.require_maximum()
+        method = _TEST_METHODS("method", method or ("score" if hypothesis is None else "lr"))
+        if hypothesis is None and method != "score":
+            raise InputError("the fit's own constraints have only the score test; for another, fit without them")
+        with np.errstate(all="ignore"):
+            if hypothesis is None:
+                return test_own_constraints(self._fitted, self._covariance)
+            return test_hypothesis(self._fitted, self._covariance, texts("hypothesis", hypothesis), method)
+
+    def nlcom(self, expression: str, alpha: float | None = None) -> Combination:
+        """A function of the parameters, such as ``"a/(1 - b)"``, with its delta-method error and limits."""
+        return combine(expression, self.x, self.cov, self._fitted.problem.names, self._settings_with(alpha=alpha).alpha)
+
+    def profile(self, params: Any = None, **changes: Any) -> Profiles:
+        """Profile the likelihood on a grid, which ``num_cat``, ``width``, ``center`` and ``increment`` set."""
+        settings = self._settings_for(
+            "profile", changes, ("num_cat", "width", "center", "increment", "select", "threads")
+        )
+        names = self._fitted.problem.names
+        places = names.select(params, settings.select)
+        if params is None:
+            places = [place for place in places if self._fitted.problem.constraints.free[place]]
+        traces, better = profile(self._fitted, places, settings)
+        return Profiles(traces, names, self.x, better)
+
+    def bootstrap(self, num_sample: int | None = None, **changes: Any) -> Draws:
+        """Refit under Poisson weights, by ``cluster`` if that is set. The default is 100 replicates.
+
+        ``state`` seeds them, ``threads`` counts the workers, ``max_time`` limits the minutes, and
+        ``boot_fname`` names a file that keeps the draws and lets a run resume.
+        """
+        return self._resample(num_sample, changes, ("cluster",), bayes=False)
+
+    def bayes(self, num_sample: int | None = None, **changes: Any) -> Draws:
+        """A posterior sample by the weighted likelihood bootstrap, with ``prior_proc`` and ``bayes_alpha``."""
+        return self._resample(num_sample, changes, ("prior_proc", "bayes_alpha"), bayes=True)
+
+    def _resample(self, count: int | None, changes: dict[str, Any], own: tuple[str, ...], bayes: bool) -> Draws:
+        common = ("num_sample", "state", "threads", "max_time", "boot_fname", "alpha", "select", "output", "title")
+        changes = changes if count is None else changes | {"num_sample": count}
+        return draw(self._fitted, self._settings_for("bayes" if bayes else "bootstrap", changes, common + own), bayes)
+
+    def _settings_with(self, **changes: Any) -> Settings:
+        return self.settings.replace(**{name: value for name, value in changes.items() if value is not None})
+
+    def _settings_for(self, purpose: str, changes: dict[str, Any], allowed: tuple[str, ...]) -> Settings:
+        self._fitted.require_maximum()
+        settings = self.settings.replace(**changes)
+        if foreign := [name for name in changes if name not in allowed]:
+            raise InputError(
+                f"{listing(foreign)} must be set in the fit itself; {purpose} can change {listing(allowed, 20)}"
+            )
+        return settings
+
     def to_frame(self) -> Any:
         """The table as a data frame, with a row per parameter."""
-        import pandas as pd
-
         statistics, pvalues = Reference.of(self._fitted).test(self.x, self.se)
-        columns = {"estimate": self.x, "se": self.se, "t": statistics, "pvalue": pvalues, "gradient": self.g}
-        return pd.DataFrame(columns, index=pd.Index(self.names, name="parameter"))
+        return data_frame(
+            {"estimate": self.x, "se": self.se, "t": statistics, "pvalue": pvalues, "gradient": self.g}, self.names
+        )
 
     def _report(self) -> Report:
         return estimates_report(self._fitted, self._covariance)
-
-    def summary(self) -> str:
-        return Text(self._report().text())
-
-    def __repr__(self) -> str:
-        return self._report().text()
-
-    def _repr_html_(self) -> str:
-        return self._report().html()

@@ -42,5 +42,12 @@ def parse_relations(text: str, graph: Graph, locate: Callable[[str], int]) -> li
             return relations
 
 
+def parse_function(text: str, graph: Graph, locate: Callable[[str], int]) -> Term:
+    parser = _parameter_parser(Source(text), graph, locate)
+    term = parser.expression()
+    parser.finish()
+    return term
+
+
 def _parameter_parser(source: Source, graph: Graph, locate: Callable[[str], int]) -> Parser:
     return Parser(source, graph, lambda token: graph.symbol(locate(token.text)))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, as_floats
 from cml.data.tables import Table
 from cml.errors import Code, InputError
 from cml.problem.weights import read_column
@@ -53,3 +53,13 @@ def select_data(dataset: Any, columns: Any, settings: Settings) -> tuple[Array |
     for name, value in named.items():
         named[name] = read_column(value, table, settings, name, Code.BAD_WEIGHTS if name == "weight" else Code.UNKNOWN)
     return table.select(chosen), settings.replace(**named)
+
+
+def shaped(value: Any, shape: tuple[int, ...], label: str) -> Array:
+    """A lone missing value stands for a whole missing array, as in GAUSS."""
+    array = as_floats(value, label)
+    if array.size == 1 and np.isnan(array).all():
+        return np.full(shape, np.nan)
+    if array.size != np.prod(shape):
+        raise InputError(f"{label} must have shape {shape} to match the estimates, but has shape {array.shape}")
+    return array.reshape(shape)

@@ -1,15 +1,18 @@
-"""CMLPrt."""
+"""CMLPrt and CMLCLPrt."""
 
 from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array, as_floats
+from cml.arrays import Array
+from cml.estimation.limits import Limits
+from cml.gauss.arguments import shaped
+from cml.gauss.outputs import Outputs
 from cml.errors import MEANINGS, InputError
 from cml.estimation.result import Result
-from cml.problem.parameters import read_start
+from cml.problem.parameters import Names, read_start
 from cml.report.estimates import TITLE
-from cml.report.tables import Grid, Report, count, fixed, number
+from cml.report.tables import Grid, Report, Reported, count, fixed, number
 from cml.settings import Settings, resolve
 
 
@@ -23,14 +26,44 @@ def CMLPrt(
     **changes: Any,
 ) -> Any:
     """Print the table of a fit, given whole or as its five outputs, and hand the arguments back."""
-    if isinstance(x, Result):
-        print(x.summary())
+    if printed_whole(x):
         return x
     if any(output is None for output in (f, g, h, retcode)):
-        raise InputError("CMLPrt takes a Result, or all five outputs: x, f, g, h and retcode")
+        raise InputError("CMLPrt takes a fit whole, or all five outputs: x, f, g, h and retcode")
     facts = [_code_fact(retcode), ("Mean log-likelihood", number(f, 5))]
     print(loose_report(TITLE, facts, resolve(Settings, settings, changes), x, covariance=h, gradient=g).text())
     return x, f, g, h, retcode
+
+
+def CMLCLPrt(
+    x: Any,
+    f: Any = None,
+    g: Any = None,
+    cl: Any = None,
+    retcode: Any = None,
+    settings: Settings | None = None,
+    **changes: Any,
+) -> Any:
+    """Print estimates with their limits, and hand the arguments back. ``CMLCLPrt(result, limits)`` also works."""
+    given: tuple[Any, ...] = (x, f, g, cl, retcode)
+    if isinstance(x, Result | Outputs):
+        cl = f if cl is None else cl
+        given, settings = (x, cl), settings or getattr(x, "result", x).settings
+        changes = {"par_names": getattr(x, "result", x).names} | changes
+        x, f, g, _, retcode = x
+    if any(output is None for output in (f, g, cl, retcode)):
+        raise InputError("CMLCLPrt takes a fit and its limits, or all five of x, f, g, cl and retcode")
+    facts = [_code_fact(retcode), ("Mean log-likelihood", number(f, 5))]
+    print(loose_report(TITLE, facts, resolve(Settings, settings, changes), x, gradient=g, limits=cl).text())
+    return given
+
+
+def printed_whole(outputs: Any) -> bool:
+    """Print a fit or a procedure's outputs, if that is what this is."""
+    shown = (outputs.draws or outputs.result) if isinstance(outputs, Outputs) else outputs
+    if isinstance(shown, Reported):
+        print(shown.summary())
+    return isinstance(shown, Reported)
 
 
 def _code_fact(retcode: Any) -> tuple[str, str]:
@@ -44,26 +77,44 @@ def loose_report(
     x: Any,
     covariance: Any = None,
     gradient: Any = None,
+    limits: Any = None,
     decimals: int = 4,
 ) -> Report:
     """A table from bare arrays, for outputs that have been taken apart."""
     estimates, names = read_start(x, settings.par_names, label="the estimates")
     size = len(names)
+    if isinstance(limits, Limits) and len(limits) == size and settings.par_names is None:
+        names = Names(limits.names)
     columns = {"Parameter": list(names), "Estimate": [number(value, decimals) for value in estimates]}
     if covariance is not None:
-        variances = _shaped(covariance, (size, size), "the covariance").diagonal()
+        variances = shaped(covariance, (size, size), "the covariance").diagonal()
         columns["Std. err."] = [number(value, decimals) for value in np.sqrt(variances)]
+    remarks = [""] * size
+    if limits is not None:
+        places = _places_of(limits, names, estimates, settings)
+        table = np.full((size, 2), np.nan)
+        table[places] = shaped(limits, (len(places), 2), "the limits")
+        columns |= {
+            side: [number(value, decimals) for value in values]
+            for side, values in zip(("Lower", "Upper"), table.T, strict=True)
+        }
+        if isinstance(limits, Limits):
+            facts = [*facts, ("Limits", f"{100 * (1 - limits.alpha):g}%, {limits.method}")]
+            for place, remark in zip(places, limits.remarks(), strict=True):
+                remarks[place] = remark
     if gradient is not None:
-        columns["Gradient"] = [fixed(value, 4) for value in _shaped(gradient, (size,), "the gradient")]
+        columns["Gradient"] = [fixed(value, 4) for value in shaped(gradient, (size,), "the gradient")]
     facts = facts + ([("Observations", count(settings.num_obs))] if settings.num_obs else [])
-    return Report(settings.title or title, facts, [Grid(list(columns), list(zip(*columns.values(), strict=True)))])
+    rows = list(zip(*columns.values(), remarks, strict=True))
+    return Report(settings.title or title, facts, [Grid([*columns, ""], rows)])
 
 
-def _shaped(value: Any, shape: tuple[int, ...], label: str) -> Array:
-    """A lone missing value stands for a whole missing array, as in GAUSS."""
-    array = as_floats(value, label)
-    if array.size == 1 and np.isnan(array).all():
-        return np.full(shape, np.nan)
-    if array.size != np.prod(shape):
-        raise InputError(f"{label} must have shape {shape} to match the estimates, but has shape {array.shape}")
-    return array.reshape(shape)
+def _places_of(limits: Any, names: Names, estimates: Array, settings: Settings) -> list[int]:
+    """The parameters to which the rows of the limits belong."""
+    if not isinstance(limits, Limits):
+        return names.select(None, None if np.size(limits) == 2 * len(names) else settings.select)
+    if set(limits.names) <= set(names):
+        return names.select(limits.names)
+    if len(limits) == len(names):
+        return names.select(None)
+    return [int(np.abs(estimates - value).argmin()) for value in limits.estimates]

@@ -113,3 +113,20 @@ class Covariance:
             matrix = matrix.copy()
             matrix[solution.undetermined] = matrix[:, solution.undetermined] = np.nan
         return matrix
+
+
+class ResampledCovariance(Covariance):
+    """A covariance from refits. Wald limits and tests use it where no inequality is active."""
+
+    def __init__(self, fitted: Fitted, matrix: Array, description: str) -> None:
+        super().__init__(fitted, Settings())
+        self._description = description
+        self.matrix = matrix
+
+    @property
+    def description(self) -> str:
+        return self._description
+
+    def sandwich(self, bread: Array) -> Array:
+        # Refits understate the variance across an active inequality, so there the Hessian stands in.
+        return bread if self._fitted.has_active_inequality else np.nan_to_num(self.matrix)

@@ -22,13 +22,22 @@ class Fitted:
     settings: Settings
     data: Any = None  # where the names of cluster columns are looked up
 
-    @property
-    def iterate(self) -> Iterate:
-        if self.solution.iterate is None or not self.solution.stationary:
+    def require_maximum(self) -> None:
+        if not self.solution.stationary:
             raise InputError(
                 f"inference needs a fit that reached a maximum, but this one ended with {self.solution.message}"
             )
+
+    @property
+    def iterate(self) -> Iterate:
+        self.require_maximum()
+        assert self.solution.iterate is not None
         return self.solution.iterate
+
+    @property
+    def has_active_inequality(self) -> bool:
+        multipliers = self.solution.multipliers[~self.problem.constraints.equality]
+        return bool(multipliers.any() or self.solution.bound_multipliers.any())
 
     @property
     def hessian(self) -> Array:

@@ -89,7 +89,9 @@ class Iterate:
             return hessian
         return hessian - self.constraints.curvature(self.x, multipliers, self.sizes)
 
-    def restore(self, x: Array, rows: Array, margin: float = 0.0, rounds: int = 4) -> Array:
+    def restore(
+        self, x: Array, rows: Array, margin: float = 0.0, rounds: int = 4, equalities_only: bool = False
+    ) -> Array:
         """Move a nearby point onto these constraints, and any that it breaks, with the Jacobian from here.
 
         Inequalities are overshot by ``margin`` times their scale. The likelihood is never called.
@@ -99,7 +101,7 @@ class Iterate:
         best, least = x, np.inf
         for _ in range(rounds + 1):
             gaps = targets - constraints.values(x)
-            rows = rows | constraints.equality | (gaps > 0)
+            rows = rows | constraints.equality | ((gaps > 0) & (not equalities_only))
             worst = np.abs(gaps[rows] / self.row_scales[rows]).max(initial=0.0)
             if not worst < least:
                 break

@@ -49,6 +49,13 @@ class Schedule:
         elif self._since_switch >= 20 + 2 * self._parameters:
             self.finish()
 
+    def resume(self) -> bool:
+        """Let "auto" go on by BFGS from a Hessian that is already known, where a new one would be dear."""
+        if self.automatic and self.rule.name == "bhhh+bfgs":
+            self.rule = RULES["bfgs"]
+            return True
+        return False
+
     def economise(self, coast: bool) -> None:
         """On large data, let "auto" carry the last Hessian through the next iteration, or measure anew."""
         if self.automatic and self.large and self._objective.cheap_hessian:

@@ -27,6 +27,7 @@ from cml.problem.problem import Problem
 from cml.problem.stencil import NoRoom
 from cml.settings import Settings
 
+INTERRUPTED = "interrupted"
 _MOST_RESCUES = 20
 _MOST_IDLE = 5
 _WARY_ITERATIONS = 6
@@ -81,7 +82,7 @@ class _Solver:
         except KeyboardInterrupt:
             if self.rough:
                 raise
-            return self._stopped(Code.FORCED_EXIT, "interrupted")
+            return self._stopped(Code.FORCED_EXIT, INTERRUPTED)
 
     def _begin(self, warm: Derivatives | None) -> Derivatives | None:
         problem, settings = self.problem, self.settings
@@ -89,6 +90,8 @@ class _Solver:
             point = first_point(problem, self.qp, settings.feasible_test)
             if errors := problem.derivative_errors(point, settings.grad_check_tol):
                 raise InputError(errors, Code.BAD_GRADIENT)
+        if warm is not None and warm.hessian is not None and self.schedule.resume():
+            self.matrix = warm.hessian
         if warm is None and self.schedule.automatic and self.radius is None and settings.max_iters:
             warm = self._begin_on_subsample()
         if self.point is None:

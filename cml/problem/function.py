@@ -68,8 +68,6 @@ def function_objective(
             raise InputError("separable=True needs data with rows (an array, a table, or a dict or tuple of them)")
         rows = Rows(lambda part: take_rows(data, part), count, count_columns(data), weights, settings.threads, True)
     else:
-        if (settings.threads or 1) > 1:
-            raise InputError("threads needs separable=True or an IndexModel: a plain function sees all rows at once")
         rows = Rows(lambda part: data, first.size, weights=weights)
     values = UserLikelihood(function, by_observation)
     analytic = settings.grad_proc or settings.hess_proc

@@ -42,11 +42,20 @@ class Names(tuple[str, ...]):
                 raise InputError(f"the parameter name {name!r} is ambiguous: it fits {listing(matches)}", retcode)
         raise InputError(unknown_name("parameter", name, self), retcode)
 
-    def select(self, wanted: Any) -> list[int]:
-        """The positions of one parameter, of several, or of all for None."""
-        if wanted is None:
+    def select(self, wanted: Any, gauss_style: Any = None) -> list[int]:
+        """The positions of one parameter or of several.
+
+        Without ``wanted`` it is ``gauss_style``, whose numbers count from 1; without that too, all.
+        """
+        chosen = np.array(gauss_style if wanted is None else wanted, dtype=object).reshape(-1).tolist()
+        if wanted is not None:
+            return list(dict.fromkeys(map(self.locate, chosen)))
+        if chosen in ([None], [0]):
             return list(range(len(self)))
-        return [self.locate(name) for name in ([wanted] if isinstance(wanted, str | Integral) else wanted)]
+        for number in (item for item in chosen if not isinstance(item, str)):
+            if number not in range(1, len(self) + 1):
+                raise InputError(f"parameters are numbered from 1 to {len(self)} here, but {number!r} is selected")
+        return self.select([item if isinstance(item, str) else int(item) - 1 for item in chosen])
 
     def pick(self, mask: Array) -> str:
         return listing(name for name, chosen in zip(self, mask, strict=True) if chosen)

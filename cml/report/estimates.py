@@ -45,9 +45,8 @@ def estimates_report(
         *constraint_grids(fitted),
     ]
     notes = [solution.detail[0].upper() + solution.detail[1:] + "."] if solution.detail else []
-    inequalities = solution.multipliers[~problem.constraints.equality]
-    if covariance.available and (inequalities.any() or solution.bound_multipliers.any()):
-        notes.append("The standard errors treat active inequalities and bounds as equalities.")
+    if covariance.available and fitted.has_active_inequality:
+        notes.append('The standard errors treat active inequalities and bounds as equalities; conf_int("lr") does not.')
     return Report(fitted.settings.title or title, facts, grids, notes)
 
 

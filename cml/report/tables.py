@@ -3,7 +3,9 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 
@@ -56,6 +58,28 @@ class Report:
             )
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return "\n".join(parts)
+
+
+class Reported(ABC):
+    """An object that shows itself as a report."""
+
+    @abstractmethod
+    def _report(self) -> Report: ...
+
+    def summary(self) -> str:
+        return Text(self._report().text())
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+
+def data_frame(columns: Mapping[str, Any], labels: Iterable[Any], kind: str = "parameter") -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(columns, index=pd.Index(list(labels), name=kind))
 
 
 class Text(str):

@@ -1,6 +1,7 @@
 """Checks that turn what a user wrote for a setting into its one stored form."""
 
 import math
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import field
 from numbers import Real
@@ -81,6 +82,12 @@ def text(name: str, value: Any) -> str:
     if isinstance(value, str):
         return value
     raise InputError(f"{name} must be text, not {value!r}")
+
+
+def path(name: str, value: Any) -> str | None:
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value) or None
+    raise InputError(f"{name} must be a file name, not {value!r}")
 
 
 def texts(name: str, value: Any) -> tuple[str, ...]:

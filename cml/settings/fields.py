@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from cml.errors import InputError, unknown_name
-from cml.settings.checks import Check, choice, flag, function, number, setting, text, texts, whole
+from cml.settings.checks import Check, choice, flag, function, number, path, setting, text, texts, whole
 
 _RULES = {"auto": None, "bfgs": 1, "dfp": 2, "newton": 3, "bhhh": 4}
 _algorithm = choice(_RULES, {"nr": "newton"}, custom=True)
@@ -48,6 +48,16 @@ def _switch(name: str, value: Any) -> tuple[Switch, ...]:
         Switch(_algorithm(f"{name} algorithm", column[0]), *(limit(name, cell) for cell in column[1:]))
         for column in table.reshape(4, -1).T
     )
+
+
+_kernel = choice(
+    {"normal": 1, "epan": 2, "biwgt": 3, "triang": 4, "rectang": 5, "tnormal": 6},
+    {"epanechnikov": "epan", "biweight": "biwgt", "triangular": "triang", "rectangular": "rectang"},
+)
+
+
+def _kernels(name: str, value: Any) -> tuple[str, ...]:
+    return tuple(_kernel(name, one) for one in np.array(value, dtype=object).reshape(-1))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -120,7 +130,28 @@ class Settings:
     hac_lags: int | None = setting(None, whole(0))
     hac_kernel: str = setting("bartlett", hac_kernel)
 
+    # Limits, profiles and histograms
+    alpha: float = setting(0.05, number(0.0, 1.0))
+    boundary: bool = setting(True, flag)
+    select: Any = None
+    num_cat: int = setting(16, whole(2))
+    width: float = setting(2.0, number())
+    center: Any = None
+    increment: Any = None
+
+    # Resampling and densities
+    num_sample: int = setting(100, whole(1))
+    boot_fname: Any = setting(None, path)
+    bayes_alpha: float = setting(1.4, number(0.0, 20.0))
+    prior_proc: Callable[..., Any] | None = setting(None, function)
+    kernel: Any = setting(("normal",), _kernels)
+    num_points: int = setting(100, whole(2))
+    end_points: Any = None
+    smoothing: Any = None
+    truncate: Any = None
+
     # Printing
+    output: int | None = setting(None, whole(0))
     par_names: Sequence[str] | None = setting(None, texts)
     title: str = setting("", text)
 

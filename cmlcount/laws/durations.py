@@ -10,7 +10,7 @@ from cml.arrays import Array
 from cml.errors import InputError
 from cml.problem.index_law import Expansion, IndexSteps
 from cmlcount.laws.family import Family, Indices, refuse
-from cmlcount.laws.special import LogRatio, gamma_tail
+from cmlcount.laws.special import LogRatio, gamma_tail, shared
 
 
 class DurationFamily(Family):
@@ -69,26 +69,26 @@ class Gamma(DurationFamily):
 
     def values(self, responses: Sequence[Array], indices: Indices) -> Array:
         (y, observed), (index, dispersion) = responses, indices
-        k, scaled, censored = np.exp(-dispersion[0]), y * np.exp(-index), np.flatnonzero(observed == 0)
+        k, scaled, censored = np.exp(-shared(dispersion)), y * np.exp(-index), np.flatnonzero(observed == 0)
         values = k * (np.log(k * scaled) - scaled) - np.log(y) - special.gammaln(k)
-        values[censored] = gamma_tail(k, k * scaled[censored])[0]
+        values[censored] = gamma_tail(*_at(censored, k, k * scaled))[0]
         return values
 
     def expand(self, responses: Sequence[Array], indices: Indices, steps: IndexSteps | None) -> Expansion:
         (y, observed), (index, dispersion) = responses, indices
-        k, scaled = np.exp(-dispersion[0]), y * np.exp(-index)
+        k, scaled = np.exp(-shared(dispersion)), y * np.exp(-index)
         u, log_u = k * scaled, np.log(k * scaled)
         by_dispersion = u - k * (log_u + 1 - special.digamma(k))
         values = k * log_u - u - np.log(y) - special.gammaln(k)
         parts = [values, u - k, by_dispersion, -u, k - u, k - k * k * special.zeta(2, k) - by_dispersion]
         if len(censored := np.flatnonzero(observed == 0)):
-            for part, tail in zip(parts, self._censored(k, scaled[censored]), strict=True):
+            for part, tail in zip(parts, self._censored(*_at(censored, k, scaled)), strict=True):
                 part[censored] = tail
         return Expansion(parts[0], parts[1:3], [parts[3:4], parts[4:]])
 
-    def _censored(self, k: float, scaled: Array) -> list[Array]:
+    def _censored(self, k: Array, scaled: Array) -> list[Array]:
         """The tail has no closed derivative in the shape, so g takes five-point differences."""
-        shapes = k * np.exp(-self._STEP * np.arange(-2, 3))
+        shapes = k * np.exp(-self._STEP * np.arange(-2, 3))[:, None]
         tails, hazards = np.array([gamma_tail(shape, shape * scaled) for shape in shapes]).swapaxes(0, 1)
         slope = np.array([1, -8, 0, 8, -1]) / (12 * self._STEP)
         bend = np.array([-1, 16, -30, 16, -1]) / (12 * self._STEP**2)
@@ -136,3 +136,7 @@ class Pareto(DurationFamily):
 
     def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
         return indices[0].mean() + np.array([-2.0, -0.5, 1.0])
+
+
+def _at(rows: Array, *arrays: Array) -> list[Array]:
+    return [array[rows] for array in np.broadcast_arrays(*arrays)]

@@ -7,7 +7,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.problem.index_law import Expansion, IndexSteps
 from cmlcount.laws.family import Indices, TruncatableFamily
-from cmlcount.laws.special import LogRatio, log_positive, positive_terms, rising_terms
+from cmlcount.laws.special import LogRatio, log_positive, positive_terms, rising_terms, shared
 
 
 class NegativeBinomial(TruncatableFamily):
@@ -23,7 +23,7 @@ class NegativeBinomial(TruncatableFamily):
         (y, log_factorial), (index, dispersion) = responses, indices
         # With r = lam/a: l = A(y, r) + y ln(lam) - y ln(1 + a) - lam q - ln(y!), and P(0) = exp(-lam q).
         rising, slope, bend = rising_terms(y, index - dispersion)
-        a = _log_ratio(dispersion)
+        a = LogRatio.at(shared(dispersion))
         rate = np.exp(index)
         none, none_slope = rate * a.q, rate * a.q1
         values = rising + y * (index - a.log) - none - log_factorial
@@ -39,7 +39,9 @@ class NegativeBinomial(TruncatableFamily):
 
     def mean(self, indices: Indices) -> Array:
         index, dispersion = indices
-        return np.exp(index - log_positive(index + np.log(_log_ratio(dispersion).q)) if self.truncated else index)
+        return np.exp(
+            index - log_positive(index + np.log(LogRatio.at(shared(dispersion)).q)) if self.truncated else index
+        )
 
     def variance(self, indices: Indices) -> Array:
         mean = self.mean(indices)
@@ -48,8 +50,3 @@ class NegativeBinomial(TruncatableFamily):
     def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
         rate = np.exp(indices[0])
         return np.log([max(((responses[0] - rate) ** 2).sum() / rate.sum() - 1, 0.1)])
-
-
-def _log_ratio(dispersion: Array) -> LogRatio:
-    """Most fits have one dispersion for all rows, whose functions need computing only once."""
-    return LogRatio.at(dispersion[:1] if (dispersion == dispersion[:1]).all() else dispersion)

@@ -21,6 +21,11 @@ def log_factorial(counts: Array) -> Array:
     return special.gammaln(counts + 1.0)
 
 
+def shared(index: Array) -> Array:
+    """One entry if all are equal: most fits have one dispersion, whose functions need computing only once."""
+    return index[:1] if (index == index[:1]).all() else index
+
+
 def log1pmx(x: Array) -> Array:
     """ln(1 + x) - x, without the cancellation near 0."""
     series = x * x * (-1 / 2 + x * (1 / 3 + x * (-1 / 4 + x * (1 / 5 + x * (-1 / 6 + x * (1 / 7 - x / 8))))))
@@ -120,21 +125,21 @@ def _stirling_rest(y: Array, r: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def gamma_tail(k: float, u: Array) -> tuple[Array, Array]:
+def gamma_tail(k: Array, u: Array) -> tuple[Array, Array]:
     """ln Q(k, u), the regularised upper incomplete gamma function, and minus its derivative in ln u."""
     log_tail = np.empty(len(u))
     low = u < k
-    log_tail[low] = np.log1p(-special.gammainc(k, u[low]))
-    log_tail[~low] = np.log(special.gammaincc(k, u[~low]))
-    log_front = k * np.log(u) - u - special.gammaln(k)
+    log_tail[low] = np.log1p(-special.gammainc(k[low], u[low]))
+    log_tail[~low] = np.log(special.gammaincc(k[~low], u[~low]))
+    log_front = k * np.log(u) - u - special.gammaln(shared(k))
     hazard = np.exp(log_front - log_tail)
     if len(far := np.flatnonzero((log_tail < -30) & (u > k + 30))):
-        hazard[far] = _legendre_fraction(k, u[far])
+        hazard[far] = _legendre_fraction(k[far], u[far])
         log_tail[far] = log_front[far] - np.log(hazard[far])
     return log_tail, hazard
 
 
-def _legendre_fraction(k: float, u: Array) -> Array:
+def _legendre_fraction(k: Array, u: Array) -> Array:
     """u^k exp(-u) / Gamma(k, u), evaluated from a depth that is ample this far into the tail."""
     fraction = np.zeros(len(u))
     for n in range(40, 0, -1):

@@ -1,0 +1,17 @@
+"""A procedure's outputs: a tuple, as in GAUSS, with more to look at in its attributes."""
+
+from typing import Any
+
+
+class Outputs(tuple[Any, ...]):
+    """``result`` is the fit behind the outputs, ``draws`` their draws and ``figure`` their plot, where they have one."""
+
+    result: Any = None
+    draws: Any = None
+    figure: Any = None
+
+    @classmethod
+    def of(cls, *values: Any, **attributes: Any) -> "Outputs":
+        outputs = cls(values)
+        outputs.__dict__.update(attributes)
+        return outputs

@@ -1,0 +1,151 @@
+"""The file of bootstrap draws: JSON lines that are only ever appended. docs/inference.md gives the format."""
+
+import contextlib
+import json
+import math
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import Code, InputError
+from cml.inference.replicates import Replicate
+
+FORMAT, VERSION = "cml-draws", 1
+_OPENING = f'{{"format": "{FORMAT}"'.encode()
+
+
+class Saved(NamedTuple):
+    header: dict[str, Any]
+    replicates: list[Replicate]
+    posterior: Array | None  # the last posterior sample, in a file of the weighted likelihood bootstrap
+    length: int  # in bytes, without a last line that was cut short
+
+
+def holds_draws(path: str | os.PathLike[str]) -> bool:
+    with contextlib.suppress(OSError), open(path, "rb") as stream:
+        return _OPENING in stream.read(len(_OPENING) + 3)
+    return False
+
+
+def read_draws(path: str | os.PathLike[str]) -> Saved:
+    if not holds_draws(path):
+        raise InputError(f"{os.fspath(path)!r} is not a file of draws, and has been left as it is", Code.BAD_DATA_SET)
+    *lines, torn = Path(path).read_bytes().split(b"\n")
+    replicates: list[Replicate] = []
+    number, posterior = 0, None
+    try:
+        header = json.loads(lines[0])
+        if header["version"] != VERSION:
+            raise InputError(
+                f"{os.fspath(path)!r} has format version {header['version']}; upgrade cml-toolkit to read it",
+                Code.BAD_DATA_SET,
+            )
+        size = len(header["names"])
+        for number, line in enumerate(lines[1:], 1):  # noqa: B007 - the error below names the line
+            record = json.loads(line) if line.strip() else None
+            if record and "posterior" in record:
+                posterior = np.array(record["posterior"], dtype=float).reshape(-1, size)
+            elif record:
+                if record["replicate"] != len(replicates):
+                    raise ValueError("replicates are out of order")
+                x, g = (np.array(record[key], dtype=float).reshape(size) for key in ("x", "g"))
+                replicates.append(Replicate(int(record["retcode"]), float(np.array(record["f"], dtype=float)), x, g))
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
+        raise InputError(f"{os.fspath(path)!r} is damaged in line {number + 1}: {error}", Code.BAD_DATA_SET) from None
+    return Saved(header, replicates, posterior, os.path.getsize(path) - len(torn))
+
+
+class DrawsWriter:
+    """``saved`` holds the replicates that the file had when it was opened."""
+
+    def __init__(self, stream: IO[bytes], saved: list[Replicate]) -> None:
+        self._stream = stream
+        self.saved = saved
+
+    def add(self, first: int, replicates: Sequence[Replicate]) -> None:
+        self._append(
+            [
+                {
+                    "replicate": number,
+                    "retcode": int(one.retcode),
+                    "f": _plain([one.f])[0],
+                    "x": _plain(one.x),
+                    "g": _plain(one.g),
+                }
+                for number, one in enumerate(replicates, first)
+            ]
+        )
+
+    def add_posterior(self, draws: Array) -> None:
+        self._append([{"posterior": draws.tolist()}])
+
+    def _append(self, records: list[dict[str, Any]]) -> None:
+        self._stream.write("".join(json.dumps(record) + "\n" for record in records).encode())
+        self._stream.flush()
+        os.fsync(self._stream.fileno())
+
+
+@contextlib.contextmanager
+def open_draws(path: str | os.PathLike[str], header: dict[str, Any]) -> Iterator[DrawsWriter]:
+    """Begin the file, or go on with it if it is of the same problem. Any other file is left untouched."""
+    with contextlib.ExitStack() as stack:
+        try:
+            if not os.path.exists(path) or not os.path.getsize(path):
+                _create(Path(path), header)
+            stream = stack.enter_context(open(path, "r+b"))
+            _lock(stream)
+        except OSError as error:
+            raise InputError(f"cannot write draws to {os.fspath(path)!r}: {error}", Code.BAD_DATA_SET) from None
+        saved = read_draws(path)
+        if differing := _first_difference(saved.header, header):
+            raise InputError(
+                f"{os.fspath(path)!r} holds draws of another problem ({differing} differs), and has been left as it "
+                "is. Choose another boot_fname",
+                Code.BAD_DATA_SET,
+            )
+        stream.truncate(saved.length)
+        stream.seek(saved.length)
+        yield DrawsWriter(stream, saved.replicates)
+
+
+def _create(path: Path, header: dict[str, Any]) -> None:
+    """Through a rename, so that no kill can leave half a header."""
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".draws") as folder:
+        draft = Path(folder) / "header"
+        with open(draft, "wb") as stream:
+            DrawsWriter(stream, [])._append([{"format": FORMAT, "version": VERSION} | header])
+        os.replace(draft, path)
+
+
+def _lock(stream: IO[bytes]) -> None:
+    with contextlib.suppress(ImportError):  # Windows has no advisory locks
+        import fcntl
+
+        try:
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise OSError("another run is writing to it") from None
+
+
+def _first_difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """Numbers that a fit produced may differ in their last digits between machines."""
+    for key, value in wanted.items():
+        old = saved.get(key)
+        if key in ("estimate", "signature") and isinstance(old, list) and len(old) == len(value):
+            slack = 1e-3 * np.array(wanted["scale"]) if key == "estimate" else 1e-6 * np.abs(value) + 1e-9
+            if (np.abs(np.subtract(old, value)) > slack).any():
+                return "the estimate" if key == "estimate" else "the data, the likelihood or a constraint"
+        elif key != "scale" and old != value:
+            return key
+    return None
+
+
+def _plain(values: Any) -> list[float | None]:
+    return [float(value) if math.isfinite(value) else None for value in values]

@@ -1,0 +1,73 @@
+"""Profiles on a grid: the numbers behind profile-t plots and likelihood traces."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import listing, warn
+from cml.inference.covariance import Covariance
+from cml.inference.fitted import Fitted
+from cml.inference.grid import grid_spacing
+from cml.inference.limits import report_better
+from cml.inference.local import local_model
+from cml.inference.parallel import run_in_order
+from cml.inference.profiler import BetterMaximum, Held, Profiler, Unreachable, search_scales
+from cml.settings import Settings
+
+
+class Trace(NamedTuple):
+    """One parameter's profile. Each row of ``points`` is the maximum with that parameter held."""
+
+    place: int
+    points: Array
+    loglik: Array
+    tau: Array  # sign(value - estimate) * sqrt(2 * fall in the log-likelihood)
+    studentised: Array
+
+
+def profile(fitted: Fitted, places: Sequence[int], settings: Settings) -> tuple[list[Trace], Array | None]:
+    """The traces, and a better maximum if one turned up. Infeasible grid points are left out."""
+    x, names = fitted.solution.x, fitted.problem.names
+    model = local_model(fitted, Covariance(fitted, Settings()))
+    scales = search_scales(fitted, None if model is None else model.errors)
+    centres, increments = grid_spacing(settings, x, scales, places)
+    walks = []
+    for place, centre, increment in zip(places, centres, increments, strict=True):
+        values = centre + increment * (np.arange(settings.num_cat + 1) - settings.num_cat / 2)
+        values = np.unique(
+            np.clip(values, fitted.problem.constraints.lower[place], fitted.problem.constraints.upper[place])
+        )
+        walks += [(place, values[values < x[place]][::-1]), (place, values[values >= x[place]])]
+    outcomes = list(run_in_order(functools.partial(_walk, fitted, scales), walks, settings.threads))
+    traces, failed = [], []
+    for place, below, above in zip(places, outcomes[::2], outcomes[1::2], strict=True):
+        failed += [names[place]] * any(math.isnan(held.statistic) for held in below + above)
+        found = [held for held in below[::-1] + above if math.isfinite(held.statistic)]
+        points = np.reshape([held.x for held in found], (len(found), len(x)))
+        statistics, offsets = np.array([held.statistic for held in found]), points[:, place] - x[place]
+        tau = np.where(statistics < 0, np.nan, np.sign(offsets) * np.sqrt(np.abs(statistics)))
+        traces.append(Trace(place, points, -fitted.solution.cost - statistics / 2, tau, offsets / scales[place]))
+    if failed:
+        warn(f"some points of the profile of {listing(failed)} did not converge, and are left out")
+    best = min(
+        (held for walk in outcomes for held in walk if held.statistic < 0), key=lambda held: held[0], default=None
+    )
+    return traces, None if best is None else report_better(fitted, best.x)
+
+
+def _walk(fitted: Fitted, scales: Array, walk: tuple[int, Array]) -> list[Held]:
+    profiler, found = Profiler(fitted, walk[0], scales), []
+    for value in walk[1]:
+        with contextlib.suppress(Unreachable):
+            try:
+                found.append(profiler.at(value))
+            except BetterMaximum as better:
+                with np.errstate(all="ignore"):
+                    cost = fitted.problem.objective.evaluate(better.x).cost
+                found.append(Held(2 * (cost - fitted.solution.cost), better.x))
+    return found

@@ -1,0 +1,34 @@
+"""Solving a relative of a fitted problem: other constraints, other weights, another start."""
+
+import dataclasses
+
+from cml.arrays import Array
+from cml.errors import Code
+from cml.inference.fitted import Fitted
+from cml.optimize.solution import Solution
+from cml.optimize.sqp import INTERRUPTED, solve
+from cml.problem.constraints import Constraints
+from cml.problem.objective import Objective
+from cml.problem.problem import Problem
+from cml.settings import Settings
+
+# What belongs to the user's own run, and would only disturb the many small ones behind inference.
+_QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5, "output": 0}
+
+
+def quietly(problem: Problem, settings: Settings, like: Fitted | None = None) -> Solution:
+    solution = solve(problem, settings.replace(**_QUIET), like.iterate.derivatives if like else None)
+    if solution.code == Code.FORCED_EXIT and solution.detail == INTERRUPTED:
+        raise KeyboardInterrupt
+    return solution
+
+
+def refit(
+    fitted: Fitted, start: Array, constraints: Constraints | None = None, objective: Objective | None = None
+) -> Solution:
+    problem = fitted.problem
+    constraints = constraints or problem.constraints
+    changed = dataclasses.replace(
+        problem, objective=objective or problem.objective, constraints=constraints, start=constraints.clip(start)
+    )
+    return quietly(changed, fitted.settings.replace(max_iters=max(500, 10 * len(fitted.solution.history))), fitted)
