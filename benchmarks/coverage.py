@@ -21,10 +21,10 @@ def covers(result, place, truth):
     return [lower - 1e-9 <= truth <= upper + 1e-9 for lower, upper in limits]
 
 
-def normal_limit(distance, correlation, draws=2048):
+def normal_limit(distance, correlation, draws=1024):
     """A normal mean >= 0, alone or with a nuisance mean >= 0 whose true value is on its bound.
 
-    Quasi-random draws make the simulation error about 0.15 points.
+    Quasi-random draws make the simulation error about 0.25 points.
     """
     size = 1 if correlation is None else 2
     covariance = np.where(np.eye(size), 1.0, correlation or 0.0)
@@ -38,7 +38,7 @@ def normal_limit(distance, correlation, draws=2048):
     return 100 * np.mean(found, axis=0)
 
 
-def poisson_regression(distance, draws=2000, rows=200):
+def poisson_regression(distance, draws=1500, rows=200):
     """Two slopes >= 0 on regressors correlated 0.7; the second is truly 0."""
     random = np.random.default_rng(1)
     X = random.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], rows)

@@ -1,24 +1,22 @@
 """Constrained maximum likelihood, compatible with GAUSS CML 2.0."""
 
 from cml import datasets
-from cml.errors import CMLWarning, ConvergenceWarning, InputError
+from cml.errors import BetterMaximumWarning, CMLWarning, ConvergenceWarning, InputError
+from cml.estimation.draws import Draws
 from cml.estimation.fit import fit
+from cml.estimation.limits import Limits
 from cml.estimation.result import Result
 from cml.gauss.estimation import CML, CMLSet, fastCML
-from cml.gauss.printing import CMLPrt
+from cml.gauss.limits import CMLClimits, CMLPflClimits, CMLProfile, CMLTlimits, fastCMLPflClimits, fastCMLProfile
+from cml.gauss.printing import CMLCLPrt, CMLPrt
+from cml.gauss.resampling import CMLBayes, CMLBlimits, CMLBoot, CMLDensity, CMLHist, fastCMLBayes, fastCMLBoot
 from cml.problem.index_model import IndexModel
 from cml.settings import Settings
 from cml.version import __version__ as __version__
-from cml.errors import BetterMaximumWarning
-from cml.estimation.draws import Draws
-from cml.estimation.limits import Limits
-from cml.gauss.limits import CMLClimits, CMLPflClimits, CMLProfile, CMLTlimits, fastCMLPflClimits, fastCMLProfile
-from cml.gauss.printing import CMLCLPrt
-from cml.gauss.resampling import CMLBayes, CMLBlimits, CMLBoot, CMLDensity, CMLHist, fastCMLBayes, fastCMLBoot
 
 __all__ = [
-    "BetterMaximumWarning",
     "CML",
+    "BetterMaximumWarning",
     "CMLBayes",
     "CMLBlimits",
     "CMLBoot",

@@ -1,6 +1,7 @@
 """King's count and duration regressions, under any constraint of the cml engine."""
 
 from cmlcount.gauss import (
+    CMLCountCLPrt,
     CMLCountPrt,
     CMLCountSet,
     CMLExpgam,
@@ -15,7 +16,6 @@ from cmlcount.gauss import (
 from cmlcount.native import expgam, expon, hurdlep, negbin, pareto, poisson, supreme, supreme2
 from cmlcount.result import CountResult
 from cmlcount.settings import CountSettings
-from cmlcount.gauss import CMLCountCLPrt
 
 __all__ = [
     "CMLCountCLPrt",

@@ -8,14 +8,13 @@ log-likelihood with all constants; the tuple's ``result`` is the full fit.
 from collections.abc import Sequence
 from typing import Any
 
-from cml.arrays import Array
 from cml.data.formula import Formula
 from cml.data.tables import Table
 from cml.errors import InputError
 from cml.gauss.arguments import by_name, column_positions, is_nothing
 from cml.gauss.estimation import with_solver
-from cml.gauss.printing import loose_report, printed_whole
 from cml.gauss.outputs import Outputs
+from cml.gauss.printing import loose_report, printed_whole
 from cml.report.tables import number
 from cml.settings import Settings, resolve
 from cmlcount.estimation import fit_model

@@ -23,7 +23,7 @@ def normal_mean(x, correlation=0.0, **changes):
 def test_lr_limits_against_r(name):
     case = count_cases()[name]
     limits = fit_case(case).conf_int("lr")
-    assert (np.abs(np.array(limits) - case["lr_limits"]).T < 1e-3 * np.array(case["se"])).all()
+    assert (1e-3 * np.array(case["se"]) > np.abs(np.array(limits) - case["lr_limits"]).T).all()
     assert (limits.status == "found").all()
 
 
@@ -34,7 +34,7 @@ def test_lr_limits_of_a_plain_function_under_the_manuals_name(procedure):
     b, f, *_ = cml.CML(z, 0, poisson_rows, np.zeros(6))
     limits = procedure(b, f, z, 0, poisson_rows, select=[2, 6])
     assert (
-        np.abs(np.array(limits) - np.array(case["lr_limits"])[[1, 5]]).T < 1e-3 * np.array(case["se"])[[1, 5]]
+        1e-3 * np.array(case["se"])[[1, 5]] > np.abs(np.array(limits) - np.array(case["lr_limits"])[[1, 5]]).T
     ).all()
 
 

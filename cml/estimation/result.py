@@ -9,24 +9,23 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, listing, warn
-from cml.inference.covariance import Covariance, ResampledCovariance
-from cml.inference.fitted import Fitted
-from cml.inference.multipliers import lagrange
-from cml.inference.reference import Reference, count_free_directions
-from cml.optimize.solution import Iteration
-from cml.report.estimates import estimates_report
-from cml.report.tables import Report, Reported, data_frame
-from cml.settings.checks import choice, texts
 from cml.estimation.draws import Draws, draw
 from cml.estimation.limits import Limits
 from cml.estimation.profiles import Profiles
 from cml.inference.combination import Combination, combine
+from cml.inference.covariance import Covariance, ResampledCovariance
+from cml.inference.fitted import Fitted
 from cml.inference.hypotheses import Test, test_hypothesis, test_own_constraints
 from cml.inference.limits import lr_limits, t_limits, wald_limits
 from cml.inference.local import local_model
+from cml.inference.multipliers import lagrange
 from cml.inference.profile import profile
+from cml.inference.reference import Reference, count_free_directions
+from cml.optimize.solution import Iteration
+from cml.report.estimates import estimates_report
+from cml.report.tables import Report, Reported, data_frame
 from cml.settings import Settings
-
+from cml.settings.checks import choice, texts
 
 _LIMIT_METHODS = choice(dict.fromkeys(("t", "wald", "lr")))
 _TEST_METHODS = choice(dict.fromkeys(("lr", "wald", "score")), {"lm": "score"})

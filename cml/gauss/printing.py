@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.errors import MEANINGS, InputError
 from cml.estimation.limits import Limits
+from cml.estimation.result import Result
 from cml.gauss.arguments import shaped
 from cml.gauss.outputs import Outputs
-from cml.errors import MEANINGS, InputError
-from cml.estimation.result import Result
 from cml.problem.parameters import Names, read_start
 from cml.report.estimates import TITLE
 from cml.report.tables import Grid, Report, Reported, count, fixed, number

@@ -14,7 +14,7 @@ from cml.problem.index_objective import IndexObjective
 from cml.problem.user_calls import Undefined
 
 _MOST_CELLS = 2**23  # beyond this, one fit's own work dwarfs the overhead that batches save
-_BATCH_CELLS = 2**16
+_BATCH_CELLS = 2**17
 _ITERATIONS = 7
 
 
@@ -59,10 +59,15 @@ class BatchedNewton:
         last_costs = last_decrements = np.full(len(weights), np.inf)
         for iteration in range(_ITERATIONS):
             try:
-                costs, gradients, hessians = self._sums(self._expand(x) if iteration else self._at_estimate, weights)
+                found = self._expand(x) if iteration else self._at_estimate
             except Undefined:
                 return
-            sound = (costs <= last_costs + tolerance) & _well_conditioned(hessians)
+            costs, gradients = self._first_order(found, weights)
+            sound = costs <= last_costs + tolerance
+            # After a short step the last Hessians are good enough to confirm convergence.
+            if iteration != 2 or last_decrements.max() > 0.5:
+                hessians = self._hessians(found, weights)
+                sound &= _well_conditioned(hessians)
             steps = self._steps_within_constraints(x, gradients, hessians, sound)
             changes = np.einsum("bij,bj->bi", hessians, steps)
             slopes = (gradients * steps).sum(axis=1)
@@ -76,7 +81,7 @@ class BatchedNewton:
             going = ~done & np.isfinite(decrements)
             if not going.any():
                 return
-            last_costs, last_decrements = costs[going], decrements[going]
+            last_costs, last_decrements, hessians = costs[going], decrements[going], hessians[going]
             if not going.all():
                 places, x, weights = places[going], x[going], weights[going]
 
@@ -88,23 +93,20 @@ class BatchedNewton:
         responses = [values[: len(indices[0])] for values in self._responses]
         return self._objective.law.expand(responses, indices, self._steps)
 
-    def _sums(self, found: Expansion, weights: Array) -> tuple[Array, Array, Array]:
-        count, size, free = len(weights), len(self._fitted.solution.x), self._fitted.problem.constraints.free
-        scratch = np.empty_like(weights)
-
-        def weighted(part: Array) -> Array:
-            return np.multiply(part.reshape(-1, self._block.size), weights, out=scratch)
-
-        gradients = np.hstack(
-            [np.dot(weighted(part), matrix) for part, matrix in zip(found.first, self._matrices, strict=True)]
+    def _first_order(self, found: Expansion, weights: Array) -> tuple[Array, Array]:
+        gradients = np.hstack([_project(weights, *pair) for pair in zip(found.first, self._matrices, strict=True)])
+        costs = -np.einsum(
+            "bn,bn->b", weights, np.broadcast_to(found.values.reshape(-1, self._block.size), weights.shape)
         )
-        hessians = np.zeros((count, size, size))
+        return costs, np.where(self._fitted.problem.constraints.free, -gradients, 0.0)
+
+    def _hessians(self, found: Expansion, weights: Array) -> Array:
+        free = self._fitted.problem.constraints.free
+        hessians = np.zeros((len(weights), len(free), len(free)))
         for (row, column), (products, (a, b)) in self._products.items():
             if (second := found.second[row][column]) is not None:
-                hessians[:, a, b] = hessians[:, b, a] = -np.dot(weighted(second), products)
-        if not free.all():
-            hessians = np.where(np.outer(free, free), hessians, np.diag(~free))
-        return -weighted(found.values).sum(axis=1), np.where(free, -gradients, 0.0), hessians
+                hessians[:, a, b] = hessians[:, b, a] = -_project(weights, second, products)
+        return hessians if free.all() else np.where(np.outer(free, free), hessians, np.diag(~free))
 
     def _steps_within_constraints(self, x: Array, gradients: Array, hessians: Array, sound: Array) -> Array:
         constraints = self._fitted.problem.constraints
@@ -130,3 +132,7 @@ def _well_conditioned(hessians: Array) -> Array:
     finite = np.isfinite(scaled).all(axis=(1, 2))
     finite[finite] = np.linalg.eigvalsh(scaled[finite])[:, 0] > 1e-10
     return finite
+
+
+def _project(weights: Array, factors: Array, matrix: Array) -> Array:
+    return np.dot(factors.reshape(-1, len(matrix)) * weights, matrix)

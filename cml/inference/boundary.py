@@ -37,19 +37,17 @@ def normal_equivalent(model: LocalModel, place: int, value: float, statistic: fl
 
 
 def _crossing(feasible: Polyhedron, origin: Array, axis: Array, base: float, statistic: float) -> float:
-    """The largest z with T(z) = statistic. Newton's method from the right cannot overshoot a convex function."""
-    z = _FAR
+    """The largest z with T(z) = statistic. On a convex function, Newton's method closes in from the right."""
+    z = math.sqrt(statistic)  # right if no boundary interferes, and otherwise near
     for _ in range(60):
         point = origin + z * axis
         nearest = feasible.project(point)
         excess = z * z + base - float(((nearest - point) ** 2).sum()) - statistic
         slope = 2 * float(axis @ (nearest - origin))
-        if z == _FAR and (excess <= 0 or slope <= 0):  # T never rises that far on this side
+        step = excess / slope if slope > 1e-12 else -math.inf
+        if step < 0 and z >= _FAR:  # T never rises that far on this side
             return math.inf
-        if slope <= 0:
-            break
-        step = excess / slope
-        z -= step
-        if step < 1e-6:
+        z = min(z - step, _FAR)
+        if abs(step) < 1e-5:
             break
     return z

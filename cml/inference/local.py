@@ -11,7 +11,7 @@ from cml.errors import InputError
 from cml.inference.covariance import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.linear_algebra import cholesky
-from cml.optimize.qp import QPSolver, QuadraticProgram
+from cml.optimize.qp import QuadraticProgram, solve_unit_scale
 from cml.problem.constraints import Constraints
 from cml.problem.parameters import Names
 
@@ -41,7 +41,7 @@ class Polyhedron:
         unit, unbounded = np.eye(len(point)), np.full(len(point), np.inf)
         offsets = self.rows @ point + self.offsets
         program = QuadraticProgram(unit, np.zeros(len(point)), self.rows, offsets, self.equality, -unbounded, unbounded)
-        return point + QPSolver("daqp").solve(program, unit).step
+        return point + solve_unit_scale(program)
 
     def squared_distance(self, point: Array) -> float:
         return float(((self.project(point) - point) ** 2).sum())

@@ -85,6 +85,13 @@ class Profiler:
         factor = None if constraints.nonlinear or self._fitted.solution.verdict.flat else cholesky(hessian)
         if factor is None:
             raise QPFailure
+        if not constraints.count:  # usually only the held parameter binds, and one solve will do
+            loose = constraints.free
+            step = np.where(loose, 0.0, constraints.lower - x)
+            reduced = np.where(np.outer(loose, loose), hessian, np.diag(~loose))
+            step -= np.linalg.solve(reduced, np.where(loose, gradient + hessian @ step, 0.0))
+            if (constraints.clip(x + step) == x + step)[loose].all():
+                return step, float(gradient @ step + step @ hessian @ step / 2)
         limits = constraints.lower - x, constraints.upper - x
         program = QuadraticProgram(
             hessian, gradient, constraints.matrix, constraints.values(x), constraints.equality, *limits
@@ -113,14 +120,14 @@ class Profiler:
         fitted, objective = self._fitted, self._fitted.problem.objective
         known = fitted.iterate.derivatives
         with contextlib.suppress(Infeasible, QPFailure, NoRoom, NumericalFailure):
-            for limit in (0.1, 2e-3) if math.isfinite(promised) else ():
+            for limit in (0.1, 0.0) if math.isfinite(promised) else ():
                 point = objective.look_ahead(x, constraints, known, hessian=False)
                 if not abs(2 * (point.cost - fitted.solution.cost) - promised) < 0.15 * promised:
                     break
                 gradient = objective.first_order(point, constraints, known, None, outer=False).gradient
                 step, change = self._step(constraints, x, gradient)
                 x, size = constraints.clip(x + step), float(step @ fitted.hessian @ step)
-                if size < 3e-4:
+                if size < 5e-3:  # the statistic is then off by about size ** 1.5 / 2
                     return Held(2 * (point.cost + change - fitted.solution.cost), x)
                 if size > limit:
                     break

@@ -119,6 +119,14 @@ class QPSolver:
         )
 
 
+def solve_unit_scale(program: QuadraticProgram) -> Array:
+    """The step alone, for a program that is well scaled already."""
+    try:
+        return _call_daqp(program).step
+    except QPFailure:
+        return QPSolver("cvxpy").solve(program).step
+
+
 def _call_daqp(program: QuadraticProgram) -> QPSolution:
     # As two-sided inequalities, redundant equalities simply never enter DAQP's working set.
     lower = np.maximum(np.concatenate([program.lower, -program.offsets]), -1e30)

@@ -199,7 +199,7 @@ class IndexObjective(Objective):
         magnitude = max(magnitude, previous.least_magnitude * weight / (self.nobs or 1.0) if previous else 0.0) or 1.0
         guess = first_lengths(np.array([np.abs(index).max() for index in indices])) * STEP
         if previous is not None and previous.index_steps is not None:
-            guess = np.where(previous.index_steps != 0, 3 * np.abs(previous.index_steps), guess)
+            guess = np.where(previous.index_steps.sizes != 0, 3 * np.abs(previous.index_steps.sizes), guess)
         sizes = np.zeros(len(origin))
         if not shifts.free.any():
             return IndexSteps(sizes, False, np.inf, 0.0)
@@ -209,6 +209,20 @@ class IndexObjective(Objective):
         bend = max(float(np.abs(axes.curvatures).max()), STEP**2 * magnitude) / 9 / weight
         error = float(np.clip(10 * axes.relative_errors.max(), 1e-8, 1e-3))
         return IndexSteps((origin + sizes) - origin, bool(axes.stencil.one_sided.any()), bend, error)
+
+    def _reusable_steps(self, x: Array, region: Region, previous: Derivatives | None) -> IndexSteps | None:
+        """A gradient alone can do with the steps of the last Hessian, if the bounds leave room for them."""
+        if previous is None or not previous.final or previous.index_steps is None:
+            return None
+        places = [span.start for span in self.spans]
+        fixed = np.logical_and(self._scalars, ~region.free[places])
+        sizes = np.where(fixed, 0.0, previous.index_steps.sizes)
+        room = np.where(self._scalars, np.minimum(region.upper - x, x - region.lower)[places], np.inf)
+        return (
+            previous.index_steps._replace(sizes=sizes)
+            if (fixed | ((sizes != 0) & (room > 4 * np.abs(sizes)))).all()
+            else None
+        )
 
     def _derivatives(
         self, point: Point, region: Region, previous: Derivatives | None, hessian: bool, outer: bool
@@ -226,7 +240,7 @@ class IndexObjective(Objective):
     def _sweep(
         self, x: Array, region: Region, previous: Derivatives | None, hessian: bool, outer: bool
     ) -> tuple[Point, Derivatives | None]:
-        steps = self.fit_steps(x, region, previous)
+        steps = (None if hessian else self._reusable_steps(x, region, previous)) or self.fit_steps(x, region, previous)
         moving = [number for number, span in enumerate(self.spans) if region.all_free or region.free[span].any()]
 
         expand = self.law.expand if hessian else self.law.slopes
@@ -253,7 +267,7 @@ class IndexObjective(Objective):
         magnitude, least = point.magnitudes(previous)
         lengths = first_lengths(x) if previous is None else previous.lengths
         found = Derivatives(-gradient, lengths, magnitude, least, 0.0, products if outer else None)
-        found.index_steps = None if steps is None else steps.sizes
+        found.index_steps = steps
         if hessian:
             found.hessian, found.final = -0.5 * (curvature + curvature.T), True
             found.error = self._error(found.hessian, steps)

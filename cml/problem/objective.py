@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import blas
@@ -47,7 +47,7 @@ class Derivatives:
     hessian: Array | None = None
     error: Array | None = None  # v' error v bounds the error of v' hessian v
     final: bool = False  # accurate enough to judge convergence and give standard errors
-    index_steps: Array | None = None  # the difference steps of an index model
+    index_steps: Any = None  # the IndexSteps of an index model
 
     @classmethod
     def of_constant(cls, point: "Point") -> "Derivatives":

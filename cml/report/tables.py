@@ -4,9 +4,9 @@ import html
 import math
 import textwrap
 from abc import ABC, abstractmethod
-from typing import Any
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,11 @@ class Poisson(TruncatableFamily):
     def expand(self, responses: Sequence[Array], indices: Indices, steps: IndexSteps | None) -> Expansion:
         (y, log_factorial), (index,) = responses, indices
         rate = np.exp(index)
-        values, first, second = y * index - rate - log_factorial, y - rate, -rate
+        values, first = y * index, y - rate
+        # In place: this is the innermost loop of the most common fit.
+        values -= rate
+        values -= log_factorial
+        second = np.negative(rate, out=rate)
         if self.truncated:
             value, slope, bend = positive_terms(index)
             values, first, second = values - value, first - slope, second - bend
