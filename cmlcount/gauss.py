@@ -105,7 +105,7 @@ def CMLCountPrt(b: Any, vc: Any = None, llik: Any = None, settings: Settings | N
 def CMLCountCLPrt(b: Any, cl: Any, llik: Any = None, settings: Settings | None = None, **changes: Any) -> Any:
     """Print estimates with their limits, and hand the arguments back. ``b`` may be a procedure's outputs whole."""
     if isinstance(b, Outputs | CountResult):
-        result = getattr(b, "result", b)
+        result = b.result if isinstance(b, Outputs) else b
         chosen = resolve(CountSettings, settings or result.settings, {"par_names": result.names} | changes)
         estimates, _, total = b if isinstance(b, Outputs) else (b.x, None, b.loglik)
         _print(estimates, total, chosen, limits=cl)

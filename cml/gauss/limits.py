@@ -54,9 +54,7 @@ def CMLClimits(b: Any, V: Any = None, settings: Settings | None = None, **change
         & (model.errors == 0)
         & ((x <= constraints.lower) | (x >= constraints.upper))
     ).any():
-        warn(
-            f"V gives no variance to {names.pick(held)}, at a bound. For a real interval pass the fit whole: CMLClimits(result)"
-        )
+        warn(f"V gives no variance to {names.pick(held)}, at a bound. For a real interval pass the fit whole")
     reference = Reference.from_counts(chosen.num_obs, int(constraints.free.sum()))
     intervals = wald_limits(None if unknown.all() else model, unknown, places, chosen.alpha, chosen.boundary, reference)
     return Limits(intervals, [names[place] for place in places], x[places], "Wald", chosen.alpha)
@@ -133,7 +131,5 @@ def _loose_arguments(
     if np.abs(scaled - scaled.T).max() > 1e-6 or np.linalg.eigvalsh(scaled)[0] < -1e-6:
         raise InputError("the covariance must be symmetric and positive semi-definite")
     if not chosen.num_obs:
-        warn(
-            f"num_obs is not set (code {Code.NO_NUM_OBS:d}), so the limits use normal critical values; or pass the fit whole"
-        )
+        warn(f"num_obs is not set (code {Code.NO_NUM_OBS:d}), so the limits use normal critical values")
     return x, covariance, names, chosen

@@ -4,7 +4,7 @@ from typing import Any
 
 
 class Outputs(tuple[Any, ...]):
-    """``result`` is the fit behind the outputs, ``draws`` their draws and ``figure`` their plot, where they have one."""
+    """Where there is one, ``result`` is the fit behind them, ``draws`` their draws and ``figure`` their plot."""
 
     result: Any = None
     draws: Any = None

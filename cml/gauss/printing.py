@@ -48,8 +48,8 @@ def CMLCLPrt(
     given: tuple[Any, ...] = (x, f, g, cl, retcode)
     if isinstance(x, Result | Outputs):
         cl = f if cl is None else cl
-        given, settings = (x, cl), settings or getattr(x, "result", x).settings
-        changes = {"par_names": getattr(x, "result", x).names} | changes
+        result = x.result if isinstance(x, Outputs) else x
+        given, settings, changes = (x, cl), settings or result.settings, {"par_names": result.names} | changes
         x, f, g, _, retcode = x
     if any(output is None for output in (f, g, cl, retcode)):
         raise InputError("CMLCLPrt takes a fit and its limits, or all five of x, f, g, cl and retcode")

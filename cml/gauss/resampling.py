@@ -91,7 +91,7 @@ class _Found(NamedTuple):
 
 
 def _read(dataset: Any, columns: Any, settings: Settings) -> _Found:
-    source = dataset.draws if isinstance(dataset, Outputs | Result) else dataset
+    source: Any = dataset.draws if isinstance(dataset, Outputs | Result) else dataset
     if isinstance(source, Draws):
         draws, names, estimates = source.draws, source.names, source.estimates
     elif is_path(source) and holds_draws(source):

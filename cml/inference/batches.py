@@ -1,6 +1,7 @@
 """Many reweighted fits of an index model at once, as matrix products."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,13 +10,62 @@ from cml.arrays import Array
 from cml.inference.fitted import Fitted
 from cml.optimize.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
 from cml.optimize.stopping import StoppingRule
-from cml.problem.index_law import Expansion
+from cml.problem.index_law import Expansion, IndexSteps
+from cml.data.blocks import add_up
 from cml.problem.index_objective import IndexObjective
 from cml.problem.user_calls import Undefined
 
 _MOST_CELLS = 2**23  # beyond this, one fit's own work dwarfs the overhead that batches save
-_BATCH_CELLS = 2**17
+_PIECE_CELLS = 2**15
 _ITERATIONS = 7
+
+
+class _Piece:
+    """A stretch of rows, laid out for a whole batch of parameter vectors."""
+
+    def __init__(self, objective: IndexObjective, rows: slice, batch: int, steps: IndexSteps | None, x: Array) -> None:
+        self._objective, self._rows, self._steps = objective, rows, steps
+        data, count = objective.rows.take(rows), rows.stop - rows.start
+        self._offsets = data.offsets
+        self._matrices = [np.ones((count, 1)) if matrix is None else matrix for matrix in data.matrices]
+        self._responses = [np.tile(values, batch) for values in data.responses]
+        self._at_estimate = self._expand(x[None])
+        self._products = {}
+        for row, left in enumerate(self._matrices):
+            for column, right in enumerate(self._matrices[: row + 1]):
+                shape = left.shape[1], right.shape[1]
+                a, b = np.tril_indices(shape[0]) if row == column else np.indices(shape).reshape(2, -1)
+                cells = a + objective.spans[row].start, b + objective.spans[column].start
+                self._products[row, column] = (np.ascontiguousarray(left[:, a] * right[:, b]), cells)
+
+    def sums(self, x: Array | None, weights: Array, hessian: bool) -> tuple[Array, Array, Array | float]:
+        """Log-likelihoods, gradients and Hessians, by replicate. Without x, all stand at the estimate."""
+        found = self._at_estimate if x is None else self._expand(x)
+        weights = weights[:, self._rows].astype(float)
+
+        def weighted(factors: Array) -> Array:
+            return factors.reshape(-1, weights.shape[1]) * weights
+
+        totals = weighted(found.values).sum(axis=1)
+        gradients = np.hstack(
+            [np.dot(weighted(part), matrix) for part, matrix in zip(found.first, self._matrices, strict=True)]
+        )
+        if not hessian:
+            return totals, gradients, 0.0
+        hessians = np.zeros((*gradients.shape, gradients.shape[1]))
+        for (row, column), (products, (a, b)) in self._products.items():
+            if (second := found.second[row][column]) is not None:
+                hessians[:, a, b] = hessians[:, b, a] = np.dot(weighted(second), products)
+        return totals, gradients, hessians
+
+    def _expand(self, x: Array) -> Expansion:
+        indices = []
+        for span, matrix, offset in zip(self._objective.spans, self._matrices, self._offsets, strict=True):
+            index = np.dot(x[:, span], matrix.T)
+            indices.append((index if offset is None else index + offset).reshape(-1))
+        return self._objective.law.expand(
+            [values[: len(indices[0])] for values in self._responses], indices, self._steps
+        )
 
 
 class BatchedNewton:
@@ -23,30 +73,18 @@ class BatchedNewton:
 
     def __init__(self, fitted: Fitted, objective: IndexObjective) -> None:
         self._fitted = fitted
-        self._objective = objective
-        self._block = block = objective.rows.pilot(objective.rows.count)
-        self.size = max(4, min(50, _BATCH_CELLS // block.size))
-        self._matrices = [np.ones((block.size, 1)) if matrix is None else matrix for matrix in block.data.matrices]
-        self._responses = [np.tile(values, self.size) for values in block.data.responses]
-        self._steps = objective.fit_steps(fitted.solution.x, fitted.problem.constraints, fitted.iterate.derivatives)
-        self._at_estimate = self._expand(fitted.solution.x[None])
-        self._products = {}
-        for row, left in enumerate(self._matrices):
-            for column, right in enumerate(self._matrices[: row + 1]):
-                a, b = (
-                    np.tril_indices(left.shape[1])
-                    if row == column
-                    else np.indices((left.shape[1], right.shape[1])).reshape(2, -1)
-                )
-                cells = a + objective.spans[row].start, b + objective.spans[column].start
-                self._products[row, column] = (left[:, a] * right[:, b], cells)
+        x, count = fitted.solution.x, objective.rows.count
+        self.size = max(5, min(50, 2**19 // count))
+        steps = objective.fit_steps(x, fitted.problem.constraints, fitted.iterate.derivatives)
+        edges = np.linspace(0, count, -(-count * self.size // _PIECE_CELLS) + 1).astype(int).tolist()
+        self._pieces = [_Piece(objective, slice(*pair), self.size, steps, x) for pair in itertools.pairwise(edges)]
 
     @classmethod
     def suited_to(cls, fitted: Fitted) -> "BatchedNewton | None":
         objective, settings = fitted.problem.objective, fitted.settings
         if not isinstance(objective, IndexObjective) or fitted.problem.constraints.nonlinear:
             return None
-        small = objective.rows.count * (len(fitted.solution.x) ** 2 / 2 + 20) <= _MOST_CELLS
+        small = objective.rows.count * (len(fitted.solution.x) ** 2 / 2 + 50) <= _MOST_CELLS
         plain = settings.algorithm in ("auto", "newton") and not fitted.solution.verdict.flat
         return cls(fitted, objective) if small and plain else None
 
@@ -54,19 +92,20 @@ class BatchedNewton:
         """For each row of weights that converges: its position, the estimates, the cost and its gradient."""
         constraints = self._fitted.problem.constraints
         tolerance = StoppingRule(self._fitted.settings).wanted(self._fitted.iterate)
-        places = np.arange(len(weights))
+        free, places = constraints.free, np.arange(len(weights))
         x = np.tile(self._fitted.solution.x, (len(weights), 1))
         last_costs = last_decrements = np.full(len(weights), np.inf)
         for iteration in range(_ITERATIONS):
+            # After a short step the last Hessians are good enough to confirm convergence.
+            anew = iteration != 2 or last_decrements.max() > 0.5
             try:
-                found = self._expand(x) if iteration else self._at_estimate
+                sums = add_up(piece.sums(x if iteration else None, weights, anew) for piece in self._pieces)
             except Undefined:
                 return
-            costs, gradients = self._first_order(found, weights)
+            costs, gradients = -sums[0], np.where(free, -sums[1], 0.0)
             sound = costs <= last_costs + tolerance
-            # After a short step the last Hessians are good enough to confirm convergence.
-            if iteration != 2 or last_decrements.max() > 0.5:
-                hessians = self._hessians(found, weights)
+            if anew:
+                hessians = np.where(np.outer(free, free), -sums[2], np.diag(~free))
                 sound &= _well_conditioned(hessians)
             steps = self._steps_within_constraints(x, gradients, hessians, sound)
             changes = np.einsum("bij,bj->bi", hessians, steps)
@@ -84,29 +123,6 @@ class BatchedNewton:
             last_costs, last_decrements, hessians = costs[going], decrements[going], hessians[going]
             if not going.all():
                 places, x, weights = places[going], x[going], weights[going]
-
-    def _expand(self, x: Array) -> Expansion:
-        indices = []
-        for span, matrix, offset in zip(self._objective.spans, self._matrices, self._block.data.offsets, strict=True):
-            index = np.dot(x[:, span], matrix.T)
-            indices.append((index if offset is None else index + offset).reshape(-1))
-        responses = [values[: len(indices[0])] for values in self._responses]
-        return self._objective.law.expand(responses, indices, self._steps)
-
-    def _first_order(self, found: Expansion, weights: Array) -> tuple[Array, Array]:
-        gradients = np.hstack([_project(weights, *pair) for pair in zip(found.first, self._matrices, strict=True)])
-        costs = -np.einsum(
-            "bn,bn->b", weights, np.broadcast_to(found.values.reshape(-1, self._block.size), weights.shape)
-        )
-        return costs, np.where(self._fitted.problem.constraints.free, -gradients, 0.0)
-
-    def _hessians(self, found: Expansion, weights: Array) -> Array:
-        free = self._fitted.problem.constraints.free
-        hessians = np.zeros((len(weights), len(free), len(free)))
-        for (row, column), (products, (a, b)) in self._products.items():
-            if (second := found.second[row][column]) is not None:
-                hessians[:, a, b] = hessians[:, b, a] = -_project(weights, second, products)
-        return hessians if free.all() else np.where(np.outer(free, free), hessians, np.diag(~free))
 
     def _steps_within_constraints(self, x: Array, gradients: Array, hessians: Array, sound: Array) -> Array:
         constraints = self._fitted.problem.constraints
@@ -132,7 +148,3 @@ def _well_conditioned(hessians: Array) -> Array:
     finite = np.isfinite(scaled).all(axis=(1, 2))
     finite[finite] = np.linalg.eigvalsh(scaled[finite])[:, 0] > 1e-10
     return finite
-
-
-def _project(weights: Array, factors: Array, matrix: Array) -> Array:
-    return np.dot(factors.reshape(-1, len(matrix)) * weights, matrix)

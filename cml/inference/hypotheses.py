@@ -56,9 +56,7 @@ def test_hypothesis(fitted: Fitted, covariance: Covariance, texts: Sequence[str]
     given, label = fitted.problem.constraints, ", ".join(texts)
     claim = Constraints(given.lower, given.upper, *read_texts(texts, fitted.problem.names))
     if method == "lr" and covariance.filling is not None:
-        warn(
-            f'the likelihood-ratio test is not robust, unlike this fit\'s {covariance.kind} covariance; "wald" and "score" are'
-        )
+        warn(f'the LR test is not robust, unlike the {covariance.kind} covariance; "wald" and "score" are')
     at_null = fitted if method == "wald" else _under_null(fitted, claim, label)
     settings = Settings() if method == "lr" else fitted.settings
     model = local_model(at_null, covariance if method == "wald" else Covariance(at_null, settings))

@@ -112,7 +112,12 @@ class Profiler:
                 raise Unreachable from None
             guess, promised = solution.x + step, 2 * change
         if others and (span := nearest.x[place] - others[0].x[place]):
-            guess = nearest.x + (nearest.x - others[0].x) * np.clip((value - nearest.x[place]) / span, -2, 2)
+            modelled, guess = (
+                guess,
+                nearest.x + (nearest.x - others[0].x) * np.clip((value - nearest.x[place]) / span, -2, 2),
+            )
+            if (guess - modelled) @ self._fitted.hessian @ (guess - modelled) > 0.02:
+                promised = math.nan  # the trace has bent away from the model
         return constraints.clip(guess), promised
 
     def _by_quadratic_model(self, constraints: Constraints, x: Array, promised: float) -> Held | None:
@@ -122,7 +127,7 @@ class Profiler:
         with contextlib.suppress(Infeasible, QPFailure, NoRoom, NumericalFailure):
             for limit in (0.1, 0.0) if math.isfinite(promised) else ():
                 point = objective.look_ahead(x, constraints, known, hessian=False)
-                if not abs(2 * (point.cost - fitted.solution.cost) - promised) < 0.15 * promised:
+                if not abs(2 * (point.cost - fitted.solution.cost) - promised) < 0.1 * promised:
                     break
                 gradient = objective.first_order(point, constraints, known, None, outer=False).gradient
                 step, change = self._step(constraints, x, gradient)

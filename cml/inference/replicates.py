@@ -60,8 +60,8 @@ def unit_poisson(random: np.random.Generator, count: int) -> Array:
     Sixteen random bits settle all but the few draws whose cell holds a step of the distribution function.
     """
     cells = random.bit_generator.random_raw(-(-count // 4)).astype("<u8", copy=False).view("<u2")[:count]
-    draws = _POISSON_TABLE.take(cells).astype(float)
-    if len(open_cells := np.flatnonzero(draws < 0)):
+    draws = _POISSON_TABLE.take(cells)
+    if len(open_cells := (draws < 0).nonzero()[0]):
         draws[open_cells] = np.searchsorted(
             _POISSON_CDF, cells[open_cells] + random.random(len(open_cells)), side="right"
         )
@@ -91,11 +91,13 @@ class Replicator:
         rows = self._fitted.problem.objective.rows
         numbers = range(first, first + (self._batched.size if self._batched else 1))
         weights = np.array([self._scheme.weights(number, rows.weights, rows.count) for number in numbers])
-        totals, found = weights.sum(axis=1), {}
+        totals, found = weights.sum(axis=1, dtype=float), {}
         with np.errstate(all="ignore"), one_blas_thread():
             for at, x, cost, gradient in self._batched.solve(weights) if self._batched else ():
                 found[at] = Replicate(0, -cost / totals[at], x, gradient / totals[at])
-            return [found.get(at) or refit_weighted(self._fitted, weights[at]) for at in range(len(weights))]
+            return [
+                found.get(at) or refit_weighted(self._fitted, weights[at].astype(float)) for at in range(len(weights))
+            ]
 
 
 def refit_weighted(fitted: Fitted, weights: Array) -> Replicate:
