@@ -5,11 +5,13 @@ from cml.errors import BetterMaximumWarning, CMLWarning, ConvergenceWarning, Inp
 from cml.estimation.draws import Draws
 from cml.estimation.fit import fit
 from cml.estimation.limits import Limits
+from cml.estimation.mlexp import mlexp
 from cml.estimation.result import Result
 from cml.gauss.estimation import CML, CMLSet, fastCML
 from cml.gauss.limits import CMLClimits, CMLPflClimits, CMLProfile, CMLTlimits, fastCMLPflClimits, fastCMLProfile
 from cml.gauss.printing import CMLCLPrt, CMLPrt
 from cml.gauss.resampling import CMLBayes, CMLBlimits, CMLBoot, CMLDensity, CMLHist, fastCMLBayes, fastCMLBoot
+from cml.least_squares.nl import nl
 from cml.problem.index_model import IndexModel
 from cml.settings import Settings
 from cml.version import __version__ as __version__
@@ -44,4 +46,6 @@ __all__ = [
     "fastCMLPflClimits",
     "fastCMLProfile",
     "fit",
+    "mlexp",
+    "nl",
 ]

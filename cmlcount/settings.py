@@ -9,6 +9,7 @@ import numpy as np
 from cml.errors import InputError
 from cml.settings import Settings
 from cml.settings.checks import choice, flag, number, setting, whole
+from cml.settings.fields import missing_rule
 
 _START_METHODS = choice({"regression": 0, "given": 1, "zeros": 2, "random": 3})
 
@@ -34,6 +35,6 @@ class CountSettings(Settings):
     start: Any = setting(None, _start)
     start_value: Any = None
     dispersion: float | None = setting(None, _finite)
-    miss: str = setting("refuse", choice({"refuse": 0, "drop": 1}, {"raise": "refuse"}))
+    miss: str = setting("refuse", missing_rule)
     inference: str = setting("cml", choice({"cml": None, "boot": None}, {"bootstrap": "boot"}))
     precision: int = setting(4, whole(0, 16))

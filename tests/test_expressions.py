@@ -50,7 +50,11 @@ def test_values(text, expected):
     assert value(text, a=3.0) == pytest.approx(expected)
 
 
-CALLS = [f"{name}({', '.join(['a*b', 'b + a/3', 'a/b'][: function.fewest])})" for name, function in FUNCTIONS.items()]
+CALLS = [
+    f"{name}({', '.join(['a*b', 'b + a/3', 'a/b'][: function.fewest])})"
+    for name, function in FUNCTIONS.items()
+    if name not in ("@sum", "@cum")
+]
 
 
 @pytest.mark.parametrize("text", [*CALLS, "a^b", "a/b - b", "normalden(a, b, a*b)"])

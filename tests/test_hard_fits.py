@@ -264,3 +264,13 @@ def test_a_kink_is_never_code_0_with_invented_errors():
         result = cml.fit(lambda p, y: -np.abs(y - p[0]), [2.0], y)
     assert result.x[0] == pytest.approx(np.median(y), abs=1e-2)
     assert np.isnan(result.se[0])
+
+
+@pytest.mark.parametrize("offset", [0, 1e-15, 1e-11, 1e-7])
+@pytest.mark.parametrize("algorithm", ["auto", "bfgs"])
+def test_a_start_that_already_fits_exactly(offset, algorithm):
+    result = cml.fit(
+        lambda p, _: -100 * (p[1] - p[0] ** 2) ** 2 - (1 - p[0]) ** 2, [1 + offset, 1], algorithm=algorithm
+    )
+    assert result.converged
+    np.testing.assert_allclose(result.cov, np.linalg.inv([[802, -400], [-400, 200]]), rtol=1e-4)

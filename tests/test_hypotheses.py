@@ -79,7 +79,7 @@ def test_one_sided_cases(method):
 
 
 def test_a_nuisance_parameter_on_its_bound_is_simulated():
-    found = normal_mean([2, -1], bounds=(0, None)).test("a = 0")
+    found = normal_mean([2, -1], 1e-3, bounds=(0, None)).test("a = 0")
     assert found.weights is None
     assert found.pvalue == pytest.approx(stats.norm.sf(2), abs=1e-3)
 

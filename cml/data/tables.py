@@ -168,11 +168,11 @@ class Table:
             gaps |= self.missing(column)
         return gaps
 
-    def refuse_missing(self, columns: Sequence[str | int], advice: str) -> None:
+    def refuse_missing(self, columns: Sequence[str | int], advice: str, among: Array | bool = True) -> None:
         """Raise an error that names the columns and rows with missing values, if there are any."""
-        if not self.incomplete_rows(columns).any():
+        if not (self.incomplete_rows(columns) & among).any():
             return
-        gaps = {self.names[self.position(column)]: np.flatnonzero(self.missing(column)) for column in columns}
+        gaps = {self.names[self.position(column)]: np.flatnonzero(self.missing(column) & among) for column in columns}
         found = [f"column {name!r} in {describe_rows(rows)}" for name, rows in gaps.items() if len(rows)]
         raise InputError(f"missing values (NaN): {'; '.join(found)}. {advice}", Code.UNDEFINED_AT_START)
 

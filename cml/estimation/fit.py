@@ -12,7 +12,7 @@ from cml.estimation.result import Result
 from cml.inference.covariance import Covariance, check_kind
 from cml.inference.fitted import Fitted
 from cml.optimize.feasibility import starts_to_try
-from cml.optimize.sqp import solve
+from cml.optimize.strategy import maximise
 from cml.problem.function import check_separable
 from cml.problem.index_model import IndexModel
 from cml.problem.problem import Problem, build_problem
@@ -65,7 +65,7 @@ def prepare(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, sett
 
 def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = False) -> tuple[Fitted, Covariance]:
     check_kind(problem, settings, data)
-    solution = solve(problem, settings)
+    solution = maximise(problem, settings)
     if plain and settings.separable:
         # At the solution: start values such as zeros often switch the dependence between rows off.
         with np.errstate(all="ignore"):

@@ -21,7 +21,7 @@ from cml.inference.local import local_model
 from cml.inference.multipliers import lagrange
 from cml.inference.profile import profile
 from cml.inference.reference import Reference, count_free_directions
-from cml.optimize.solution import Iteration
+from cml.optimize.solution import Iteration, Optimum
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, Reported, data_frame
 from cml.settings import Settings
@@ -114,6 +114,21 @@ class Result(Reported):
         ones first; ``ineqcov`` and ``boundcov`` do the same for what is active.
         """
         return lagrange(self._fitted, self._covariance)
+
+    @property
+    def optima(self) -> Any:
+        """The distinct optima that ``starts`` found, the best first, as a data frame."""
+        found = self._fitted.solution.optima or [Optimum(self._fitted.solution.cost, self.x, 1)] * self.converged
+        columns = {self._CRITERION: [self._criterion(one) for one in found], "starts": [one.starts for one in found]}
+        estimates = {name: [one.x[place] for one in found] for place, name in enumerate(self.names)}
+        return data_frame(columns, range(len(found)), "optimum").join(
+            data_frame(estimates, range(len(found)), "optimum"), rsuffix="_parameter"
+        )
+
+    _CRITERION = "loglik"
+
+    def _criterion(self, optimum: Optimum) -> float:
+        return -optimum.cost
 
     @property
     def final_hess(self) -> Array:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from cml.expressions.graph import Term
 from cml.expressions.operations import OPERATIONS
 
+ONES = ("ones",)  # the key of a column of ones
+
 
 class Function(NamedTuple):
     build: Callable[..., Term]
@@ -49,6 +51,10 @@ FUNCTIONS: dict[str, Function] = {name: _direct(name) for name in _SAME_NAME.spl
     "invcloglog": Function(lambda a: -(-a.apply("exp")).apply("expm1"), 1, 1),
     "lnnormalden": Function(_log_normal_density, 1, 3),
     "normalden": Function(lambda *terms: _log_normal_density(*terms).apply("exp"), 1, 3),
+    "@sq": Function(lambda a: a**2, 1, 1),
+    "@pos": Function(lambda a: a.apply("max", 0), 1, 1),
+    "@sum": Function(lambda a: a.apply("sum", a.graph.symbol(ONES)), 1, 1),
+    "@cum": Function(lambda flow, spill: flow.apply("cum", spill, flow.graph.symbol(ONES)), 2, 2),
     "inrange": Function(lambda a, low, high: a.apply(">=", low).apply("&", a.apply("<=", high)), 3, 3),
 }
 

@@ -1,6 +1,6 @@
 """Expressions as a shared graph: equal subexpressions are one node, and every walk is a plain loop."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,6 +103,8 @@ class Graph:
                 return first.apply("square")
             case ("negate", _) if self.nodes[first.index].operation == "negate":
                 return Term(self, self.nodes[first.index].arguments[0])
+            case ("guarded", [float(), _] | [_, float()]) if 0 in numbers or None in numbers[1:] or numbers[1] == 1:
+                return first * last
             case ("cond", [_, 0, 0]):
                 return last
         return None
@@ -127,6 +129,22 @@ class Graph:
         """The keys of the symbols that the terms depend on."""
         nodes = (self.nodes[index] for index in self.ancestry(terms))
         return [node.payload for node in nodes if node.operation == "symbol"]
+
+    def is_elementwise(self, term: Term) -> bool:
+        """Whether each row's value depends on that row alone."""
+        operations = (OPERATIONS.get(self.nodes[index].operation) for index in self.ancestry([term]))
+        return all(operation is None or operation.elementwise for operation in operations)
+
+    def substitute(self, term: Term, replacements: Mapping[Any, Term]) -> Term:
+        """The term with other terms in place of some symbols, by their keys."""
+        rebuilt: dict[int, Term] = {}
+        for index in self.ancestry([term]):
+            node = self.nodes[index]
+            if node.arguments:
+                rebuilt[index] = self.apply(node.operation, *(rebuilt[argument] for argument in node.arguments))
+            else:
+                rebuilt[index] = (node.operation == "symbol" and replacements.get(node.payload)) or Term(self, index)
+        return rebuilt[term.index]
 
     def derivative(self, term: Term, by: Term) -> Term:
         """The exact derivative with respect to a symbol, or to any other node taken as a variable."""

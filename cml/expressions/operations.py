@@ -1,5 +1,6 @@
 """The operators and functions of expressions: how each is computed and differentiated."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,12 +19,16 @@ class Operation(NamedTuple):
     elementwise: bool = True
 
 
-def _smooth(function: Callable[..., Any], *partials: Callable[..., Any]) -> Operation:
-    """An operation from its partial derivatives, each a function of the result and the arguments."""
+def _smooth(function: Callable[..., Any], *partials: Callable[..., Any], steep: bool = False) -> Operation:
+    """An operation from its partial derivatives, each a function of the result and the arguments.
+
+    A ``steep`` one has an infinite slope at 0, which must count for nothing where the argument does not
+    move: the row of dose 0 in (dose/c)^b.
+    """
 
     def chain(result: Any, arguments: list[Any], changes: list[Any]) -> Any:
         return sum(
-            partial(result, *arguments) * change
+            change.apply("guarded", partial(result, *arguments)) if steep else partial(result, *arguments) * change
             for partial, change in zip(partials, changes, strict=True)
             if change.number != 0
         )
@@ -53,6 +58,21 @@ def _pick(comparison: str) -> Chain:
     return lambda result, arguments, changes: arguments[0].apply(comparison, arguments[1]).apply("cond", *changes)
 
 
+def _cumulate(flow: Any, spill: Any, ones: Any) -> Any:
+    """G7's stock: s[t] = (1 - spill) s[t - 1] + flow[t], from 0."""
+    kept = (1 - spill) * ones
+    if (kept == kept[0]).all():
+        from scipy.signal import lfilter
+
+        return lfilter([1.0], [1.0, -kept[0]], flow * ones)
+    pairs = zip(kept.tolist(), (flow * ones).tolist(), strict=True)
+    return np.array(list(itertools.accumulate(pairs, lambda stock, pair: pair[0] * stock + pair[1], initial=0.0))[1:])
+
+
+def _total_in_last(values: Any, ones: Any) -> Any:
+    return np.append(np.zeros(len(ones) - 1), (values * ones).sum())
+
+
 def _log_normal_density(x: Any) -> Any:
     return -0.5 * x * x - 0.5 * math.log(2 * math.pi)
 
@@ -62,8 +82,14 @@ OPERATIONS: dict[str, Operation] = {
     "-": Operation(np.subtract, 2, lambda r, a, d: d[0] - d[1]),
     "*": _smooth(np.multiply, lambda r, a, b: b, lambda r, a, b: a),
     "/": Operation(np.divide, 2, lambda r, a, d: (d[0] - r * d[1]) / a[1]),
-    # xlogy keeps the derivative of 0^b at 0.
-    "^": _smooth(np.power, lambda r, a, b: b * a ** (b - 1), lambda r, a, b: r.apply("xlogy", a)),
+    "^": _smooth(
+        np.power, lambda r, a, b: b * a ** (b - 1), lambda r, a, b: r.apply("guarded", a.apply("ln")), steep=True
+    ),
+    "guarded": Operation(
+        lambda a, b: np.where(a == 0, 0.0, a * b),
+        2,
+        lambda r, a, d: d[0].apply("guarded", a[1]) + a[0].apply("guarded", d[1]),
+    ),
     "negate": Operation(np.negative, 1, lambda r, a, d: -d[0]),
     "<": _logical(np.less),
     "<=": _logical(np.less_equal),
@@ -85,13 +111,18 @@ OPERATIONS: dict[str, Operation] = {
     "round": _stepwise(lambda a: np.floor(a + 0.5), 1),
     "mod": _smooth(np.mod, lambda r, a, b: 1.0, lambda r, a, b: -(a / b).apply("floor")),
     "square": _smooth(np.square, lambda r, a: 2 * a),
-    "sqrt": _smooth(np.sqrt, lambda r, a: 0.5 / r),
+    "sqrt": _smooth(np.sqrt, lambda r, a: 0.5 / r, steep=True),
     "exp": _smooth(np.exp, lambda r, a: r),
     "expm1": _smooth(np.expm1, lambda r, a: a.apply("exp")),
     "ln": _smooth(np.log, lambda r, a: 1 / a),
     "ln1p": _smooth(np.log1p, lambda r, a: 1 / (1 + a)),
     "log10": _smooth(np.log10, lambda r, a: 1 / (math.log(10) * a)),
-    "xlogy": _smooth(special.xlogy, lambda r, a, b: b.apply("ln"), lambda r, a, b: a / b),
+    # The last argument of these three is a column of ones, which gives scalars their length.
+    "cum": Operation(_cumulate, 3, lambda r, a, d: (d[0] - d[1] * r.apply("lag", a[2])).apply("cum", *a[1:]), False),
+    "lag": Operation(
+        lambda a, ones: np.append(0.0, (a * ones)[:-1]), 2, lambda r, a, d: d[0].apply("lag", a[1]), False
+    ),
+    "sum": Operation(_total_in_last, 2, lambda r, a, d: d[0].apply("sum", a[1]), False),
     "sin": _smooth(np.sin, lambda r, a: a.apply("cos")),
     "cos": _smooth(np.cos, lambda r, a: -a.apply("sin")),
     "tan": _smooth(np.tan, lambda r, a: 1 + r**2),

@@ -22,12 +22,12 @@ class Parser:
         self.source = source
         self.graph = graph
         self._resolve = resolve
-        self._tokens = source.tokens()
+        self.tokens = source.tokens()
         self._next = 0
         self._depth = 0
 
     def peek(self, ahead: int = 0) -> Token:
-        return self._tokens[min(self._next + ahead, len(self._tokens) - 1)]
+        return self.tokens[min(self._next + ahead, len(self.tokens) - 1)]
 
     def take(self) -> Token:
         token = self.peek()
@@ -94,6 +94,9 @@ class Parser:
         function = FUNCTIONS.get(name.text) or FUNCTIONS.get(name.text.removeprefix("@"))
         if function is None:
             raise self.source.error(unknown_name("function", name.text, list(FUNCTIONS)), name.position)
+        if name.text == "@cum":  # G7 names the stock itself first, and needs no value for it
+            self.take()
+            self.expect(",")
         arguments = [self.expression()]
         while self.accept(","):
             arguments.append(self.expression())

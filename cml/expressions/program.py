@@ -16,7 +16,7 @@ class Program:
         slot_of = {index: slot for slot, index in enumerate(graph.ancestry(outputs))}
         self._initial: list[Any] = [None] * len(slot_of)
         self._inputs: list[tuple[int, Any]] = []
-        self._steps: list[tuple[int, str, list[int]]] = []
+        self._steps: list[tuple[int, str, list[int], list[int]]] = []
         self._outputs = [slot_of[term.index] for term in outputs]
         for index, slot in slot_of.items():
             node = graph.nodes[index]
@@ -25,12 +25,18 @@ class Program:
             elif node.operation == "symbol":
                 self._inputs.append((slot, node.payload))
             else:
-                self._steps.append((slot, node.operation, [slot_of[argument] for argument in node.arguments]))
+                self._steps.append((slot, node.operation, [slot_of[argument] for argument in node.arguments], []))
+        needed = set(self._outputs)
+        for _, _, arguments, spent in reversed(self._steps):
+            spent += set(arguments) - needed
+            needed.update(arguments)
 
     def __call__(self, values: Mapping[Any, Any] | Sequence[Any] | np.ndarray) -> list[Any]:
         slots = self._initial.copy()
         for slot, key in self._inputs:
             slots[slot] = values[key]
-        for slot, operation, arguments in self._steps:
+        for slot, operation, arguments, spent in self._steps:
             slots[slot] = OPERATIONS[operation].function(*[slots[argument] for argument in arguments])
+            for argument in spent:  # freed at once, so that the next result reuses memory that is in cache
+                slots[argument] = None
         return [slots[slot] for slot in self._outputs]

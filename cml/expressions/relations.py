@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from cml.errors import Code
+from cml.expressions.functions import ONES
 from cml.expressions.graph import Graph, Term
 from cml.expressions.parser import SUM, Parser
 from cml.expressions.tokens import Source
@@ -33,6 +34,8 @@ def parse_relations(text: str, graph: Graph, locate: Callable[[str], int]) -> li
             middle = parser.peek().position
             right = parser.expression(SUM)
             term = right - left if sign[0] == "<" else left - right
+            if ONES in graph.symbols([term]):
+                raise parser.source.error("@cum and @sum need rows of data", begin)
             if term.number is not None:
                 raise parser.source.error("this constraint holds no parameter", begin)
             relations.append(Relation(term, sign[0] == "=", text[begin : parser.peek().position].strip()))
@@ -46,6 +49,8 @@ def parse_function(text: str, graph: Graph, locate: Callable[[str], int]) -> Ter
     parser = _parameter_parser(Source(text), graph, locate)
     term = parser.expression()
     parser.finish()
+    if ONES in graph.symbols([term]):
+        raise parser.source.error("@cum and @sum need rows of data", 0)
     return term
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import MEANINGS, InputError
+from cml.errors import InputError
 from cml.estimation.limits import Limits
 from cml.estimation.result import Result
 from cml.gauss.arguments import shaped
 from cml.gauss.outputs import Outputs
 from cml.problem.parameters import Names, read_start
-from cml.report.estimates import TITLE
+from cml.report.estimates import TITLE, code_fact
 from cml.report.tables import Grid, Report, Reported, count, fixed, number
 from cml.settings import Settings, resolve
 
@@ -30,7 +30,7 @@ def CMLPrt(
         return x
     if any(output is None for output in (f, g, h, retcode)):
         raise InputError("CMLPrt takes a fit whole, or all five outputs: x, f, g, h and retcode")
-    facts = [_code_fact(retcode), ("Mean log-likelihood", number(f, 5))]
+    facts = [code_fact(int(retcode)), ("Mean log-likelihood", number(f, 5))]
     print(loose_report(TITLE, facts, resolve(Settings, settings, changes), x, covariance=h, gradient=g).text())
     return x, f, g, h, retcode
 
@@ -53,7 +53,7 @@ def CMLCLPrt(
         x, f, g, _, retcode = x
     if any(output is None for output in (f, g, cl, retcode)):
         raise InputError("CMLCLPrt takes a fit and its limits, or all five of x, f, g, cl and retcode")
-    facts = [_code_fact(retcode), ("Mean log-likelihood", number(f, 5))]
+    facts = [code_fact(int(retcode)), ("Mean log-likelihood", number(f, 5))]
     print(loose_report(TITLE, facts, resolve(Settings, settings, changes), x, gradient=g, limits=cl).text())
     return given
 
@@ -64,10 +64,6 @@ def printed_whole(outputs: Any) -> bool:
     if isinstance(shown, Reported):
         print(shown.summary())
     return isinstance(shown, Reported)
-
-
-def _code_fact(retcode: Any) -> tuple[str, str]:
-    return "Return code", f"{retcode} ({MEANINGS.get(retcode, 'unknown')})"
 
 
 def loose_report(

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.blocks import add_up
 from cml.inference.fitted import Fitted
 from cml.optimize.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
 from cml.optimize.stopping import StoppingRule
 from cml.problem.index_law import Expansion, IndexSteps
-from cml.data.blocks import add_up
 from cml.problem.index_objective import IndexObjective
 from cml.problem.user_calls import Undefined
 
@@ -82,7 +82,11 @@ class BatchedNewton:
     @classmethod
     def suited_to(cls, fitted: Fitted) -> "BatchedNewton | None":
         objective, settings = fitted.problem.objective, fitted.settings
-        if not isinstance(objective, IndexObjective) or fitted.problem.constraints.nonlinear:
+        if (
+            not isinstance(objective, IndexObjective)
+            or objective.rows.width is None
+            or fitted.problem.constraints.nonlinear
+        ):
             return None
         small = objective.rows.count * (len(fitted.solution.x) ** 2 / 2 + 50) <= _MOST_CELLS
         plain = settings.algorithm in ("auto", "newton") and not fitted.solution.verdict.flat

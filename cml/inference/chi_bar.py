@@ -51,7 +51,7 @@ def tail(statistic: float, null: Polyhedron, maintained: Array) -> tuple[float, 
     everywhere = np.ones(null.rows.shape[1], dtype=bool)
     tested, rest = split_space(null.rows[null.equality], everywhere)
     unequal = _distinct(null.rows[~null.equality] @ rest)
-    maintained = _distinct(maintained)
+    maintained = _linked(_distinct(maintained), null.rows)
     weights = None
     if not len(maintained) and _independent(unequal):
         weights = np.append(np.zeros(tested.shape[1]), orthant_weights(unequal @ unequal.T)[::-1])
@@ -72,6 +72,14 @@ def _distinct(rows: Array) -> Array:
         if length > 1e-6 and all(abs(row @ other) < length * (1 - 1e-10) for other in kept):
             kept.append(row / length)
     return np.reshape(kept, (len(kept), rows.shape[1]))
+
+
+def _linked(rows: Array, others: Array) -> Array:
+    """The rows that correlate with the others, directly or through each other. The rest change nothing."""
+    linked = (np.abs(rows @ others.T) > 1e-6).any(axis=1)
+    for _ in rows:
+        linked |= (np.abs(rows @ rows[linked].T) > 1e-6).any(axis=1)
+    return rows[linked]
 
 
 def _independent(rows: Array) -> bool:

@@ -21,6 +21,7 @@ class Fitted:
     solution: Solution
     settings: Settings
     data: Any = None  # where the names of cluster columns are looked up
+    degrees: float | None = None  # of t ratios, where they are not N - K
 
     def require_maximum(self) -> None:
         if not self.solution.stationary:

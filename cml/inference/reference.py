@@ -29,6 +29,8 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, fitted: Fitted) -> "Reference":
         problem = fitted.problem
+        if fitted.degrees is not None:
+            return cls(fitted.degrees if fitted.degrees > 0 else math.inf)
         return cls.from_counts(problem.objective.nobs, int(problem.constraints.free.sum()))
 
     def critical(self, alpha: float) -> float:

@@ -11,12 +11,14 @@ from cml.problem.constraints import Constraints
 from cml.problem.objective import Objective
 from cml.problem.problem import Problem
 from cml.settings import Settings
+from cml.settings.fields import SEARCHES
 
 # What belongs to the user's own run, and would only disturb the many small ones behind inference.
 _QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5, "output": 0}
 
 
 def quietly(problem: Problem, settings: Settings, like: Fitted | None = None) -> Solution:
+    settings = settings.replace(algorithm="auto") if settings.algorithm in tuple(SEARCHES) else settings
     solution = solve(problem, settings.replace(**_QUIET), like.iterate.derivatives if like else None)
     if solution.code == Code.FORCED_EXIT and solution.detail == INTERRUPTED:
         raise KeyboardInterrupt

@@ -7,7 +7,6 @@ import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.errors import Code, NumericalFailure, listing
-from cml.optimize.linear_algebra import least_norm
 from cml.optimize.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
 from cml.problem.constraints import Constraints
 from cml.problem.objective import Point
@@ -42,7 +41,7 @@ def candidate_starts(
         broken = listing(constraints.labels[row] for row in np.flatnonzero(~defined))
         raise NumericalFailure(Code.BAD_CONSTRAINTS, f"{broken} cannot be evaluated at the start values")
     yield from [x] if moved is x else [moved, x] if move_first else [x, moved]
-    if move_first and (inside := _into_inequalities(constraints, moved)) is not moved:
+    if move_first and (inside := make_feasible(constraints, moved, first_lengths(moved), 0.01)) is not None:
         yield inside
 
 
@@ -116,16 +115,26 @@ def _clash(constraints: Constraints, names: Names, program: QuadraticProgram, so
     return [label for label, needed in zip(labels, kept, strict=True) if needed]
 
 
-def _into_inequalities(constraints: Constraints, x: Array) -> Array:
-    """Newton steps to a point a little inside the inequalities that x breaks or touches."""
-    sizes = first_lengths(x) * constraints.free
+def make_feasible(constraints: Constraints, x: Array, sizes: Array, margin: float = 0.0) -> Array | None:
+    """Shortest Newton steps to a feasible point, ``margin`` times their scale inside the inequalities."""
+    unit = np.diag(sizes**-2.0)
     for _ in range(30):
         values = constraints.values(x)
-        broken = ~constraints.equality & (values <= 0)
-        if not broken.any() or not np.isfinite(values).all():
+        if not np.isfinite(values).all():
             break
-        rows = constraints.jacobian(x, values, first_lengths(x)) * sizes
-        gaps = np.where(broken, 1e-2 * np.abs(rows).sum(axis=1), 0.0) - values
-        chosen = broken | constraints.equality
-        x = constraints.clip(x + sizes * least_norm(rows[chosen], gaps[chosen]))
-    return x
+        if not constraints.equality.any() and (values > 0).all():
+            return x
+        rows = constraints.jacobian(x, values, sizes)
+        scales = np.abs(rows) @ np.maximum(sizes, np.abs(x))
+        values = values - margin * scales * ~constraints.equality
+        if (constraints.violations(values) <= max(1e-13, margin / 2) * scales).all():
+            return x
+        limits = constraints.lower - x, constraints.upper - x
+        try:
+            step = (
+                QPSolver("daqp").solve(QuadraticProgram(unit, 0 * x, rows, values, constraints.equality, *limits)).step
+            )
+        except (Infeasible, QPFailure):
+            break
+        x = constraints.clip(x + step)
+    return None

@@ -21,6 +21,12 @@ class Iteration(NamedTuple):
     step_length: float
 
 
+class Optimum(NamedTuple):
+    cost: float
+    x: Array
+    starts: int  # how many led here
+
+
 @dataclass
 class Solution:
     x: Array
@@ -34,6 +40,7 @@ class Solution:
     history: list[Iteration] = field(default_factory=list)
     iterate: Iterate | None = None  # the last point with derivatives: x, or one negligible step before it
     lagrangian_hessian: Array | None = None  # set once the point has passed the stopping rule
+    optima: list[Optimum] = field(default_factory=list)  # from several starts, the best first
 
     @classmethod
     def failed(cls, x: Array, constraint_count: int, code: Code, detail: str) -> "Solution":

@@ -155,6 +155,8 @@ class _Solver:
             near = self.last is not None and abs(self.last.point.cost - point.cost) < NEAR * self.last.cost_scale
             outer = rule.needs == "outer" and not (rule.name == "bhhh+bfgs" and near)
             derivatives = objective.first_order(point, constraints, previous, self.matrix, outer)
+        if previous is None and derivatives.raise_floor(point.x):
+            return self._survey(rule, derivatives, final)
         self.iterate = iterate = Iterate.at(point, derivatives, constraints, before)
         if not math.isfinite(derivatives.noise):
             raise NumericalFailure(Code.GRADIENT_FAILED, "the gradient is not finite; try other start values or bounds")

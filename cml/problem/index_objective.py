@@ -15,7 +15,7 @@ from cml.data.rows import Block, Rows
 from cml.errors import Code, NumericalFailure, describe_rows
 from cml.problem.derivative_check import compare, disagrees
 from cml.problem.index_law import Expansion, IndexSteps, Law
-from cml.problem.numerical import NumericalObjective, natural_lengths
+from cml.problem.numerical import NumericalObjective, asks_for_differences, natural_lengths
 from cml.problem.objective import (
     Derivatives,
     Mismatch,
@@ -70,9 +70,9 @@ class IndexColumns:
             [None if offset is None else offset[rows] for offset in self.offsets],
         )
 
-    def rows(self, count: int, weights: Array | None, threads: int | None) -> Rows:
+    def rows(self, count: int, weights: Array | None, threads: int | None, separable: bool = True) -> Rows:
         distinct = {id(design): len(design.names) for design in self.designs}
-        return Rows(self.take, count, sum(distinct.values()), weights, threads)
+        return Rows(self.take, count, sum(distinct.values()) if separable else None, weights, threads)
 
 
 class IndexObjective(Objective):
@@ -94,6 +94,9 @@ class IndexObjective(Objective):
         if self._pilot is not None and rows.weights is not None:
             other._pilot = rows.pilot(_PILOT_ROWS)
         return other
+
+    def as_chosen(self, settings: Settings) -> Objective:
+        return self.by_differences(settings) if asks_for_differences(settings) else self
 
     def by_differences(self, settings: Settings) -> NumericalObjective:
         """The same likelihood, differenced in the parameters like a plain function."""

@@ -49,6 +49,12 @@ class Derivatives:
     final: bool = False  # accurate enough to judge convergence and give standard errors
     index_steps: Any = None  # the IndexSteps of an index model
 
+    def raise_floor(self, x: Array) -> bool:
+        """Judge the cost's scale by its curvature too, since a start may already fit exactly. True if that matters."""
+        ratios = x / self.lengths
+        self.least_magnitude = max(self.least_magnitude, 1e-12 * min(self.magnitude * float(ratios @ ratios), 1.0))
+        return self.least_magnitude > self.magnitude
+
     @classmethod
     def of_constant(cls, point: "Point") -> "Derivatives":
         """For a problem whose parameters are all fixed."""

@@ -12,7 +12,6 @@ from cml.problem.derivative_check import report
 from cml.problem.function import function_objective
 from cml.problem.index_model import IndexModel, bind
 from cml.problem.index_objective import IndexObjective
-from cml.problem.numerical import asks_for_differences
 from cml.problem.objective import Objective, Point
 from cml.problem.parameters import Names, read_start
 from cml.problem.steps import first_lengths
@@ -68,5 +67,4 @@ def index_problem(
             Code.BAD_GRADIENT,
         )
     constraints = read_constraints(settings, start, names, limits)
-    chosen = objective.by_differences(settings) if asks_for_differences(settings) else objective
-    return Problem(chosen, constraints, constraints.clip(start), names)
+    return Problem(objective.as_chosen(settings), constraints, constraints.clip(start), names)

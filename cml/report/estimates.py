@@ -24,7 +24,7 @@ def estimates_report(
     nobs = problem.objective.nobs
     mean = "" if nobs is None else f" in total, {number(-solution.cost / nobs, 5)} per observation"
     facts = [
-        ("Return code", f"{solution.code:d} ({MEANINGS[solution.code]})"),
+        code_fact(solution.code),
         ("Log-likelihood", number(-solution.cost) + mean),
         ("Observations", count(nobs)),
         *more_facts,
@@ -44,10 +44,23 @@ def estimates_report(
         Grid(["Parameter", "Estimate", "Std. err.", "t", "P>|t|", "Gradient", ""], rows),
         *constraint_grids(fitted),
     ]
-    notes = [solution.detail[0].upper() + solution.detail[1:] + "."] if solution.detail else []
+    return Report(fitted.settings.title or title, facts, grids, fit_notes(fitted, covariance))
+
+
+def code_fact(code: int) -> tuple[str, str]:
+    return "Return code", f"{code:d} ({MEANINGS.get(code, 'unknown')})"
+
+
+def fit_notes(fitted: Fitted, covariance: Covariance) -> list[str]:
+    detail, optima = fitted.solution.detail, fitted.solution.optima
+    notes = [f"{detail[0].upper()}{detail[1:]}."] if detail else []
+    if optima:
+        notes.append(
+            f"Distinct optima from {fitted.settings.starts} starts: {len(optima)}; {optima[0].starts} led to the best."
+        )
     if covariance.available and fitted.has_active_inequality:
         notes.append('The standard errors treat active inequalities and bounds as equalities; conf_int("lr") does not.')
-    return Report(fitted.settings.title or title, facts, grids, notes)
+    return notes
 
 
 def parameter_marks(fitted: Fitted) -> list[str]:

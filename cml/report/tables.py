@@ -116,6 +116,6 @@ def fixed(value: float, decimals: int) -> str:
 
 
 def count(value: float | None) -> str:
-    if value is None:
+    if value is None or math.isnan(value):
         return "unknown"
     return f"{value:,.0f}" if abs(value - round(value)) < 1e-6 else f"{value:,.2f}"

@@ -12,7 +12,10 @@ from cml.errors import InputError, unknown_name
 from cml.settings.checks import Check, choice, flag, function, number, path, setting, text, texts, whole
 
 _RULES = {"auto": None, "bfgs": 1, "dfp": 2, "newton": 3, "bhhh": 4}
-_algorithm = choice(_RULES, {"nr": "newton"}, custom=True)
+SEARCHES = dict.fromkeys(("simplex", "powell", "hooke-jeeves", "rosenbrock"))
+_SEARCH_ALIASES = {"nelder-mead": "simplex", "hooke_jeeves": "hooke-jeeves"}
+_rule = choice(_RULES, {"nr": "newton"}, custom=True)
+_algorithm = choice(_RULES | SEARCHES, {"nr": "newton"} | _SEARCH_ALIASES, custom=True)
 _line_search = choice({"one": 1, "stepbt": 2, "half": 3, "brent": 4, "bhhhstep": 5}, custom=True)
 _grad_method = choice({"auto": None, "central": 0, "forward": 1, "backward": 2})
 covariance_kind = choice(
@@ -23,6 +26,9 @@ hac_kernel = choice(
     {"bartlett": None, "parzen": None, "quadratic-spectral": None},
     {"nwest": "bartlett", "gallant": "parzen", "anderson": "quadratic-spectral"},
 )
+
+
+missing_rule = choice({"refuse": 0, "drop": 1}, {"raise": "refuse"})
 
 
 class Switch(NamedTuple):
@@ -45,7 +51,7 @@ def _switch(name: str, value: Any) -> tuple[Switch, ...]:
         )
     limit = number(closed=True)
     return tuple(
-        Switch(_algorithm(f"{name} algorithm", column[0]), *(limit(name, cell) for cell in column[1:]))
+        Switch(_rule(f"{name} algorithm", column[0]), *(limit(name, cell) for cell in column[1:]))
         for column in table.reshape(4, -1).T
     )
 
@@ -90,6 +96,12 @@ class Settings:
     trust: bool | None = setting(None, flag)
     trust_radius: float | None = setting(None, number())
     trust_region: float | None = setting(None, number(closed=True))
+
+    # Searches without derivatives, and several starts
+    search: str | None = setting(None, choice(SEARCHES, _SEARCH_ALIASES))
+    search_step: Any = None
+    starts: int = setting(1, whole(1))
+    start_spread: float = setting(1.0, number())
 
     # Step length
     line_search: Any = setting("stepbt", _line_search)

@@ -1,0 +1,1 @@
+"""Nonlinear least squares: nl and its statistics."""

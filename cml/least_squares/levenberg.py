@@ -1,0 +1,168 @@
+"""Levenberg-Marquardt with Moré's scaling and trust region, and geodesic acceleration (Transtrum and Sethna, 2012)."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cml.arrays import EPS, Array
+from cml.data.rows import Rows
+from cml.errors import Code
+from cml.least_squares.linearisation import Linearisation, linearise
+from cml.least_squares.regression import Regression
+
+_MEMORY = 0.9
+_MOST_BEND = 0.75  # of the step's length
+_RANK = 1e-11
+_PROBE = 0.1
+_PATIENCE = 120  # iterations, before another way is tried
+
+
+@dataclass
+class Descent:
+    """Where a least-squares method stopped. ``log`` has the sum of squares and the point after each step."""
+
+    code: Code
+    at: Linearisation | None
+    x: Array
+    log: list[tuple[float, Array]] = field(default_factory=list)
+
+
+def is_singular(at: Linearisation) -> bool:
+    values = np.linalg.svd(at.triangle / np.where(at.norms > 0, at.norms, 1.0), compute_uv=False)
+    return not values[-1] > _RANK * values[0]
+
+
+def levenberg_marquardt(
+    regression: Regression, rows: Rows, start: Array, max_iters: int, deadline: float, linear: Array | None = None
+) -> Descent:
+    """Parameters marked ``linear`` are solved for exactly at every point (variable projection)."""
+    at = _linearise(regression, rows, start, linear)
+    if at is None:
+        return Descent(Code.UNDEFINED_AT_START, None, start)
+    log: list[tuple[float, Array]] = []
+    scales, radius, last_offset = np.zeros(len(start)), math.nan, math.inf
+    degrees = max(rows.total_weight - len(start), 1.0)
+    while True:
+        # A parameter whose effect fades keeps its old weight for a while, or it would fly off.
+        scales = np.maximum(_MEMORY * scales, at.norms) if linear is None else _projected_scales(at, linear, scales)
+        weights = np.where(scales > 0, scales, 1.0)
+        left, values, right = np.linalg.svd(at.triangle / weights)
+        kept = values > 1e-15 * values[0]
+        values, right, targets = values[kept], right[kept], (at.projected @ left)[kept]
+        newton = (targets / values) @ right / weights
+        offset = float(targets @ targets)  # the gain that a Gauss-Newton step promises
+        # In squared standard errors. The last step, still to come, leaves far less.
+        close = offset * degrees <= 1e-15 * at.rss
+        stuck = offset <= at.noise and offset >= 0.9 * last_offset
+        if close or stuck or (np.abs(newton) <= 1e-9 * np.abs(at.x)).all():
+            return Descent(Code.CONVERGED, at, at.x if stuck else at.x + newton, log)
+        if len(log) >= max_iters or time.monotonic() >= deadline:
+            return Descent(Code.MAX_ITERATIONS if len(log) >= max_iters else Code.MAX_TIME, at, at.x, log)
+        if math.isnan(radius):
+            radius = float(np.linalg.norm(weights * at.x)) or math.sqrt(at.rss)
+        last_offset = offset
+        for _ in range(100):
+            damping = _damping(values, targets, radius)
+            gains = values / (values**2 + damping)
+            scaled = (gains * targets) @ right
+            length, step = math.sqrt(scaled @ scaled), scaled / weights
+            promised = offset - float(((targets * (1 - gains * values)) ** 2).sum())
+            if damping and at.kept is not None and linear is None:
+                bend = -((_second_derivative(regression, rows, at, step) / weights) @ right.T * gains / values) @ right
+                if not math.sqrt(bend @ bend) <= _MOST_BEND * length:
+                    radius = length / 2
+                    continue
+                step = step + bend / (2 * weights)
+            trial = _linearise(regression, rows, at.x + step, linear)
+            gain = at.rss - trial.rss if trial else -math.inf
+            ratio = 1.0 if promised <= at.noise and gain >= -at.noise else gain / promised
+            radius = max(radius, 2 * length) if ratio > 0.7 else radius if ratio > 0.25 else length / 2
+            if trial and ratio > 1e-3:
+                at = trial
+                log.append((at.rss, at.x))
+                break
+            if promised <= EPS * at.rss:
+                return Descent(Code.LINE_SEARCH_FAILED, at, at.x, log)
+        else:
+            return Descent(Code.LINE_SEARCH_FAILED, at, at.x, log)
+
+
+def _linearise(regression: Regression, rows: Rows, x: Array, linear: Array | None) -> Linearisation | None:
+    at = linearise(regression, rows, x)
+    for _ in range(
+        2 if linear is not None else 0
+    ):  # twice, since a start that is far off cancels the digits of one solve
+        if at is None or linear is None:
+            break
+        norms, x = np.where(at.norms > 0, at.norms, 1.0)[linear], at.x.copy()
+        x[linear] += np.linalg.lstsq(at.triangle[:, linear] / norms, at.projected, rcond=1e-10)[0] / norms
+        at = linearise(regression, rows, x)
+    return at
+
+
+def _projected_scales(at: Linearisation, linear: Array, earlier: Array) -> Array:
+    """Next to no damping for the linear parameters; for the others, their effect beyond what those can absorb."""
+    basis = np.linalg.qr(at.triangle[:, linear])[0]
+    own = np.linalg.norm(at.triangle - basis @ (basis.T @ at.triangle), axis=0)
+    return np.where(linear, 1e-6 * at.norms, np.maximum(_MEMORY * earlier, np.maximum(own, 1e-6 * at.norms)))
+
+
+def _damping(values: Array, targets: Array, radius: float) -> float:
+    """The parameter that gives a step of about this length, by Hebden's iteration; 0 if Gauss-Newton's is shorter."""
+    squares, numerators, damping = values**2, (values * targets) ** 2, 0.0
+    for _ in range(30):
+        terms = numerators / (squares + damping) ** 2
+        length = math.sqrt(terms.sum())
+        if not length > 1.1 * radius:
+            break
+        damping += (length / radius - 1) * length * length / (terms / (squares + damping)).sum()
+    return damping
+
+
+def _second_derivative(regression: Regression, rows: Rows, at: Linearisation, step: Array) -> Array:
+    """J' times the function's second derivative along the step, which bends the step to follow a curved valley."""
+    assert at.kept is not None
+    (values, slopes), block = at.kept, rows.block(0)
+    change = (regression.fitted(at.x + _PROBE * step, block) - values) / _PROBE - step @ slopes
+    return slopes @ block.weigh(change) * (2 / _PROBE)
+
+
+def may_be_saddle(regression: Regression, rows: Rows, at: Linearisation) -> bool:
+    """Whether the residuals' curvature, which Gauss-Newton leaves out, comes near to cancelling the rest."""
+    part = rows.sample(2000) if rows.width else rows
+    block, share = part.pilot(part.count), part.total_weight / rows.total_weight
+    values, slopes = at.kept if part is rows and at.kept else regression.linearise(at.x, block)
+    residuals, directions = block.weigh(block.data[0] - values), np.linalg.inv(at.triangle).T
+    length = 1e-4 * math.sqrt(at.rss / rows.total_weight)
+    if length < 1e-13 * at.size:  # next to no residuals, so next to no such curvature
+        return False
+    changes = [(regression.linearise(at.x + length * way, block)[1] - slopes) @ residuals for way in directions]
+    curvature = np.array(changes) @ directions.T / (length * share)
+    return not (np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature + curvature.T)[-1] < 1.9)
+
+
+def descend(regression: Regression, rows: Rows, start: Array, max_iters: int, deadline: float) -> Descent:
+    """From a subsample's solution if the data is large. After a failure, once more by variable projection."""
+    if rows.width and rows.count >= 40_000 and max_iters:
+        stage = descend(regression, rows.sample(rows.count // 25), start, min(max_iters, 200), deadline)
+        if _is_sound(stage):
+            found = levenberg_marquardt(regression, rows, stage.x, max_iters, deadline)
+            if found.at is not None:
+                return found
+    found = levenberg_marquardt(regression, rows, start, min(max_iters, _PATIENCE), deadline)
+    if found.at is None or found.code == Code.MAX_TIME or len(found.log) >= max_iters or _is_sound(found):
+        return found
+    if regression.linear.any():
+        again = levenberg_marquardt(regression, rows, start, min(max_iters, _PATIENCE), deadline, regression.linear)
+        if again.at is not None and again.at.rss < found.at.rss * (1 + 1e-6 * _is_sound(again)):
+            found = again
+    if found.code == Code.MAX_ITERATIONS:
+        rest = levenberg_marquardt(regression, rows, found.x, min(max_iters, 2000) - len(found.log), deadline)
+        found = Descent(rest.code, rest.at, rest.x, found.log + rest.log)
+    return found
+
+
+def _is_sound(found: Descent) -> bool:
+    return found.code == Code.CONVERGED and found.at is not None and not is_singular(found.at)

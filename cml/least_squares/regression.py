@@ -1,0 +1,237 @@
+"""A regression function on rows of data, from text or from Python, with its residuals and derivatives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.rows import Block, Rows
+from cml.data.tables import Table, count_columns, count_rows, take_rows
+from cml.errors import InputError, describe_rows
+from cml.expressions.graph import Term
+from cml.expressions.model import ModelText
+from cml.expressions.program import Program
+from cml.problem import differences
+from cml.problem.expression import column_values, evaluate, expression_objective
+from cml.problem.numerical import NumericalObjective
+from cml.problem.objective import Objective
+from cml.problem.stencil import NoRoom, Region
+from cml.problem.steps import first_lengths
+from cml.problem.user_calls import Undefined, as_returned, call, describe
+from cml.settings import Settings
+
+
+class Scale(NamedTuple):
+    """Stata's lnlsq: values become ``factor * ln(value - shift)``, with the response's geometric mean as factor."""
+
+    shift: float
+    factor: float
+
+    @classmethod
+    def of(cls, y: Array, weights: Array | None, shift: float | None) -> "Scale | None":
+        if shift is None:
+            return None
+        if len(rows := np.flatnonzero(y <= shift)):
+            raise InputError(
+                f"lnlsq={shift:g} needs a response above {shift:g}, which it is not in {describe_rows(rows)}"
+            )
+        return cls(shift, float(np.exp(np.average(np.log(y - shift), weights=weights))))
+
+    def __call__(self, values: Any) -> Any:
+        shifted = values - self.shift
+        return self.factor * (shifted.apply("ln") if isinstance(shifted, Term) else np.log(shifted))
+
+
+class Regression(ABC):
+    """Each block's data is a pair: the response on the scale of the fit, and what the function reads."""
+
+    rows: Rows
+    y: Array
+    scale: Scale | None
+    region: Region
+    start: Array
+
+    @cached_property
+    def target(self) -> Array:
+        return self.scale(self.y) if self.scale else self.y
+
+    @cached_property
+    def linear(self) -> Array:
+        """Which parameters the function is known to be jointly linear in."""
+        return np.zeros(len(self.start), dtype=bool)
+
+    @abstractmethod
+    def fitted(self, x: Array, block: Block) -> Array:
+        """On the scale of the fit. NaN where undefined."""
+
+    @abstractmethod
+    def predict(self, x: Array, data: Any, slopes: bool) -> tuple[Array, Array | None]:
+        """The function itself on other data, or on the rows fitted for None; and its derivatives if asked."""
+
+    @abstractmethod
+    def objective(self, settings: Settings, variance: float, offset: float) -> Objective:
+        """The log-likelihood ``offset - residual^2 / (2 variance)``."""
+
+    @abstractmethod
+    def loss_objective(self, settings: Settings, loss: Any) -> Objective: ...
+
+    def linearise(self, x: Array, block: Block) -> tuple[Array, Array]:
+        """Fitted values, and their derivatives with a row per parameter."""
+        values = self.fitted(x, block)
+        return values, self._differences(lambda point: self.fitted(point, block), x, values)
+
+    def _differences(self, function: Callable[[Array], Array], x: Array, values: Array) -> Array:
+        sizes = np.maximum(np.abs(x), np.minimum(first_lengths(self.start), 1e3 * first_lengths(x)))
+        try:
+            return differences.jacobian(
+                lambda points: np.array([function(p) for p in points]), x, values, sizes, self.region
+            ).T
+        except NoRoom:
+            return np.full((len(x), len(values)), np.nan)
+
+    def _function_loss(self, settings: Settings, loss: Callable[..., Any]) -> Objective:
+        def values(x: Array, block: Block) -> Array:
+            found = as_returned(call(loss, block.data[0], self.fitted(x, block), x.copy()), "loss")
+            if found.shape != (block.size,):
+                raise InputError(
+                    f"loss must return one value per row ({block.size:,}), but returned shape {found.shape}"
+                )
+            return -found
+
+        return NumericalObjective(values, self.rows, settings)
+
+
+class TextRegression(Regression):
+    def __init__(
+        self,
+        text: ModelText,
+        left: Term,
+        right: Term,
+        table: Table,
+        weights: Array | None,
+        settings: Settings,
+        shift: float | None,
+    ) -> None:
+        self._text, self._left, self._right, self._table = text, left, right, table
+        self._settings = settings
+        self._names, graph = text.parameters, text.graph
+        self.y = evaluate(left, table)
+        self.scale = Scale.of(self.y, weights, shift)
+        self._function = text.expanded(right)
+        fitted = self.scale(self._function) if self.scale else self._function
+        self._value, self._linear = Program(graph, [fitted]), Program(graph, [fitted, *self._slopes(fitted)])
+        columns, target = column_values(graph.symbols([fitted]), table), self.target
+        width = 4 * len(self._names) if graph.is_elementwise(right) else None
+        self.rows = Rows(
+            lambda rows: (target[rows], take_rows(columns, rows)), table.count, width, weights, settings.threads
+        )
+
+    @cached_property
+    def linear(self) -> Array:
+        chosen: set[str] = set()
+        for name, slope in zip(self._names, self._slopes(self._function) if not self.scale else (), strict=False):
+            if not (chosen | {name}) & set(slope.graph.symbols([slope])):
+                chosen.add(name)
+        return np.array([name in chosen for name in self._names])
+
+    def _slopes(self, term: Term) -> list[Term]:
+        return [term.graph.derivative(term, term.graph.symbol(name)) for name in self._names]
+
+    def _run(self, program: Program, x: Array, block: Block) -> list[Any]:
+        return program(block.data[1] | dict(zip(self._names, x, strict=True)))
+
+    def fitted(self, x: Array, block: Block) -> Array:
+        values = self._run(self._value, x, block)[0]
+        return values if np.ndim(values) else np.full(block.size, values)
+
+    def linearise(self, x: Array, block: Block) -> tuple[Array, Array]:
+        found = np.empty((len(x) + 1, block.size))
+        for row, part in enumerate(self._run(self._linear, x, block)):
+            found[row] = part
+        # Exact derivatives can overflow where the function does not, as in 1/(1 + exp(800)).
+        if not np.isfinite(found.sum()) and np.isfinite(found[0].sum()):
+            return found[0], np.where(np.isfinite(found[1:]), found[1:], super().linearise(x, block)[1])
+        return found[0], found[1:]
+
+    def predict(self, x: Array, data: Any, slopes: bool) -> tuple[Array, Array | None]:
+        table, values = (
+            self._table if data is None else Table(data, self._settings),
+            dict(zip(self._names, x, strict=True)),
+        )
+        derivatives = (
+            np.array([evaluate(term, table, values) for term in self._slopes(self._function)]) if slopes else None
+        )
+        return evaluate(self._function, table, values), derivatives
+
+    def objective(self, settings: Settings, variance: float, offset: float) -> Objective:
+        left, right = (self.scale(side) if self.scale else side for side in (self._left, self._right))
+        return self._of_term(offset - (left - right) ** 2 * (0.5 / variance))
+
+    def loss_objective(self, settings: Settings, loss: Any) -> Objective:
+        return self._of_term(-loss) if isinstance(loss, Term) else self._function_loss(settings, loss)
+
+    def _of_term(self, term: Term) -> Objective:
+        objective = expression_objective(self._text, term, self._table, self.rows.weights, self.rows.threads)
+        return objective.as_chosen(self._settings)
+
+
+class FunctionRegression(Regression):
+    """``function(theta, data)`` returns the fitted values."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        data: Any,
+        y: Array,
+        weights: Array | None,
+        settings: Settings,
+        shift: float | None,
+    ) -> None:
+        self._function, self._data, self.y = function, data, y
+        self._label = describe("the regression function", function)
+        self.scale = Scale.of(y, weights, shift)
+        target, separable = self.target, settings.separable
+        width = count_columns(data) if separable else None
+        self.rows = Rows(
+            lambda rows: (target[rows], take_rows(data, rows) if separable else data),
+            len(y),
+            width,
+            weights,
+            settings.threads,
+        )
+
+    def _call(self, x: Array, data: Any, count: int | None) -> Array:
+        try:
+            values = as_returned(call(self._function, x.copy(), data), self._label)
+        except Undefined:
+            return np.full(count or 1, np.nan)
+        if values.size not in (1, count or values.size) or values.size not in (*values.shape, 1):
+            raise InputError(
+                f"{self._label} must return one value per row ({count}), but returned shape {values.shape}"
+            )
+        return np.broadcast_to(values.reshape(-1), count or values.size).copy()
+
+    def fitted(self, x: Array, block: Block) -> Array:
+        values = self._call(x, block.data[1], block.size)
+        return self.scale(values) if self.scale else values
+
+    def predict(self, x: Array, data: Any, slopes: bool) -> tuple[Array, Array | None]:
+        data, count = (self._data, len(self.y)) if data is None else (data, count_rows(data))
+        values = self._call(x, data, count)
+        return values, self._differences(lambda point: self._call(point, data, count), x, values) if slopes else None
+
+    def objective(self, settings: Settings, variance: float, offset: float) -> Objective:
+        def values(x: Array, block: Block) -> Array:
+            return offset - (block.data[0] - self.fitted(x, block)) ** 2 * (0.5 / variance)
+
+        return NumericalObjective(values, self.rows, settings)
+
+    def loss_objective(self, settings: Settings, loss: Any) -> Objective:
+        if not callable(loss):
+            raise InputError(
+                "with a Python regression function, loss must be a function too: loss(observed, predicted, theta)"
+            )
+        return self._function_loss(settings, loss)

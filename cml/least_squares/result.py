@@ -1,0 +1,213 @@
+"""LeastSquaresResult: the engine's Result, with the statistics of a regression."""
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import EPS, Array
+from cml.data.tables import Table, load
+from cml.errors import InputError
+from cml.estimation.result import Result
+from cml.inference.covariance import Covariance
+from cml.inference.fitted import Fitted
+from cml.inference.reference import Reference
+from cml.least_squares.linearisation import Linearisation
+from cml.least_squares.regression import Regression
+from cml.least_squares.report import least_squares_report
+from cml.least_squares.settings import LeastSquaresSettings
+from cml.least_squares.statistics import Anova, Normality, find_constant
+from cml.least_squares.variance import LeastSquaresCovariance, check_variance, jackknife
+from cml.optimize.solution import Optimum
+from cml.report.tables import Report, data_frame
+from cml.settings.checks import choice
+
+_BANDS = choice(dict.fromkeys(("confidence", "prediction")))
+
+
+@dataclasses.dataclass(frozen=True)
+class Regressed:
+    """What a least-squares fit knows beyond the engine's. ``regression`` is None for G7's "zero" and "last"."""
+
+    regression: Regression | None
+    at: Linearisation | None
+    rss: float
+    log: list[tuple[float, Array | None]]
+    response: str
+    expression: str
+    regressors: list[str]
+    sample: Array
+    squares: bool  # False under a loss of the user's own
+
+
+class LeastSquaresResult(Result):
+    """A fitted regression function.
+
+    Attributes
+    ----------
+    rss, mss, tss, df_m, df_r, df_t, r2, r2_a, rmse, dev
+        As in Stata. Sums of squares are centred only if ``constant`` names a parameter.
+    iteration_log
+        The sum of squares (or the loss) after each iteration, with the parameters where they are known.
+    stored
+        All of Stata's e() results that apply, by name.
+    """
+
+    _CRITERION = "criterion"
+
+    def __init__(self, fitted: Fitted, regressed: Regressed, options: LeastSquaresSettings) -> None:
+        self._regressed, self._options, self._fitted = regressed, options, fitted
+        regression, degrees = regressed.regression, fitted.degrees or 0
+        nobs = fitted.problem.objective.nobs or math.nan
+        self.constant = find_constant(
+            regressed.at, nobs, fitted.problem.names, fitted.problem.constraints.free, options
+        )
+        anova = Anova(*[math.nan] * 6)
+        if regression is not None:
+            anova = Anova.of(
+                regression.target, regression.rows.weights, regressed.rss, degrees, self.constant is not None
+            )
+        self._anova = anova
+        self.mss, self.rss, self.tss, self.df_m, self.df_r, self.df_t = anova
+        self.r2, self.r2_a, self.rmse = anova.r2, anova.r2_a, anova.rmse
+        covariance = self._covariance_for(options)
+        if isinstance(covariance, LeastSquaresCovariance) and options.vce == "cluster":
+            fitted = dataclasses.replace(fitted, degrees=float(covariance.clusters.max()))
+        super().__init__(fitted, covariance)
+        self.dev = -2 * self.loglik if regressed.squares else math.nan
+        self.loss = self.rss if regressed.squares else -self.loglik
+        self.iteration_log = regressed.log
+        if options.vce in ("bootstrap", "jackknife") and self.converged:
+            self._use_resampled(self._resampled(options), options.vce)
+
+    def _covariance_for(self, options: LeastSquaresSettings) -> Covariance:
+        regressed = self._regressed
+        check_variance(options, regressed.squares)
+        if regressed.squares and regressed.regression is not None:
+            return LeastSquaresCovariance(
+                self._fitted, options, regressed.regression, regressed.at, self._error_variance
+            )
+        kind = {"gnr": "hessian", "bootstrap": "hessian", "jackknife": "hessian"}.get(options.vce or "", options.vce)
+        return Covariance(self._fitted, options.replace(cov_par=kind))
+
+    @cached_property
+    def _error_variance(self) -> float:
+        at = self._regressed.at
+        return max(self._anova.msr, (EPS**2 * (at.size if at else 0.0)) ** 2, 1e-300) if self.df_r > 0 else math.nan
+
+    def _resampled(self, options: LeastSquaresSettings) -> Array:
+        if options.vce == "jackknife":
+            return jackknife(self._fitted, options)
+        draws = self.bootstrap(cluster=options.cluster)
+        self.draws = draws if self._options.vce == "bootstrap" else self.draws
+        return draws.cov
+
+    def covariance(
+        self, kind: str | int, *, cluster: Any = None, lags: int | None = None, kernel: str | None = None
+    ) -> Array:
+        """Another variance: "gnr", "robust", "hc2", "hc3", "cluster", "hac", "bootstrap" or "jackknife"."""
+        given = {"vce": kind, "cluster": cluster, "hac_lags": lags, "hac_kernel": kernel}
+        options = self._options.replace(**{name: value for name, value in given.items() if value is not None})
+        covariance = self._covariance_for(options)
+        return self._resampled(options) if options.vce in ("bootstrap", "jackknife") else covariance.matrix.copy()
+
+    def _lr_reference(self) -> Reference:
+        """The F cut-off, since the error variance is estimated."""
+        if not self._regressed.squares:
+            raise InputError('a loss of your own is no likelihood, so use the "wald" or "t" limits')
+        return Reference(self.df_r)
+
+    def _criterion(self, optimum: Optimum) -> float:
+        return optimum.cost if self._fitted.solution.optima else self.loss
+
+    @property
+    def _regression(self) -> Regression:
+        if self._regressed.regression is None:
+            raise InputError('a model with the left side "zero" or "last" has no fitted values')
+        return self._regressed.regression
+
+    def predict(self, data: Any = None, band: str | None = None, alpha: float | None = None) -> Any:
+        """Fitted values for ``data``, or for the rows fitted.
+
+        With ``band="confidence"`` (for the function) or "prediction" (for a new observation of weight 1),
+        a data frame of ``fit``, ``se``, ``lower`` and ``upper``.
+        """
+        with np.errstate(all="ignore"):
+            values, slopes = self._regression.predict(self.x, load(data), band is not None)
+            if slopes is None:
+                return values
+            variances = (self.cov @ slopes * slopes).sum(axis=0)
+            if _BANDS("band", band) == "prediction":
+                scale = self._regression.scale
+                variances += self.rmse**2 * (((values - scale.shift) / scale.factor) ** 2 if scale else 1.0)
+        errors = np.sqrt(np.maximum(variances, 0.0))
+        margin = Reference.of(self._fitted).critical(self._settings_with(alpha=alpha).alpha) * errors
+        return data_frame(
+            {"fit": values, "se": errors, "lower": values - margin, "upper": values + margin}, range(len(values)), "row"
+        )
+
+    def residuals(self) -> Array:
+        """The response less the fitted values, unweighted and on the response's own scale."""
+        return self._regression.y - self.predict()
+
+    def derivatives(self) -> Any:
+        """The derivative of the fitted value by each parameter, as a data frame (Stata's "leave")."""
+        with np.errstate(all="ignore"):
+            slopes = self._regression.predict(self.x, None, slopes=True)[1]
+        assert slopes is not None
+        return data_frame(dict(zip(self.names, slopes, strict=True)), np.flatnonzero(self._regressed.sample), "row")
+
+    def normality(self) -> Normality:
+        """The Jarque-Bera test of the residuals that the fit minimised."""
+        regression, frequencies = self._regression, self._options.weight_type == "frequency"
+        residuals = regression.target - (regression.scale(self.predict()) if regression.scale else self.predict())
+        weights = regression.rows.weights
+        return Normality.of(
+            residuals * (1.0 if weights is None or frequencies else np.sqrt(weights)), weights if frequencies else None
+        )
+
+    @property
+    def corr(self) -> Array:
+        """The correlation matrix of the estimates."""
+        with np.errstate(all="ignore"):
+            return self.cov / np.outer(self.se, self.se)
+
+    @property
+    def stored(self) -> dict[str, Any]:
+        options, regressed, anova = self._options, self._regressed, self._anova
+        scale = regressed.regression.scale if regressed.regression else None
+        hac, covariance = options.vce == "hac", self._covariance
+        own = covariance if isinstance(covariance, LeastSquaresCovariance) else None
+        return anova._asdict() | {
+            "N": self.nobs, "k": len(self.x), "mms": anova.mms, "msr": anova.msr, "ll": self.loglik, "r2": self.r2,
+            "r2_a": self.r2_a, "rmse": self.rmse, "dev": self.dev, "lnlsq": options.lnlsq, "log_t": int(scale is not None),
+            "gm_2": scale.factor**2 if scale else 1.0, "cj": self.names.index(self.constant) + 1 if self.constant else 0,
+            "rank": int(np.linalg.matrix_rank(np.nan_to_num(self.corr))), "ic": self.iterations, "delta": options.delta or None,
+            "converge": int(self.converged), "depvar": regressed.response, "sexp": regressed.expression, "params": self.names,
+            "rhs": regressed.regressors, "wtype": options.weight_type, "title": options.title, "title_2": options.title2,
+            "vce": options.vce, "N_clust": int(own.clusters.max()) + 1 if own and options.vce == "cluster" else None,
+            "hac_kernel": options.hac_kernel if hac else None, "hac_lag": own.lags if own and hac else None,
+            "b": self.x, "V": self.cov, "init": self._fitted.problem.start, "sample": regressed.sample,
+        }  # fmt: skip
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the fit and its residuals: against the regressor if there is one, else the fit."""
+        from cml.least_squares.plot import fit_figure
+
+        regressed, table = self._regressed, self._fitted.data
+        observed, fitted = self._regression.y, self.predict()
+        if len(regressed.regressors) != 1 or self._regression.rows.width is None or not isinstance(table, Table):
+            return fit_figure(fitted, observed, fitted, "fitted value", regressed.response, None)
+        name = regressed.regressors[0]
+        values = table.numbers(name)
+        grid = np.linspace(values.min(), values.max(), 200)
+        curve = self.predict({name: grid}, band="confidence").assign(x=grid)
+        return fit_figure(values, observed, fitted, name, regressed.response, curve, self._options.alpha)
+
+    def _report(self) -> Report:
+        anova = self._anova if self._regressed.squares else None
+        return least_squares_report(
+            self._fitted, self._covariance, anova, self._regressed.expression, self.constant, self._options
+        )

@@ -1,0 +1,81 @@
+"""The options of nl. docs/least-squares.md describes each."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cml.errors import InputError
+from cml.inference.covariance import chosen_kind
+from cml.settings import Settings, resolve
+from cml.settings.checks import choice, flag, function, number, setting, text, texts, whole
+from cml.settings.fields import SEARCHES, missing_rule
+
+variance_kind = choice(
+    dict.fromkeys(("none", "gnr", "robust", "hc2", "hc3", "cluster", "hac", "bootstrap", "jackknife")),
+    {"hessian": "gnr", "hc1": "robust", "boot": "bootstrap"},
+)
+_method = choice(
+    dict.fromkeys(("lm", "gauss-newton", "sqp")) | SEARCHES,
+    {"levenberg-marquardt": "lm", "gn": "gauss-newton", "gauss_newton": "gauss-newton", "nelder-mead": "simplex"},
+)
+_weight_type = choice(
+    dict.fromkeys(("analytic", "frequency", "importance")),
+    {"aweight": "analytic", "fweight": "frequency", "iweight": "importance"},
+)
+_WEIGHT_WORDS = ("aweight", "fweight", "iweight")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LeastSquaresSettings(Settings):
+    """The engine's settings and nl's own. ``delta`` is Stata's here: the step of Gauss-Newton's differences."""
+
+    method: str | None = setting(None, _method)
+    eps: float | None = setting(None, number())
+    lnlsq: float | None = setting(None, number(-math.inf))
+    loss: Any = None
+    weight_type: str | None = setting(None, _weight_type)
+    where: Any = None
+    miss: str = setting("refuse", missing_rule)
+    variables: Sequence[str] | None = setting(None, texts)
+    noconstant: bool = setting(False, flag)
+    hasconstant: str | None = setting(None, text)
+    vce: str | None = setting(None, variance_kind)
+    response: Any = None
+    parameters: Sequence[str] | None = setting(None, texts)
+    nparameters: int | None = setting(None, whole(1))
+    template: Callable[..., Any] | None = setting(None, function)
+    title2: str = setting("", text)
+    log: bool = setting(False, flag)
+    trace: bool = setting(False, flag)
+
+
+def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSquaresSettings:
+    """Also takes Stata's words: level, iterate, aweight, fweight and iweight."""
+    options = dict(options)
+    if "level" in options:
+        options["alpha"] = 1 - number(1, 100)("level", options.pop("level")) / 100
+    if "iterate" in options:
+        options["max_iters"] = options.pop("iterate")
+    for word in (word for word in _WEIGHT_WORDS if options.get(word) is not None):
+        if options.get("weight") is not None:
+            raise InputError("give only one of weight, aweight, fweight and iweight")
+        options |= {"weight": options.pop(word), "weight_type": word}
+    chosen = resolve(LeastSquaresSettings, settings, options)
+    if chosen.method in SEARCHES:
+        chosen = chosen.replace(algorithm=chosen.method, method=None)
+    if chosen.weight_type and chosen.weight is None:
+        raise InputError("weight_type needs weights")
+    if chosen.noconstant and chosen.hasconstant:
+        raise InputError("noconstant and hasconstant contradict each other")
+    if chosen.num_obs or chosen.grad_proc or chosen.hess_proc:
+        raise InputError(
+            "nl takes no num_obs, grad_proc or hess_proc: it counts the rows and finds the derivatives itself"
+        )
+    if chosen.vce and chosen.cov_par and variance_kind("cov_par", chosen.cov_par) != chosen.vce:
+        raise InputError("vce and cov_par ask for different variances")
+    vce = chosen.vce or variance_kind("cov_par", chosen_kind(chosen))
+    if chosen.loss is not None and not chosen.vce and vce == "gnr":
+        vce = "robust"
+    weight_type = chosen.weight_type or (None if chosen.weight is None else "analytic")
+    return chosen.replace(vce=vce, cov_par="none" if vce == "none" else None, weight_type=weight_type)

@@ -1,0 +1,155 @@
+"""A log-likelihood written as text, as an index model with exact derivatives."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.design import SCALAR, Design
+from cml.data.tables import Table, missing_cells
+from cml.errors import Code, InputError
+from cml.expressions.functions import ONES
+from cml.expressions.graph import Term
+from cml.expressions.model import Column, Combination, ModelText
+from cml.expressions.program import Program
+from cml.problem.index_law import Expansion, IndexSteps, Law
+from cml.problem.index_objective import IndexColumns, IndexObjective
+from cml.problem.weights import read_column
+from cml.settings import Settings
+
+
+class ExpressionLaw(Law):
+    """The indices are parameters and linear combinations; the responses are the other columns."""
+
+    def __init__(self, term: Term, indices: Sequence[Any], columns: Sequence[Any]) -> None:
+        self._term = term
+        self._indices = indices
+        self._columns = columns
+        self._value = Program(term.graph, [term])
+
+    @cached_property
+    def _slopes(self) -> list[Term]:
+        graph = self._term.graph
+        return [graph.derivative(self._term, graph.symbol(key)) for key in self._indices]
+
+    @cached_property
+    def _first_order(self) -> Program:
+        return Program(self._term.graph, [self._term, *self._slopes])
+
+    @cached_property
+    def _second_order(self) -> tuple[Program, list[bool]]:
+        graph = self._term.graph
+        pairs = [(slope, key) for row, slope in enumerate(self._slopes) for key in self._indices[: row + 1]]
+        bends = [graph.derivative(slope, graph.symbol(key)) for slope, key in pairs]
+        return Program(graph, [self._term, *self._slopes, *bends]), [bend.number == 0 for bend in bends]
+
+    def _run(self, program: Program, responses: Sequence[Array], indices: Sequence[Array]) -> list[Array]:
+        symbols = dict(zip(self._columns, responses, strict=True))
+        for key, index in zip(self._indices, indices, strict=True):
+            # A scalar's functions need computing only once.
+            symbols[key] = index[0] if isinstance(key, str) and (index == index[0]).all() else index
+        shape = indices[0].shape
+        return [part if np.shape(part) == shape else np.full(shape, part) for part in program(symbols)]
+
+    def values(self, responses: Sequence[Array], indices: Sequence[Array]) -> Array:
+        return self._run(self._value, responses, indices)[0]
+
+    def slopes(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
+        values, *first = self._run(self._first_order, responses, indices)
+        return Expansion(values, first, ())
+
+    def expand(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
+        program, vanishing = self._second_order
+        values, *parts = self._run(program, responses, indices)
+        bends = iter(None if zero else bend for bend, zero in zip(parts[len(indices) :], vanishing, strict=True))
+        return Expansion(
+            values, parts[: len(indices)], [[next(bends) for _ in range(row + 1)] for row in range(len(indices))]
+        )
+
+
+def expression_objective(
+    text: ModelText, term: Term, table: Table, weights: Array | None, threads: int | None
+) -> IndexObjective:
+    """A linear combination stays one index if its parameters appear nowhere else, and rows are independent."""
+    graph, parameters = text.graph, text.parameters
+    separable, keys = graph.is_elementwise(term), graph.symbols([term])
+    combinations = [key for key in keys if isinstance(key, Combination)]
+    by_first = {combination.terms[0][0]: combination for combination in combinations}
+    members = [name for combination in combinations for name, _ in combination.terms]
+    indices: list[Any] = [by_first.get(name, name) for name in parameters if name in by_first or name not in members]
+    order = [name for key in indices for name in ([key] if isinstance(key, str) else [name for name, _ in key.terms])]
+    if not separable or order != parameters or set(members) & set(keys):
+        term, indices = text.expanded(term), list(parameters)
+    columns = [key for key in graph.symbols([term]) if isinstance(key, Column) or key == ONES]
+    designs = [SCALAR if isinstance(key, str) else _design(key, table) for key in indices]
+    bound = IndexColumns(list(column_values(columns, table).values()), designs, [None] * len(designs))
+    rows = bound.rows(table.count, weights, threads, separable)
+    return IndexObjective(ExpressionLaw(term, indices, columns), bound.widths, rows, bound.scalars)
+
+
+def _design(combination: Combination, table: Table) -> Design:
+    names, columns = zip(*combination.terms, strict=True)
+    ones = np.broadcast_to(1.0, (table.count, 1))
+    return Design(names, tuple(ones if column is None else table.numbers(column)[:, None] for column in columns))
+
+
+def column_values(keys: Sequence[Any], table: Table) -> dict[Any, Array]:
+    return {
+        key: np.ones(table.count) if key == ONES else table.numbers(key.column)
+        for key in keys
+        if not isinstance(key, str)
+    }
+
+
+def evaluate(term: Term, table: Table, parameters: Mapping[str, float] | None = None) -> Array:
+    """A term without linear combinations, on every row."""
+    symbols: dict[Any, Any] = column_values(term.graph.symbols([term]), table) | dict(parameters or {})
+    with np.errstate(all="ignore"):
+        values = Program(term.graph, [term])(symbols)[0]
+    return values if np.ndim(values) else np.full(table.count, values)
+
+
+def model_text(table: Table) -> ModelText:
+    return ModelText(lambda name: None if (place := table.find(name)) is None else table.names[place], table.names)
+
+
+def select_rows(
+    table: Table, settings: Settings, used: Sequence[str], where: Any, dropping: Sequence[str] | None
+) -> tuple[Table, Settings, Array | None]:
+    """The rows that pass ``where`` and lack no value in the ``dropping`` columns, with their mask (None for all)."""
+    per_row = {
+        name: np.asarray(read_column(value, table, settings, name, code)).reshape(-1)
+        for name, code in (("weight", Code.BAD_WEIGHTS), ("cluster", Code.UNKNOWN))
+        if (value := getattr(settings, name)) is not None
+    }
+    kept = np.ones(table.count, dtype=bool) if where is None else _row_filter(table, where)
+    for name, values in per_row.items():
+        if len(values) != table.count:
+            raise InputError(
+                f"{name} has {len(values):,} values for {table.count:,} rows",
+                Code.BAD_WEIGHTS if name == "weight" else Code.UNKNOWN,
+            )
+        kept &= True if dropping is None else ~missing_cells(values)
+    kept &= ~table.incomplete_rows(dropping or ())
+    if not kept.any():
+        raise InputError("no rows are left after the filter and the missing values", Code.BAD_DATA_SET)
+    table.refuse_missing(used, 'Pass miss="drop" to leave those rows out', kept)
+    if kept.all():
+        return table, settings.replace(**per_row), None
+    rows = np.flatnonzero(kept)
+    return table.subset(rows), settings.replace(**{name: values[rows] for name, values in per_row.items()}), kept
+
+
+def _row_filter(table: Table, where: Any) -> Array:
+    if isinstance(where, str):
+        text = model_text(table)
+        term = text.expression(where)
+        if text.starts:
+            raise InputError("where may hold no parameter")
+        return np.nan_to_num(evaluate(term, table)) != 0
+    mask = np.array(where)
+    if mask.dtype != bool or mask.shape != (table.count,):
+        raise InputError(f"where must be a condition as text, or True or False for each of the {table.count:,} rows")
+    return mask
