@@ -86,7 +86,8 @@ def nist():
         for problem, start in runs * 5
     ]
     print(
-        f"  with starts moved by up to 5%: {sum(b >= 6 for b, _, _ in moved)} of {len(moved)} reach the certified estimates"
+        f"  with starts moved by up to 5%: {sum(b >= 6 for b, _, _ in moved)} of {len(moved)} "
+        "reach the certified estimates"
     )
 
 

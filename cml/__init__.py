@@ -1,6 +1,7 @@
 """Constrained maximum likelihood, compatible with GAUSS CML 2.0."""
 
 from cml import datasets
+from cml.data.files.reader import read_table
 from cml.errors import BetterMaximumWarning, CMLWarning, ConvergenceWarning, InputError
 from cml.estimation.draws import Draws
 from cml.estimation.fit import fit
@@ -48,4 +49,5 @@ __all__ = [
     "fit",
     "mlexp",
     "nl",
+    "read_table",
 ]

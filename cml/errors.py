@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import IntEnum
 from types import FrameType
 from typing import Any
@@ -112,8 +114,22 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
 
 
+_FIRST_ROW = ContextVar("first_row", default=0)
+
+
+@contextmanager
+def rows_counted_from(first: int) -> Iterator[None]:
+    """While one part of a large table is checked, messages still count rows from the table's start."""
+    token = _FIRST_ROW.set(first)
+    try:
+        yield
+    finally:
+        _FIRST_ROW.reset(token)
+
+
 def describe_rows(rows: Any) -> str:
     """Name row positions in a message."""
+    rows = rows + _FIRST_ROW.get()
     shown = listing(rows) if len(rows) <= 8 else f"{', '.join(map(str, rows[:8]))} and {len(rows) - 8:,} more"
     return f"{'row' if len(rows) == 1 else 'rows'} {shown} (counting from 0)"
 

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.sources import Source
 from cml.data.tables import Table
 from cml.errors import Code, InputError
 from cml.estimation.fit import announce, estimate
@@ -13,24 +14,22 @@ from cml.inference.fitted import Fitted
 from cml.problem.index_objective import IndexObjective
 from cml.problem.parameters import Names, read_start
 from cml.problem.problem import index_problem
-from cml.problem.weights import read_weights
 from cmlcount.laws.bivariate import Supreme
 from cmlcount.laws.family import Family
 from cmlcount.result import CountResult
-from cmlcount.sample import Specification, draw_sample, refuse_gaps
+from cmlcount.sample import Specification, open_sample, refuse_gaps
 from cmlcount.settings import CountSettings
 from cmlcount.start import start_values
 from cmlcount.supreme_edge import fit_within_edge
 
 
-def fit_model(specification: Specification, table: Table, settings: CountSettings) -> CountResult:
+def fit_model(specification: Specification, data: Table | Source, settings: CountSettings) -> CountResult:
     family = specification.family
     _refuse_foreign_settings(family, settings)
     with np.errstate(all="ignore"):
-        sample = draw_sample(specification, table, settings)
-        settings, columns, count = sample.settings, sample.columns, sample.table.count
-        rows = columns.rows(count, read_weights(settings, None, count), settings.threads)
-        objective = IndexObjective(family, columns.widths, rows, columns.scalars)
+        sample = open_sample(specification, data, settings)
+        settings, columns = sample.settings, sample.columns
+        objective = IndexObjective(family, columns.widths, sample.rows, columns.scalars)
         own_names = Names(specification.parameter_names(columns.designs))
         start, names = read_start(start_values(family, objective, own_names, settings), settings.par_names, own_names)
         problem = index_problem(objective, start, names, settings, _limits(family, len(names)))

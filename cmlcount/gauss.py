@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cml.data.formula import Formula
-from cml.data.tables import Table
+from cml.data.sources import as_table, open_table
 from cml.errors import InputError
 from cml.gauss.arguments import by_name, column_positions, is_nothing
 from cml.gauss.estimation import with_solver
@@ -124,7 +124,8 @@ def _print(b: Any, llik: float, settings: CountSettings, **columns: Any) -> None
 def _run(
     family: Family, dataset: Any, outcomes: Sequence[Any], regressors: Sequence[Any], settings: CountSettings
 ) -> Outputs:
-    table = Table(dataset, settings)
+    data = open_table(dataset, settings)
+    table = as_table(data, settings)
 
     def names(columns: Any, label: str) -> tuple[str, ...]:
         return () if is_nothing(columns) else tuple(table.names[at] for at in column_positions(table, columns, label))
@@ -136,7 +137,7 @@ def _run(
     formulas = {columns: Formula.of_columns(columns) for columns in lists}
     specification = Specification(family, [found[0] for found in dependent], [formulas[columns] for columns in lists])
     named = {name: by_name(table, getattr(settings, name), name) for name in ("censor", "fix", "weight", "cluster")}
-    result = fit_model(specification, table, with_solver(settings.replace(**named), "cvxpy"))
+    result = fit_model(specification, data, with_solver(settings.replace(**named), "cvxpy"))
     if draws := result.draws:
         return Outputs.of(draws.mean, draws.cov, draws.f * (result.nobs or 0), result=result, draws=draws)
     return Outputs.of(result.x, result.cov, result.loglik, result=result)

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from cml.data.formula import Formula
+from cml.data.sources import as_table, open_table
 from cml.data.tables import Table
 from cml.errors import InputError
 from cml.settings import Settings, resolve
@@ -101,8 +102,8 @@ def _settings(settings: Settings | None, changes: dict[str, Any], **arguments: A
 
 
 def _fit(family: Family, formula: str, data: Any, settings: CountSettings) -> CountResult:
-    table = Table(data, settings)
-    return fit_model(read_specification(family, formula, table), table, settings)
+    data = open_table(data, settings)
+    return fit_model(read_specification(family, formula, as_table(data, settings)), data, settings)
 
 
 def read_specification(family: Family, formula: str, table: Table) -> Specification:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array, as_floats, as_vector
+from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.result import Result
@@ -31,7 +32,7 @@ class CountResult(Result):
         self._specification = specification
         self._family = specification.family
         self._sample = sample
-        self.dropped = sample.dropped
+        self.dropped = int(sample.tallies[0])
         if sample.settings.inference == "boot" and self.converged:
             self.draws = self.bootstrap()
             self._use_resampled(self.draws.cov, f"bootstrap, {len(self.draws.draws):,} draws")
@@ -130,8 +131,13 @@ class CountResult(Result):
 
     @property
     def _weights(self) -> Array:
-        weights = self._fitted.problem.objective.rows.weights
+        self._need_fitted_rows()
+        weights = self._sample.rows.weights
         return np.ones(self._sample.table.count) if weights is None else weights
+
+    def _need_fitted_rows(self) -> None:
+        if not self._sample.rows.in_memory:
+            raise InputError(NEEDS_MEMORY.format("a figure for each fitted row"))
 
     def _delta_error(self, gradient: Array) -> float:
         """A parameter without a finite estimate spoils only the effects that depend on it."""
@@ -143,7 +149,9 @@ class CountResult(Result):
     def _apply(self, data: Any, exposure: Any) -> Applied:
         sample = self._sample
         table = sample.table if data is None else Table(data, sample.settings)
-        if data is not None:
+        if data is None:
+            self._need_fitted_rows()
+        else:
             table.refuse_missing(self._specification.variables, "Drop or fill those rows first")
         if exposure is None and sample.exposure is not None:
             exposure = sample.exposure if data is None else sample.settings.fix
@@ -160,7 +168,7 @@ class CountResult(Result):
         sample = self._sample
         facts = [("Dropped", f"{self.dropped:,} with missing values")] if self.dropped else []
         if sample.observed is not None:
-            facts.append(("Censored", count(float(self._weights @ (1 - sample.observed)))))
+            facts.append(("Censored", count(sample.tallies[1])))
         facts.append(("Outcome", ", ".join(self._specification.outcomes)))
         if sample.exposure is not None:
             facts.append(("Exposure", sample.settings.fix if isinstance(sample.settings.fix, str) else "as given"))

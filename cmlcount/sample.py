@@ -1,7 +1,8 @@
 """From a table to the checked columns of a count or duration model."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from cml.arrays import Array, as_vector
 from cml.data.design import SCALAR, Design
 from cml.data.formula import Formula
+from cml.data.rows import Rows
+from cml.data.sources import Source
+from cml.data.streaming import NoRowsLeft, stream
 from cml.data.tables import Table, missing_cells
 from cml.errors import Code, InputError, describe_rows
 from cml.problem.index_objective import IndexColumns
-from cml.problem.weights import checked_weights
+from cml.problem.weights import checked_weights, read_weights
 from cmlcount.laws.family import Family, refuse
 from cmlcount.settings import CountSettings
 
@@ -61,10 +65,11 @@ class Sample:
     observed: Array | None
     exposure: Array | None
     settings: CountSettings
-    dropped: int
+    rows: Rows
+    tallies: list[float]  # rows dropped, the weight censored, then the family's own
 
 
-def draw_sample(specification: Specification, table: Table, settings: CountSettings) -> Sample:
+def draw_sample(specification: Specification, table: Table, settings: Any) -> Sample:
     family = specification.family
     per_row = {name: _per_row(table, settings, name) for name in _PER_ROW if getattr(settings, name) is not None}
     # Plain columns are searched for gaps only once the fit stumbles, which saves a pass over the data.
@@ -81,7 +86,7 @@ def draw_sample(specification: Specification, table: Table, settings: CountSetti
     if gaps.any() and settings.miss != "drop":
         refuse_gaps(specification, table, named)
     if gaps.all():
-        raise InputError("every row has a missing value", Code.UNDEFINED_AT_START)
+        raise NoRowsLeft("every row has a missing value", Code.UNDEFINED_AT_START)
 
     # Checked before any row is dropped, so that messages count rows as the user does.
     counted = ~gaps
@@ -89,6 +94,7 @@ def draw_sample(specification: Specification, table: Table, settings: CountSetti
         counted &= checked_weights(np.where(gaps, 1.0, per_row["weight"]), table.count) > 0
     outcomes = [np.ascontiguousarray(table.numbers(name)) for name in specification.outcomes]
     family.check(outcomes, specification.outcomes, counted, per_row.get("censor"))
+    tallies = family.tally(outcomes, counted, per_row.get("censor"))
     if "fix" in per_row:
         refuse(~gaps & ~((per_row["fix"] > 0) & (per_row["fix"] < np.inf)), "the exposure must be positive, but is not")
     if not counted.all():  # rows of weight 0 stay, and must be harmless
@@ -102,7 +108,31 @@ def draw_sample(specification: Specification, table: Table, settings: CountSetti
     columns = IndexColumns(
         family.prepare(outcomes, observed), specification.designs(table), specification.offsets(exposure)
     )
-    return Sample(table, columns, outcomes, observed, exposure, settings.replace(**per_row), int(gaps.sum()))
+    settings = settings.replace(**per_row)
+    laid_out = columns.rows(table.count, read_weights(settings, None, table.count), settings)
+    laid_out.labels = per_row.get("cluster")
+    weights = 1.0 if laid_out.weights is None else laid_out.weights
+    censored = 0.0 if observed is None else float(((1 - observed) * weights).sum())
+    return Sample(
+        table, columns, outcomes, observed, exposure, settings, laid_out, [int(gaps.sum()), censored, *tallies]
+    )
+
+
+def open_sample(specification: Specification, data: Table | Source, settings: CountSettings) -> Sample:
+    """For a Source the columns are those of a sample, while ``rows`` and ``tallies`` cover everything."""
+    if isinstance(data, Table):
+        sample = draw_sample(specification, data, settings)
+    else:
+        named = [value for value in (settings.censor, settings.fix) if value is not None]
+        if not all(isinstance(value, str) for value in named):
+            raise InputError("with streamed or distributed data, censor and the exposure must name columns")
+        columns = [*specification.outcomes, *specification.variables, *named]
+        part, rows, tallies = stream(
+            data, columns, specification.formulas, functools.partial(draw_sample, specification), settings
+        )
+        sample = replace(part, settings=settings, rows=rows, tallies=list(tallies))
+    specification.family.check_tallies(sample.tallies[2:], specification.outcomes)
+    return sample
 
 
 def refuse_gaps(specification: Specification, table: Table, others: Sequence[str] = ()) -> None:

@@ -21,9 +21,9 @@ _BLOCK_CELLS = 2**18
 _FEWEST_ROWS, _MOST_ROWS = 2048, 16384
 
 
-def block_slices(count: int, width: int) -> list[slice]:
+def block_slices(count: int, width: int, factor: float = 1.0) -> list[slice]:
     """Even blocks that depend on the shape of the data alone, never on the thread count."""
-    most = min(max(_BLOCK_CELLS // max(width, 1), _FEWEST_ROWS), _MOST_ROWS)
+    most = max(1, int(factor * min(max(_BLOCK_CELLS // max(width, 1), _FEWEST_ROWS), _MOST_ROWS)))
     blocks = max(1, -(-count // most))
     edges = [count * block // blocks for block in range(blocks + 1)]
     return [slice(edges[block], edges[block + 1]) for block in range(blocks)]

@@ -44,6 +44,7 @@ class Formula:
         self.text = text
         self._parsed: Any = None
         self._coding: Any = None
+        self._factors: dict[str, list[str]] = {}
         names = [name for term in text.split("+") if (name := term.strip()) != "1"] if text.strip() else []
         # A sum of numeric columns needs neither formulaic nor a copy of the data.
         if all(_PLAIN_NAME.fullmatch(name) and table.is_numeric(name) for name in names):
@@ -51,19 +52,32 @@ class Formula:
         else:
             self._parsed = _parse(text)
             factors = (factor for term in self._parsed for factor in term.factors)
-            self.columns = list(dict.fromkeys(name for factor in factors for name in _columns(factor, table)))
+            self._factors = {factor.expr: list(_columns(factor, table)) for factor in factors}
+            self.columns = list(dict.fromkeys(name for names in self._factors.values() for name in names))
 
     @classmethod
     def of_columns(cls, columns: Sequence[str]) -> "Formula":
         """A constant and these numeric columns, whatever their names look like."""
         formula = object.__new__(cls)
         formula.text, formula.columns = " + ".join(columns), list(columns)
-        formula._parsed = formula._coding = None
+        formula._parsed, formula._coding, formula._factors = None, None, {}
         return formula
 
     @property
     def is_plain(self) -> bool:
         return self._parsed is None
+
+    def categories(self, table: Table) -> list[str]:
+        """The columns that may enter as categories."""
+        wrapped = (name for term, names in self._factors.items() if "C(" in term for name in names)
+        return list(dict.fromkeys([*wrapped, *(name for name in self.columns if not table.is_numeric(name))]))
+
+    def refuse_stateful(self) -> None:
+        for term in self._factors:
+            if re.search(r"\b(bs|cc|center|cr|cs|lag|poly|scale|standardize)\(", term):
+                raise InputError(
+                    f"the term {term} depends on all rows, so it needs the data in memory; store it as a column"
+                )
 
     def levels(self, column: str) -> list[Any] | None:
         """The levels of a column that the formula treats as a category, the base first."""
@@ -78,6 +92,10 @@ class Formula:
         """The regressors. The first call fixes category levels and the state of transforms for later ones."""
         if self._parsed is None:
             return Design.from_columns(table, self.columns)
+        for name in (
+            name for term, names in self._factors.items() if "C(" not in term and self._coding is None for name in names
+        ):
+            table.refuse_stray_words(name)
         matrix = self._materialise(table.frame(self.columns))
         names = tuple(map(str, matrix.model_spec.column_names))
         if not names:
@@ -94,6 +112,10 @@ class Formula:
         from formulaic.errors import DataMismatchWarning, FormulaicError
 
         functions = {name: getattr(np, name) for name in _NUMPY.split() if name not in frame}
+        # formulaic knows only some of pandas' text types as categories.
+        frame = frame.astype(
+            {name: object for name, kind in frame.dtypes.items() if kind.type is str and kind.name != "category"}
+        )
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)

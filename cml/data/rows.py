@@ -8,6 +8,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.blocks import add_up, block_slices, map_blocks, spread_rows
+from cml.settings import Settings
 
 Outcome = TypeVar("Outcome")
 
@@ -16,6 +17,7 @@ class Block(NamedTuple):
     data: Any
     weights: Array | None
     rows: slice
+    labels: Array | None = None  # of the clusters, where the data is streamed
 
     @property
     def size(self) -> int:
@@ -35,8 +37,11 @@ class Rows:
     """Observations in memory. ``take`` turns a selection of rows into what the likelihood reads.
 
     With a ``width`` (the number of columns) the rows are independent and may be split and sampled;
-    without one they always travel together.
+    without one they travel together, or in the given ``slices`` one after another.
     """
+
+    in_memory = True
+    labels: Array | None = None
 
     def __init__(
         self,
@@ -46,14 +51,36 @@ class Rows:
         weights: Array | None = None,
         threads: int | None = None,
         keep: bool = False,
+        slices: list[slice] | None = None,
     ) -> None:
         self.take = take
         self.count = count
         self.width = width
         self.weights = weights
         self.threads = threads
-        self.slices = [slice(0, count)] if width is None else block_slices(count, width)
+        self.slices = slices or ([slice(0, count)] if width is None else block_slices(count, width))
         self._kept = [take(rows) for rows in self.slices] if keep or len(self.slices) == 1 else None
+
+    @classmethod
+    def laid_out(
+        cls,
+        take: Callable[[slice | Array], Any],
+        count: int,
+        width: int | None,
+        weights: Array | None,
+        settings: Settings,
+        keep: bool = False,
+    ) -> "Rows":
+        """In blocks as ``row`` and ``rowfac`` ask."""
+        slices = None if width is None else block_slices(count, width, settings.rowfac)
+        if settings.row:
+            slices = [slice(first, min(first + settings.row, count)) for first in range(0, count, settings.row)]
+        return cls(take, count, width, weights, 1 if width is None else settings.threads, keep, slices)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all rows are one block."""
+        return len(self.slices) == 1
 
     @property
     def total_weight(self) -> float:
@@ -62,7 +89,8 @@ class Rows:
     def block(self, number: int) -> Block:
         rows = self.slices[number]
         data = self.take(rows) if self._kept is None else self._kept[number]
-        return Block(data, None if self.weights is None else self.weights[rows], rows)
+        weights, labels = self.weights, self.labels
+        return Block(data, None if weights is None else weights[rows], rows, None if labels is None else labels[rows])
 
     def map(self, kernel: Callable[[Block], Outcome]) -> Iterator[Outcome]:
         return map_blocks(lambda number: kernel(self.block(number)), range(len(self.slices)), self.threads)
@@ -96,7 +124,7 @@ class Rows:
             return part.block(0)
         return Block(part.take(slice(None)), part.weights, slice(0, part.count))
 
-    def with_weights(self, weights: Array) -> Self:
+    def with_weights(self, weights: Array | None) -> Self:
         other = copy.copy(self)
         other.weights = weights
         return other

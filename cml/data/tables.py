@@ -25,7 +25,7 @@ def load(data: Any) -> Any:
     """Read a path; leave everything else as it is."""
     if not is_path(data):
         return data
-    from cml.data.files import read_table
+    from cml.data.files.reader import read_table
 
     return read_table(data)
 
@@ -60,6 +60,8 @@ def take_rows(data: Any, rows: slice | Array) -> Any:
         return data
     if isinstance(data, list) and not isinstance(rows, slice):
         return [data[row] for row in rows]
+    if hasattr(data, "column_names") and not isinstance(rows, slice):
+        return data.take(rows)
     return data.iloc[rows] if is_pandas(data) else data[rows]
 
 
@@ -67,8 +69,17 @@ class Table:
     """A data frame, a dict of arrays or a matrix, seen as named columns. Nothing is copied."""
 
     def __init__(self, data: Any, settings: Settings | None = None) -> None:
-        data = load(data)
+        if is_path(data):
+            from cml.data.files.reader import read_leniently
+
+            data = read_leniently(data)
+        if hasattr(data, "__dask_graph__"):
+            raise InputError(
+                "this needs the data in memory; call .compute() on the Dask collection first", Code.BAD_DATA_SET
+            )
         self.matrix: Array | None = None
+        self.problems: dict[str, str] = data.attrs.get("problems", {}) if is_pandas(data) else {}
+        data = _from_other_frames(data)
         if is_pandas(data) and data.ndim == 1:
             data = data.to_frame()
         if isinstance(data, np.ndarray) and data.dtype.names:
@@ -124,11 +135,35 @@ class Table:
         """A column as floats, with NaN for missing values."""
         raw = self.raw(column)
         name = f"column {self.names[self.position(column)]!r}"
+        self._raise_problem(column)
         if raw.dtype.kind in "mM":
             raise InputError(f"{name} holds dates or times; convert them to numbers first", retcode)
         if not self.is_numeric(column):
             return _parse_numbers(raw, name, retcode)
         return as_vector(raw if isinstance(raw.dtype, np.dtype) else raw.to_numpy(float, na_value=np.nan), name)
+
+    def refuse_stray_words(self, column: str) -> None:
+        """A column of numbers with a few words in it must not pass for a category."""
+        self._raise_problem(column)
+        raw = self.raw(column)
+        if self.is_numeric(column) or str(raw.dtype) == "category" or raw.dtype.kind in "mM":
+            return
+        import pandas as pd
+
+        cells = pd.Series(np.asarray(raw[:1000], dtype=object)).dropna()
+        if (
+            len(cells)
+            and pd.to_numeric(cells, errors="coerce").notna().mean() >= 0.5
+            and not cells.isin([True, False]).all()
+        ):
+            self.numbers(column)
+            raise InputError(
+                f"column {column!r} holds numbers as text; convert it, or write C({column}) for a category"
+            )
+
+    def _raise_problem(self, column: str | int) -> None:
+        if problem := self.problems.get(self.names[self.position(column)]):
+            raise InputError(problem, Code.BAD_DATA_SET)
 
     def missing(self, column: str | int) -> Array:
         return missing_cells(self.raw(column))
@@ -149,7 +184,7 @@ class Table:
 
     def subset(self, rows: Array) -> "Table":
         part = object.__new__(Table)
-        part.names = self.names
+        part.names, part.problems = self.names, self.problems
         part.matrix = None if self.matrix is None else self.matrix[rows]
         part._columns = (
             [take_rows(column, rows) for column in self._columns] if part.matrix is None else list(part.matrix.T)
@@ -175,6 +210,42 @@ class Table:
         gaps = {self.names[self.position(column)]: np.flatnonzero(self.missing(column) & among) for column in columns}
         found = [f"column {name!r} in {describe_rows(rows)}" for name, rows in gaps.items() if len(rows)]
         raise InputError(f"missing values (NaN): {'; '.join(found)}. {advice}", Code.UNDEFINED_AT_START)
+
+
+def stack(tables: Sequence[Table]) -> Table:
+    """Tables with the same columns, one below the other."""
+    first = tables[0]
+    if first.matrix is not None:
+        return Table(
+            np.vstack([table.select(range(len(first.names))) for table in tables]), Settings(altnam=first.names)
+        )
+    import pandas as pd
+
+    return Table(pd.concat([table.frame(first.names) for table in tables], ignore_index=True))
+
+
+def _from_other_frames(data: Any) -> Any:
+    """Polars and Arrow tables as dicts of columns. Categories keep the order of their levels."""
+    library = type(data).__module__.partition(".")[0]
+    if library == "pyarrow" and hasattr(data, "column_names"):
+        return {
+            name: column.to_pandas() if hasattr(column.type, "index_type") else column.to_numpy(zero_copy_only=False)
+            for name, column in zip(data.column_names, data.columns, strict=True)
+        }
+    if library == "polars":
+        data = data.collect() if hasattr(data, "collect") else data
+        return {
+            column.name: _from_polars(column) for column in (data.get_columns() if hasattr(data, "columns") else [data])
+        }
+    return data
+
+
+def _from_polars(column: Any) -> Any:
+    if (levels := getattr(column.dtype, "categories", None)) is None or not hasattr(levels, "to_list"):
+        return column.to_numpy()
+    import pandas as pd
+
+    return pd.Series(pd.Categorical(column.to_numpy(), levels.to_list()))
 
 
 def missing_cells(values: Any) -> Array:

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cml.data.tables import load
+from cml.data.sources import is_dask, open_source
+from cml.data.tables import Table, is_path, load
 from cml.errors import Code, ConvergenceWarning, warn
 from cml.estimation.result import Result
 from cml.inference.covariance import Covariance, check_kind
@@ -36,7 +37,8 @@ def fit(
         Start values: a sequence, or a dict that also names the parameters. For an IndexModel a dict
         may leave parameters out, and those start at 0.
     data
-        Reaches ``loglik`` as it is given. A path is read into a data frame.
+        Reaches ``loglik`` as it is given. A path is read into a data frame, or streamed if the file is large
+        and the rows are independent. A Dask collection stays on its workers.
     settings, **changes
         A Settings object, and changes to any of its fields.
 
@@ -53,9 +55,11 @@ def fit(
     [4.] [1.1547]
     """
     settings = resolve(Settings, settings, changes)
-    data = load(data)
+    indexed = isinstance(loglik, IndexModel)
+    source = open_source(data, settings) if indexed or settings.separable or settings.row or is_dask(data) else None
+    data = source or (Table(data, settings) if indexed and is_path(data) else load(data))
     problem = prepare(loglik, start, data, settings)
-    return announce(Result(*estimate(problem, settings, data, plain=not isinstance(loglik, IndexModel))))
+    return announce(Result(*estimate(problem, settings, data, plain=not indexed)))
 
 
 def prepare(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, settings: Settings) -> Problem:
@@ -69,7 +73,7 @@ def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = Fals
     if plain and settings.separable:
         # At the solution: start values such as zeros often switch the dependence between rows off.
         with np.errstate(all="ignore"):
-            check_separable(problem.objective, data, solution.x)
+            check_separable(problem.objective, solution.x)
     fitted = Fitted(problem, solution, settings, data)
     covariance = Covariance(fitted, settings)
     if solution.code == Code.CONVERGED and covariance.kind != "none" and not covariance.available:

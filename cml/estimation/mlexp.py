@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cml.data.sources import as_table, open_table
+from cml.data.streaming import NEEDS_MEMORY, Plain, stream
 from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.fit import announce, estimate
@@ -32,18 +34,31 @@ def mlexp(
     overrides start values in the text, ``where`` filters rows, and ``miss="drop"`` leaves out incomplete ones.
     """
     settings = resolve(Settings, settings, changes)
-    table = Table(data, settings)
-    text = model_text(table)
+    data = open_table(data, settings)
+    text = model_text(as_table(data, settings))
     term = text.expression(expression)
     if not text.starts:
         raise InputError("the expression has no parameter; write one in braces, like {b}")
     used = text.columns(term)
-    table, settings, _ = select_rows(
-        table, settings, used, where, used if missing_rule("miss", miss) == "drop" else None
-    )
+    dropping = used if missing_rule("miss", miss) == "drop" else None
+
+    def build(table: Table, given: Settings) -> Plain:
+        table, given, _ = select_rows(table, given, used, where, dropping)
+        objective = expression_objective(text, term, table, read_weights(given, None, table.count), given)
+        objective.rows.labels = given.cluster
+        return Plain(objective.rows, (objective, table, given))
+
     defaults = np.array([text.starts[name] for name in text.parameters])
     start, names = read_start(initial, settings.par_names, text.parameters, defaults, "initial")
     with np.errstate(all="ignore"):
-        objective = expression_objective(text, term, table, read_weights(settings, None, table.count), settings.threads)
+        if isinstance(data, Table):
+            objective, data, settings = build(data, settings).extra
+        elif not text.graph.is_elementwise(term) or not isinstance(where, str | None):
+            raise InputError(NEEDS_MEMORY.format("@cum, @sum or a mask as where"))
+        else:
+            filtered = model_text(data.head())
+            columns = used + (filtered.columns(filtered.expression(where)) if where else [])
+            sample, rows, _ = stream(data, columns, (), build, settings)
+            objective = sample.extra[0].on_rows(rows)
         problem = index_problem(objective, start, names, settings)
-    return announce(Result(*estimate(problem, settings, table)))
+    return announce(Result(*estimate(problem, settings, data)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array, as_floats
+from cml.data.sources import as_table, open_source
 from cml.data.tables import Table
 from cml.errors import Code, InputError
 from cml.problem.weights import read_column
@@ -43,13 +44,17 @@ def by_name(table: Table, value: Any, label: str) -> Any:
     return table.names[column_positions(table, value, label)[0]] if is_one else value
 
 
-def select_data(dataset: Any, columns: Any, settings: Settings) -> tuple[Array | None, Settings]:
-    """The matrix that ``fct`` receives. Weights and clusters may name columns that it leaves out."""
+def select_data(dataset: Any, columns: Any, settings: Settings) -> tuple[Any, Settings]:
+    """The matrix that ``fct`` receives, or its Source. Weights and clusters may name columns that it leaves out."""
     if is_nothing(dataset):
         return None, settings
-    table = Table(dataset, settings)
+    source = open_source(dataset, settings) if settings.separable or settings.row else None
+    table = as_table(source or dataset, settings)
     chosen = range(len(table.names)) if is_nothing(columns) else column_positions(table, columns, "vars")
     named = {name: by_name(table, getattr(settings, name), name) for name in ("weight", "cluster")}
+    if source is not None:
+        source.selected = [table.names[place] for place in chosen]
+        return source, settings.replace(**named)
     for name, value in named.items():
         named[name] = read_column(value, table, settings, name, Code.BAD_WEIGHTS if name == "weight" else Code.UNKNOWN)
     return table.select(chosen), settings.replace(**named)

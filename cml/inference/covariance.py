@@ -37,7 +37,7 @@ def check_kind(problem: Problem, settings: Settings, data: object) -> None:
         raise InputError(
             f"the {kind} covariance needs a log-likelihood that returns one value per observation, not a total"
         )
-    if kind == "cluster" or settings.cluster is not None:
+    if (kind == "cluster" or settings.cluster is not None) and problem.objective.rows.in_memory:
         cluster_codes(settings.cluster, data, settings, problem.objective.rows.count)
 
 
@@ -62,8 +62,7 @@ class Covariance:
         fitted.need_observations(f"the {self.kind} covariance")
         with np.errstate(all="ignore"):
             if self.kind == "cluster":
-                count = fitted.problem.objective.rows.count
-                return clustered(fitted, cluster_codes(settings.cluster, fitted.data, settings, count))
+                return clustered(fitted, settings)
             if self.kind == "hac":
                 return autocorrelated(fitted, settings.hac_lags, settings.hac_kernel)
         return fitted.outer_product

@@ -12,6 +12,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.rows import Block
+from cml.data.streaming import NEEDS_MEMORY
 from cml.errors import MEANINGS, Code, InputError, listing, warn
 from cml.inference.covariance import Covariance
 from cml.inference.draws_file import open_draws
@@ -41,6 +42,8 @@ class Resampled:
 def resample(fitted: Fitted, settings: Settings, bayes: bool, advance: Callable[[int], Any]) -> Resampled:
     """``advance`` hears of each number of replicates finished."""
     fitted.need_observations("resampling")
+    if not fitted.problem.objective.rows.in_memory:
+        raise InputError(NEEDS_MEMORY.format("resampling"))
     deadline = time.monotonic() + 60 * settings.max_time
     rows, model = fitted.problem.objective.rows, local_model(fitted, Covariance(fitted, Settings()))
     if bayes and (model is None or settings.cluster is not None or fitted.solution.verdict.flat):

@@ -32,22 +32,31 @@ def cluster_codes(cluster: Any, data: Any, settings: Settings, count: int) -> Ar
     return codes
 
 
-def clustered(fitted: Fitted, codes: Array) -> Array:
+def clustered(fitted: Fitted, settings: Settings) -> Array:
     """The outer product of the clusters' score sums, times G / (G - 1)."""
-    objective = fitted.problem.objective
-    sums = np.zeros((codes.max() + 1, len(fitted.solution.x)))
+    objective, codes = fitted.problem.objective, None
+    if objective.rows.in_memory:
+        codes = cluster_codes(settings.cluster, fitted.data, settings, objective.rows.count)
+    elif not isinstance(settings.cluster, str) or settings.cluster != fitted.settings.cluster:
+        raise InputError("with streamed or distributed data, cluster must name a column in the fit itself")
 
     def by_cluster(block: Block, scores: Array) -> tuple[Array, Array]:
-        present, local = np.unique(codes[block.rows], return_inverse=True)
-        return present, np.array([np.bincount(local, row) for row in block.weigh(scores)]).T
+        labels = block.labels if codes is None else codes[block.rows]
+        assert labels is not None
+        if (gaps := missing_cells(labels)).any():
+            raise InputError(f"cluster is missing in {describe_rows(np.flatnonzero(gaps) + block.rows.start)}")
+        return _sum_by_label(labels, block.weigh(np.vstack([scores, np.ones(block.size)])))
 
-    for present, part in objective.map_scores(
-        fitted.point, fitted.problem.constraints, fitted.iterate.derivatives, by_cluster
-    ):
-        sums[present] += part
-    weights = objective.rows.weights
-    groups = len(sums) if weights is None else np.count_nonzero(np.bincount(codes, weights))
-    return sums.T @ sums * (groups / max(groups - 1, 1))
+    parts = objective.map_scores(fitted.point, fitted.problem.constraints, fitted.iterate.derivatives, by_cluster)
+    labels, sums = zip(*parts, strict=True)
+    totals = _sum_by_label(np.concatenate(labels), np.hstack(sums))[1]
+    groups = int(np.count_nonzero(totals[-1]))
+    return totals[:-1] @ totals[:-1].T * (groups / max(groups - 1, 1))
+
+
+def _sum_by_label(labels: Array, table: Array) -> tuple[Array, Array]:
+    present, places = np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)
+    return present, np.array([np.bincount(places, row) for row in table])
 
 
 def default_lags(count: int) -> int:

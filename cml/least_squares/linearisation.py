@@ -55,7 +55,7 @@ def linearise(
 
     def weighted(block: Block) -> tuple[Array, Array, float]:
         values, slopes = found or regression.linearise(x, block)
-        if len(rows.slices) == 1:
+        if rows.is_whole:
             kept.append((values, slopes))
         table = np.empty((size + 1, block.size))
         table[:size] = slopes
@@ -65,12 +65,12 @@ def linearise(
         return table, block.weigh(slopes).sum(axis=1), np.dot(block.weigh(block.data[0]), block.data[0])
 
     def gram(block: Block) -> tuple[Array, Array, float]:
-        table, *sums = weighted(block)
-        return np.dot(table, table.T), sums[0], sums[1]
+        table, sums, squares = weighted(block)
+        return np.dot(table, table.T), sums, squares
 
     def reduced(block: Block) -> tuple[Array, Array, float]:
-        table, *sums = weighted(block)
-        return _triangle(table.T), sums[0], sums[1]
+        table, sums, squares = weighted(block)
+        return _triangle(table.T), sums, squares
 
     whole = None
     if rows.count >= _GRAM_FROM:

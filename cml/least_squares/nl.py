@@ -57,7 +57,7 @@ def nl(
         nl's own (``vce``, ``weight``, ``where``, ``lnlsq``, ``loss``, ``method``, ...) and the engine's
         settings, constraints included.
     """
-    chosen, data = read_options(settings, options), load(data)
+    chosen, data = read_options(settings, options), load(data) if callable(model) else data
     with np.errstate(all="ignore"):
         built, table, chosen, kept = (_from_function if callable(model) else _from_text)(model, data, initial, chosen)
         check_variance(chosen, built.own_loss is None)
@@ -161,7 +161,7 @@ def _from_text(
 def _g7_objective(
     text: Any, label: str, right: Any, table: Table, weights: Array | None, settings: LeastSquaresSettings
 ) -> Objective:
-    objective = expression_objective(text, -right, table, weights, settings.threads)
+    objective = expression_objective(text, -right, table, weights, settings)
     if label == "last":
         if weights is not None or settings.vce not in ("gnr", "none"):
             raise InputError('"last" is one number, so it takes no weights and only the default variance')

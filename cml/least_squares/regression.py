@@ -125,8 +125,8 @@ class TextRegression(Regression):
         self._value, self._linear = Program(graph, [fitted]), Program(graph, [fitted, *self._slopes(fitted)])
         columns, target = column_values(graph.symbols([fitted]), table), self.target
         width = 4 * len(self._names) if graph.is_elementwise(right) else None
-        self.rows = Rows(
-            lambda rows: (target[rows], take_rows(columns, rows)), table.count, width, weights, settings.threads
+        self.rows = Rows.laid_out(
+            lambda rows: (target[rows], take_rows(columns, rows)), table.count, width, weights, settings
         )
 
     @cached_property
@@ -174,7 +174,7 @@ class TextRegression(Regression):
         return self._of_term(-loss) if isinstance(loss, Term) else self._function_loss(settings, loss)
 
     def _of_term(self, term: Term) -> Objective:
-        objective = expression_objective(self._text, term, self._table, self.rows.weights, self.rows.threads)
+        objective = expression_objective(self._text, term, self._table, self.rows.weights, self._settings)
         return objective.as_chosen(self._settings)
 
 
@@ -193,14 +193,10 @@ class FunctionRegression(Regression):
         self._function, self._data, self.y = function, data, y
         self._label = describe("the regression function", function)
         self.scale = Scale.of(y, weights, shift)
-        target, separable = self.target, settings.separable
+        target, separable = self.target, settings.separable or bool(settings.row)
         width = count_columns(data) if separable else None
-        self.rows = Rows(
-            lambda rows: (target[rows], take_rows(data, rows) if separable else data),
-            len(y),
-            width,
-            weights,
-            settings.threads,
+        self.rows = Rows.laid_out(
+            lambda rows: (target[rows], take_rows(data, rows) if separable else data), len(y), width, weights, settings
         )
 
     def _call(self, x: Array, data: Any, count: int | None) -> Array:

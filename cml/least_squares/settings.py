@@ -68,10 +68,8 @@ def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSqu
         raise InputError("weight_type needs weights")
     if chosen.noconstant and chosen.hasconstant:
         raise InputError("noconstant and hasconstant contradict each other")
-    if chosen.num_obs or chosen.grad_proc or chosen.hess_proc:
-        raise InputError(
-            "nl takes no num_obs, grad_proc or hess_proc: it counts the rows and finds the derivatives itself"
-        )
+    if chosen.num_obs or chosen.lag or chosen.grad_proc or chosen.hess_proc:
+        raise InputError("nl takes no num_obs, lag, grad_proc or hess_proc")
     if chosen.vce and chosen.cov_par and variance_kind("cov_par", chosen.cov_par) != chosen.vce:
         raise InputError("vce and cov_par ask for different variances")
     vce = chosen.vce or variance_kind("cov_par", chosen_kind(chosen))

@@ -119,5 +119,8 @@ def _verify(found: DirectSearch, problem: Problem, settings: Settings, method: s
         return found.stopped(Code.LINE_SEARCH_FAILED, detail)
     if settings.cov_par == "none":
         return found.stopped(Code.CONVERGED, "the maximum is a kink or an edge, confirmed by further searches")
-    detail = 'the search found a maximum, but a kink or an edge there allows no standard errors; cov_par="none" asks for none'
+    detail = (
+        "the search found a maximum, but a kink or an edge there allows no standard errors; "
+        'cov_par="none" asks for none'
+    )
     return found.stopped(Code.SINGULAR_HESSIAN, detail)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.design import SCALAR, Design
+from cml.data.streaming import NoRowsLeft
 from cml.data.tables import Table, missing_cells
 from cml.errors import Code, InputError
 from cml.expressions.functions import ONES
@@ -70,7 +71,7 @@ class ExpressionLaw(Law):
 
 
 def expression_objective(
-    text: ModelText, term: Term, table: Table, weights: Array | None, threads: int | None
+    text: ModelText, term: Term, table: Table, weights: Array | None, settings: Settings
 ) -> IndexObjective:
     """A linear combination stays one index if its parameters appear nowhere else, and rows are independent."""
     graph, parameters = text.graph, text.parameters
@@ -85,7 +86,7 @@ def expression_objective(
     columns = [key for key in graph.symbols([term]) if isinstance(key, Column) or key == ONES]
     designs = [SCALAR if isinstance(key, str) else _design(key, table) for key in indices]
     bound = IndexColumns(list(column_values(columns, table).values()), designs, [None] * len(designs))
-    rows = bound.rows(table.count, weights, threads, separable)
+    rows = bound.rows(table.count, weights, settings, separable)
     return IndexObjective(ExpressionLaw(term, indices, columns), bound.widths, rows, bound.scalars)
 
 
@@ -134,7 +135,7 @@ def select_rows(
         kept &= True if dropping is None else ~missing_cells(values)
     kept &= ~table.incomplete_rows(dropping or ())
     if not kept.any():
-        raise InputError("no rows are left after the filter and the missing values", Code.BAD_DATA_SET)
+        raise NoRowsLeft("no rows are left after the filter and the missing values", Code.BAD_DATA_SET)
     table.refuse_missing(used, 'Pass miss="drop" to leave those rows out', kept)
     if kept.all():
         return table, settings.replace(**per_row), None

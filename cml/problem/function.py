@@ -9,13 +9,15 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.rows import Block, Rows
-from cml.data.tables import count_columns, count_rows, take_rows
+from cml.data.sources import Source
+from cml.data.streaming import Plain, stream
+from cml.data.tables import Table, count_columns, count_rows, take_rows
 from cml.errors import Code, InputError
 from cml.problem.analytic import AnalyticObjective
 from cml.problem.numerical import NumericalObjective
 from cml.problem.objective import Objective
 from cml.problem.user_calls import Undefined, as_returned, call, describe
-from cml.problem.weights import read_weights
+from cml.problem.weights import read_column, read_weights
 from cml.settings import Settings
 
 
@@ -44,55 +46,119 @@ class UserLikelihood:
 def function_objective(
     function: Callable[..., Any], data: Any, starts: Iterable[Array], settings: Settings
 ) -> Objective:
-    """Find out what kind of likelihood this is, from a call at the first start where it answers."""
-    label = describe("the log-likelihood", function)
-    count = count_rows(data)
-    first = np.full(count or 1, np.nan)
-    for x in starts:
-        with contextlib.suppress(Undefined):
-            returned = as_returned(call(function, x.copy(), data), label)
-            if returned.size != 1 or math.isfinite(returned.item()):
-                first = returned
-                break
-    by_observation = first.size > 1 or count == 1
-    if first.size == 0 or first.size not in first.shape + (1,):
-        raise _wrong_length(label, first.shape, count)
-    declared = (count, settings.num_obs, None if settings.weight is None else np.size(settings.weight))
-    if by_observation and count is not None and first.size not in declared:
-        raise _wrong_length(label, first.shape, count)
-    if not by_observation:
-        _refuse_for_total(settings)
-    weights = read_weights(settings, data, first.size) if by_observation else None
-    if settings.separable:
-        if count is None or (by_observation and count != first.size):
-            raise InputError("separable=True needs data with rows (an array, a table, or a dict or tuple of them)")
-        rows = Rows(lambda part: take_rows(data, part), count, count_columns(data), weights, settings.threads, True)
+    if settings.lag:
+        function, data, settings = _with_lags(function, data, settings)
+    if settings.separable or settings.row:
+        rows = _streamed_rows(data, settings) if isinstance(data, Source) else _split_rows(data, settings)
+        first = rows.pilot(settings.row or 2000) if isinstance(data, Source) else rows.block(0)
+        returned = _first_call(function, first.data, first.size, starts)
+        by_observation, count = len(returned) == first.size, rows.count
+        if len(returned) not in (1, first.size):
+            raise _wrong_length(describe("the log-likelihood", function), returned.shape, first.size)
+        if not by_observation and isinstance(data, Source):
+            _refuse_for_total(settings, settings.num_obs)
+        rows = rows if by_observation or isinstance(data, Source) else rows.with_weights(None)
+    elif isinstance(data, Source):
+        raise InputError("a function of data on a cluster must be separable=True, since no process sees all rows")
     else:
-        rows = Rows(lambda part: data, first.size, weights=weights)
-    values = UserLikelihood(function, by_observation)
+        known = count_rows(data)
+        returned = _first_call(function, data, known, starts)
+        by_observation, count = len(returned) > 1 or known == 1, known or 0
+        declared = (known, settings.num_obs, None if settings.weight is None else np.size(settings.weight))
+        if by_observation and known is not None and len(returned) not in declared:
+            raise _wrong_length(describe("the log-likelihood", function), returned.shape, known)
+        weights = read_weights(settings, data, len(returned)) if by_observation else None
+        rows = Rows(lambda part: data, len(returned), weights=weights)
     analytic = settings.grad_proc or settings.hess_proc
-    objective = (AnalyticObjective if analytic else NumericalObjective)(values, rows, settings)
+    objective = (AnalyticObjective if analytic else NumericalObjective)(
+        UserLikelihood(function, by_observation), rows, settings
+    )
     objective.by_observation = by_observation
     if not by_observation:
-        objective.nobs = settings.num_obs or count
+        _refuse_for_total(settings)
+        objective.nobs = settings.num_obs or count or None
     return objective
 
 
-def check_separable(objective: Objective, data: Any, x: Array) -> None:
-    """Refuse a function whose value on a row depends on other rows."""
-    count = objective.rows.count
+def _first_call(function: Callable[..., Any], data: Any, count: int | None, starts: Iterable[Array]) -> Array:
+    """What the function returns at the first start where it answers; this shows what kind of likelihood it is."""
+    label = describe("the log-likelihood", function)
+    for x in starts:
+        with contextlib.suppress(Undefined):
+            returned = as_returned(call(function, x.copy(), data), label)
+            if returned.size == 0 or returned.size not in (*returned.shape, 1):
+                raise _wrong_length(label, returned.shape, count)
+            if returned.size != 1 or math.isfinite(returned.item()):
+                return returned.reshape(-1)
+    return np.full(count or 1, np.nan)
+
+
+def _split_rows(data: Any, settings: Settings, named: Any = None) -> Rows:
+    """Blocks of ``row`` rows go one after another unless they are also declared separable."""
+    count = count_rows(data)
+    if count is None:
+        raise InputError("separable, row and lag need data with rows: an array, a table, or a dict or tuple of them")
+    weights = read_weights(settings, data if named is None else named, count)
+    width = count_columns(data) if settings.separable else None
+    return Rows.laid_out(lambda part: take_rows(data, part), count, width, weights, settings, keep=True)
+
+
+def _streamed_rows(source: Source, settings: Settings) -> Rows:
+    as_frames, chosen = source.as_frames, source.selected
+
+    def build(table: Table, local: Settings) -> Plain:
+        data = table.select(chosen) if chosen else table.frame(table.names) if as_frames else table.matrix
+        return Plain(_split_rows(data, local, table))
+
+    return stream(source, chosen or source.head().names, (), build, settings).rows
+
+
+def _with_lags(function: Callable[..., Any], data: Any, settings: Settings) -> tuple[Callable[..., Any], Any, Settings]:
+    """One observation at a time, each with the ``lag`` rows before it; the first ``lag`` rows only serve as lags."""
+    lag, count = settings.lag, count_rows(data)
+    if count is None or count <= lag or settings.separable or settings.row > 1:
+        raise InputError(
+            f"lag={lag} needs data with more than {lag} rows, and goes with neither separable nor row above 1"
+        )
+    windows = [take_rows(data, slice(last - lag, last + 1)) for last in range(lag, count)]
+
+    def by_window(one: Callable[..., Any], label: str, rank: int) -> Callable[..., Array]:
+        def stacked(x: Array, _: Any) -> Array:
+            parts = [as_returned(one(x.copy(), window), label) for window in windows]
+            if any(part.size != len(x) ** rank for part in parts):
+                raise InputError(
+                    f"with lag, {label} must return the value of the last row alone, not shape {parts[0].shape}"
+                )
+            return np.reshape(parts, (len(windows), *[len(x)] * rank))
+
+        return stacked
+
+    changes: dict[str, Any] = {"lag": 0, "row": 0}
+    changes |= {
+        name: by_window(getattr(settings, name), name, rank)
+        for rank, name in enumerate(("grad_proc", "hess_proc"), 1)
+        if getattr(settings, name)
+    }
+    if settings.weight is not None:
+        weights = np.ravel(read_column(settings.weight, data, settings, "weight", Code.BAD_WEIGHTS))
+        changes["weight"] = weights[lag:] if len(weights) == count else weights
+    return by_window(function, "the log-likelihood", 0), np.arange(len(windows)), settings.replace(**changes)
+
+
+def check_separable(objective: Objective, x: Array) -> None:
+    """Refuse a function whose value on a row depends on other rows. Streamed data is checked on its sample."""
+    rows = objective.rows if objective.rows.in_memory else objective.rows.sample(2000)
+    count = rows.count
     if count < 2:
         return
 
-    def on(rows: slice, part: Any) -> Array:
-        return objective.block_values(x, Block(part, None, rows))
+    def on(part: slice) -> Array:
+        return objective.block_values(x, Block(rows.take(part), None, part)).copy()
 
     # The blocks of a large problem, or two uneven pieces of a small one.
-    slices = objective.rows.slices
-    pieces = slices if len(slices) > 1 else [slice(0, count // 3 + 1), slice(count // 3 + 1, count)]
+    pieces = [slice(0, count // 3 + 1), slice(count // 3 + 1, count)] if rows.is_whole else rows.slices
     try:
-        whole = on(slice(0, count), data).copy()
-        split = np.concatenate([on(rows, take_rows(data, rows)).copy() for rows in pieces])
+        whole, split = on(slice(0, count)), np.concatenate([on(part) for part in pieces])
     except Undefined:
         return
     if not objective.by_observation:
@@ -116,9 +182,9 @@ def _wrong_length(label: str, shape: tuple[int, ...], count: int | None) -> Inpu
     )
 
 
-def _refuse_for_total(settings: Settings) -> None:
+def _refuse_for_total(settings: Settings, rescaled: Any = None) -> None:
     need = "needs a log-likelihood that returns one value per observation, but this one returns a total"
-    if settings.weight is not None:
-        raise InputError(f"weight {need}", Code.BAD_WEIGHTS)
+    if settings.weight is not None or rescaled:
+        raise InputError(f"{'num_obs with streamed data' if rescaled else 'weight'} {need}", Code.BAD_WEIGHTS)
     if "bhhh" in (settings.algorithm, *(column.algorithm for column in settings.switch or ())):
         raise InputError(f"the BHHH algorithm {need}")

@@ -9,6 +9,8 @@ import numpy as np
 from cml.arrays import Array, as_vector
 from cml.data.design import SCALAR, Design
 from cml.data.formula import Formula
+from cml.data.sources import Source, as_table
+from cml.data.streaming import Plain, stream
 from cml.data.tables import Table
 from cml.errors import Code, InputError, describe_rows, listing, unknown_name
 from cml.problem.index_law import UserLaw
@@ -61,39 +63,56 @@ def bind(model: IndexModel, data: Any, settings: Settings) -> tuple[IndexObjecti
     """The model's objective on the data, and the names of its parameters."""
     responses = _listed(model.response)
     offsets = [(model.offsets or {}).get(name) for name in model.equations]
-    uses_table = any(isinstance(item, str) for item in (*responses, *offsets, *model.equations.values()))
-    table = Table(data, settings) if uses_table else None
+    parts = [item for item in (*responses, *offsets, *model.equations.values()) if item is not None]
+    named = [item for item in parts if isinstance(item, str)]
+    if isinstance(data, Source) and len(named) < len(parts):
+        raise InputError("with streamed or distributed data, responses, offsets and equations must name columns")
+    table = as_table(data, settings) if named else None
+    formulas = {name: Formula(text, table) for name, text in model.equations.items() if table and isinstance(text, str)}
+    used = [item for item in (*responses, *offsets) if isinstance(item, str)]
+    used += [name for formula in formulas.values() for name in formula.columns]
+    equations = dict(model.equations)
 
-    def vector(item: Any, label: str) -> Array:
-        if table is not None and isinstance(item, str):
-            table.refuse_missing([item], "Drop or fill those rows first")
-            return table.numbers(item)
-        values = as_vector(item, label)
-        if np.isnan(values.sum()) and len(rows := np.flatnonzero(np.isnan(values))):
-            raise InputError(f"{label} is NaN in {describe_rows(rows)}", Code.UNDEFINED_AT_START)
-        return values
+    def build(table: Table | None, settings: Settings) -> Plain:
+        if table is not None:
+            table.refuse_missing(used, "Drop or fill those rows first")
+        columns = IndexColumns(
+            [_vector(item, table, "the response") for item in responses],
+            [
+                formulas[name].design(table) if table and name in formulas else _design(name, given)
+                for name, given in equations.items()
+            ],
+            [None if item is None else _vector(item, table, "the offset") for item in offsets],
+        )
+        count = _common_length(columns, list(equations), table)
+        return Plain(columns.rows(count, read_weights(settings, table or in_memory, count), settings), columns)
 
-    def design(name: str, equation: Any) -> Design:
-        if table is not None and isinstance(equation, str):
-            formula = Formula(equation, table)
-            table.refuse_missing(formula.columns, "Drop or fill those rows first")
-            return formula.design(table)
-        return SCALAR if equation is None else Design.from_matrix(equation, f"equation {name!r}")
-
-    columns = IndexColumns(
-        [vector(item, "the response") for item in responses],
-        [design(name, equation) for name, equation in model.equations.items()],
-        [None if item is None else vector(item, "the offset") for item in offsets],
-    )
-    count = _common_length(columns, list(model.equations), table)
-    weights = read_weights(settings, table or data, count)
-    law = UserLaw(model.loglik, model.gradient, model.hessian)
+    in_memory = None if isinstance(data, Source) else data
+    if isinstance(data, Source):
+        (_, columns, _), rows, _ = stream(data, used, list(formulas.values()), build, settings)
+    else:
+        rows, columns, _ = build(table, settings)
     names = [
         name if equation is None else f"{name}.{column}"
-        for (name, equation), found in zip(model.equations.items(), columns.designs, strict=True)
+        for (name, equation), found in zip(equations.items(), columns.designs, strict=True)
         for column in found.names
     ]
-    return IndexObjective(law, columns.widths, columns.rows(count, weights, settings.threads), columns.scalars), names
+    return IndexObjective(
+        UserLaw(model.loglik, model.gradient, model.hessian), columns.widths, rows, columns.scalars
+    ), names
+
+
+def _vector(item: Any, table: Table | None, label: str) -> Array:
+    if table is not None and isinstance(item, str):
+        return table.numbers(item)
+    values = as_vector(item, label)
+    if np.isnan(values.sum()) and len(rows := np.flatnonzero(np.isnan(values))):
+        raise InputError(f"{label} is NaN in {describe_rows(rows)}", Code.UNDEFINED_AT_START)
+    return values
+
+
+def _design(name: str, matrix: Any) -> Design:
+    return SCALAR if matrix is None else Design.from_matrix(matrix, f"equation {name!r}")
 
 
 def _listed(response: Any) -> list[Any]:

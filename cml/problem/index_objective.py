@@ -12,7 +12,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.design import Design
 from cml.data.rows import Block, Rows
-from cml.errors import Code, NumericalFailure, describe_rows
+from cml.errors import Code, InputError, NumericalFailure, describe_rows
 from cml.problem.derivative_check import compare, disagrees
 from cml.problem.index_law import Expansion, IndexSteps, Law
 from cml.problem.numerical import NumericalObjective, asks_for_differences, natural_lengths
@@ -70,9 +70,11 @@ class IndexColumns:
             [None if offset is None else offset[rows] for offset in self.offsets],
         )
 
-    def rows(self, count: int, weights: Array | None, threads: int | None, separable: bool = True) -> Rows:
+    def rows(self, count: int, weights: Array | None, settings: Settings, separable: bool = True) -> Rows:
         distinct = {id(design): len(design.names) for design in self.designs}
-        return Rows(self.take, count, sum(distinct.values()) if separable else None, weights, threads)
+        if settings.lag or (settings.row and not separable):
+            raise InputError("lag is for plain functions, and row for models whose rows are independent")
+        return Rows.laid_out(self.take, count, sum(distinct.values()) if separable else None, weights, settings)
 
 
 class IndexObjective(Objective):

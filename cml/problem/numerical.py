@@ -47,7 +47,7 @@ class NumericalObjective(Objective):
         return self._values(x, block)
 
     def evaluate(self, x: Array) -> Point:
-        if len(self.rows.slices) > 1:
+        if not self.rows.is_whole:
             return super().evaluate(x)
         self.evaluations += 1
         block = self.rows.block(0)

@@ -183,7 +183,8 @@ class Objective(ABC):
         size = self.rows.count // _SAMPLE_SHARE
         if self.rows.width is None or size < max(1000, 50 * parameters):
             return None
-        return self.on_rows(self.rows.sample(size))
+        part = self.rows.sample(size)
+        return self.on_rows(part) if part.count >= 20 * parameters else None
 
 
 def total_and_magnitude(values: Array) -> tuple[float, float]:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array, as_vector
-from cml.data.tables import Table
+from cml.data.sources import as_table
+from cml.data.streaming import NoRowsLeft
 from cml.errors import Code, InputError, describe_rows
 from cml.settings import Settings
 
@@ -15,7 +16,7 @@ def read_column(value: Any, data: Any, settings: Settings, label: str, retcode: 
     if not isinstance(value, str):
         return value
     try:
-        return (data if isinstance(data, Table) else Table(data, settings)).raw(value)
+        return as_table(data, settings).raw(value)
     except InputError as error:
         raise InputError(f"{label} names a column: {error}", retcode) from None
 
@@ -40,5 +41,5 @@ def checked_weights(column: Any, count: int) -> Array:
         if rows.any():
             raise InputError(f"weight is {fault} in {describe_rows(np.flatnonzero(rows))}", Code.BAD_WEIGHTS)
     if not weights.any():
-        raise InputError("every weight is zero", Code.BAD_WEIGHTS)
+        raise NoRowsLeft("every weight is zero", Code.BAD_WEIGHTS)
     return weights

@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -59,6 +60,58 @@ class Report:
         parts += [f"<p>{html.escape(note)}</p>" for note in self.notes]
         return "\n".join(parts)
 
+    def markdown(self) -> str:
+        def row(cells: Iterable[str]) -> str:
+            return "| " + " | ".join(cells) + " |"
+
+        parts = [f"**{_markdown(self.title)}**"] if self.title else []
+        parts += (
+            ["\n".join(f"- {_markdown(label)}: {_markdown(value)}" for label, value in self.facts)]
+            if self.facts
+            else []
+        )
+        for grid in self.grids:
+            rule = row(":--" if grid.is_label(column) else "--:" for column in range(len(grid.headings)))
+            parts.append(
+                "\n".join(
+                    [row(map(_markdown, grid.headings)), rule, *(row(map(_markdown, cells)) for cells in grid.rows)]
+                )
+            )
+        return "\n\n".join([*parts, *map(_markdown, self.notes)]) + "\n"
+
+    def latex(self) -> str:
+        """Plain tabulars, which need no package."""
+
+        def tabular(columns: str, head: Sequence[Sequence[str]], body: Sequence[Sequence[str]]) -> str:
+            def lines(rows: Sequence[Sequence[str]]) -> list[str]:
+                return [*(" & ".join(map(_latex, cells)) + r" \\" for cells in rows), r"\hline"] if rows else []
+
+            return "\n".join(
+                [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *lines(head), *lines(body), r"\end{tabular}"]
+            )
+
+        parts = [rf"\textbf{{{_latex(self.title)}}}"] if self.title else []
+        parts += [tabular("ll", [], self.facts)] if self.facts else []
+        for grid in self.grids:
+            columns = "".join("l" if grid.is_label(column) else "r" for column in range(len(grid.headings)))
+            parts.append(tabular(columns, [grid.headings], grid.rows))
+        return "\n\n".join([*parts, *map(_latex, self.notes)]) + "\n"
+
+
+_LATEX = str.maketrans(
+    {sign: "\\" + sign for sign in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}
+)
+
+
+def _latex(text: str) -> str:
+    return f"$-${text[1:]}" if re.fullmatch(r"-[0-9][-+.0-9e]*", text) else text.translate(_LATEX)
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]|#$~!]", r"\\\g<0>", html.escape(" ".join(text.split()), quote=False))
+
 
 class Reported(ABC):
     """An object that shows itself as a report."""
@@ -68,6 +121,15 @@ class Reported(ABC):
 
     def summary(self) -> str:
         return Text(self._report().text())
+
+    def to_latex(self) -> str:
+        return self._report().latex()
+
+    def to_html(self) -> str:
+        return self._report().html()
+
+    def to_markdown(self) -> str:
+        return self._report().markdown()
 
     def __repr__(self) -> str:
         return self._report().text()

@@ -132,6 +132,9 @@ class Settings:
     weight: Any = None
     num_obs: float | None = setting(None, number(closed=True))
     separable: bool = setting(False, flag)
+    row: int = setting(0, whole(0))
+    rowfac: float = setting(1.0, number())
+    lag: int = setting(0, whole(0))
     threads: int | None = setting(None, whole(1))
     altnam: Sequence[str] | None = setting(None, texts)
     vpad: bool = setting(True, flag)
@@ -161,6 +164,9 @@ class Settings:
     end_points: Any = None
     smoothing: Any = None
     truncate: Any = None
+
+    # Watching and steering
+    callback: Callable[..., Any] | None = setting(None, function)
 
     # Printing
     output: int | None = setting(None, whole(0))

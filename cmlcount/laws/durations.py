@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -29,8 +30,13 @@ class DurationFamily(Family):
         if observed is not None:
             wrong = counted & (observed != 0) & (observed != 1)
             refuse(wrong, "censor must be 1 (observed) or 0 (censored), but is neither")
-            if not (counted & (observed == 1)).any():
-                raise InputError("every duration is censored: censor must be 1 for observed and 0 for censored")
+
+    def tally(self, outcomes: Sequence[Array], counted: Array, observed: Array | None) -> list[Any]:
+        return [np.count_nonzero(counted & (True if observed is None else observed == 1))]
+
+    def check_tallies(self, tallies: Sequence[float], names: Sequence[str]) -> None:
+        if not tallies[0]:
+            raise InputError("every duration is censored: censor must be 1 for observed and 0 for censored")
 
     def values(self, responses: Sequence[Array], indices: Indices) -> Array:
         return self.expand(responses, indices, None).values

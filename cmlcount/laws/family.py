@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,13 @@ class Family(Law):
     def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
         """Refuse outcomes that the law cannot have. ``counted`` marks the rows that take part."""
 
+    def tally(self, outcomes: Sequence[Array], counted: Array, observed: Array | None) -> list[Any]:
+        """Counts of rows for ``check_tallies``, which may be added up over the parts of the data."""
+        return []
+
+    def check_tallies(self, tallies: Sequence[float], names: Sequence[str]) -> None:
+        """Refuse, or warn of, what only all rows together can show."""
+
     @abstractmethod
     def mean(self, indices: Indices) -> Array:
         """By row; a column per outcome where there are two."""
@@ -50,6 +58,8 @@ class Family(Law):
 
 
 class CountFamily(Family):
+    takes_fractions = False
+
     def prepare(self, outcomes: Sequence[Array], observed: Array | None) -> list[Array]:
         return [*outcomes, log_factorial(outcomes[0])]
 
@@ -57,11 +67,12 @@ class CountFamily(Family):
         for y, name in zip(outcomes, names, strict=True):
             if not 0 <= y.min() <= y.max() < np.inf:
                 refuse(counted & ~((y >= 0) & (y < np.inf)), f"the count {name} is negative or infinite")
-            if (fractional := counted & (y != np.floor(y))).any():
-                self.on_fractions(fractional, name)
-
-    def on_fractions(self, rows: Array, name: str) -> None:
-        refuse(rows, f"the count {name} is fractional", "Only the plain Poisson model takes fractions")
+            if not self.takes_fractions:
+                refuse(
+                    counted & (y != np.floor(y)),
+                    f"the count {name} is fractional",
+                    "Only plain Poisson takes fractions",
+                )
 
     def probability(self, counts: Sequence[float], indices: Indices) -> Array:
         """By row, the chance of one value of the outcomes."""

@@ -1,11 +1,12 @@
 """The Poisson law, plain, truncated at zero, and behind a hurdle."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import InputError, describe_rows, warn
+from cml.errors import InputError, warn
 from cml.problem.index_law import Expansion, IndexSteps
 from cmlcount.laws.family import CountFamily, Indices, TruncatableFamily
 from cmlcount.laws.special import log_positive, positive_terms
@@ -15,13 +16,19 @@ class Poisson(TruncatableFamily):
     name = "Poisson"
     equations = ("mean",)
 
-    def on_fractions(self, rows: Array, name: str) -> None:
-        if self.truncated:
-            super().on_fractions(rows, name)
-        warn(
-            f"the count {name} is fractional in {describe_rows(np.flatnonzero(rows))}, so this is a "
-            'pseudo-likelihood. Use cov_par="robust" for its standard errors'
-        )
+    def __init__(self, truncated: bool = False) -> None:
+        super().__init__(truncated)
+        self.takes_fractions = not truncated
+
+    def tally(self, outcomes: Sequence[Array], counted: Array, observed: Array | None) -> list[Any]:
+        return [np.count_nonzero(counted & (outcomes[0] != np.floor(outcomes[0])))]
+
+    def check_tallies(self, tallies: Sequence[float], names: Sequence[str]) -> None:
+        if tallies[0]:
+            warn(
+                f"the count {names[0]} is fractional in {tallies[0]:,} rows, so this is a pseudo-likelihood. "
+                'Use cov_par="robust" for its standard errors'
+            )
 
     def values(self, responses: Sequence[Array], indices: Indices) -> Array:
         (y, log_factorial), (index,) = responses, indices
@@ -58,11 +65,13 @@ class HurdlePoisson(CountFamily):
     exposed = (0, 1)
     _beyond = Poisson(truncated=True)
 
-    def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
-        super().check(outcomes, names, counted, observed)
-        if not (counted & (outcomes[0] == 0)).any():
+    def tally(self, outcomes: Sequence[Array], counted: Array, observed: Array | None) -> list[Any]:
+        return [np.count_nonzero(counted & (outcomes[0] == 0)), np.count_nonzero(counted & (outcomes[0] > 1))]
+
+    def check_tallies(self, tallies: Sequence[float], names: Sequence[str]) -> None:
+        if not tallies[0]:
             raise InputError(f"a hurdle model needs zeros, but {names[0]} has none. Fit a truncated Poisson model")
-        if not (counted & (outcomes[0] > 1)).any():
+        if not tallies[1]:
             raise InputError(
                 f"a hurdle model needs counts above 1 for the rate of later events, but {names[0]} has none"
             )

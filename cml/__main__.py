@@ -1,0 +1,7 @@
+"""python -m cml."""
+
+import sys
+
+from cml.cli.main import main
+
+sys.exit(main())

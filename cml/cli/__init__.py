@@ -1,0 +1,1 @@
+"""The cml command, and what the cmlcount command shares with it."""

@@ -1,0 +1,38 @@
+"""The cml command."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from cml.cli.shared import add_command, run, top_parser
+from cml.estimation.mlexp import mlexp
+from cml.estimation.result import Result
+from cml.least_squares.nl import nl
+
+COVARIANCES = ("hessian", "opg", "robust", "cluster", "hac")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser, commands = top_parser("cml", "Fit a model that is typed as text to a data file, under any constraints.")
+    squares = add_command(
+        commands,
+        "nl",
+        "nonlinear least squares",
+        "EXPRESSION",
+        "cml nl growth.csv 'y = {top=1}*(1 - exp(-{rate=0.1}*x))' --bound rate=0: --limits lr",
+        ("gnr", "robust", "hc2", "hc3", "cluster", "hac", "bootstrap", "jackknife"),
+    )
+    squares.add_argument("--weight-type", choices=("analytic", "frequency", "importance"), help="default: analytic")
+    squares.add_argument("--lnlsq", type=float, metavar="SHIFT", help="fit ln(y - SHIFT)")
+    example = "cml mlexp visits.dta 'y*{xb: age income _cons} - exp({xb:})' -c 'xb_age >= 0' --cov robust"
+    likelihood = add_command(commands, "mlexp", "maximum likelihood", "EXPRESSION", example, COVARIANCES)
+    for group in (squares, likelihood):
+        group.add_argument("--where", metavar="CONDITION", help="use only these rows, such as 'age > 17'")
+    return run(parser, _fit, arguments)
+
+
+def _fit(given: argparse.Namespace, data: Any, settings: dict[str, Any]) -> Result:
+    if given.model == "mlexp":
+        return mlexp(given.text, data, given.start, where=given.where, cov_par=given.cov, **settings)
+    own = {"where": given.where, "vce": given.cov, "weight_type": given.weight_type, "lnlsq": given.lnlsq}
+    return nl(given.text, data, given.start, **own, **settings)

@@ -1,0 +1,173 @@
+"""Data that is too large for memory, as a sequence of tables: a file read in parts, or a Dask collection."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.blocks import map_blocks
+from cml.data.tables import Table, is_path
+from cml.settings import Settings
+
+Part = TypeVar("Part")
+Outcome = TypeVar("Outcome")
+# Applies a function of (part number, prepared part) to every part, and yields the outcomes in order.
+Mapper = Callable[[Callable[[int, Any], Any]], Iterator[Any]]
+
+STREAM_FROM = 2**27  # bytes of data; a smaller file is simply read
+_PART_CELLS = 2**21
+
+
+class Source(ABC):
+    """``as_frames`` says whether a user's function gets the parts as data frames or as matrices."""
+
+    parts: int
+    sample_cells: int  # how much of the data may be gathered for start values
+    as_frames: bool
+    selected: Sequence[str] = ()  # if given, the function gets these columns as a matrix
+
+    @abstractmethod
+    def head(self) -> Table:
+        """A few rows, for the columns' names and types."""
+
+    @abstractmethod
+    def prepare(self, columns: Sequence[str], build: Callable[[int, Table], Part], threads: int | None) -> Mapper:
+        """``build`` turns each part, of which only these columns are needed, into what later functions receive."""
+
+
+class FileSource(Source):
+    """Reads each part anew in every pass."""
+
+    sample_cells = 2**21
+
+    @abstractmethod
+    def load(self, number: int, columns: Sequence[str]) -> Table: ...
+
+    def prepare(self, columns: Sequence[str], build: Callable[[int, Table], Part], threads: int | None) -> Mapper:
+        def mapper(function: Callable[[int, Part], Outcome]) -> Iterator[Outcome]:
+            return map_blocks(lambda at: function(at, build(at, self.load(at, columns))), range(self.parts), threads)
+
+        return mapper
+
+
+class MappedSource(FileSource):
+    """A matrix that is mapped from a GAUSS or NumPy file."""
+
+    def __init__(
+        self,
+        values: Array,
+        names: list[str] | None,
+        settings: Settings,
+        as_frames: bool,
+        text_columns: Sequence[int] = (),
+    ) -> None:
+        self._text_columns = list(text_columns)
+        self._values = values.reshape(len(values), -1)
+        self._settings = settings if names is None else settings.replace(altnam=names)
+        self._length = _part_length(self._values.shape[1], settings)
+        self.parts = -(-len(values) // self._length)
+        self.as_frames = as_frames
+
+    def head(self) -> Table:
+        return self._table(slice(100))
+
+    def load(self, number: int, columns: Sequence[str]) -> Table:
+        return self._table(slice(number * self._length, (number + 1) * self._length))
+
+    def _table(self, rows: slice) -> Table:
+        if not self._text_columns:
+            return Table(self._values[rows], self._settings)
+        from cml.data.files.gauss import GaussFile
+
+        return Table(GaussFile(self._values[rows], None, self._text_columns).frame(list(self._settings.altnam or ())))
+
+
+class ParquetSource(FileSource):
+    """Parts are runs of row groups, since a row group is the least that Parquet can read on its own."""
+
+    as_frames = True
+
+    def __init__(self, path: Path, opened: Any, settings: Settings) -> None:
+        self._path = path
+        self._metadata = opened.metadata
+        counts = [self._metadata.row_group(group).num_rows for group in range(opened.num_row_groups)]
+        stretches = np.cumsum([0, *counts[:-1]]) // _part_length(self._metadata.num_columns, settings)
+        filled = (group for group, count in enumerate(counts) if count)
+        self._groups = [list(run) for _, run in itertools.groupby(filled, stretches.__getitem__)]
+        self.parts = len(self._groups)
+
+    def head(self) -> Table:
+        return self._read(lambda opened: next(opened.iter_batches(100)))
+
+    def load(self, number: int, columns: Sequence[str]) -> Table:
+        return self._read(lambda opened: opened.read_row_groups(self._groups[number], list(columns), use_threads=False))
+
+    def _read(self, how: Callable[[Any], Any]) -> Table:
+        from pyarrow import parquet
+
+        from cml.data.files import foreign, reader
+
+        with (
+            reader.naming(self._path),
+            foreign.damage("Parquet"),
+            parquet.ParquetFile(self._path, metadata=self._metadata) as opened,
+        ):
+            return Table(how(opened))
+
+
+def _part_length(width: int, settings: Settings) -> int:
+    automatic = max(1, int(_PART_CELLS / width * settings.rowfac))
+    return -(-automatic // settings.row) * settings.row if settings.row else automatic
+
+
+def as_table(data: Any, settings: Settings) -> Table:
+    """The data as a Table; of a Source, only its head."""
+    return data.head() if isinstance(data, Source) else data if isinstance(data, Table) else Table(data, settings)
+
+
+def open_table(data: Any, settings: Settings) -> Source | Table:
+    return open_source(data, settings) or as_table(data, settings)
+
+
+def is_dask(data: Any) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "to_delayed")
+
+
+def open_source(data: Any, settings: Settings) -> Source | None:
+    """The data as a Source if it should not, or cannot, be held in memory."""
+    if isinstance(data, Source):
+        return data
+    if is_dask(data):
+        from cml.data.dask_source import DaskSource
+
+        return DaskSource(data, settings)
+    per_row = (getattr(settings, name, None) for name in ("weight", "cluster", "censor", "fix"))
+    if (
+        not (is_path(data) or isinstance(data, np.memmap))
+        or settings.lag
+        or any(value is not None and np.size(value) > 1 for value in per_row)
+    ):
+        return None
+    asked = bool(settings.row) or settings.rowfac != 1
+    if isinstance(data, np.memmap):
+        large = (asked or data.nbytes >= STREAM_FROM) and data.ndim == 2
+        return MappedSource(data, None, settings, as_frames=False) if large else None
+    from cml.data.files import foreign, gauss, reader
+
+    with reader.naming(data):
+        path, kind = reader.identify(data)
+        large = asked or path.stat().st_size >= STREAM_FROM
+        if kind == "parquet":
+            with foreign.open_parquet(path) as opened:
+                cells = opened.metadata.num_rows * opened.metadata.num_columns
+                return ParquetSource(path, opened, settings) if cells and (large or 8 * cells >= STREAM_FROM) else None
+        if kind == "gauss" and large:
+            found = gauss.open_gauss(path)
+            return MappedSource(found.values, found.names, settings, True, found.text_columns)
+        if kind == "numpy" and large and not (values := reader.open_numpy(path)).dtype.names:
+            return MappedSource(values, None, settings, as_frames=True)
+    return None

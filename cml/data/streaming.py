@@ -1,0 +1,187 @@
+"""Rows that come in parts from a Source. A front builds each part just as it builds a table in memory."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.blocks import add_up, spread_rows
+from cml.data.formula import Formula
+from cml.data.rows import Block, Outcome, Rows
+from cml.data.sources import Mapper, Source
+from cml.data.tables import Table, stack
+from cml.errors import Code, InputError, rows_counted_from
+from cml.settings import Settings
+
+
+class Built(Protocol):
+    """What a front makes of a table: its rows, and counts that add up over the parts."""
+
+    @property
+    def rows(self) -> Rows: ...
+
+    @property
+    def tallies(self) -> Sequence[float]: ...
+
+
+B = TypeVar("B", bound=Built)
+
+
+class Plain(NamedTuple):
+    """The least that a front can build."""
+
+    rows: Rows
+    extra: Any = None
+    tallies: Sequence[float] = ()
+
+
+class PartedRows(Rows):
+    """All rows of a Source. Only a sample is in memory, and it stands in wherever one is asked for."""
+
+    in_memory = False
+
+    def __init__(self, mapper: Mapper, counts: dict[int, int], weight: float, sample: Rows, factor: float) -> None:
+        self._mapper = mapper
+        self._firsts = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
+        self._weight = weight * factor
+        self._sample = (
+            sample
+            if factor == 1
+            else sample.with_weights(factor * (np.ones(sample.count) if sample.weights is None else sample.weights))
+        )
+        self._factor = factor
+        self.count, self.width, self.threads = sum(counts.values()), sample.width, sample.threads
+        self.weights = self.labels = None
+
+    @property
+    def total_weight(self) -> float:
+        return self._weight
+
+    @property
+    def is_whole(self) -> bool:
+        return False
+
+    def map(self, kernel: Callable[[Block], Outcome]) -> Iterator[Outcome]:
+        return (outcome for outcomes in self._over_parts(kernel, list) for outcome in outcomes)
+
+    def total(self, kernel: Callable[[Block], Sequence[Any]]) -> Sequence[Any]:
+        """Each part sends back one sum."""
+        return add_up(sums[0] for sums in self._over_parts(kernel, lambda outcomes: [add_up(outcomes)]) if sums)
+
+    def _over_parts(
+        self, kernel: Callable[[Block], Any], gather: Callable[[Iterator[Any]], list[Any]]
+    ) -> Iterator[list[Any]]:
+        firsts, factor = self._firsts, self._factor
+
+        def on_part(number: int, built: Built | None) -> list[Any]:
+            if built is None:
+                return []
+            blocks = map(built.rows.block, range(len(built.rows.slices)))
+            return gather(kernel(_placed(block, firsts[number], factor)) for block in blocks)
+
+        return self._mapper(on_part)
+
+    def sample(self, size: int) -> Rows:
+        return self._sample.sample(size)
+
+    def with_weights(self, weights: Array | None) -> Self:
+        raise InputError(NEEDS_MEMORY.format("new weights"))
+
+
+NEEDS_MEMORY = (
+    "{} needs the data in memory, but it is streamed or on a cluster. Pass it, or a sample of it, as a data frame"
+)
+
+
+def _placed(block: Block, first: int, factor: float) -> Block:
+    weights = (
+        block.weights if factor == 1 else factor * (np.ones(block.size) if block.weights is None else block.weights)
+    )
+    return block._replace(weights=weights, rows=slice(first + block.rows.start, first + block.rows.stop))
+
+
+class Streamed(NamedTuple, Generic[B]):
+    sample: B  # built on a sample that holds every level of every category
+    rows: Rows
+    tallies: Sequence[float]
+
+
+class NoRowsLeft(InputError):
+    """Every row has dropped out. In one part among many that is no fault."""
+
+
+def stream(
+    source: Source,
+    columns: Sequence[str],
+    formulas: Sequence[Formula],
+    build: Callable[[Table, Settings], B],
+    settings: Settings,
+) -> Streamed[B]:
+    """Two passes: one for a sample and the categories' levels, and one that checks and counts every part."""
+    for formula in formulas:
+        formula.refuse_stateful()
+    head = source.head()
+    named = [value for name in ("weight", "cluster") if (value := getattr(settings, name)) is not None]
+    if not all(isinstance(value, str) for value in named):
+        raise InputError("with streamed or distributed data, weight and cluster must name columns", Code.BAD_WEIGHTS)
+    columns = list(dict.fromkeys(head.names[head.position(name)] for name in (*columns, *named)))
+    categories = [name for formula in formulas for name in formula.categories(head)]
+    size, local = (
+        max(2, source.sample_cells // len(columns) // source.parts),
+        settings.replace(num_obs=None, threads=1, callback=None),
+    )
+    surveyed = list(
+        source.prepare(columns, lambda _, table: table, settings.threads)(_Survey(columns, categories, size))
+    )
+    if not surveyed:
+        raise InputError("the data has no rows", Code.BAD_DATA_SET)
+    numbers, lengths, samples = zip(*surveyed, strict=True)
+    firsts = dict(zip(numbers, np.cumsum([0, *lengths]).tolist(), strict=False))
+
+    def build_part(number: int, table: Table) -> B | None:
+        with rows_counted_from(firsts[number]):
+            try:
+                part = build(table, local)
+            except NoRowsLeft:
+                return None
+        if isinstance(local.cluster, str) and part.rows.labels is None:
+            part.rows.labels = np.asarray(table.raw(local.cluster))
+        return part
+
+    def census(mapper: Mapper) -> list[tuple[int, int, float, Sequence[float]]]:
+        found = mapper(lambda at, part: part and (at, part.rows.count, part.rows.total_weight, part.tallies))
+        return [entry for entry in found if entry]
+
+    try:
+        sample = build(
+            stack([one for one in samples if one.count] or list(samples)), local.replace(threads=settings.threads)
+        )
+    except InputError:
+        census(source.prepare(columns, build_part, settings.threads))  # meets the same fault, and knows its true row
+        raise
+    mapper = source.prepare(columns, build_part, settings.threads)
+    numbers, counts, weights, tallies = zip(*census(mapper), strict=True)
+    factor = settings.num_obs / sum(weights) if settings.num_obs else 1.0
+    return Streamed(
+        sample,
+        PartedRows(mapper, dict(zip(numbers, counts, strict=True)), sum(weights), sample.rows, factor),
+        add_up(tallies),
+    )
+
+
+@dataclass
+class _Survey:
+    columns: list[str]
+    categories: list[str]
+    size: int
+
+    def __call__(self, number: int, table: Table) -> tuple[int, int, Table]:
+        chosen = [spread_rows(table.count, self.size)]
+        if self.categories:
+            complete = np.flatnonzero(~table.incomplete_rows(self.columns))
+            frame = table.frame(self.categories).iloc[complete]
+            chosen += [complete[~frame[name].duplicated().to_numpy()] for name in frame]
+        sample = table.subset(np.unique(np.concatenate(chosen)))
+        return number, table.count, sample.subset(np.flatnonzero(~sample.incomplete_rows(self.columns)))
