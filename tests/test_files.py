@@ -192,3 +192,20 @@ def test_short_fuzz(tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert fuzz.run(tmp_path, rounds=400, seed=0) == []
+
+
+def test_trailing_minus_and_composed_letters(tmp_path):
+    frame = read(tmp_path, "x,town\n1.5-,Zu\u0308rich\n2.5-,Z\xfcrich\n3,Bern\n")
+    assert frame.x.tolist() == [-1.5, -2.5, 3] and frame.town.nunique() == 2
+
+
+def test_many_numbers_among_more_words_are_no_category(tmp_path):
+    with pytest.raises(cml.InputError, match="'refused' is not a number"):
+        read(tmp_path, "y,x\n" + "".join(f"1,{at / 7}\n2,refused\n3,refused\n" for at in range(12)))
+
+
+@pytest.mark.parametrize("kind", ["string[python]", "string[pyarrow]", pd.ArrowDtype(pa.string())])
+def test_every_text_type_is_a_category_and_twins_are_pointed_out(kind):
+    frame = pd.DataFrame({"y": [1, 3, 4, 8], "area": pd.Series(["north", "north", "North", "North"], dtype=kind)})
+    with pytest.warns(cml.CMLWarning, match="'North' and 'north'"):
+        assert np.allclose(cmlcount.poisson("y ~ area", frame).x, np.log([6, 2 / 6]))

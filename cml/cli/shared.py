@@ -1,6 +1,7 @@
 """The options that all commands take, and running a command without ever showing a traceback."""
 
 import argparse
+import io
 import os
 import re
 import sys
@@ -112,6 +113,8 @@ def run(parser: Parser, fit: Fit, arguments: Sequence[str] | None) -> int:
         text = " ".join(str(message).partition("\n    ")[0].split()).replace('miss="drop"', "--drop-missing")
         print(f"{parser.prog}: {kind}: {_as_flags(text)}", file=sys.stderr)
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", CMLWarning)

@@ -6,6 +6,7 @@ checked to hold nothing but columns, constants, arithmetic and the functions lis
 
 import ast
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 
 from cml.data.design import INTERCEPT, Design
 from cml.data.tables import Table
-from cml.errors import InputError, describe_rows, unknown_name
+from cml.errors import InputError, describe_rows, unknown_name, warn
 
 MAX_FORMULA = 20_000
 _PLAIN_NAME = re.compile(r"[^\W\d]\w*")
@@ -127,7 +128,18 @@ class Formula:
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             raise InputError(f"cannot build the formula {self.text!r}: {error}") from None
         self._coding = matrix.model_spec
+        for term, (_, state) in self._coding.encoder_state.items():
+            _warn_of_twins(term, state.get("categories", ()))
         return matrix
+
+
+def _warn_of_twins(term: str, levels: Sequence[Any]) -> None:
+    """Levels that differ only in case, padding or a last full stop are usually one level, mistyped."""
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str) and len(level) > 2):
+        first = seen.setdefault(unicodedata.normalize("NFKC", level).casefold().strip().rstrip("."), level)
+        if first != level:
+            warn(f"{term} has the levels {first!r} and {level!r}, which count as different; spell them alike if not")
 
 
 def _parse(text: str) -> Any:

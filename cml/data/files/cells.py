@@ -1,6 +1,7 @@
 """Columns of text cells as numbers, however they are spelt; and the diagnosis where they are not."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +41,8 @@ _TO_PYTHON = {
 
 def _tidy(cell: str) -> str:
     cell = cell.translate(_SIGNS).strip()
+    if cell[-1:] == "-" and cell[:1] != "-" and len(cell) > 1:
+        return f"-{cell[:-1]}"  # as ledgers write it
     return f"-{cell[1:-1]}" if cell[:1] == "(" and cell[-1:] == ")" else cell  # as accountants write it
 
 
@@ -84,7 +87,8 @@ class Column(NamedTuple):
                 [cell.lower() == "true" if cell in self.distinct else np.nan for cell in self.cells], dtype=float
             )
             return values if np.isnan(values).any() else values.astype(bool)
-        return [cell if cell in self.distinct else None for cell in self.cells]
+        labels = {cell: unicodedata.normalize("NFC", cell) for cell in self.distinct}
+        return [labels.get(cell) for cell in self.cells]
 
     def convert(self, mark: str | None, lines: Sequence[int]) -> tuple[Any, str | None]:
         """Numbers, or text; and what is wrong, if it should be numbers but is not. ``mark`` is None if unknown."""
@@ -92,9 +96,12 @@ class Column(NamedTuple):
         words = {cell for cell, values in found.items() if not values}
         if words:
             numbers = sum(cell in found and cell not in words for cell in self.cells)
-            if numbers >= sum(cell in words for cell in self.cells):
+            # Many distinct numbers are no category either, however many words stand beside them.
+            if numbers >= sum(cell in words for cell in self.cells) or len(found) - len(words) >= max(
+                10, len(words) / 4
+            ):
                 advice = f"Correct it, or pass read_table missing=[{self._first(words)!r}] or text=[{self.name!r}]"
-                return self.as_text(), self._blame(words, lines, "is not a number, unlike most of the column", advice)
+                return self.as_text(), self._blame(words, lines, "is not a number, unlike others in the column", advice)
             if all(cell.endswith("%") and is_number(cell[:-1]) for cell in words):
                 advice = f"Save plain numbers, or pass read_table text=[{self.name!r}]"
                 return self.as_text(), self._blame(words, lines, "is a percentage, which may mean two numbers", advice)
