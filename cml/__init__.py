@@ -14,6 +14,7 @@ from cml.gauss.printing import CMLCLPrt, CMLPrt
 from cml.gauss.resampling import CMLBayes, CMLBlimits, CMLBoot, CMLDensity, CMLHist, fastCMLBayes, fastCMLBoot
 from cml.least_squares.nl import nl
 from cml.problem.index_model import IndexModel
+from cml.problem.richardson import gradre
 from cml.settings import Settings
 from cml.version import __version__ as __version__
 
@@ -47,6 +48,7 @@ __all__ = [
     "fastCMLPflClimits",
     "fastCMLProfile",
     "fit",
+    "gradre",
     "mlexp",
     "nl",
     "read_table",

@@ -16,7 +16,7 @@ from cml.gauss.estimation import with_solver
 from cml.gauss.outputs import Outputs
 from cml.gauss.printing import loose_report, printed_whole
 from cml.report.tables import number
-from cml.settings import Settings, resolve
+from cml.settings import Settings, naming_data, resolve
 from cmlcount.estimation import fit_model
 from cmlcount.laws.bivariate import Supreme, Supreme2
 from cmlcount.laws.durations import Exponential, Gamma, Pareto
@@ -124,7 +124,7 @@ def _print(b: Any, llik: float, settings: CountSettings, **columns: Any) -> None
 def _run(
     family: Family, dataset: Any, outcomes: Sequence[Any], regressors: Sequence[Any], settings: CountSettings
 ) -> Outputs:
-    data = open_table(dataset, settings)
+    settings, data = naming_data(settings, dataset), open_table(dataset, settings)
     table = as_table(data, settings)
 
     def names(columns: Any, label: str) -> tuple[str, ...]:

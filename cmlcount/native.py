@@ -7,7 +7,7 @@ from cml.data.formula import Formula
 from cml.data.sources import as_table, open_table
 from cml.data.tables import Table
 from cml.errors import InputError
-from cml.settings import Settings, resolve
+from cml.settings import Settings, naming_data, resolve
 from cmlcount.estimation import fit_model
 from cmlcount.laws.bivariate import Supreme, Supreme2
 from cmlcount.laws.durations import Exponential, Gamma, Pareto
@@ -102,7 +102,7 @@ def _settings(settings: Settings | None, changes: dict[str, Any], **arguments: A
 
 
 def _fit(family: Family, formula: str, data: Any, settings: CountSettings) -> CountResult:
-    data = open_table(data, settings)
+    settings, data = naming_data(settings, data), open_table(data, settings)
     return fit_model(read_specification(family, formula, as_table(data, settings)), data, settings)
 
 

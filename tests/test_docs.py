@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import cml
 import cmlcount
 
 ROOT = Path(__file__).parent.parent
@@ -40,3 +41,9 @@ def test_example_script(script, tmp_path, monkeypatch):
 def test_every_setting_is_documented():
     page = (ROOT / "docs" / "settings.md").read_text(encoding="utf-8")
     assert [field.name for field in dataclasses.fields(cmlcount.CountSettings) if f"`{field.name}`" not in page] == []
+
+
+def test_the_api_reference_is_complete():
+    text = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "gauss.md"))
+    members = [name for kind in (cmlcount.CountResult, cml.Draws, cml.Limits) for name in dir(kind) if name[0] != "_"]
+    assert [name for name in cml.__all__ + cmlcount.__all__ + members if not re.search(rf"`{name}\b", text)] == []

@@ -14,6 +14,7 @@ from cml.inference.fitted import Fitted
 from cml.inference.limits import Intervals
 from cml.inference.resampling import Resampled, resample
 from cml.problem.parameters import Names
+from cml.report.header import headed
 from cml.report.progress import progress
 from cml.report.tables import Grid, Report, Reported, data_frame, number
 from cml.settings import Settings
@@ -88,7 +89,7 @@ class Draws(Reported):
         columns = [self.estimates, self.mean, self.se, *_quantiles(self.draws, alpha)]
         rows = [[name, *map(number, values)] for name, *values in zip(self.names, *columns, strict=True)]
         headings = ["Parameter", "Estimate", "Mean", "Std. dev.", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
-        return Report(self._settings.title or self._method.capitalize(), facts, [Grid(headings, rows)])
+        return headed(Report(self._method.capitalize(), facts, [Grid(headings, rows)]), self._settings)
 
 
 def draw(fitted: Fitted, settings: Settings, bayes: bool) -> Draws:

@@ -17,7 +17,7 @@ from cml.optimize.strategy import maximise
 from cml.problem.function import check_separable
 from cml.problem.index_model import IndexModel
 from cml.problem.problem import Problem, build_problem
-from cml.settings import Settings, resolve
+from cml.settings import Settings, naming_data, resolve
 
 
 def fit(
@@ -54,7 +54,7 @@ def fit(
     >>> print(result.x.round(4), result.se.round(4))
     [4.] [1.1547]
     """
-    settings = resolve(Settings, settings, changes)
+    settings = naming_data(resolve(Settings, settings, changes), data)
     indexed = isinstance(loglik, IndexModel)
     source = open_source(data, settings) if indexed or settings.separable or settings.row or is_dask(data) else None
     data = source or (Table(data, settings) if indexed and is_path(data) else load(data))
@@ -70,6 +70,8 @@ def prepare(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, sett
 def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = False) -> tuple[Fitted, Covariance]:
     check_kind(problem, settings, data)
     solution = maximise(problem, settings)
+    if solution.cov_par:
+        settings = settings.replace(cov_par=solution.cov_par)
     if plain and settings.separable:
         # At the solution: start values such as zeros often switch the dependence between rows off.
         with np.errstate(all="ignore"):

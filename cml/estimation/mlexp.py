@@ -14,7 +14,7 @@ from cml.problem.expression import expression_objective, model_text, select_rows
 from cml.problem.parameters import read_start
 from cml.problem.problem import index_problem
 from cml.problem.weights import read_weights
-from cml.settings import Settings, resolve
+from cml.settings import Settings, naming_data, resolve
 from cml.settings.fields import missing_rule
 
 
@@ -33,7 +33,7 @@ def mlexp(
     Derivatives are exact, and each linear combination is an index of an index model. ``initial``
     overrides start values in the text, ``where`` filters rows, and ``miss="drop"`` leaves out incomplete ones.
     """
-    settings = resolve(Settings, settings, changes)
+    settings = naming_data(resolve(Settings, settings, changes), data)
     data = open_table(data, settings)
     text = model_text(as_table(data, settings))
     term = text.expression(expression)

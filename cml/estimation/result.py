@@ -21,6 +21,7 @@ from cml.inference.local import local_model
 from cml.inference.multipliers import lagrange
 from cml.inference.profile import profile
 from cml.inference.reference import Reference, count_free_directions
+from cml.optimize.monitor import SNAPSHOT
 from cml.optimize.solution import Iteration, Optimum
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, Reported, data_frame
@@ -135,6 +136,28 @@ class Result(Reported):
         """The Hessian of minus ``f`` at the estimates."""
         return self._fitted.hessian / (self.nobs or 1.0)
 
+    @property
+    def iter_data(self) -> tuple[int, float, str]:
+        """The number of iterations, the minutes they took, and the kind of covariance."""
+        return self.iterations, self._fitted.solution.minutes, self._covariance.description
+
+    @property
+    def diagnostic(self) -> dict[str, Array]:
+        """With ``diagnostic=2``: function, params, direct, hessian, gradient and step, with a row per iteration."""
+        stored = self._fitted.solution.snapshots
+        if not stored and self.settings.diagnostic < 2:
+            raise InputError("nothing was stored; fit with diagnostic=2")
+        return {name: np.array([one[name] for one in stored]) for name in SNAPSHOT}
+
+    def plot_convergence(self) -> Any:
+        """A figure of the log-likelihood and step length by iteration; with ``diagnostic=2``, the parameters too."""
+        from cml.report.convergence import convergence_figure
+
+        if not self.history:
+            raise InputError("there were no iterations to plot")
+        path = self.diagnostic["params"] if self._fitted.solution.snapshots else None
+        return convergence_figure(self.history, self.loglik, self.names, path)
+
     def covariance(
         self, kind: str | int, *, cluster: Any = None, lags: int | None = None, kernel: str | None = None
     ) -> Array:
@@ -148,6 +171,7 @@ class Result(Reported):
             warn(f"there is no {covariance.kind} covariance: its matrix is singular, or the fit failed")
         return covariance.matrix.copy()
 
+    @np.errstate(all="ignore")
     def conf_int(
         self, method: str = "wald", alpha: float | None = None, params: Any = None, boundary: bool | None = None
     ) -> Limits:
@@ -193,6 +217,7 @@ class Result(Reported):
         """A function of the parameters, such as ``"a/(1 - b)"``, with its delta-method error and limits."""
         return combine(expression, self.x, self.cov, self._fitted.problem.names, self._settings_with(alpha=alpha).alpha)
 
+    @np.errstate(all="ignore")
     def profile(self, params: Any = None, **changes: Any) -> Profiles:
         """Profile the likelihood on a grid, which ``num_cat``, ``width``, ``center`` and ``increment`` set."""
         settings = self._settings_for(
@@ -217,6 +242,7 @@ class Result(Reported):
         """A posterior sample by the weighted likelihood bootstrap, with ``prior_proc`` and ``bayes_alpha``."""
         return self._resample(num_sample, changes, ("prior_proc", "bayes_alpha"), bayes=True)
 
+    @np.errstate(all="ignore")
     def _resample(self, count: int | None, changes: dict[str, Any], own: tuple[str, ...], bayes: bool) -> Draws:
         common = ("num_sample", "state", "threads", "max_time", "boot_fname", "alpha", "select", "output", "title")
         changes = changes if count is None else changes | {"num_sample": count}

@@ -10,7 +10,7 @@ from cml.estimation.result import Result
 from cml.gauss.arguments import select_data
 from cml.problem.parameters import read_start
 from cml.problem.problem import Problem
-from cml.settings import Settings, resolve
+from cml.settings import Settings, naming_data, resolve
 
 # The faults that GAUSS reports through the return code, where the native front raises.
 RETURNED = (Code.BAD_GRADIENT, Code.BAD_CONSTRAINTS, Code.BAD_WEIGHTS, Code.BAD_DATA_SET, Code.NO_NUM_OBS)
@@ -57,7 +57,7 @@ def with_solver(settings: Settings, default: str) -> Any:
 def gauss_problem(
     dataset: Any, columns: Any, fct: Callable[..., Any], start: Any, settings: Settings
 ) -> tuple[Problem, Settings, Any]:
-    data, settings = select_data(dataset, columns, settings)
+    data, settings = select_data(dataset, columns, naming_data(settings, dataset))
     problem = prepare(fct, start, data, settings)
     if problem.objective.nobs is None:
         raise InputError("the log-likelihood returns a total and there is no data, so set num_obs", Code.NO_NUM_OBS)

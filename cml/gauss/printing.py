@@ -12,6 +12,7 @@ from cml.gauss.arguments import shaped
 from cml.gauss.outputs import Outputs
 from cml.problem.parameters import Names, read_start
 from cml.report.estimates import TITLE, code_fact
+from cml.report.header import headed
 from cml.report.tables import Grid, Report, Reported, count, fixed, number
 from cml.settings import Settings, resolve
 
@@ -102,7 +103,7 @@ def loose_report(
         columns["Gradient"] = [fixed(value, 4) for value in shaped(gradient, (size,), "the gradient")]
     facts = facts + ([("Observations", count(settings.num_obs))] if settings.num_obs else [])
     rows = list(zip(*columns.values(), remarks, strict=True))
-    return Report(settings.title or title, facts, [Grid([*columns, ""], rows)])
+    return headed(Report(title, facts, [Grid([*columns, ""], rows)]), settings)
 
 
 def _places_of(limits: Any, names: Names, estimates: Array, settings: Settings) -> list[int]:

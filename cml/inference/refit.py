@@ -14,7 +14,7 @@ from cml.settings import Settings
 from cml.settings.fields import SEARCHES
 
 # What belongs to the user's own run, and would only disturb the many small ones behind inference.
-_QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5, "output": 0}
+_QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5}
 
 
 def quietly(problem: Problem, settings: Settings, like: Fitted | None = None) -> Solution:

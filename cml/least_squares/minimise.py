@@ -17,10 +17,10 @@ from cml.least_squares.linearisation import Linearisation, linearise, rss_at
 from cml.least_squares.regression import Regression
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.optimize.iterate import Iterate
+from cml.optimize.monitor import is_watched
 from cml.optimize.second_order import Verdict
 from cml.optimize.solution import Iteration, Solution
-from cml.optimize.sqp import solve
-from cml.optimize.strategy import maximise
+from cml.optimize.strategy import by_sqp, maximise
 from cml.problem.constraints import Constraints
 from cml.problem.numerical import asks_for_differences
 from cml.problem.objective import Derivatives, Point
@@ -31,7 +31,7 @@ from cml.settings import Settings
 # Settings that only the SQP solver can obey.
 _OF_SQP = {
     "algorithm", "switch", "qp_solver", "trust", "trust_radius", "trust_region", "line_search", "max_try", "extrap",
-    "interp", "grid_search", "grid_search_radius", "rand_radius", "dir_tol", "scaled_grad_tol", "df_tol", "callback",
+    "interp", "grid_search", "grid_search_radius", "rand_radius", "dir_tol", "scaled_grad_tol", "df_tol",
 }  # fmt: skip
 _DETAILS = {
     Code.MAX_ITERATIONS: "raise max_iters, or start again from these estimates",
@@ -43,9 +43,11 @@ _DETAILS = {
 
 def choose_method(settings: LeastSquaresSettings, constraints: Constraints) -> str:
     stata = settings.eps is not None or bool(settings.delta)
-    needs_sqp = bool(
-        constraints.count or constraints.bounded or _OF_SQP & settings.changed().keys()
-    ) or asks_for_differences(settings)
+    needs_sqp = (
+        bool(constraints.count or constraints.bounded or _OF_SQP & settings.changed().keys())
+        or asks_for_differences(settings)
+        or is_watched(settings)
+    )
     method = settings.method or ("sqp" if needs_sqp else "gauss-newton" if stata else "lm")
     if needs_sqp and method != "sqp":
         raise InputError(
@@ -113,7 +115,7 @@ class LeastSquares:
             step._replace(loglik=self._normal_loglik(squares))
             for step, (squares, _) in zip(found.history, self.log, strict=True)
         ]
-        solution.optima = optima
+        solution.optima, solution.snapshots, solution.minutes = optima, found.snapshots, found.minutes
         problem.objective.evaluations += len(found.history) + 1
         return Fitted(dataclasses.replace(problem, start=start), solution, settings, data, nobs - size), rss
 
@@ -174,7 +176,7 @@ class LeastSquares:
         history: list[Iteration] = []
         start, variance = problem.start, self._variance
         for _ in range(3):
-            found = solve(
+            found = by_sqp(
                 self._problem(start, variance, 0.0), settings.replace(max_iters=settings.max_iters - len(history))
             )
             ratio = variance / self._variance

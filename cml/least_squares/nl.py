@@ -28,7 +28,7 @@ from cml.problem.objective import Objective
 from cml.problem.parameters import Names, read_start
 from cml.problem.problem import Problem
 from cml.problem.weights import checked_weights
-from cml.settings import Settings
+from cml.settings import Settings, naming_data
 
 
 class _Model(NamedTuple):
@@ -57,7 +57,7 @@ def nl(
         nl's own (``vce``, ``weight``, ``where``, ``lnlsq``, ``loss``, ``method``, ...) and the engine's
         settings, constraints included.
     """
-    chosen, data = read_options(settings, options), load(data) if callable(model) else data
+    chosen, data = naming_data(read_options(settings, options), data), load(data) if callable(model) else data
     with np.errstate(all="ignore"):
         built, table, chosen, kept = (_from_function if callable(model) else _from_text)(model, data, initial, chosen)
         check_variance(chosen, built.own_loss is None)

@@ -11,6 +11,7 @@ from cml.inference.reference import Reference
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.least_squares.statistics import Anova
 from cml.report.estimates import code_fact, constraint_grids, fit_notes, parameter_marks
+from cml.report.header import headed
 from cml.report.tables import Grid, Report, count, fixed
 
 
@@ -73,7 +74,7 @@ def least_squares_report(
     title = ": ".join(filter(None, (options.title, options.title2))) or "Nonlinear " + (
         "least squares" if anova else "estimation"
     )
-    return Report(title, facts, grids + constraint_grids(fitted), notes)
+    return headed(Report(title, facts, grids + constraint_grids(fitted), notes), options.replace(title=title))
 
 
 def print_log(log: list[tuple[float, Array | None]], criterion: str, trace: bool) -> None:

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cml.errors import InputError
+from cml.errors import InputError, listing
 from cml.inference.covariance import chosen_kind
 from cml.settings import Settings, resolve
 from cml.settings.checks import choice, flag, function, number, setting, text, texts, whole
-from cml.settings.fields import SEARCHES, missing_rule
+from cml.settings.fields import SEARCHES, missing_rule, own_derivatives
 
 variance_kind = choice(
     dict.fromkeys(("none", "gnr", "robust", "hc2", "hc3", "cluster", "hac", "bootstrap", "jackknife")),
@@ -49,6 +49,9 @@ class LeastSquaresSettings(Settings):
     log: bool = setting(False, flag)
     trace: bool = setting(False, flag)
 
+    def _check_late_covariance(self) -> None:
+        raise InputError("the variance of a least-squares fit is set by vce, before the fit")
+
 
 def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSquaresSettings:
     """Also takes Stata's words: level, iterate, aweight, fweight and iweight."""
@@ -68,8 +71,8 @@ def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSqu
         raise InputError("weight_type needs weights")
     if chosen.noconstant and chosen.hasconstant:
         raise InputError("noconstant and hasconstant contradict each other")
-    if chosen.num_obs or chosen.lag or chosen.grad_proc or chosen.hess_proc:
-        raise InputError("nl takes no num_obs, lag, grad_proc or hess_proc")
+    if foreign := [name for name in ("num_obs", "lag") if getattr(chosen, name)] + own_derivatives(chosen):
+        raise InputError(f"nl takes no {listing(foreign)}")
     if chosen.vce and chosen.cov_par and variance_kind("cov_par", chosen.cov_par) != chosen.vce:
         raise InputError("vce and cov_par ask for different variances")
     vce = chosen.vce or variance_kind("cov_par", chosen_kind(chosen))

@@ -98,12 +98,32 @@ def bfgs(state: HessianState) -> Array:
 
 
 def dfp(state: HessianState) -> Array:
-    terms = _damped(state.previous, state.step, state.gradient_change)
-    if terms is None:
+    return _dfp_update(state.previous, state.step, state.gradient_change)
+
+
+def scaled_bfgs(state: HessianState) -> Array:
+    return _bfgs_update(_scaled(state), state.step, state.gradient_change)
+
+
+def scaled_dfp(state: HessianState) -> Array:
+    return _dfp_update(_scaled(state), state.step, state.gradient_change)
+
+
+def _scaled(state: HessianState) -> Array:
+    """Oren and Luenberger's sizing, downward only (Al-Baali): updates mend a small matrix fast, a large one slowly."""
+    if state.step is None or state.gradient_change is None:
         return state.previous
+    ratio = float(state.step @ state.gradient_change) / float(state.step @ state.previous @ state.step or np.nan)
+    return state.previous * max(ratio, 0.5) if 0 < ratio < 1 else state.previous
+
+
+def _dfp_update(matrix: Array, step: Array | None, change: Array | None) -> Array:
+    terms = _damped(matrix, step, change)
+    if terms is None:
+        return matrix
     expected, change, bend, seen = terms
     mixed = np.outer(change, expected) / seen
-    return state.previous - mixed - mixed.T + np.outer(change, change) * ((1 + bend / seen) / seen)
+    return matrix - mixed - mixed.T + np.outer(change, change) * ((1 + bend / seen) / seen)
 
 
 def newton(state: HessianState) -> Array:
@@ -152,6 +172,8 @@ RULES = {
     for rule in (
         Rule("bfgs", bfgs, "gradient"),
         Rule("dfp", dfp, "gradient"),
+        Rule("scaled-bfgs", scaled_bfgs, "gradient"),
+        Rule("scaled-dfp", scaled_dfp, "gradient"),
         Rule("newton", newton, "hessian"),
         Rule("bhhh", bhhh, "outer"),
         Rule("bhhh+bfgs", guided, "outer"),

@@ -1,7 +1,8 @@
 """What comes out of the solver."""
 
+import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +42,9 @@ class Solution:
     iterate: Iterate | None = None  # the last point with derivatives: x, or one negligible step before it
     lagrangian_hessian: Array | None = None  # set once the point has passed the stopping rule
     optima: list[Optimum] = field(default_factory=list)  # from several starts, the best first
+    snapshots: list[dict[str, Any]] = field(default_factory=list)  # what ``diagnostic`` stored
+    cov_par: str | None = None  # if it was changed during the iterations
+    minutes: float = math.nan
 
     @classmethod
     def failed(cls, x: Array, constraint_count: int, code: Code, detail: str) -> "Solution":

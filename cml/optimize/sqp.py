@@ -36,10 +36,10 @@ _WARY_ITERATIONS = 6
 def solve(problem: Problem, settings: Settings, warm: Derivatives | None = None) -> Solution:
     """Maximise the likelihood. ``warm`` holds derivatives from a similar problem near the start."""
     with np.errstate(all="ignore"):
-        return _Solver(problem, settings, time.monotonic() + 60 * settings.max_time).run(warm)
+        return Solver(problem, settings, time.monotonic() + 60 * settings.max_time).run(warm)
 
 
-class _Solver:
+class Solver:
     def __init__(self, problem: Problem, settings: Settings, deadline: float, rough: bool = False) -> None:
         self.problem = problem
         self.objective = problem.objective
@@ -50,7 +50,7 @@ class _Solver:
         self.stopping = StoppingRule(settings)
         self.schedule = Schedule(settings, self.objective, int(self.constraints.free.sum()))
         self.qp = QPSolver(settings.qp_solver or "daqp")
-        self.radius = _trust_radius(settings)
+        self.radius = settings._step_limit
         self.history: list[Iteration] = []
         self.penalties = np.zeros(self.constraints.count)
         self.point: Point | None = None
@@ -103,7 +103,7 @@ class _Solver:
         if part is None:
             return None
         problem = dataclasses.replace(self.problem, objective=part)
-        stage = _Solver(problem, self.settings.replace(max_iters=50), self.deadline, rough=True)
+        stage = Solver(problem, self.settings.replace(max_iters=50), self.deadline, rough=True)
         found = stage.run(None)
         if found.iterate is None or found.code != Code.CONVERGED:
             return None
@@ -166,7 +166,11 @@ class _Solver:
             multipliers = iterate.estimate_multipliers(working or iterate.touching())
         matrix = rule.matrix(HessianState(objective, iterate, self.last, self.matrix, multipliers))
         if not math.isfinite(matrix.sum()):
-            code = Code.SECANT_FAILED if rule.name in ("bfgs", "dfp") else Code.HESSIAN_FAILED
+            code = (
+                Code.SECANT_FAILED
+                if rule.name.endswith(("bfgs", "dfp")) and rule.needs == "gradient"
+                else Code.HESSIAN_FAILED
+            )
             raise NumericalFailure(code, "its entries are not finite; try another algorithm or other start values")
         self.rule = rule
         if rule.name == "newton" and self.settings.delta and not derivatives.final:
@@ -344,10 +348,3 @@ class _Solver:
                 direction.bound_multipliers,
             )
         return solution
-
-
-def _trust_radius(settings: Settings) -> float | None:
-    radius = settings.trust_region or settings.trust_radius
-    if settings.trust is False:
-        return None
-    return radius or (0.001 if settings.trust else None)

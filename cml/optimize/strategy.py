@@ -9,6 +9,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, InputError
+from cml.optimize.monitor import is_watched
 from cml.optimize.solution import Optimum, Solution
 from cml.optimize.sqp import solve
 from cml.problem.problem import Problem
@@ -19,7 +20,27 @@ from cml.settings.fields import SEARCHES
 Method = Callable[[Problem, Settings], Solution]
 
 
-def maximise(problem: Problem, settings: Settings, method: Method = solve) -> Solution:
+def by_sqp(problem: Problem, settings: Settings) -> Solution:
+    if not is_watched(settings):
+        return solve(problem, settings)
+    from cml.optimize.steering import solve_watched
+
+    return solve_watched(problem, settings)
+
+
+def maximise(problem: Problem, settings: Settings, method: Method = by_sqp) -> Solution:
+    if settings.algorithm in tuple(SEARCHES) and is_watched(settings):
+        raise InputError(
+            "callback, key, diagnostic, user_search and output follow iterations with derivatives; "
+            "use the search as a first stage, with search="
+        )
+    began = time.monotonic()
+    solution = _from_all_starts(problem, settings, method)
+    solution.minutes = (time.monotonic() - began) / 60
+    return solution
+
+
+def _from_all_starts(problem: Problem, settings: Settings, method: Method) -> Solution:
     if settings.search_step is not None and not settings.search and settings.algorithm not in tuple(SEARCHES):
         raise InputError("search_step belongs to a search without derivatives; choose one with search or algorithm")
     if settings.starts == 1:

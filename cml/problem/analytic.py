@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.blocks import add_up
 from cml.data.rows import Block, Rows
 from cml.errors import Code, InputError, NumericalFailure
-from cml.problem.derivative_check import compare, disagrees
+from cml.problem.derivative_check import compare, differing, disagrees
 from cml.problem.differences import gradient_step
 from cml.problem.numerical import NumericalObjective, natural_lengths
 from cml.problem.objective import (
@@ -25,44 +26,81 @@ from cml.problem.steps import STEP, StepFitter
 from cml.problem.user_calls import Undefined, as_returned, call, describe
 from cml.settings import Settings
 
+Moments = tuple[Array, Array | None]  # the gradient of the cost, and the outer product of the scores
+
 
 class AnalyticObjective(NumericalObjective):
-    """Uses ``grad_proc`` and ``hess_proc`` where they are given, and differences for the rest."""
+    """Uses the derivatives that are given, and differences for the rest.
+
+    A gradient with unknown (NaN) entries, or from the user's own differences, guides the iterations. It is too
+    noisy to be differenced again, so the Hessian and the final gradient then come from function values.
+    """
 
     def __init__(self, values: Callable[[Array, Block], Array], rows: Rows, settings: Settings) -> None:
         super().__init__(values, rows, settings)
-        self._gradient = settings.grad_proc
-        self._hessian = settings.hess_proc
-        self.cheap_hessian = self._hessian is not None
+        self._gradient = settings.grad_proc or settings.qml_proc or settings.user_num_grad
+        self._scores = settings.qml_proc
+        self._hessian = settings.hess_proc or settings.user_num_hess
+        self._differenced = settings.user_num_grad is not None
+        self._check_scores = bool(settings.qml_proc and settings.grad_proc and not settings.autodiff)
+        self.cheap_hessian = settings.hess_proc is not None
 
     def first_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, outer: bool
     ) -> Derivatives:
         moments = None if self._gradient is None else self._user_moments(point.x, outer)
+        return self._completed(moments, point, region, previous, guide, outer)
+
+    def _completed(
+        self,
+        moments: Moments | None,
+        point: Point,
+        region: Region,
+        previous: Derivatives | None,
+        guide: Array | None,
+        outer: bool,
+    ) -> Derivatives:
         if moments is None:
             return super().first_order(point, region, previous, guide, outer)
+        gradient, products = moments
         magnitude, least = point.magnitudes(previous)
+        unknown = np.isnan(gradient) & region.free
+        if unknown.any() and (outer or self._differenced) and not np.isnan(gradient).all():
+            found = super().first_order(point, region, previous, guide, outer)
+            found.gradient = np.where(unknown | ~region.free, found.gradient, gradient)
+            return found
         lengths = self._lengths(point, region, previous, guide, magnitude)
-        found = without_fixed(Derivatives(moments[0], lengths, magnitude, least, 0.0, moments[1]), region)
+        if unknown.any() and not np.isnan(gradient).all():
+            rest = Region(np.where(unknown, region.lower, point.x), np.where(unknown, region.upper, point.x))
+            gradient = np.where(unknown, self._gradient_at(point, rest, lengths, outer=False)[0], gradient)
+        found = without_fixed(Derivatives(gradient, lengths, magnitude, least, 0.0, products), region)
         if not np.isfinite(found.gradient).all():
             raise NumericalFailure(Code.GRADIENT_FAILED, "grad_proc is NaN or infinite where the likelihood is not")
         found.noise = rounding_noise(point, found.gradient)
         return found
 
+    def _is_exact(self, moments: Moments | None, region: Region) -> bool:
+        return moments is not None and not self._differenced and not np.isnan(moments[0][region.free]).any()
+
     def second_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
     ) -> Derivatives:
         hessian = None if self._hessian is None else self._user_hessian(point.x)
-        if hessian is None and self._gradient is None:
-            return super().second_order(point, region, previous, guide, final)
-        found = self.first_order(point, region, previous, guide if hessian is None else hessian, outer=False)
+        moments = None if self._gradient is None else self._user_moments(point.x, outer=False)
+        exact = self._is_exact(moments, region)
+        if hessian is None and not exact:
+            found = super().second_order(point, region, previous, guide, final)
+            if moments is not None and not final:
+                found.gradient = np.where(np.isnan(moments[0]) | ~region.free, found.gradient, moments[0])
+            return found
+        found = self._completed(moments, point, region, previous, guide if hessian is None else hessian, outer=False)
         steps = STEP * found.lengths
         if final or self._gradient is None:
             fitter = StepFitter(self.costs, point.x, point.cost, found.magnitude, region)
             axes = fitter.accurate(region.axes(steps))
             steps = np.abs(axes.stencil.directions).max(axis=0)
             found.noise = max(found.noise, plausible_noise(axes.noise, found.magnitude, found.least_magnitude))
-            if self._gradient is None:
+            if self._gradient is None or (final and not exact):
                 found.gradient = axes.stencil.dual() @ axes.slopes
         if hessian is None:
             hessian = self._gradient_differences(point, region, found.gradient, steps)
@@ -77,23 +115,40 @@ class AnalyticObjective(NumericalObjective):
     def map_scores(
         self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
     ) -> Iterator[Outcome]:
-        if self._gradient is None or self._user_moments(point.x, outer=True) is None:
+        if self._gradient is None or not self._is_exact(self._user_moments(point.x, outer=True), region):
             return super().map_scores(point, region, known, consume)
         free = region.free[:, None]
-        return self.rows.map(lambda block: consume(block, np.where(free, self._block_gradient(point.x, block), 0.0)))
+        return self.rows.map(
+            lambda block: consume(block, np.where(free, self._block_gradient(point.x, block, True), 0.0))
+        )
 
     def check_derivatives(self, point: Point, region: Region, tolerance: float) -> list[Mismatch]:
         numerical = super().second_order(point, region, None, None, final=True)
-        return compare(self.second_order(point, region, numerical, None, final=False), numerical, tolerance)
+        given = self.second_order(point, region, numerical, None, final=False)
+        return compare(given, numerical, tolerance) or self._wrong_scores(point, region, numerical, tolerance)
 
     def audit(self, point: Point, region: Region, known: Derivatives) -> bool:
-        return not disagrees(self.costs, point, region, known)
+        return not (disagrees(self.costs, point, region, known) or self._wrong_scores(point, region, known, 1e-4))
 
-    def _block_gradient(self, x: Array, block: Block) -> Array:
+    def _wrong_scores(self, point: Point, region: Region, known: Derivatives, tolerance: float) -> list[Mismatch]:
+        """The iterations may never use ``qml_proc``, so it needs a check of its own."""
+        if not (self._check_scores and self.by_observation):
+            return []
+        parts = super().map_scores(point, region, known, lambda block, scores: (cross_product(block, scores),))
+        numerical = add_up(parts)[0]
+        spread, given = np.sqrt(numerical.diagonal()), self.outer_product(point, region, known)
+        return differing("qml_proc's outer product", given, numerical, tolerance, tolerance * np.outer(spread, spread))
+
+    def _block_gradient(self, x: Array, block: Block, rows_wanted: bool) -> Array:
         """Scores with a row per parameter, or their total as a vector."""
         assert self._gradient is not None
-        label = describe("grad_proc", self._gradient)
-        given = as_returned(call(self._gradient, x.copy(), block.data), label, Code.BAD_GRADIENT)
+        function, label = (
+            self._gradient,
+            describe("user_num_grad" if self._differenced else "grad_proc", self._gradient),
+        )
+        if self._scores is not None and (rows_wanted or block.weights is not None):
+            function, label = self._scores, describe("qml_proc", self._scores)
+        given = as_returned(call(function, x.copy(), block.data), label, Code.BAD_GRADIENT)
         by_row = self.by_observation and given.size == block.size * len(x)
         if by_row and (given.shape == (block.size, len(x)) or 1 in (block.size, len(x))):
             return given.reshape(block.size, len(x)).T
@@ -109,11 +164,11 @@ class AnalyticObjective(NumericalObjective):
             Code.BAD_GRADIENT,
         )
 
-    def _user_moments(self, x: Array, outer: bool) -> tuple[Array, Array | None] | None:
+    def _user_moments(self, x: Array, outer: bool) -> Moments | None:
         """The cost's gradient and the outer product; None if that is wanted and grad_proc gives a total."""
 
         def kernel(block: Block) -> tuple[Array, Array | float, bool]:
-            scores = self._block_gradient(x, block)
+            scores = self._block_gradient(x, block, outer)
             if scores.ndim == 1:
                 return scores, 0.0, True
             return block.weigh(scores).sum(axis=1), cross_product(block, scores) if outer else 0.0, False

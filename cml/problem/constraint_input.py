@@ -10,6 +10,7 @@ from cml.errors import Code, InputError
 from cml.expressions.graph import Graph
 from cml.expressions.program import Program
 from cml.expressions.relations import parse_relations
+from cml.problem.autodiff import differentiate_constraints
 from cml.problem.constraints import Constraints, LinearRow
 from cml.problem.nonlinear import FunctionConstraints, Nonlinear, TextConstraint
 from cml.problem.parameters import Names
@@ -38,6 +39,8 @@ def read_constraints(settings: Settings, start: Array, names: Names, limits: Arr
         ("eq", settings.eq_proc, settings.eq_jacobian),
         ("ineq", settings.ineq_proc, settings.ineq_jacobian),
     ):
+        if function is not None and jacobian is None and settings.autodiff:
+            function, jacobian = differentiate_constraints(function)
         if function is not None:
             nonlinear.append(FunctionConstraints(function, jacobian, kind == "eq", np.clip(start, lower, upper)))
         elif jacobian is not None:

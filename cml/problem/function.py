@@ -1,6 +1,7 @@
 """A user's function ``loglik(theta, data)`` as an objective."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,11 +15,13 @@ from cml.data.streaming import Plain, stream
 from cml.data.tables import Table, count_columns, count_rows, take_rows
 from cml.errors import Code, InputError
 from cml.problem.analytic import AnalyticObjective
+from cml.problem.autodiff import differentiate_likelihood
 from cml.problem.numerical import NumericalObjective
 from cml.problem.objective import Objective
 from cml.problem.user_calls import Undefined, as_returned, call, describe
 from cml.problem.weights import read_column, read_weights
 from cml.settings import Settings
+from cml.settings.fields import own_derivatives
 
 
 class UserLikelihood:
@@ -46,6 +49,8 @@ class UserLikelihood:
 def function_objective(
     function: Callable[..., Any], data: Any, starts: Iterable[Array], settings: Settings
 ) -> Objective:
+    if settings.autodiff:
+        function, settings = differentiate_likelihood(function, settings)
     if settings.lag:
         function, data, settings = _with_lags(function, data, settings)
     if settings.separable or settings.row:
@@ -69,15 +74,23 @@ def function_objective(
             raise _wrong_length(describe("the log-likelihood", function), returned.shape, known)
         weights = read_weights(settings, data, len(returned)) if by_observation else None
         rows = Rows(lambda part: data, len(returned), weights=weights)
-    analytic = settings.grad_proc or settings.hess_proc
-    objective = (AnalyticObjective if analytic else NumericalObjective)(
-        UserLikelihood(function, by_observation), rows, settings
-    )
+    kind = AnalyticObjective if own_derivatives(settings) else NumericalObjective
+    objective = kind(UserLikelihood(function, by_observation), rows, _bind_differences(function, settings))
     objective.by_observation = by_observation
     if not by_observation:
         _refuse_for_total(settings)
         objective.nobs = settings.num_obs or count or None
     return objective
+
+
+def _bind_differences(function: Callable[..., Any], settings: Settings) -> Settings:
+    """The user's difference procedures, with the likelihood as their first argument."""
+    for name, rivals in (("user_num_grad", ("grad_proc", "qml_proc")), ("user_num_hess", ("hess_proc",))):
+        if procedure := getattr(settings, name):
+            if any(getattr(settings, rival) for rival in rivals):
+                raise InputError(f"give either {name} or {' and '.join(rivals)}, not both")
+            settings = settings.replace(**{name: functools.partial(procedure, function)})
+    return settings
 
 
 def _first_call(function: Callable[..., Any], data: Any, count: int | None, starts: Iterable[Array]) -> Array:
@@ -136,7 +149,7 @@ def _with_lags(function: Callable[..., Any], data: Any, settings: Settings) -> t
     changes: dict[str, Any] = {"lag": 0, "row": 0}
     changes |= {
         name: by_window(getattr(settings, name), name, rank)
-        for rank, name in enumerate(("grad_proc", "hess_proc"), 1)
+        for name, rank in (("grad_proc", 1), ("qml_proc", 1), ("hess_proc", 2))
         if getattr(settings, name)
     }
     if settings.weight is not None:
@@ -186,5 +199,7 @@ def _refuse_for_total(settings: Settings, rescaled: Any = None) -> None:
     need = "needs a log-likelihood that returns one value per observation, but this one returns a total"
     if settings.weight is not None or rescaled:
         raise InputError(f"{'num_obs with streamed data' if rescaled else 'weight'} {need}", Code.BAD_WEIGHTS)
+    if settings.qml_proc and not settings.autodiff:
+        raise InputError(f"qml_proc {need}")
     if "bhhh" in (settings.algorithm, *(column.algorithm for column in settings.switch or ())):
         raise InputError(f"the BHHH algorithm {need}")

@@ -39,6 +39,9 @@ class NumericalObjective(Objective):
         self._values = values
         self.rows = rows
         self.nobs = rows.total_weight
+        self.choose_differences(settings)
+
+    def choose_differences(self, settings: Settings) -> None:
         self._method_is_chosen = asks_for_differences(settings)
         self._nodes = _gradient_nodes(settings)
         self._step = settings.grad_step or gradient_step(self._nodes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cml.arrays import Array
-from cml.errors import Code, InputError
+from cml.errors import Code, InputError, listing
 from cml.problem.constraint_input import read_constraints
 from cml.problem.constraints import Constraints
 from cml.problem.derivative_check import report
@@ -16,6 +16,7 @@ from cml.problem.objective import Objective, Point
 from cml.problem.parameters import Names, read_start
 from cml.problem.steps import first_lengths
 from cml.settings import Settings
+from cml.settings.fields import own_derivatives
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,9 @@ def build_problem(
 def index_problem(
     objective: IndexObjective, start: Array, names: Names, settings: Settings, limits: Array | None = None
 ) -> Problem:
-    if settings.grad_proc or settings.hess_proc:
+    if given := own_derivatives(settings):
         raise InputError(
-            "an index model takes no grad_proc or hess_proc: its derivatives are those with respect to the "
+            f"an index model takes no {listing(given)}: its derivatives are those with respect to the "
             "indices, which IndexModel accepts as gradient= and hessian=",
             Code.BAD_GRADIENT,
         )

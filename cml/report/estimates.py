@@ -8,6 +8,7 @@ from cml.errors import MEANINGS
 from cml.inference.covariance import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
+from cml.report.header import headed
 from cml.report.tables import Grid, Report, count, fixed, number
 
 TITLE = "Constrained maximum likelihood"
@@ -44,7 +45,7 @@ def estimates_report(
         Grid(["Parameter", "Estimate", "Std. err.", "t", "P>|t|", "Gradient", ""], rows),
         *constraint_grids(fitted),
     ]
-    return Report(fitted.settings.title or title, facts, grids, fit_notes(fitted, covariance))
+    return headed(Report(title, facts, grids, fit_notes(fitted, covariance)), fitted.settings)
 
 
 def code_fact(code: int) -> tuple[str, str]:

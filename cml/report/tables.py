@@ -29,6 +29,7 @@ class Report:
     facts: Sequence[tuple[str, str]] = ()
     grids: Sequence[Grid] = ()
     notes: Sequence[str] = field(default_factory=tuple)
+    ruled: bool = True
 
     def text(self) -> str:
         tables = [_text_grid(grid) for grid in self.grids]
@@ -38,7 +39,8 @@ class Report:
         notes = [
             part for note in self.notes for line in note.split("\n") for part in textwrap.wrap(line, max(width, 78))
         ]
-        sections = [[self.title, "=" * width, *facts] if self.title else facts, *tables, notes]
+        head = ([self.title, "=" * width] if self.ruled else [self.title]) if self.title else []
+        sections = [[*head, *facts], *tables, notes]
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
     def html(self) -> str:

@@ -1,5 +1,5 @@
 """The settings of a fit."""
 
-from cml.settings.fields import Settings, resolve
+from cml.settings.fields import Settings, naming_data, resolve
 
-__all__ = ["Settings", "resolve"]
+__all__ = ["Settings", "naming_data", "resolve"]

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from cml.errors import InputError, unknown_name
 from cml.settings.checks import Check, choice, flag, function, number, path, setting, text, texts, whole
+from cml.settings.gauss_names import translate
 
-_RULES = {"auto": None, "bfgs": 1, "dfp": 2, "newton": 3, "bhhh": 4}
+_RULES = {"auto": None, "bfgs": 1, "dfp": 2, "newton": 3, "bhhh": 4, "scaled-bfgs": 5, "scaled-dfp": 6}
 SEARCHES = dict.fromkeys(("simplex", "powell", "hooke-jeeves", "rosenbrock"))
 _SEARCH_ALIASES = {"nelder-mead": "simplex", "hooke_jeeves": "hooke-jeeves"}
 _rule = choice(_RULES, {"nr": "newton"}, custom=True)
@@ -66,6 +68,18 @@ def _kernels(name: str, value: Any) -> tuple[str, ...]:
     return tuple(_kernel(name, one) for one in np.array(value, dtype=object).reshape(-1))
 
 
+def _header(name: str, value: Any) -> str:
+    if not set(letters := text(name, value).lower()) <= set("tldvf"):
+        raise InputError(
+            f"{name} takes the letters t (title), l (line), d (date), v (version) and f (file), not {value!r}"
+        )
+    return letters
+
+
+# Derivatives that only a plain function can have.
+_OWN_DERIVATIVES = ("grad_proc", "hess_proc", "qml_proc", "user_num_grad", "user_num_hess", "autodiff")
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Settings:
     """Everything that shapes a fit. Each field is a CML global in snake case, without its prefix.
@@ -111,11 +125,16 @@ class Settings:
     grid_search: bool = setting(True, flag)
     grid_search_radius: float = setting(0.01, number())
     rand_radius: float = setting(0.01, number(closed=True))
+    user_search: bool = setting(False, flag)
     state: int = setting(345678, whole(0))
 
     # Derivatives
     grad_proc: Callable[..., Any] | None = setting(None, function)
     hess_proc: Callable[..., Any] | None = setting(None, function)
+    qml_proc: Callable[..., Any] | None = setting(None, function)
+    user_num_grad: Callable[..., Any] | None = setting(None, function)
+    user_num_hess: Callable[..., Any] | None = setting(None, function)
+    autodiff: bool = setting(False, flag)
     grad_method: str = setting("auto", _grad_method)
     grad_order: int = setting(0, whole(0, 12))
     grad_step: float = setting(0.0, number(0.0, 1.0, closed=True))
@@ -167,11 +186,15 @@ class Settings:
 
     # Watching and steering
     callback: Callable[..., Any] | None = setting(None, function)
+    key: bool = setting(False, flag)
+    diagnostic: int = setting(0, whole(0, 3))
 
     # Printing
     output: int | None = setting(None, whole(0))
     par_names: Sequence[str] | None = setting(None, texts)
     title: str = setting("", text)
+    header: str = setting("tl", _header)
+    data_name: str = setting("", text)
 
     def __new__(cls, *args: Any, **fields: Any) -> Self:
         known = _fields(cls)
@@ -198,6 +221,26 @@ class Settings:
         other.__dict__.update(self.__dict__, **changes)
         other._check(changes)
         return other
+
+    @classmethod
+    def from_gauss(cls, names: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """Settings from GAUSS globals, given as a dict or as keywords: CML's or MAXLIK's, in any letter case.
+
+        >>> Settings.from_gauss(_cml_Options="newton brent", _max_MaxIters=50, __title="Tobit")
+        Settings(algorithm='newton', line_search='brent', max_iters=50, title='Tobit')
+        """
+        return cls(**translate([*(names or {}).items(), *more.items()], _fields(cls)))
+
+    @property
+    def _step_limit(self) -> float | None:
+        """The radius that ``trust``, ``trust_radius`` and ``trust_region`` amount to."""
+        radius = self.trust_region or self.trust_radius or (0.001 if self.trust else None)
+        return None if self.trust is False else radius
+
+    def _check_late_covariance(self) -> None:
+        """Refuse a ``cov_par`` that was set during the iterations and cannot be served."""
+        if self.cov_par == "cluster" and self.cluster is None:
+            raise InputError("the cluster covariance needs cluster, which must be set before the fit")
 
     def changed(self) -> dict[str, Any]:
         """The fields that differ from their defaults."""
@@ -232,3 +275,13 @@ def resolve(kind: type[S], settings: Settings | None, changes: dict[str, Any]) -
     raise InputError(
         f"settings must be a {kind.__name__} object, not {type(settings).__name__}; single fields go in as keywords"
     )
+
+
+def own_derivatives(settings: Settings) -> list[str]:
+    return [name for name in _OWN_DERIVATIVES if getattr(settings, name)]
+
+
+def naming_data(settings: S, data: Any) -> S:
+    """With the name of the data's file, if the header prints it."""
+    wanted = "f" in settings.header and not settings.data_name and isinstance(data, str | os.PathLike)
+    return settings.replace(data_name=os.fspath(data)) if wanted else settings

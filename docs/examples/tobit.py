@@ -21,3 +21,4 @@ result = cml.fit(
     bounds={"variance": (0.01, 100)},
 )
 print(result)
+result.profile(["mean.age", "variance"]).plot().savefig("tobit.png")

@@ -1,0 +1,11 @@
+"""All benchmarks, each in a process of its own: python -m benchmarks [NAME ...]."""
+
+import subprocess
+import sys
+
+TIMED = ("hock_schittkowski", "tobit", "counts", "inference", "least_squares", "large_files")
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or (*TIMED, "fuzz", "coverage")
+    failed = [name for name in names if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode]
+    sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

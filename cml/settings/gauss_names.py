@@ -1,0 +1,96 @@
+"""From the names and values of GAUSS globals to those of settings."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cml.errors import InputError, unknown_name
+
+# Names without their prefix, underscores and capitals.
+_OTHER_SPELLINGS = {
+    "gridradius": "grid_search_radius",
+    "gridssearch": "grid_search",
+    "usergrad": "user_num_grad",
+    "userhess": "user_num_hess",
+    "gradtol": "dir_tol",
+    "zerotruncate": "truncated",
+}
+_OUTPUTS = {
+    "lagrange": "result.lagrange",
+    "finalhess": "result.final_hess",
+    "hesscov": 'result.covariance("hessian")',
+    "xprodcov": 'result.covariance("opg")',
+    "iterdata": "result.iter_data",
+    "cutpoint": "the second output of CMLHist",
+    "version": "cml.__version__",
+}
+_OPTIONS: dict[str, tuple[str, Any]] = {
+    word: (name, word)
+    for name, words in {
+        "algorithm": "bfgs dfp newton nr bhhh",
+        "line_search": "one stepbt half brent bhhhstep",
+        "cov_par": "nocov info xprod hetcon",
+        "grad_method": "central forward backward",
+    }.items()
+    for word in words.split()
+} | {word: ("output", level) for level, word in enumerate(("none", "file", "screen"))}
+# The lone numbers by which GAUSS says "not set".
+_UNSET = {"weight": (0, 1), "active": (1,)} | dict.fromkeys(
+    (
+        "switch", "select", "par_names", "altnam", "center", "increment", "end_points", "smoothing", "truncate",
+        "boot_fname", "censor", "fix", "start_value",
+    ),
+    (0,),
+)  # fmt: skip
+
+
+def translate(given: Iterable[tuple[str, Any]], fields: Iterable[str]) -> dict[str, Any]:
+    """Keywords for a settings class with these fields. As in GAUSS, the options override single globals."""
+    known = {_bare(name): name for name in fields}
+    known |= {spelling: name for spelling, name in _OTHER_SPELLINGS.items() if _bare(name) in known}
+    settings: dict[str, Any] = {}
+    options: dict[str, Any] = {}
+    for spelling, value in given:
+        key = _bare(spelling)
+        key = key if key in known else _bare(re.sub(r"(?i)^_*(cmlc?|max)_", "", spelling))
+        if key == "options":
+            options |= _read_options(value)
+        elif key in _OUTPUTS:
+            raise InputError(f"{spelling} is an output; its place is taken by {_OUTPUTS[key]}")
+        elif key not in known:
+            close = difflib.get_close_matches(key, list(known), 1)
+            hint = f"did you mean {known[close[0]]}?" if close else "the porting guide lists them all"
+            raise InputError(f"unknown global {spelling!r}; {hint}")
+        else:
+            settings[known[key]] = _read_value(known[key], key, value)
+    return settings | options
+
+
+def _bare(name: str) -> str:
+    return name.replace("_", "").lower()
+
+
+def _read_options(value: Any) -> dict[str, Any]:
+    words = re.findall(r"[^\s,{}]+", " ".join(map(str, np.ravel(value))).lower())
+    for word in words:
+        if word not in _OPTIONS and word != "0":
+            raise InputError(unknown_name("option", word, list(_OPTIONS)))
+    return dict(_OPTIONS[word] for word in words if word != "0")
+
+
+def _read_value(name: str, key: str, value: Any) -> Any:
+    lone = value
+    while isinstance(lone, list | tuple | np.ndarray) and np.size(np.array(lone, dtype=object)) == 1:
+        lone = lone.item() if isinstance(lone, np.ndarray) else lone[0]
+    if isinstance(lone, Real) and (math.isnan(lone) or lone in _UNSET.get(name, ())):
+        return None
+    if key == "zerotruncate":  # GAUSS's 0 asks for truncation
+        if lone not in (0, 1):
+            raise InputError(f"_cmlc_ZeroTruncate must be 0 (truncated) or 1, not {value!r}")
+        return lone == 0
+    return lone if name in ("inference", "title", "header") else value

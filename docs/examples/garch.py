@@ -1,0 +1,39 @@
+"""GARCH(1, 1) on simulated returns, kept positive and stationary, with sandwich standard errors."""
+
+import numpy as np
+from matplotlib import pyplot
+from scipy.signal import lfilter
+
+import cml
+
+random, variance, returns = np.random.default_rng(3), 1.0, np.empty(1500)
+for day in range(len(returns)):
+    returns[day] = np.sqrt(variance) * random.standard_normal()
+    variance = 0.03 + 0.10 * returns[day] ** 2 + 0.87 * variance
+
+
+def variances(theta, y):
+    omega, alpha, beta = theta
+    return lfilter([1], [1, -beta], np.append(y.var(), omega + alpha * y[:-1] ** 2))
+
+
+def garch(theta, y):
+    h = variances(theta, y)
+    return -0.5 * (np.log(2 * np.pi * h) + y**2 / h)
+
+
+result = cml.fit(
+    garch,
+    {"omega": 0.1, "alpha": 0.1, "beta": 0.5},
+    returns,
+    bounds=[1e-6, 1],
+    constraints="alpha + beta <= 0.999",
+    cov_par="robust",
+)
+print(result, result.nlcom("alpha + beta"), sep="\n\n")
+
+figure, axes = pyplot.subplots(figsize=(7, 3), layout="constrained")
+axes.plot(returns, color="0.7", linewidth=0.6)
+axes.plot(np.sqrt(variances(result.x, returns))[:, None] * [-2, 2], color="C0")
+axes.set(xlabel="day", ylabel="return, and 2 standard deviations")
+figure.savefig("garch.png")
