@@ -100,7 +100,11 @@ def warn(message: str | CMLWarning, category: type[CMLWarning] = CMLWarning) -> 
     """Warn, pointing at the first line outside this toolkit."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cml", "cmlcount"):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "cml",
+        "cmlcount",
+        "numpy",
+    ):  # np.errstate wraps some methods
         frame = frame.f_back
         level += 1
     warnings.warn(category(message) if isinstance(message, str) else message, stacklevel=level)

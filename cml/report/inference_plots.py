@@ -45,6 +45,9 @@ def profile_figure(traces: Sequence[Trace], names: Sequence[str], estimates: Arr
         panel.plot(trace.studentised, trace.tau, color=INK, marker="o" if len(trace.tau) == 1 else None)
         panel.set_title(label(names[trace.place]), fontsize="medium")
         panel.set(xlabel="studentised", ylabel="profile t")
+        # A pole at a bound would flatten the part that matters.
+        reach = max(6.0, 2 * np.abs(ends).max())
+        panel.set_ylim(*np.clip(panel.get_ylim(), -reach, reach))
         for column, other in enumerate(traces[:row]):
             panel, pair = axes[row, column], [other.place, trace.place]
             panel.plot(*other.points[:, pair].T, color=INK)

@@ -1,6 +1,6 @@
 """A correlation matrix from simulated data in which no row has all three variables.
 
-From such small samples, the pairs' correlations contradict each other; a constraint on the smallest eigenvalue reconciles them.
+The pairs' correlations contradict each other; a constraint on the smallest eigenvalue reconciles them.
 """
 
 import numpy as np
