@@ -15,9 +15,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
-def comparable(text):
-    """Iteration counts may differ between machines."""
-    return [line.rstrip() for line in text.strip().splitlines() if not line.startswith("Iterations")]
+def assert_same_output(printed, shown):
+    """Iteration counts, and the last digit of a decimal, may differ between machines."""
+    ours, theirs = (
+        re.split(r"(\d+\.\d+)", re.sub(r"(?m)^Iterations.*| +$", "", text.strip())) for text in (printed, shown)
+    )
+    assert ours[::2] == theirs[::2]
+    for found, expected in zip(ours[1::2], theirs[1::2], strict=True):
+        assert float(found) == pytest.approx(float(expected), abs=1.01 * 10.0 ** -len(expected.partition(".")[2]))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -27,7 +32,8 @@ def test_page(page, capsys, tmp_path, monkeypatch):
     for code, output in EXAMPLE.findall(text):
         exec(compile(code, str(page), "exec"), scope)  # noqa: S102
         printed = capsys.readouterr().out
-        assert not output or comparable(printed) == comparable(output)
+        if output:
+            assert_same_output(printed, output)
     for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
         assert (page.parent / target).exists(), target
 

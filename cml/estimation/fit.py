@@ -9,6 +9,7 @@ import numpy as np
 from cml.data.sources import is_dask, open_source
 from cml.data.tables import Table, is_path, load
 from cml.errors import Code, ConvergenceWarning, warn
+from cml.estimation.advice import with_advice
 from cml.estimation.result import Result
 from cml.inference.covariance import Covariance, check_kind
 from cml.inference.fitted import Fitted
@@ -69,7 +70,7 @@ def prepare(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, sett
 
 def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = False) -> tuple[Fitted, Covariance]:
     check_kind(problem, settings, data)
-    solution = maximise(problem, settings)
+    solution = with_advice(maximise(problem, settings), problem)
     if solution.cov_par:
         settings = settings.replace(cov_par=solution.cov_par)
     if plain and settings.separable:

@@ -46,6 +46,8 @@ def by_name(table: Table, value: Any, label: str) -> Any:
 
 def select_data(dataset: Any, columns: Any, settings: Settings) -> tuple[Any, Settings]:
     """The matrix that ``fct`` receives, or its Source. Weights and clusters may name columns that it leaves out."""
+    if callable(columns):
+        raise InputError("the arguments are dataset, vars, fct and start; pass 0 as vars for all columns")
     if is_nothing(dataset):
         return None, settings
     source = open_source(dataset, settings) if settings.separable or settings.row else None

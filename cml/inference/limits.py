@@ -24,7 +24,6 @@ from cml.settings import Settings
 
 Side = tuple[float, str]
 _NO_SIDES: list[Side] = [(math.nan, FAILED)] * 2
-_ALL_VALUES: list[Side] = [(-math.inf, UNBOUNDED), (math.inf, UNBOUNDED)]
 
 
 class Intervals(NamedTuple):
@@ -81,11 +80,18 @@ def wald_limits(
     for place in places:
         try:
             sides.append(
-                _ALL_VALUES if undetermined[place] else _invert(fitted, model, place, alpha, boundary, reference)
+                _all_values(model.constraints, place)
+                if undetermined[place]
+                else _invert(fitted, model, place, alpha, boundary, reference)
             )
         except BetterMaximum:  # the feasible set is not convex, and another part of it lies nearer
             sides.append(_NO_SIDES)
     return Intervals(sides)
+
+
+def _all_values(constraints: Constraints, place: int) -> list[Side]:
+    ends = (float(constraints.lower[place]), float(constraints.upper[place]))
+    return [(end, UNBOUNDED if math.isinf(end) else AT_CONSTRAINT) for end in ends]
 
 
 def _quadratic_problem(model: LocalModel) -> Problem:

@@ -180,7 +180,11 @@ class Examination:
         level = [not (np.array(side) > _VISIBLE * self._tolerance).any() for side in rises]
         blocked = np.isnan(rises).all(axis=1)
         if blocked.any() and not all(level):
-            return  # held on one side, and worse on the other
+            # Held on one side, and worse on the other: a maximum, but only an active constraint gives it a variance.
+            if not self._leaves_active(direction, concerned):
+                verdict.flat.append(direction)
+                verdict.unidentified |= concerned
+            return
         verdict.flat.append(direction)
         outward = direction * (1 if level[0] else -1)
         # Past 0 lies another matter: a ratio of two parameters is level outward, yet breaks down there.
@@ -189,6 +193,12 @@ class Examination:
             verdict.runaway[concerned] = np.sign(outward[concerned])
         else:
             verdict.unidentified |= concerned
+
+    def _leaves_active(self, direction: Array, concerned: Array) -> bool:
+        iterate, found = self._iterate, self._direction
+        rows = iterate.jacobian[(found.multipliers != 0) & ~self._held.rows]
+        crossed = np.abs(rows @ direction) > 1e-3 * (np.abs(rows) @ np.abs(direction))
+        return bool(crossed.any() or found.bound_multipliers[concerned].any())
 
     def _probe(self, direction: Array, place: int) -> None:
         """Check a quadratic model that gives the direction curvature 1, outward from 0 for one parameter."""
@@ -211,6 +221,17 @@ class Examination:
         if level and not self._verdict.better:
             self._verdict.flat.append(direction)
             self._verdict.runaway[place] = np.sign(direction[place])
+        elif rise > 10 * length**2 and self._is_cornered(direction, length):
+            # The curvature vanishes at the bound, so what was measured depends on where the iterations stopped.
+            shares = np.abs(direction / self._scale)
+            self._verdict.flat.append(direction)
+            self._verdict.unidentified |= shares > 1e-3 * shares.max()
+
+    def _is_cornered(self, direction: Array, length: float) -> bool:
+        """Whether a direction of curvature 1 is nearly singular, and has a bound right behind it."""
+        iterate = self._iterate
+        behind = float(iterate.constraints.room(iterate.x, -direction))
+        return behind < 1e-2 * length and float(np.abs(direction / self._scale).max()) > 30
 
 
 def find_runaway(objective: Objective, iterate: Iterate, start: Array) -> Verdict | None:

@@ -1,5 +1,6 @@
 """IndexModel, the public description of a likelihood that depends on a few linear indices."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -33,7 +34,8 @@ class IndexModel:
     response
         A column name or an array, or a list of them.
     equations
-        For each index, by name: the right side of a formula, a matrix, or None for one scalar parameter.
+        For each index, in the order of the arguments: its name, and the right side of a formula, a matrix,
+        or None for one scalar parameter.
     offsets
         By equation name: a column name or an array that is added to the index.
     gradient, hessian
@@ -57,6 +59,24 @@ class IndexModel:
         for name in self.offsets or ():
             if name not in self.equations:
                 raise InputError(f"offsets: {unknown_name('equation', name, list(self.equations))}")
+        _check_order(self.loglik, _listed(self.response), list(self.equations))
+
+
+def _check_order(function: Callable[..., Any], responses: list[Any], equations: list[str]) -> None:
+    """Arguments go by position, so names in another order would put the estimates under the wrong labels."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return
+    arguments = [one.name for one in parameters if one.kind <= one.POSITIONAL_OR_KEYWORD]
+    count = len(responses)
+    for label, given, taken in (
+        ("responses", responses, arguments[:count]),
+        ("equations", equations, arguments[count:]),
+    ):
+        taken = taken[: len(given)]
+        if any(isinstance(name, str) and name in taken and taken.index(name) != at for at, name in enumerate(given)):
+            raise InputError(f"the {label} reach loglik by position; list them in its order: {', '.join(taken)}")
 
 
 def bind(model: IndexModel, data: Any, settings: Settings) -> tuple[IndexObjective, list[str]]:
@@ -75,7 +95,9 @@ def bind(model: IndexModel, data: Any, settings: Settings) -> tuple[IndexObjecti
 
     def build(table: Table | None, settings: Settings) -> Plain:
         if table is not None:
-            table.refuse_missing(used, "Drop or fill those rows first")
+            table.refuse_missing(
+                used, "Drop or fill those rows first; where the likelihood ignores a value, any number will do"
+            )
         columns = IndexColumns(
             [_vector(item, table, "the response") for item in responses],
             [

@@ -26,7 +26,10 @@ def convergence_figure(history: Sequence[Iteration], loglik: float, names: Seque
         lines = axes[0, 2].plot(np.arange(1, len(path) + 1), path)
         axes[0, 2].set_ylabel("parameters")
         if len(names) <= 10:
-            axes[0, 2].legend(lines, map(label, names), frameon=False, fontsize="small", loc=(1.02, 0.0))
+            # The space keeps matplotlib from dropping a name that begins with an underscore.
+            axes[0, 2].legend(
+                lines, [f" {label(name)}" for name in names], frameon=False, fontsize="small", loc=(1.02, 0.0)
+            )
     for panel in axes.flat:
         panel.set_xlabel("iteration")
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -68,6 +68,26 @@ def _kernels(name: str, value: Any) -> tuple[str, ...]:
     return tuple(_kernel(name, one) for one in np.array(value, dtype=object).reshape(-1))
 
 
+def _constraints(name: str, value: Any) -> tuple[str, ...]:
+    if any(
+        callable(one) or isinstance(one, Mapping) for one in (value if isinstance(value, list | tuple) else [value])
+    ):
+        raise InputError(
+            f'{name} takes text such as "a + b <= 1"; pass a function as eq_proc (= 0) or ineq_proc (>= 0)'
+        )
+    return texts(name, value)
+
+
+# What SciPy and statsmodels call our settings.
+_ELSEWHERE = {
+    "method": "algorithm",
+    "jac": "grad_proc",
+    "hess": "hess_proc",
+    "maxiter": "max_iters",
+    "cov_type": "cov_par",
+}
+
+
 def _header(name: str, value: Any) -> str:
     if not set(letters := text(name, value).lower()) <= set("tldvf"):
         raise InputError(
@@ -98,7 +118,7 @@ class Settings:
     ineq_proc: Callable[..., Any] | None = setting(None, function)
     eq_jacobian: Callable[..., Any] | None = setting(None, function)
     ineq_jacobian: Callable[..., Any] | None = setting(None, function)
-    constraints: Sequence[str] = setting((), texts)
+    constraints: Sequence[str] = setting((), _constraints)
     active: Any = None
     feasible_test: bool = setting(True, flag)
 
@@ -200,6 +220,8 @@ class Settings:
         known = _fields(cls)
         for name in fields:
             if name not in known:
+                if name in _ELSEWHERE:
+                    raise InputError(f"unknown setting {name!r}; did you mean {_ELSEWHERE[name]!r}?")
                 raise InputError(unknown_name("setting", name, list(known)))
         return super().__new__(cls)
 

@@ -1,0 +1,37 @@
+"""Likely causes of a failed fit, added to its message."""
+
+import dataclasses
+
+import numpy as np
+
+from cml.errors import Code
+from cml.optimize.solution import Solution
+from cml.problem.problem import Problem
+
+_UNFINISHED = (Code.MAX_ITERATIONS, Code.FUNCTION_FAILED, Code.LINE_SEARCH_FAILED, Code.MAX_TIME)
+
+
+def with_advice(solution: Solution, problem: Problem) -> Solution:
+    if solution.code == Code.CONVERGED:
+        return solution
+    advice = _on_bounds(solution, problem)
+    if solution.code in _UNFINISHED and solution.cost < 0:
+        advice.append(
+            "The log-likelihood is positive: if the function returns its negative, as for SciPy, drop the minus"
+        )
+    return dataclasses.replace(solution, detail=". ".join([solution.detail, *advice])) if advice else solution
+
+
+def _on_bounds(solution: Solution, problem: Problem) -> list[str]:
+    """Many models degenerate where a variance reaches 0, and are regular once it is held there."""
+    if solution.iterate is None or solution.code not in (Code.LINE_SEARCH_FAILED, Code.SINGULAR_HESSIAN):
+        return []
+    x, constraints = solution.x, problem.constraints
+    nearest = np.where(x - constraints.lower < constraints.upper - x, constraints.lower, constraints.upper)
+    sizes = np.maximum(solution.iterate.sizes, np.abs(problem.start))
+    suspect = constraints.free & (solution.undetermined | (solution.code == Code.LINE_SEARCH_FAILED))
+    return [
+        f"{problem.names[place]} is at or next to its bound, where the model may degenerate; to hold it there, "
+        f"give it the bounds ({nearest[place]:g}, {nearest[place]:g})"
+        for place in np.flatnonzero(suspect & (np.abs(x - nearest) <= 1e-3 * sizes))[:2]
+    ]
