@@ -12,6 +12,8 @@ from cml.data.tables import Table, is_pandas
 from cml.errors import InputError
 
 INTERCEPT = "Intercept"
+_NARROW = 12  # columns
+_TILE_CELLS = 2**14  # a transposing copy must stay in the inner caches
 
 
 @dataclass(frozen=True)
@@ -54,14 +56,17 @@ class Design:
         pieces = [part[rows] for part in self.parts]
         if len(pieces) == 1 and not self.constant and pieces[0].flags.forc:
             return pieces[0]
-        # Copying in the order in which the source lies in memory is three times faster.
+        # A wide block is copied fastest in the source's own order; a narrow one is then used fastest by columns.
         by_rows = len(pieces) < len(self.names) / 3 and pieces[0].strides[0] > pieces[0].strides[1]
-        block = np.empty((len(pieces[0]), len(self.names)), order="C" if by_rows else "F")
+        narrow = len(self.names) <= _NARROW
+        block = np.empty((len(pieces[0]), len(self.names)), order="C" if by_rows and not narrow else "F")
         block[:, 0] = 1.0
-        column = int(self.constant)
-        for piece in pieces:
-            block[:, column : column + piece.shape[1]] = piece
-            column += piece.shape[1]
+        tile = _TILE_CELLS // len(self.names) if by_rows and narrow else max(len(block), 1)
+        for first in range(0, len(block), tile):
+            column, part = int(self.constant), slice(first, first + tile)
+            for piece in pieces:
+                block[part, column : column + piece.shape[1]] = piece[part]
+                column += piece.shape[1]
         return block
 
 

@@ -183,5 +183,5 @@ class _Survey:
             complete = np.flatnonzero(~table.incomplete_rows(self.columns))
             frame = table.frame(self.categories).iloc[complete]
             chosen += [complete[~frame[name].duplicated().to_numpy()] for name in frame]
-        sample = table.subset(np.unique(np.concatenate(chosen)))
+        sample = table.subset(np.unique(np.concatenate(chosen)) if self.categories else chosen[0])
         return number, table.count, sample.subset(np.flatnonzero(~sample.incomplete_rows(self.columns)))
