@@ -125,7 +125,7 @@ def main(arguments=()):
     for problem in shown:
         print(problem["name"], "best:", problem["best"], *run(problem), sep="\n")
     # BHHH needs values by observation, which these problems do not have.
-    for rule in () if shown else arguments or ("auto", "newton", "bfgs", "dfp"):
+    for rule in () if shown else arguments or ("auto", "newton", "bfgs", "dfp", "scaled-bfgs", "scaled-dfp"):
         score(problems, rule)
 
 

@@ -3,12 +3,17 @@
 import dataclasses
 import re
 import runpy
+import shlex
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import cml
 import cmlcount
+from cml.cli.main import main as cml_main
+from cmlcount.command import main as count_main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,3 +58,16 @@ def test_the_api_reference_is_complete():
     text = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "gauss.md"))
     members = [name for kind in (cmlcount.CountResult, cml.Draws, cml.Limits) for name in dir(kind) if name[0] != "_"]
     assert [name for name in cml.__all__ + cmlcount.__all__ + members if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_the_commands_on_the_data_page(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    random = np.random.default_rng(0)
+    x, age, income = random.uniform(0, 9, 150), *random.normal(size=(2, 150))
+    pd.DataFrame({"x": x, "y": 2 - 2 * np.exp(-0.3 * x) + age / 20}).to_csv("growth.csv", index=False)
+    visits = {"y": random.negative_binomial(3, 0.4, 150), "age": age, "income": income, "region": x.astype(int) % 3}
+    pd.DataFrame(visits).to_stata("visits.dta")
+    (block,) = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "data.md").read_text(encoding="utf-8"), re.DOTALL)
+    for program, *arguments in map(shlex.split, block.splitlines()):
+        assert {"cml": cml_main, "cmlcount": count_main}[program](arguments) == 0, capsys.readouterr().err
+    assert (tmp_path / "fit.png").stat().st_size

@@ -6,6 +6,7 @@ import numpy as np
 
 from cml.errors import Code
 from cml.optimize.solution import Solution
+from cml.optimize.sqp import INTERRUPTED
 from cml.problem.problem import Problem
 
 _UNFINISHED = (Code.MAX_ITERATIONS, Code.FUNCTION_FAILED, Code.LINE_SEARCH_FAILED, Code.MAX_TIME)
@@ -15,7 +16,7 @@ def with_advice(solution: Solution, problem: Problem) -> Solution:
     if solution.code == Code.CONVERGED:
         return solution
     advice = _on_bounds(solution, problem)
-    if solution.code in _UNFINISHED and solution.cost < 0:
+    if (solution.code in _UNFINISHED or solution.detail == INTERRUPTED) and solution.cost < 0:
         advice.append(
             "The log-likelihood is positive: if the function returns its negative, as for SciPy, drop the minus"
         )
