@@ -141,6 +141,15 @@ class TestAutodiff:
 
         assert_same_fit(fit(branching, pd.DataFrame(DATA), autodiff=True, cov_par=1), fit(cov_par=1))
 
+    @pytest.mark.parametrize("moving", [slice(1), slice(3)])
+    def test_an_undefined_unused_branch(self, moving):
+        import jax.numpy as jnp
+
+        def trapped(p, z):
+            return in_jax(p, z) + jnp.where(z[:, 0] < 0, jnp.sqrt(-1 - p[moving] @ p[moving]), 0)
+
+        assert_same_fit(fit(trapped, autodiff=True), EXACT)
+
     def test_faults(self):
         with pytest.raises(cml.InputError, match="jax.numpy"):
             fit(autodiff=True)

@@ -60,7 +60,7 @@ def test_values_keep_their_gauss_meaning():
     )
     unset = {"__weight": 1, "_cml_Active": [1], "_cml_A": np.nan, "_cml_ParNames": 0, "_cml_GradProc": 0}
     assert Settings.from_gauss(unset).changed() == {}
-    assert Settings.from_gauss(_max_MaxIters=7, _max_GradTol=0.1, _cml_B=0) == Settings(max_iters=7, dir_tol=0.1, B=0)
+    assert Settings.from_gauss(_max_MaxIters=[7], _max_GradTol=0.1, _cml_B=0) == Settings(max_iters=7, dir_tol=0.1, B=0)
     assert CountSettings.from_gauss(_cmlc_ZeroTruncate=0, _cmlc_Inference=["BOOT"]).changed() == {
         "truncated": True,
         "inference": "boot",

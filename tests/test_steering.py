@@ -67,6 +67,7 @@ def test_changing_settings():
         (lambda state: state.set(algorithm="simplex"), "cannot take over"),
         (lambda state: state.set(cov_par="cluster"), "needs cluster"),
         (lambda state: state.move_to([1]), "needs 3 finite"),
+        (lambda state: np.linalg.inv(0 * state.hessian), "the callback raised"),
     ],
 )
 def test_impossible_changes(action, message):

@@ -6,7 +6,7 @@ from typing import Any
 from cml.arrays import Array
 from cml.inference.profile import Trace
 from cml.problem.parameters import Names
-from cml.report.tables import Grid, Report, Reported, number
+from cml.report.tables import Grid, Report, Reported, number, with_parameters
 
 
 class Profiles(Reported, Mapping[str, Any]):
@@ -27,9 +27,7 @@ class Profiles(Reported, Mapping[str, Any]):
 
         trace = self._traces[self._names[self._names.locate(name)]]
         columns = {"value": trace.points[:, trace.place], "studentised": trace.studentised, "tau": trace.tau}
-        return pd.DataFrame(columns | {"loglik": trace.loglik}).join(
-            pd.DataFrame(trace.points, columns=list(self._names)), rsuffix="_parameter"
-        )
+        return pd.DataFrame(with_parameters(columns | {"loglik": trace.loglik}, self._names, trace.points.T))
 
     def __contains__(self, name: object) -> bool:
         return name in self._traces

@@ -24,7 +24,7 @@ from cml.inference.reference import Reference, count_free_directions
 from cml.optimize.monitor import SNAPSHOT
 from cml.optimize.solution import Iteration, Optimum
 from cml.report.estimates import estimates_report
-from cml.report.tables import Report, Reported, data_frame
+from cml.report.tables import Report, Reported, data_frame, with_parameters
 from cml.settings import Settings
 from cml.settings.checks import choice, texts
 
@@ -121,10 +121,8 @@ class Result(Reported):
         """The distinct optima that ``starts`` found, the best first, as a data frame."""
         found = self._fitted.solution.optima or [Optimum(self._fitted.solution.cost, self.x, 1)] * self.converged
         columns = {self._CRITERION: [self._criterion(one) for one in found], "starts": [one.starts for one in found]}
-        estimates = {name: [one.x[place] for one in found] for place, name in enumerate(self.names)}
-        return data_frame(columns, range(len(found)), "optimum").join(
-            data_frame(estimates, range(len(found)), "optimum"), rsuffix="_parameter"
-        )
+        estimates = np.reshape([one.x for one in found], (-1, len(self.x))).T
+        return data_frame(with_parameters(columns, self.names, estimates), range(len(found)), "optimum")
 
     _CRITERION = "loglik"
 

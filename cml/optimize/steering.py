@@ -90,7 +90,10 @@ class _WatchedSolver(Solver):
             self.snapshots.append(snapshot(state))
         print_iteration(state)
         if self.settings.callback is not None:
-            answer = self.settings.callback(state)
+            try:
+                answer = self.settings.callback(state)
+            except np.linalg.LinAlgError as error:  # the solver would take it for its own
+                raise InputError(f"the callback raised LinAlgError: {error}") from error
             if isinstance(answer, bool | np.bool_) and answer:
                 state.stop()
         if self.keys:

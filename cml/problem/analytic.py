@@ -43,6 +43,7 @@ class AnalyticObjective(NumericalObjective):
         self._hessian = settings.hess_proc or settings.user_num_hess
         self._differenced = settings.user_num_grad is not None
         self._check_scores = bool(settings.qml_proc and settings.grad_proc and not settings.autodiff)
+        self._automatic = settings.autodiff  # which turns NaN where the unused branch of a ``where`` is undefined
         self.cheap_hessian = settings.hess_proc is not None
 
     def first_order(
@@ -177,6 +178,8 @@ class AnalyticObjective(NumericalObjective):
             total, products, is_total = self.rows.total(kernel)
         except Undefined:
             return np.full(len(x), np.nan), None
+        if self._automatic and np.isnan(total).all():
+            return None
         return None if outer and is_total else (-total, products if outer else None)
 
     def _user_hessian(self, x: Array) -> Array | None:
@@ -199,12 +202,12 @@ class AnalyticObjective(NumericalObjective):
             total, unequal = self.rows.total(kernel)
         except Undefined:
             return np.full(square, np.nan)
-        return None if unequal else -total
+        return None if unequal or (self._automatic and np.isnan(total).any()) else -total
 
     def _gradient_differences(self, point: Point, region: Region, gradient: Array, steps: Array) -> Array:
         def gradients(points: Array) -> Array:
-            moments = (self._user_moments(x, outer=False) for x in points)
-            return np.array([np.where(region.free, found[0], 0.0) for found in moments if found is not None])
+            moments = (self._user_moments(x, outer=False) or (x * np.nan, None) for x in points)
+            return np.array([np.where(region.free, found[0], 0.0) for found in moments])
 
         directions = region.axes(steps * (gradient_step(CENTRAL) / STEP))
         stencil = Stencil.place(point.x, directions, region, CENTRAL)

@@ -146,6 +146,12 @@ def data_frame(columns: Mapping[str, Any], labels: Iterable[Any], kind: str = "p
     return pd.DataFrame(columns, index=pd.Index(list(labels), name=kind))
 
 
+def with_parameters(columns: Mapping[str, Any], names: Iterable[str], values: Iterable[Any]) -> dict[str, Any]:
+    """A column per parameter after these, renamed where its name is taken."""
+    named = zip(names, values, strict=True)
+    return {**columns, **{f"{name}_parameter" if name in columns else name: column for name, column in named}}
+
+
 class Text(str):
     """Text that shows itself without quotes at a prompt."""
 

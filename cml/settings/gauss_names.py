@@ -64,7 +64,11 @@ def translate(given: Iterable[tuple[str, Any]], fields: Iterable[str]) -> dict[s
             raise InputError(f"{spelling} is an output; its place is taken by {_OUTPUTS[key]}")
         elif key not in known:
             close = difflib.get_close_matches(key, list(known), 1)
-            hint = f"did you mean {known[close[0]]}?" if close else "the porting guide lists them all"
+            hint = (
+                f"did you mean {known[close[0]]}?"
+                if close
+                else "see the porting guide; CMLCount's go to CountSettings.from_gauss"
+            )
             raise InputError(f"unknown global {spelling!r}; {hint}")
         else:
             settings[known[key]] = _read_value(known[key], key, value)
@@ -93,4 +97,4 @@ def _read_value(name: str, key: str, value: Any) -> Any:
         if lone not in (0, 1):
             raise InputError(f"_cmlc_ZeroTruncate must be 0 (truncated) or 1, not {value!r}")
         return lone == 0
-    return lone if name in ("inference", "title", "header") else value
+    return value if name in ("A", "C", "active", "start_value") else lone  # GAUSS has no scalars, only 1 x 1 matrices
