@@ -9,7 +9,7 @@ from cml.data.sources import Source
 from cml.data.tables import Table
 from cml.errors import Code, InputError
 from cml.estimation.fit import announce, estimate
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.problem.index_objective import IndexObjective
 from cml.problem.parameters import Names, read_start

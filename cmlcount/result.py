@@ -9,7 +9,7 @@ from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.result import Result
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
 from cml.report.estimates import estimates_report

@@ -12,7 +12,7 @@ from cml.arrays import Array
 from cml.data.rows import Block
 from cml.errors import Code
 from cml.estimation.fit import estimate
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Iteration
 from cml.problem.constraints import Constraints

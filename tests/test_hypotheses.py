@@ -6,7 +6,7 @@ from support import poisson_data, poisson_hessian, poisson_rows, poisson_scores
 from test_limits import normal_mean
 
 import cml
-from cml.inference.chi_bar import orthant_weights
+from cml.inference.inversion.chi_bar import orthant_weights
 
 DATA = poisson_data(slopes=(0.5, 0.1, -0.05))
 NAMES = {"a": 0, "b": 0, "c": 0}

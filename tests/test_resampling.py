@@ -12,7 +12,7 @@ from support import count_cases, fit_case, normal_rows, poisson, poisson_data, p
 
 import cml
 import cmlcount
-from cml.inference.replicates import Scheme, unit_poisson
+from cml.inference.resampling.replicates import Scheme, unit_poisson
 
 DATA = poisson_data()
 

@@ -8,11 +8,11 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import MEANINGS, Code, InputError
 from cml.estimation.limits import Limits
-from cml.inference.crossing import FAILED, FOUND
-from cml.inference.density import densities
 from cml.inference.fitted import Fitted
-from cml.inference.limits import Intervals
-from cml.inference.resampling import Resampled, resample
+from cml.inference.inversion.crossing import FAILED, FOUND
+from cml.inference.inversion.limits import Intervals
+from cml.inference.resampling.density import densities
+from cml.inference.resampling.run import Resampled, resample
 from cml.problem.parameters import Names
 from cml.report.header import headed
 from cml.report.progress import progress

@@ -11,7 +11,7 @@ from cml.data.tables import Table, is_path, load
 from cml.errors import Code, ConvergenceWarning, warn
 from cml.estimation.advice import with_advice
 from cml.estimation.result import Result
-from cml.inference.covariance import Covariance, check_kind
+from cml.inference.covariance.kinds import Covariance, check_kind
 from cml.inference.fitted import Fitted
 from cml.optimize.feasibility import starts_to_try
 from cml.optimize.strategy import maximise

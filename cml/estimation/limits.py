@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.inference.crossing import FOUND
-from cml.inference.limits import Intervals, warn_of_failures
+from cml.inference.inversion.crossing import FOUND
+from cml.inference.inversion.limits import Intervals, warn_of_failures
 from cml.problem.parameters import Names
 from cml.report.tables import Grid, Report, Reported, data_frame, number
 

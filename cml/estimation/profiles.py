@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from cml.arrays import Array
-from cml.inference.profile import Trace
+from cml.inference.inversion.profile import Trace
 from cml.problem.parameters import Names
 from cml.report.tables import Grid, Report, Reported, number, with_parameters
 

@@ -5,7 +5,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.rows import Rows
 from cml.errors import Code, InputError
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Solution
 from cml.problem.constraints import Constraints

@@ -12,14 +12,14 @@ from cml.errors import InputError, listing, warn
 from cml.estimation.draws import Draws, draw
 from cml.estimation.limits import Limits
 from cml.estimation.profiles import Profiles
-from cml.inference.combination import Combination, combine
-from cml.inference.covariance import Covariance, ResampledCovariance
+from cml.inference.covariance.kinds import Covariance, ResampledCovariance
+from cml.inference.covariance.multipliers import lagrange
 from cml.inference.fitted import Fitted
-from cml.inference.hypotheses import Test, test_hypothesis, test_own_constraints
-from cml.inference.limits import lr_limits, t_limits, wald_limits
-from cml.inference.local import local_model
-from cml.inference.multipliers import lagrange
-from cml.inference.profile import profile
+from cml.inference.inversion.combination import Combination, combine
+from cml.inference.inversion.hypotheses import Test, test_hypothesis, test_own_constraints
+from cml.inference.inversion.limits import lr_limits, t_limits, wald_limits
+from cml.inference.inversion.local import local_model
+from cml.inference.inversion.profile import profile
 from cml.inference.reference import Reference, count_free_directions
 from cml.optimize.monitor import SNAPSHOT
 from cml.optimize.solution import Iteration, Optimum

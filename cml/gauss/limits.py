@@ -12,8 +12,8 @@ from cml.estimation.result import Result
 from cml.gauss.arguments import shaped
 from cml.gauss.estimation import CML, fastCML
 from cml.gauss.outputs import Outputs
-from cml.inference.limits import t_limits, wald_limits
-from cml.inference.local import LocalModel
+from cml.inference.inversion.limits import t_limits, wald_limits
+from cml.inference.inversion.local import LocalModel
 from cml.inference.reference import Reference
 from cml.problem.constraint_input import read_constraints
 from cml.problem.parameters import Names, read_start

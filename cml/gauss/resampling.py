@@ -14,8 +14,8 @@ from cml.estimation.result import Result
 from cml.gauss.arguments import is_nothing
 from cml.gauss.estimation import CML, RETURNED, fastCML
 from cml.gauss.outputs import Outputs
-from cml.inference.density import densities, histograms
-from cml.inference.draws_file import holds_draws, read_draws
+from cml.inference.resampling.density import densities, histograms
+from cml.inference.resampling.draws_file import holds_draws, read_draws
 from cml.problem.parameters import Names
 from cml.settings import Settings, resolve
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cml.arrays import Array
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
 from cml.least_squares.settings import LeastSquaresSettings

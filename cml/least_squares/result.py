@@ -11,7 +11,7 @@ from cml.arrays import EPS, Array
 from cml.data.tables import Table, load
 from cml.errors import InputError
 from cml.estimation.result import Result
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
 from cml.least_squares.linearisation import Linearisation

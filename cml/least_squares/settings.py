@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cml.errors import InputError, listing
-from cml.inference.covariance import chosen_kind
+from cml.inference.covariance.kinds import chosen_kind
 from cml.settings import Settings, resolve
 from cml.settings.checks import choice, flag, function, number, setting, text, texts, whole
 from cml.settings.fields import SEARCHES, missing_rule, own_derivatives

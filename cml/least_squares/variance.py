@@ -6,11 +6,11 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, warn
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
+from cml.inference.covariance.score_variance import cluster_codes, lagged_products
 from cml.inference.fitted import Fitted
 from cml.inference.parallel import run_in_order
-from cml.inference.replicates import refit_weighted
-from cml.inference.score_variance import cluster_codes, lagged_products
+from cml.inference.resampling.replicates import refit_weighted
 from cml.least_squares.linearisation import Linearisation
 from cml.least_squares.regression import Regression
 from cml.least_squares.settings import LeastSquaresSettings

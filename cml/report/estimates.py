@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cml.errors import MEANINGS
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
 from cml.report.header import headed

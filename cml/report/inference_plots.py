@@ -9,8 +9,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from cml.arrays import Array
-from cml.inference.density import Densities, Histograms, categories
-from cml.inference.profile import Trace
+from cml.inference.inversion.profile import Trace
+from cml.inference.resampling.density import Densities, Histograms, categories
 from cml.report.figures import ACCENT, FAINT, FILL, INK, label, new_figure
 
 _MOST_SURFACES = 3  # parameters; with more, surfaces are too small to read and are drawn from above

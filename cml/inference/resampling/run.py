@@ -14,14 +14,14 @@ from cml.arrays import Array
 from cml.data.rows import Block
 from cml.data.streaming import NEEDS_MEMORY
 from cml.errors import MEANINGS, Code, InputError, listing, warn
-from cml.inference.covariance import Covariance
-from cml.inference.draws_file import open_draws
+from cml.inference.covariance.kinds import Covariance
+from cml.inference.covariance.score_variance import cluster_codes
 from cml.inference.fitted import Fitted
-from cml.inference.importance import Posterior, posterior_sample
-from cml.inference.local import LocalModel, local_model
-from cml.inference.profiler import search_scales
-from cml.inference.replicates import Replicate, Replicator, Scheme
-from cml.inference.score_variance import cluster_codes
+from cml.inference.inversion.local import LocalModel, local_model
+from cml.inference.inversion.profiler import search_scales
+from cml.inference.resampling.draws_file import open_draws
+from cml.inference.resampling.importance import Posterior, posterior_sample
+from cml.inference.resampling.replicates import Replicate, Replicator, Scheme
 from cml.settings import Settings
 
 _NEAR = 2.0  # standard errors from a boundary

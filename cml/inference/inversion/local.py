@@ -8,7 +8,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.linear_algebra import cholesky
 from cml.optimize.qp import QuadraticProgram, solve_unit_scale

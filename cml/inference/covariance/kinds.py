@@ -6,9 +6,9 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError
+from cml.inference.covariance.projection import projected_inverse
+from cml.inference.covariance.score_variance import autocorrelated, cluster_codes, clustered
 from cml.inference.fitted import Fitted
-from cml.inference.projection import projected_inverse
-from cml.inference.score_variance import autocorrelated, cluster_codes, clustered
 from cml.problem.problem import Problem
 from cml.settings import Settings
 

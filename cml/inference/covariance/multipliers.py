@@ -3,7 +3,7 @@
 import numpy as np
 
 from cml.arrays import Array
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 
 

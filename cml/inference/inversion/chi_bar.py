@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from cml.arrays import Array
-from cml.inference.local import Polyhedron
+from cml.inference.inversion.local import Polyhedron
 from cml.optimize.linear_algebra import split_space
 
 _DRAWS = 2**15

@@ -15,7 +15,7 @@ from scipy import special
 from cml.arrays import Array
 from cml.errors import InputError
 from cml.inference.fitted import Fitted
-from cml.inference.local import LocalModel
+from cml.inference.inversion.local import LocalModel
 from cml.problem.user_calls import Undefined, as_returned, call
 
 _POINTS_PER_DRAW, _FEWEST_POINTS, _MOST_KERNELS = 8, 2000, 500

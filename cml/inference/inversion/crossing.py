@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from cml.inference.profiler import Profiler, Unreachable
+from cml.inference.inversion.profiler import Profiler, Unreachable
 
 FOUND, AT_CONSTRAINT, UNBOUNDED, FAILED = "found", "at a constraint", "unbounded", "failed"
 UNCORRECTED = "found without the boundary correction"

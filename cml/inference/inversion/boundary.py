@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from cml.arrays import Array
-from cml.inference.local import LocalModel, Polyhedron
+from cml.inference.inversion.local import LocalModel, Polyhedron
 from cml.optimize.qp import Infeasible, QPFailure
 
 _FAR = 9.0  # a normal tail beyond this is below rounding

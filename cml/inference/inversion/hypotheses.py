@@ -8,11 +8,11 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, warn
-from cml.inference.chi_bar import tail
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.inference.limits import report_better
-from cml.inference.local import LocalModel, Polyhedron, local_model
+from cml.inference.inversion.chi_bar import tail
+from cml.inference.inversion.limits import report_better
+from cml.inference.inversion.local import LocalModel, Polyhedron, local_model
 from cml.inference.refit import refit
 from cml.optimize.iterate import Iterate
 from cml.optimize.qp import Infeasible

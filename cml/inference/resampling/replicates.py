@@ -9,10 +9,10 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.blocks import map_blocks, one_blas_thread
 from cml.errors import Code
-from cml.inference.batches import BatchedNewton
 from cml.inference.fitted import Fitted
 from cml.inference.parallel import has_chosen_backend, run_in_order
 from cml.inference.refit import refit
+from cml.inference.resampling.batches import BatchedNewton
 
 
 class Replicate(NamedTuple):

@@ -10,13 +10,13 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import listing, warn
-from cml.inference.covariance import Covariance
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.grid import grid_spacing
-from cml.inference.limits import report_better
-from cml.inference.local import local_model
+from cml.inference.inversion.limits import report_better
+from cml.inference.inversion.local import local_model
+from cml.inference.inversion.profiler import BetterMaximum, Held, Profiler, Unreachable, search_scales
 from cml.inference.parallel import run_in_order
-from cml.inference.profiler import BetterMaximum, Held, Profiler, Unreachable, search_scales
 from cml.settings import Settings
 
 

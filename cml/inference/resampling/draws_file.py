@@ -13,7 +13,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, InputError
-from cml.inference.replicates import Replicate
+from cml.inference.resampling.replicates import Replicate
 
 FORMAT, VERSION = "cml-draws", 1
 _OPENING = f'{{"format": "{FORMAT}"'.encode()

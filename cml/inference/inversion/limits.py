@@ -8,12 +8,12 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import BetterMaximumWarning, InputError, listing, warn
-from cml.inference.boundary import normal_equivalent
-from cml.inference.covariance import Covariance
-from cml.inference.crossing import AT_CONSTRAINT, FAILED, FOUND, UNBOUNDED, UNCORRECTED, find_limit
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.inference.local import LocalModel, local_model
-from cml.inference.profiler import BetterMaximum, Profiler, search_scales
+from cml.inference.inversion.boundary import normal_equivalent
+from cml.inference.inversion.crossing import AT_CONSTRAINT, FAILED, FOUND, UNBOUNDED, UNCORRECTED, find_limit
+from cml.inference.inversion.local import LocalModel, local_model
+from cml.inference.inversion.profiler import BetterMaximum, Profiler, search_scales
 from cml.inference.reference import Reference
 from cml.inference.refit import quietly, refit
 from cml.optimize.linear_algebra import split_space

@@ -1,0 +1,1 @@
+"""Covariances of the estimates and of the multipliers."""

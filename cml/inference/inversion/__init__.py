@@ -1,0 +1,1 @@
+"""Limits, tests and profiles, which are views of one statistic."""

@@ -1,0 +1,1 @@
+"""The bootstrap, the posterior, and the file that keeps their draws."""
