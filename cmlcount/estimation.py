@@ -80,4 +80,4 @@ def _explain_limit(
     # Once the dispersion has vanished, no coefficient of its equation means anything.
     verdict = dataclasses.replace(solution.verdict, unidentified=solution.verdict.unidentified | concerned)
     fitted = dataclasses.replace(fitted, solution=dataclasses.replace(solution, detail=detail, verdict=verdict))
-    return fitted, Covariance(fitted, fitted.settings)
+    return fitted, Covariance(fitted, covariance.kind)

@@ -1,15 +1,20 @@
 """A fitted model applied to rows of data: its indices, and average marginal effects."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.formula import Formula
+from cml.data.steps import without_steps
 from cml.data.tables import Table
+from cml.errors import warn
 from cmlcount.sample import Specification
 
 _STEP = 1e-4
+_UNSETTLED = 1e-2  # the change of a derivative, at a quarter of the step, that no smooth function shows
 
 
 class Applied:
@@ -50,33 +55,93 @@ class Effect(NamedTuple):
 def average_effects(
     specification: Specification, x: Array, table: Table, exposure: Array | None, weights: Array, discrete: bool
 ) -> Iterator[Effect]:
-    """Effects of the data's own variables, through every term and equation in which they appear."""
+    """Effects of the data's own variables, and of the steps in them, through every term in which they appear."""
     shares = weights / weights.sum()
-    for name in specification.variables:
-        for label, low, high, width in _contrasts(specification, table, name, discrete):
-            before, after = (
-                Applied(specification, x, table.with_column(name, values), exposure).weighted_mean(shares / width)
-                for values in (low, high)
-            )
-            for outcome, change in enumerate(after - before):
-                yield Effect(label, outcome, change[0], change[1:])
+
+    def change(model: Specification, rows: Table, name: str, low: Any, high: Any, width: Any = 1.0) -> Array:
+        before, after = (
+            Applied(model, x, rows.with_column(name, values), exposure).weighted_mean(shares / width)
+            for values in (low, high)
+        )
+        return after - before
+
+    def changes(model: Specification, rows: Table, name: str, label: str) -> Iterator[tuple[str, Array]]:
+        if contrasts := _contrasts(model, rows, name, discrete):
+            for suffix, low, high in contrasts:
+                yield label + suffix, change(model, rows, name, low, high)
+        elif (values := rows.numbers(name)).std():
+            coarse, fine = (change(model, rows, name, *_neighbours(values, step)) for step in (_STEP / 10, _STEP / 40))
+            yield label, _if_settled(coarse, fine, label, x)
+
+    smooth = [name for name in specification.variables if not _contrasts(specification, table, name, discrete)]
+    frozen, widened, steps = _with_steps_as_columns(specification, table, smooth)
+    wanted = [
+        (frozen, widened, name, name) if name in smooth else (specification, table, name, name)
+        for name in specification.variables
+        if name in frozen.variables or name not in smooth
+    ]
+    for arguments in wanted + [(frozen, widened, name, text) for name, text in steps.items()]:
+        for label, found in changes(*arguments):
+            yield from (Effect(label, outcome, row[0], row[1:]) for outcome, row in enumerate(found))
 
 
-def _contrasts(
-    specification: Specification, table: Table, name: str, discrete: bool
-) -> Iterator[tuple[str, Any, Any, Any]]:
-    """Two versions of a column to compare, and the distance between them."""
+def _with_steps_as_columns(
+    specification: Specification, table: Table, smooth: list[str]
+) -> tuple[Specification, Table, dict[str, str]]:
+    """The same model, in which a derivative cannot cross a step; and the steps that have an effect of their own."""
+    names: dict[str, str] = {}
+    alone: dict[str, str] = {}
+
+    def name_for(step: str, is_alone: bool) -> str:
+        name = names.setdefault(step, f"step_{len(names)}_of_the_formula")
+        alone.update({name: step} if is_alone else {})
+        return name
+
+    texts = {
+        id(formula): formula.rewritten(lambda factor: without_steps(factor, smooth, name_for))
+        for formula in specification.formulas
+        if not formula.is_plain
+    }
+    if not names:
+        return specification, table, {}
+    widened = table
+    for step, name in names.items():
+        values = Formula(f"0 + {{{step}}}", table).design(table).parts[0][:, 0]
+        kind = bool if np.isin(values, (0, 1)).all() else int if (values % 1 == 0).all() else float
+        widened = widened.with_column(name, values.astype(kind))
+    formulas = [Formula(texts[id(one)], widened) if id(one) in texts else one for one in specification.formulas]
+    frozen = replace(specification, formulas=formulas)
+    frozen.designs(widened)  # fixes the levels
+    return frozen, widened, alone
+
+
+def _contrasts(specification: Specification, table: Table, name: str, discrete: bool) -> list[tuple[str, Any, Any]]:
+    """The pairs of versions of a column to compare; none for a number that has a derivative."""
     levels = next((found for formula in specification.formulas if (found := formula.levels(name))), None)
     if levels is not None:
-        for level in levels[1:]:
-            yield f"{name}[{level}]", np.full(table.count, levels[0]), np.full(table.count, level), 1.0
-        return
-    values = table.numbers(name)
-    if table.raw(name).dtype.kind == "b" or (discrete and np.isin(values, (0, 1)).all()):
-        kind = bool if table.raw(name).dtype.kind == "b" else float
-        yield name, np.zeros(table.count, kind), np.ones(table.count, kind), 1.0
-    elif spread := float(values.std()):
-        # Staying within the data's range keeps logarithms and splines defined.
-        step = _STEP / 10 * (np.minimum(spread, values) if values.min() > 0 else spread)
-        low, high = np.maximum(values - step, values.min()), np.minimum(values + step, values.max())
-        yield name, low, high, high - low
+        return [(f"[{level}]", np.full(table.count, levels[0]), np.full(table.count, level)) for level in levels[1:]]
+    if not table.is_numeric(name):
+        return []
+    is_flag = table.raw(name).dtype.kind == "b"
+    if is_flag or (discrete and np.isin(table.numbers(name), (0, 1)).all()):
+        return [
+            ("", np.zeros(table.count, bool if is_flag else float), np.ones(table.count, bool if is_flag else float))
+        ]
+    return []
+
+
+def _neighbours(values: Array, step: float) -> tuple[Array, Array, Array]:
+    """Staying within the data's range keeps logarithms and splines defined."""
+    spread = float(values.std())
+    steps = step * (np.minimum(spread, values) if values.min() > 0 else spread)
+    low, high = np.maximum(values - steps, values.min()), np.minimum(values + steps, values.max())
+    return low, high, high - low
+
+
+def _if_settled(coarse: Array, fine: Array, label: str, x: Array) -> Array:
+    """A difference that depends on its step is a jump or a pole, and no derivative."""
+    size = np.abs(coarse[:, 0]) + np.abs(coarse[:, 1:]) @ np.abs(x)
+    if (np.abs(fine - coarse)[:, 0] > _UNSETTLED * size).any():
+        warn(f"the mean has no derivative in {label} at some rows, as with a root at 0, so that effect is NaN")
+        return coarse * np.nan
+    return coarse

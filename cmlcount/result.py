@@ -9,9 +9,12 @@ from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.result import Result
-from cml.inference.covariance.kinds import Covariance
+from cml.inference.covariance.kinds import Covariance, standard_errors
 from cml.inference.fitted import Fitted
-from cml.inference.reference import Reference
+from cml.inference.inversion.combination import inverted_limits
+from cml.inference.inversion.hypotheses import warn_if_delta_misleads
+from cml.inference.inversion.limits import t_limits
+from cml.inference.inversion.targets import Target
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, count, data_frame
 from cml.settings.checks import choice, number
@@ -21,6 +24,7 @@ from cmlcount.prediction import Applied, average_effects
 from cmlcount.sample import Sample, Specification, per_row_values
 
 _PREDICTIONS = choice(dict.fromkeys(("mean", "variance", "probability", "survival")))
+_TRACE = 1e-6
 _RESIDUALS = choice(dict.fromkeys(("response", "pearson", "cox-snell")))
 
 
@@ -35,7 +39,8 @@ class CountResult(Result):
         self.dropped = int(sample.tallies[0])
         if sample.settings.inference == "boot" and self.converged:
             self.draws = self.bootstrap()
-            self._use_resampled(self.draws.cov, f"bootstrap, {len(self.draws.draws):,} draws")
+            stand_in = Covariance(fitted, "robust" if sample.settings.cluster is None else "cluster")
+            self._use_resampled(self.draws.cov, f"bootstrap, {len(self.draws.sample):,} draws", stand_in)
 
     def predict(self, data: Any = None, kind: str = "mean", at: Any = None, exposure: Any = None) -> Array:
         """For each row of ``data``, or of the rows fitted: the "mean", "variance", "probability" or "survival".
@@ -79,43 +84,64 @@ class CountResult(Result):
         errors = (outcomes[0] if len(outcomes) == 1 else np.column_stack(outcomes)) - self.predict()
         return errors / np.sqrt(self.predict(kind="variance")) if kind == "pearson" else errors
 
-    def marginal_effects(self, alpha: float = 0.05, discrete: bool = False) -> Any:
+    @np.errstate(all="ignore")
+    def marginal_effects(self, alpha: float = 0.05, discrete: bool = False, method: str | None = None) -> Any:
         """Average effects of each variable on the mean, with delta-method errors, as a data frame.
 
-        A number has the mean derivative, and a category the mean change from its first level.
-        With ``discrete``, a 0/1 variable has the change from 0 to 1 too.
+        A number has the mean derivative, and a category the mean change from its first level. A step such as
+        ``I(age >= 65)`` has the mean change from false to true. With ``discrete``, a 0/1 variable has the change
+        from 0 to 1 too. ``method`` is "delta" or "wald", as for ``nlcom``; the effect is linearised for both.
         """
         sample, outcomes = self._sample, self._specification.outcomes
-        with np.errstate(all="ignore"):
-            effects = list(
-                average_effects(self._specification, self.x, sample.table, sample.exposure, self._weights, discrete)
-            )
+        if (method := self._function_method(method)) == "lr":
+            raise InputError('marginal effects have "delta" and "wald" limits; pass one to nlcom for "lr"')
+        effects = list(
+            average_effects(self._specification, self.x, sample.table, sample.exposure, self._weights, discrete)
+        )
         labels = [
             effect.label if len(outcomes) == 1 else f"{outcomes[effect.outcome]}: {effect.label}" for effect in effects
         ]
         values = np.array([effect.value for effect in effects])
-        errors = np.array([self._delta_error(effect.gradient) for effect in effects])
-        reference = Reference.of(self._fitted)
-        margin = reference.critical(number(0, 1)("alpha", alpha)) * errors
-        columns = {"effect": values, "se": errors, "pvalue": reference.test(values, errors)[1]}
-        return data_frame(columns | {"lower": values - margin, "upper": values + margin}, labels, "variable")
+        gradients = np.reshape([self._without_traces(effect.gradient) for effect in effects], (-1, len(self.x)))
+        errors = standard_errors(self._covariance.variances(gradients))
+        known, given = np.flatnonzero(np.isfinite(values)), self._fitted.problem.constraints
+        targets = [Target.linear(gradients[at], values[at] - gradients[at] @ self.x, labels[at], given) for at in known]
+        lower, upper, pvalues = np.full((3, len(values)), np.nan)
+        lower[known], upper[known] = self._limits_of(targets, values[known], errors[known], method, alpha)
+        if method == "delta":
+            pvalues = self._covariance.reference.test(values, errors)[1]
+        else:
+            pvalues[known] = [self._methods.pvalue_of_zero(method, one, self.settings.boundary) for one in targets]
+        columns = {"effect": values, "se": errors, "pvalue": pvalues, "lower": lower, "upper": upper}
+        return data_frame(columns, labels, "variable")
 
-    def rate_ratios(self, alpha: float = 0.05) -> Any:
-        """exp of each regression coefficient, with its error and t limits, as a data frame.
+    @np.errstate(all="ignore")
+    def rate_ratios(self, alpha: float = 0.05, method: str | None = None) -> Any:
+        """exp of each regression coefficient, with its error and the exp of its limits, as a data frame.
 
-        For durations these are ratios of mean time; the ratio of rates is the reciprocal.
+        ``method`` is "delta" (t limits), "wald" or "lr", as for ``nlcom``. For durations these are ratios of
+        mean time; the ratio of rates is the reciprocal.
         """
         widths, family = self._sample.columns.widths, self._family
         size = sum(width for width, name in zip(widths, family.equations, strict=False) if name != family.dispersion)
-        x, errors = self.x[:size], self.se[:size]
-        margin = Reference.of(self._fitted).critical(number(0, 1)("alpha", alpha)) * errors
-        columns = {
-            "ratio": np.exp(x),
-            "se": np.exp(x) * errors,
-            "lower": np.exp(x - margin),
-            "upper": np.exp(x + margin),
-        }
+        x, errors, targets = self.x[:size], self.se[:size], self._methods.parameters(range(size))
+        lower, upper = np.exp(self._limits_of(targets, x, errors, self._function_method(method), alpha))
+        columns = {"ratio": np.exp(x), "se": np.exp(x) * errors, "lower": lower, "upper": upper}
         return data_frame(columns, self.names[:size], "parameter")
+
+    def _limits_of(self, targets: list[Target], values: Array, errors: Array, method: str, alpha: float) -> Array:
+        alpha = number(0, 1)("alpha", alpha)
+        if method == "delta":
+            warn_if_delta_misleads(self._methods)
+            intervals = t_limits(values, errors, self._covariance.reference.critical(alpha))
+        else:
+            intervals = inverted_limits(self._methods, method, targets, alpha, self.settings.boundary)
+        return np.reshape([[limit for limit, _ in sides] for sides in intervals.sides], (-1, 2)).T
+
+    def _without_traces(self, gradient: Array) -> Array:
+        """A parameter that has run off to infinity leaves a trace in effects that do not depend on it."""
+        sizes, unknown = np.abs(gradient * self.x), self._fitted.solution.undetermined
+        return np.where(unknown, 0.0, gradient) if sizes[unknown].sum() <= _TRACE * sizes.sum() else gradient
 
     def plot(self) -> Any:
         """A matplotlib figure: a hanging rootogram for counts, survival against Kaplan-Meier for durations."""
@@ -139,13 +165,6 @@ class CountResult(Result):
         if not self._sample.rows.in_memory:
             raise InputError(NEEDS_MEMORY.format("a figure for each fitted row"))
 
-    def _delta_error(self, gradient: Array) -> float:
-        """A parameter without a finite estimate spoils only the effects that depend on it."""
-        known = np.isfinite(self.se)
-        if np.abs(gradient * self.x)[~known].sum() > 1e-6 * np.abs(gradient * self.x).sum() or not known.any():
-            return np.nan
-        return float(np.sqrt(max(gradient[known] @ self.cov[np.ix_(known, known)] @ gradient[known], 0.0)))
-
     def _apply(self, data: Any, exposure: Any) -> Applied:
         sample = self._sample
         table = sample.table if data is None else Table(data, sample.settings)
@@ -168,8 +187,8 @@ class CountResult(Result):
         sample = self._sample
         facts = [("Dropped", f"{self.dropped:,} with missing values")] if self.dropped else []
         if sample.observed is not None:
-            facts.append(("Censored", count(sample.tallies[1])))
+            facts.append(("Censored", count(sample.tallies[1 if sample.settings._weights_repeat_rows else 2])))
         facts.append(("Outcome", ", ".join(self._specification.outcomes)))
         if sample.exposure is not None:
             facts.append(("Exposure", sample.settings.fix if isinstance(sample.settings.fix, str) else "as given"))
-        return estimates_report(self._fitted, self._covariance, self._family.title, facts, sample.settings.precision)
+        return estimates_report(self._methods, self._family.title, facts, sample.settings.precision)

@@ -66,7 +66,7 @@ class Sample:
     exposure: Array | None
     settings: CountSettings
     rows: Rows
-    tallies: list[float]  # rows dropped, the weight censored, then the family's own
+    tallies: list[float]  # rows dropped, the weight and the rows censored, then the family's own
 
 
 def draw_sample(specification: Specification, table: Table, settings: Any) -> Sample:
@@ -112,10 +112,9 @@ def draw_sample(specification: Specification, table: Table, settings: Any) -> Sa
     laid_out = columns.rows(table.count, read_weights(settings, None, table.count), settings)
     laid_out.labels = per_row.get("cluster")
     weights = 1.0 if laid_out.weights is None else laid_out.weights
-    censored = 0.0 if observed is None else float(((1 - observed) * weights).sum())
-    return Sample(
-        table, columns, outcomes, observed, exposure, settings, laid_out, [int(gaps.sum()), censored, *tallies]
-    )
+    censored = np.zeros(0) if observed is None else (1 - observed) * weights
+    tallies = [int(gaps.sum()), float(censored.sum()), int(np.count_nonzero(censored)), *tallies]
+    return Sample(table, columns, outcomes, observed, exposure, settings, laid_out, tallies)
 
 
 def open_sample(specification: Specification, data: Table | Source, settings: CountSettings) -> Sample:
@@ -131,7 +130,7 @@ def open_sample(specification: Specification, data: Table | Source, settings: Co
             data, columns, specification.formulas, functools.partial(draw_sample, specification), settings
         )
         sample = replace(part, settings=settings, rows=rows, tallies=list(tallies))
-    specification.family.check_tallies(sample.tallies[2:], specification.outcomes)
+    specification.family.check_tallies(sample.tallies[3:], specification.outcomes)
     return sample
 
 

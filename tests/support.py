@@ -120,3 +120,17 @@ def fit_case(case, frame=None, **changes):
     options = {"censor": case["censor"], "exposure": case["exposure"], "truncated": case["zero_truncated"]}
     options = {name: value for name, value in options.items() if value} | case_constraints(case) | changes
     return getattr(cmlcount, case["model"])(formula, case_frame(case) if frame is None else frame, **options)
+
+
+def firms():
+    """200 rows in 20 clusters, with a count y, a response u, and fractional and whole weights w and f."""
+    random, count = np.random.default_rng(1), 200
+    frame = pd.DataFrame({"x": random.normal(size=count), "z": random.uniform(0.5, 4, count)})
+    frame = frame.assign(id=np.arange(count) // 10, w=random.uniform(0.2, 5, count), f=random.integers(1, 6, count))
+    frame["y"] = random.poisson(np.exp(0.5 + 0.4 * frame.x + 0.1 * frame.z + random.normal(0, 0.3, 20)[frame.id]))
+    frame["u"] = 3 * np.exp(0.3 * frame.x) + random.normal(size=count) * 0.2 * frame.z
+    return frame
+
+
+def gamma_rows(p, y):
+    return (p[0] - 1) * np.log(y) - y / p[1] - p[0] * np.log(p[1]) - gammaln(p[0])

@@ -59,7 +59,7 @@ def test_hac_kernels_against_the_double_sum(kernel, weight):
 
 @pytest.mark.parametrize("kind", ["hessian", "opg", "robust", "cluster"])
 def test_an_equality_equals_the_reparametrised_model(kind):
-    options = {"cov_par": kind, "cluster": GROUPS}
+    options = {"cov_par": kind, "cluster": GROUPS if kind == "cluster" else None}
     short = cml.fit(poisson_rows, [0, 0], np.column_stack([DATA[:, :2], DATA[:, 2] - DATA[:, 3]]), **options)
     basis = np.array([[1, 0], [0, 1], [0, -1]])
     assert_close(fit(False, constraints="b = -c", **options).cov, basis @ short.cov @ basis.T)
@@ -70,8 +70,9 @@ def test_an_equality_equals_the_reparametrised_model(kind):
 def test_integer_weights_equal_repeated_rows(kind, index):
     weights = np.random.default_rng(0).integers(0, 4, len(DATA))
     options = {"cov_par": kind, "constraints": "b <= 0.2"}
-    weighted = fit(index, weight=weights, cluster=GROUPS, **options)
-    repeated = fit(index, DATA.repeat(weights, axis=0), cluster=GROUPS.repeat(weights), **options)
+    clusters = (GROUPS, GROUPS.repeat(weights)) if kind == "cluster" else (None, None)
+    weighted = fit(index, weight=weights, cluster=clusters[0], **options)
+    repeated = fit(index, DATA.repeat(weights, axis=0), cluster=clusters[1], **options)
     assert_same_fit(weighted, repeated)
     assert (weighted.nobs, weighted.bic) == (repeated.nobs, pytest.approx(repeated.bic))
     assert weighted.lagrange["linineq"] == pytest.approx(repeated.lagrange["linineq"])

@@ -48,8 +48,8 @@ def test_the_printed_table():
         "mean <= 9        0.0000  inactive\n"
         "sd >= 2.5        0.1286  active\n"
         "\n"
-        "The standard errors treat active inequalities and bounds as equalities;\n"
-        'conf_int("lr") does not.'
+        "The standard errors treat active inequalities and bounds as equalities; the\n"
+        "p-values, which are Wald tests, and conf_int() do not."
     )
 
 

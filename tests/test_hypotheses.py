@@ -39,7 +39,9 @@ def test_robust_and_nonlinear_wald():
     slopes = np.array([-result.x[1] / result.x[0] ** 2, 1 / result.x[0], 0])
     assert ratio.se == pytest.approx(np.sqrt(slopes @ result.cov @ slopes))
     assert ratio.limits == pytest.approx(stats.norm.interval(0.95, ratio.estimate, ratio.se))
-    assert result.test("b/a = 0.1", "wald").pvalue == pytest.approx(ratio.pvalue)
+    assert result.test("b/a = 0.1", "delta").pvalue == pytest.approx(ratio.pvalue)
+    # Wald's test does not depend on how the hypothesis is written.
+    assert result.test("b/a = 0.1", "wald").pvalue == pytest.approx(result.test("b = 0.1*a", "wald").pvalue)
     with pytest.warns(cml.CMLWarning, match="not robust"):
         result.test("b = 0")
 

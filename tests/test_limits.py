@@ -66,7 +66,7 @@ def test_a_bounded_normal_mean_has_feldman_cousins_limits(x, boundary, expected,
 
 @pytest.mark.parametrize("correlation", [-0.85, 0.85])
 def test_the_conditional_rule_by_brute_force(correlation):
-    """At each limit, the statistic is the 95% quantile of T(z), with both found by a general optimiser."""
+    """At each limit, the statistic is the 95% quantile of T(z) or the cap, with all found by a general optimiser."""
     x, covariance = np.array([1.2, -0.4]), np.array([[1, correlation], [correlation, 1]])
     precision = np.linalg.inv(covariance)
 
@@ -86,7 +86,8 @@ def test_the_conditional_rule_by_brute_force(correlation):
 
         lowest = optimize.minimize_scalar(excess, bounds=(-8, 8)).x
         ends = [optimize.brentq(excess, lowest, far) if excess(far) > 0 else far for far in (-9, 9)]
-        assert np.diff(stats.norm.cdf(ends))[0] == pytest.approx(0.95, abs=1e-4)
+        pvalue = min(1 - np.diff(stats.norm.cdf(ends))[0], 10 * stats.chi2.sf(observed, 1))
+        assert pvalue == pytest.approx(0.05, abs=1e-4)
 
 
 def test_far_from_boundaries_wald_limits_are_t_limits():

@@ -240,11 +240,6 @@ def test_posterior_under_constraints():
     np.testing.assert_allclose(draws.draws[:, 1], 2 * draws.draws[:, 0], atol=1e-12)
 
 
-def test_a_small_effective_sample_is_reported():
-    with pytest.warns(cml.CMLWarning, match="effective sample size is only"):
-        assert indexed().bayes(prior_proc=lambda p: stats.norm.pdf(p[1], 0.6, 0.01)).ess < 20
-
-
 SAMPLE = np.random.default_rng(0).normal(size=(200, 2)) * [1, 50]
 
 

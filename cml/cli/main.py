@@ -21,8 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "EXPRESSION",
         "cml nl growth.csv 'y = {top=1}*(1 - exp(-{rate=0.1}*x))' --bound rate=0: --limits lr",
         ("gnr", "robust", "hc2", "hc3", "cluster", "hac", "bootstrap", "jackknife"),
+        ("analytic", "frequency", "importance", "sampling"),
     )
-    squares.add_argument("--weight-type", choices=("analytic", "frequency", "importance"), help="default: analytic")
     squares.add_argument("--lnlsq", type=float, metavar="SHIFT", help="fit ln(y - SHIFT)")
     example = "cml mlexp visits.dta 'y*{xb: age income _cons} - exp({xb:})' -c 'xb_age >= 0' --cov robust"
     likelihood = add_command(commands, "mlexp", "maximum likelihood", "EXPRESSION", example, COVARIANCES)
@@ -34,5 +34,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _fit(given: argparse.Namespace, data: Any, settings: dict[str, Any]) -> Result:
     if given.model == "mlexp":
         return mlexp(given.text, data, given.start, where=given.where, cov_par=given.cov, **settings)
-    own = {"where": given.where, "vce": given.cov, "weight_type": given.weight_type, "lnlsq": given.lnlsq}
+    own = {"where": given.where, "vce": given.cov, "lnlsq": given.lnlsq}
     return nl(given.text, data, given.start, **own, **settings)

@@ -26,6 +26,7 @@ def render(kind: str, result: Result, limits: Limits | None, draws: Draws | None
     if draws is not None:
         ends = draws.conf_int()
         table = table.assign(boot_mean=draws.mean, boot_se=draws.se, boot_lower=ends.lower, boot_upper=ends.upper)
+        table = table.assign(boot_draws=draws.counts) if len(draws.sample) > len(draws.draws) else table
     if kind == "csv":
         return str(table.rename(index=_inert).to_csv(lineterminator="\n"))
     record = {

@@ -36,7 +36,15 @@ def top_parser(name: str, description: str) -> tuple[Parser, Any]:
     return parser, parser.add_subparsers(dest="model", required=True, metavar="MODEL")
 
 
-def add_command(commands: Any, name: str, summary: str, text: str, example: str, variances: Sequence[str]) -> Any:
+def add_command(
+    commands: Any,
+    name: str,
+    summary: str,
+    text: str,
+    example: str,
+    variances: Sequence[str],
+    weights: Sequence[str] = ("frequency", "sampling"),
+) -> Any:
     """A subcommand with the common options. Returns the group for the model's own."""
     parser = commands.add_parser(
         name,
@@ -61,6 +69,7 @@ def add_command(commands: Any, name: str, summary: str, text: str, example: str,
         "--start", action="append", default=[], metavar="NAME=VALUE", help="a start value; may be repeated"
     )
     model.add_argument("--weight", metavar="COLUMN", help="weights")
+    model.add_argument("--weight-type", choices=weights, help=f"default: {weights[0]}")
     model.add_argument("--drop-missing", action="store_true", help="leave out rows with missing values")
     model.add_argument("--max-iters", type=int, metavar="N", help="limit the iterations")
     inference = parser.add_argument_group("inference")
@@ -111,6 +120,7 @@ def run(parser: Parser, fit: Fit, arguments: Sequence[str] | None) -> int:
     def say(kind: str, message: object) -> None:
         # The lines under a parse error only repeat its position; and here the reading options are flags.
         text = " ".join(str(message).partition("\n    ")[0].split()).replace('miss="drop"', "--drop-missing")
+        text = text.replace('weight_type="sampling"', "--weight-type sampling")
         print(f"{parser.prog}: {kind}: {_as_flags(text)}", file=sys.stderr)
 
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -161,6 +171,7 @@ def _fit_and_report(given: argparse.Namespace, fit: Fit) -> Result:
         "constraints": given.constraint,
         "bounds": assignments(given.bound, "--bound", "NAME=LOW:HIGH", _limits) or None,
         "weight": given.weight,
+        "weight_type": given.weight_type,
         "miss": "drop" if given.drop_missing else "refuse",
         "max_iters": given.max_iters,
         "cluster": given.cluster,

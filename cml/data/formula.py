@@ -8,7 +8,7 @@ import ast
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,21 @@ class Formula:
                 coded = " ".join(self._coding.column_names)
                 return sorted(state["categories"], key=lambda level: f"{expression}[T.{level}]" in coded)
         return None
+
+    def rewritten(self, change: Callable[[str], str]) -> str:
+        """The text of a formula with the same terms, in which ``change`` has rewritten the code of each factor."""
+
+        def written(factor: Any) -> str:
+            method = factor.eval_method.value
+            return (
+                factor.expr
+                if method == "literal"
+                else f"`{factor.expr}`"
+                if method == "lookup"
+                else f"{{{change(factor.expr)}}}"
+            )
+
+        return " + ".join(["0", *(":".join(map(written, term.factors)) for term in self._parsed)])
 
     def design(self, table: Table) -> Design:
         """The regressors. The first call fixes category levels and the state of transforms for later ones."""

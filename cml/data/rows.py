@@ -33,6 +33,11 @@ class Block(NamedTuple):
         return weighted
 
 
+def observations(settings: Settings, total_weight: float, weighted_rows: float) -> float:
+    """How many observations the rows count as. The scale of sampling weights means nothing."""
+    return settings.num_obs or (weighted_rows if settings.weight_type == "sampling" else total_weight)
+
+
 class Rows:
     """Observations in memory. ``take`` turns a selection of rows into what the likelihood reads.
 

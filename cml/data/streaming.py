@@ -9,7 +9,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.blocks import add_up, spread_rows
 from cml.data.formula import Formula
-from cml.data.rows import Block, Outcome, Rows
+from cml.data.rows import Block, Outcome, Rows, observations
 from cml.data.sources import Mapper, Source
 from cml.data.tables import Table, stack
 from cml.errors import Code, InputError, rows_counted_from
@@ -130,7 +130,7 @@ def stream(
     categories = [name for formula in formulas for name in formula.categories(head)]
     size, local = (
         max(2, source.sample_cells // len(columns) // source.parts),
-        settings.replace(num_obs=None, threads=1, callback=None),
+        settings.replace(num_obs=None, weight_type=None, threads=1, callback=None),
     )
     surveyed = list(
         source.prepare(columns, lambda _, table: table, settings.threads)(_Survey(columns, categories, size))
@@ -150,8 +150,8 @@ def stream(
             part.rows.labels = np.asarray(table.raw(local.cluster))
         return part
 
-    def census(mapper: Mapper) -> list[tuple[int, int, float, Sequence[float]]]:
-        found = mapper(lambda at, part: part and (at, part.rows.count, part.rows.total_weight, part.tallies))
+    def census(mapper: Mapper) -> list[tuple[int, int, int, float, Sequence[float]]]:
+        found = mapper(lambda at, part: part and (at, *_counts(part.rows), part.tallies))
         return [entry for entry in found if entry]
 
     try:
@@ -162,13 +162,18 @@ def stream(
         census(source.prepare(columns, build_part, settings.threads))  # meets the same fault, and knows its true row
         raise
     mapper = source.prepare(columns, build_part, settings.threads)
-    numbers, counts, weights, tallies = zip(*census(mapper), strict=True)
-    factor = settings.num_obs / sum(weights) if settings.num_obs else 1.0
+    numbers, counts, weighted, weights, tallies = zip(*census(mapper), strict=True)
+    factor = observations(settings, sum(weights), sum(weighted)) / sum(weights)
     return Streamed(
         sample,
         PartedRows(mapper, dict(zip(numbers, counts, strict=True)), sum(weights), sample.rows, factor),
         add_up(tallies),
     )
+
+
+def _counts(rows: Rows) -> tuple[int, int, float]:
+    """The rows, those with weight, and their weight."""
+    return rows.count, rows.count if rows.weights is None else int(np.count_nonzero(rows.weights)), rows.total_weight
 
 
 @dataclass

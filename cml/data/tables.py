@@ -194,8 +194,9 @@ class Table:
         return part
 
     def with_column(self, name: str, values: Array) -> "Table":
-        columns = dict(zip(self.names, self._columns, strict=True))
-        return Table(columns | {self.names[self.position(name)]: values})
+        """With a column replaced, or added."""
+        columns, place = dict(zip(self.names, self._columns, strict=True)), self.find(name)
+        return Table(columns | {name if place is None else self.names[place]: values})
 
     def incomplete_rows(self, columns: Sequence[str | int]) -> Array:
         gaps = np.zeros(self.count, dtype=bool)

@@ -10,8 +10,11 @@ from cml.errors import MEANINGS, Code, InputError
 from cml.estimation.limits import Limits
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.crossing import FAILED, FOUND
+from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.limits import Intervals
 from cml.inference.resampling.density import densities
+from cml.inference.resampling.partial import moments, quantiles
+from cml.inference.resampling.replicates import determined
 from cml.inference.resampling.run import Resampled, resample
 from cml.problem.parameters import Names
 from cml.report.header import headed
@@ -26,12 +29,15 @@ class Draws(Reported):
     Attributes
     ----------
     draws
-        A row per converged replicate. After ``bayes`` these are the posterior sample, and ``raw`` holds
-        the draws before the importance step.
+        A row per replicate with a finite, unique, converged estimate. After ``bayes`` these are as many rows
+        of the posterior sample, and ``raw`` holds the replicates.
     failed
-        The number of replicates without a finite, unique, converged estimate. They are in nothing else.
+        The number of the other replicates.
+    sample, counts
+        What the moments, limits and plots rest on, and its number of values for each parameter. A replicate that
+        leaves only some parameters undetermined is in it, with NaN for those. A posterior's has thousands of rows.
     mean, cov, se
-        Of the draws.
+        Of the sample.
     ess
         The effective sample size.
     retcode
@@ -47,15 +53,18 @@ class Draws(Reported):
         self.failed = len(found.replicates) - len(kept)
         self.retcode = int(found.stopped)
         self.raw = np.reshape([one.x for one in kept], (len(kept), size))
-        self.f = float(np.mean([one.f for one in kept])) if kept else np.nan
-        self.g = np.mean([one.g for one in kept], axis=0) if kept else np.full(size, np.nan)
-        self.draws, self.ess = self.raw[: 0 if bayes else None], 0.0 if bayes else float(len(kept))
-        self.mean, self.cov = np.full(size, np.nan), np.full((size, size), np.nan)
+        counted = [one for one in found.replicates if np.isfinite(one.estimates).any()]
+        self.f = float(np.mean([one.f for one in counted])) if counted else np.nan
+        self.g = np.mean([one.g for one in counted], axis=0) if counted else np.full(size, np.nan)
+        self.sample = found.posterior.sample if found.posterior else determined([] if bayes else counted, size)
+        self.draws = self.sample[: len(kept)] if bayes else self.raw
+        counts, self.mean, products = moments(self.sample)
+        self.counts, self.ess = counts.astype(int), float(len(self.draws))
+        corrections = np.sqrt(counts / np.maximum(counts - 1, 1))
+        self.cov = products * np.outer(corrections, corrections)
+        self._doubts = found.posterior.doubts if found.posterior else []
         if found.posterior:
-            self.draws, self.mean, self.cov, self.ess = found.posterior
-        elif len(self.draws):
-            self.mean = self.draws[0] + (self.draws - self.draws[0]).mean(axis=0)
-            self.cov = np.atleast_2d(np.cov((self.draws - self.draws[0]).T)) if len(kept) > 1 else self.cov
+            _, self.mean, self.cov, self.ess, _ = found.posterior
 
     @property
     def se(self) -> Array:
@@ -65,16 +74,16 @@ class Draws(Reported):
         """Percentile limits."""
         settings = self._settings if alpha is None else self._settings.replace(alpha=alpha)
         places = Names(self.names).select(params, settings.select)
-        return percentile_limits(self.draws, self.names, self.estimates, places, settings.alpha, self._method)
+        return percentile_limits(self.sample, self.names, self.estimates, places, settings.alpha, self._method)
 
     def plot(self, params: Any = None, **changes: Any) -> Any:
         """A matplotlib figure of each parameter's kernel density. ``changes`` are CMLDensity's settings."""
         from cml.report.inference_plots import density_figure
 
-        if len(self.draws) < 2:
+        if len(self.sample) < 2:
             raise InputError("there are too few draws to plot")
         places = Names(self.names).select(params, self._settings.select)
-        found = densities(self.draws, places, self._settings.replace(**changes))
+        found = densities(self.sample, places, self._settings.replace(**changes))
         return density_figure(found, [self.names[place] for place in places])
 
     def to_frame(self) -> Any:
@@ -82,35 +91,31 @@ class Draws(Reported):
         return data_frame(dict(zip(self.names, self.draws.T, strict=True)), range(len(self.draws)), "draw")
 
     def _report(self) -> Report:
-        facts = [("Draws", f"{len(self.draws):,}"), ("Failed replicates", f"{self.failed:,}")]
+        facts = [("Draws", f"{len(self.sample):,}"), ("Failed replicates", f"{self.failed:,}")]
         facts += [("Effective sample size", f"{self.ess:,.0f}")] if self._method == "posterior" else []
         facts += [("Cut short", MEANINGS[self.retcode])] if self.retcode != Code.CONVERGED else []
-        alpha = self._settings.alpha
-        columns = [self.estimates, self.mean, self.se, *_quantiles(self.draws, alpha)]
+        alpha, notes = self._settings.alpha, [f"Unreliable: {doubt}." for doubt in self._doubts]
+        columns = [self.estimates, self.mean, self.se, *quantiles(self.sample, alpha)]
         rows = [[name, *map(number, values)] for name, *values in zip(self.names, *columns, strict=True)]
         headings = ["Parameter", "Estimate", "Mean", "Std. dev.", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
-        return headed(Report(self._method.capitalize(), facts, [Grid(headings, rows)]), self._settings)
+        if (self.counts < len(self.sample)).any():
+            rows = [[*row, f"{count:,}"] for row, count in zip(rows, self.counts, strict=True)]
+            headings.append("Draws")
+            notes.append("A failed replicate counts for the parameters that it determines.")
+        return headed(Report(self._method.capitalize(), facts, [Grid(headings, rows)], notes), self._settings)
 
 
-def draw(fitted: Fitted, settings: Settings, bayes: bool) -> Draws:
+def draw(landscape: Landscape, settings: Settings, bayes: bool) -> Draws:
     with progress(settings.num_sample, "posterior" if bayes else "bootstrap", settings.output != 0) as advance:
-        return Draws(resample(fitted, settings, bayes, advance), fitted, settings, bayes)
+        return Draws(resample(landscape, settings, bayes, advance), landscape.fitted, settings, bayes)
 
 
 def percentile_limits(
     draws: Array, names: Sequence[str], estimates: Array, places: list[int], alpha: float, method: str
 ) -> Limits:
     sides = [
-        [(limit, FAILED if np.isnan(limit) else FOUND) for limit in pair] for pair in _quantiles(draws, alpha).T[places]
+        [(limit, FAILED if np.isnan(limit) else FOUND) for limit in pair] for pair in quantiles(draws, alpha).T[places]
     ]
     return Limits(
         Intervals(sides), [names[place] for place in places], estimates[places], f"{method} percentiles", alpha
-    )
-
-
-def _quantiles(draws: Array, alpha: float) -> Array:
-    return (
-        np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-        if len(draws) > 1
-        else np.full((2, draws.shape[1]), np.nan)
     )

@@ -11,7 +11,8 @@ from cml.data.tables import Table, is_path, load
 from cml.errors import Code, ConvergenceWarning, warn
 from cml.estimation.advice import with_advice
 from cml.estimation.result import Result
-from cml.inference.covariance.kinds import Covariance, check_kind
+from cml.inference.covariance.choice import check_kind, chosen_kind
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.feasibility import starts_to_try
 from cml.optimize.strategy import maximise
@@ -78,7 +79,7 @@ def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = Fals
         with np.errstate(all="ignore"):
             check_separable(problem.objective, solution.x)
     fitted = Fitted(problem, solution, settings, data)
-    covariance = Covariance(fitted, settings)
+    covariance = Covariance(fitted, chosen_kind(settings))
     if solution.code == Code.CONVERGED and covariance.kind != "none" and not covariance.available:
         detail = f"the estimates are a maximum, but the matrix of the {covariance.kind} covariance is singular"
         solution = dataclasses.replace(solution, code=Code.SINGULAR_HESSIAN, detail=detail)
@@ -92,4 +93,6 @@ R = TypeVar("R", bound=Result)
 def announce(result: R) -> R:
     if not result.converged:
         warn(f"return code {result.retcode}, {result.message}", ConvergenceWarning)
+    if remark := result._covariance.remark:
+        warn(remark)
     return result

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.inference.inversion.crossing import FOUND
+from cml.inference.inversion.combination import describe_sides
 from cml.inference.inversion.limits import Intervals, warn_of_failures
 from cml.problem.parameters import Names
 from cml.report.tables import Grid, Report, Reported, data_frame, number
@@ -16,7 +16,8 @@ class Limits(Reported):
     """Lower and upper limits, a row per parameter; index it by position or by name.
 
     ``status`` has the same shape: "found", "at a constraint", "unbounded" (the limit is infinite) or
-    "failed" (it is NaN). ``better`` is a higher maximum that turned up on the way, or None.
+    "failed" (it is NaN); "found" may go on to say how.
+    ``better`` is a higher maximum that turned up on the way, or None.
     """
 
     def __init__(self, intervals: Intervals, names: Sequence[str], estimates: Array, method: str, alpha: float) -> None:
@@ -60,12 +61,7 @@ class Limits(Reported):
         return data_frame(columns | {"lower_status": self.status[:, 0], "upper_status": self.status[:, 1]}, self.names)
 
     def remarks(self) -> list[str]:
-        return [
-            "; ".join(
-                f"{side} {status}" for side, status in zip(("lower", "upper"), pair, strict=True) if status != FOUND
-            )
-            for pair in self.status
-        ]
+        return [describe_sides(pair) for pair in self.status]
 
     def _report(self) -> Report:
         rows = [

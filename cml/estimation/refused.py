@@ -5,6 +5,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.rows import Rows
 from cml.errors import Code, InputError
+from cml.inference.covariance.choice import chosen_kind
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Solution
@@ -21,4 +22,4 @@ def refused_result(start: Array, names: Names, settings: Settings, error: InputE
     unbounded = np.full(len(start), np.inf)
     problem = Problem(objective, Constraints(-unbounded, unbounded), start, names)
     fitted = Fitted(problem, Solution.failed(start, 0, Code(error.retcode), str(error)), settings)
-    return fitted, Covariance(fitted, settings)
+    return fitted, Covariance(fitted, chosen_kind(settings))

@@ -1,7 +1,7 @@
 """Result: the estimates, and the door to all inference on them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,24 +12,29 @@ from cml.errors import InputError, listing, warn
 from cml.estimation.draws import Draws, draw
 from cml.estimation.limits import Limits
 from cml.estimation.profiles import Profiles
-from cml.inference.covariance.kinds import Covariance, ResampledCovariance
+from cml.inference.covariance.choice import check_weights, refuse_foreign_options
+from cml.inference.covariance.kinds import Covariance, ResampledCovariance, standard_errors
 from cml.inference.covariance.multipliers import lagrange
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.combination import Combination, combine
-from cml.inference.inversion.hypotheses import Test, test_hypothesis, test_own_constraints
-from cml.inference.inversion.limits import lr_limits, t_limits, wald_limits
-from cml.inference.inversion.local import local_model
+from cml.inference.inversion.combination import Combination, combine, default_method
+from cml.inference.inversion.hypotheses import test_hypothesis
+from cml.inference.inversion.limits import t_limits
+from cml.inference.inversion.methods import Methods
+from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.profile import profile
+from cml.inference.inversion.score import test_own_constraints
+from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference, count_free_directions
 from cml.optimize.monitor import SNAPSHOT
 from cml.optimize.solution import Iteration, Optimum
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, Reported, data_frame, with_parameters
 from cml.settings import Settings
-from cml.settings.checks import choice, texts
+from cml.settings.checks import choice
 
 _LIMIT_METHODS = choice(dict.fromkeys(("t", "wald", "lr")))
-_TEST_METHODS = choice(dict.fromkeys(("lr", "wald", "score")), {"lm": "score"})
+_TEST_METHODS = choice(dict.fromkeys(("lr", "wald", "score", "delta")), {"lm": "score"})
+_FUNCTION_METHODS = choice(dict.fromkeys(("delta", "wald", "lr")))
 
 
 class Result(Reported):
@@ -77,8 +82,9 @@ class Result(Reported):
     def __len__(self) -> int:
         return 5
 
-    def _use_resampled(self, matrix: Array, description: str) -> None:
-        self._covariance = ResampledCovariance(self._fitted, matrix, description)
+    def _use_resampled(self, matrix: Array, description: str, stand_in: Covariance) -> None:
+        self._covariance = ResampledCovariance(self._fitted, matrix, description, stand_in)
+        self._methods = Methods(self._fitted, self._covariance, self._lr_reference)
         self.cov = matrix.copy()
 
     @property
@@ -95,7 +101,7 @@ class Result(Reported):
 
     @property
     def se(self) -> Array:
-        return np.sqrt(np.maximum(self.cov.diagonal(), 0.0))
+        return standard_errors(self.cov.diagonal())
 
     @property
     def aic(self) -> float:
@@ -160,13 +166,18 @@ class Result(Reported):
         self, kind: str | int, *, cluster: Any = None, lags: int | None = None, kernel: str | None = None
     ) -> Array:
         """Another covariance, without refitting: "hessian", "opg", "robust", "cluster" or "hac"."""
-        given = {"cov_par": kind, "cluster": cluster, "hac_lags": lags, "hac_kernel": kernel}
-        covariance = Covariance(self._fitted, self._settings_with(**given))
-        for name, owner in (("cluster", "cluster"), ("hac_lags", "hac"), ("hac_kernel", "hac")):
-            if given[name] is not None and covariance.kind != owner:
-                raise InputError(f"{name.removeprefix('hac_')} belongs to the {owner} covariance, not to {kind!r}")
+        settings = self._settings_with(cov_par=kind, cluster=cluster, hac_lags=lags, hac_kernel=kernel)
+        chosen = settings.cov_par or "hessian"
+        refuse_foreign_options(chosen, cluster, lags, kernel)
+        check_weights(chosen, self._fitted.problem, settings)
+        return self._matrix_of(Covariance(self._fitted, chosen, settings))
+
+    @staticmethod
+    def _matrix_of(covariance: Covariance) -> Array:
         if covariance.kind != "none" and not covariance.available:
             warn(f"there is no {covariance.kind} covariance: its matrix is singular, or the fit failed")
+        if covariance.remark:
+            warn(covariance.remark)
         return covariance.matrix.copy()
 
     @np.errstate(all="ignore")
@@ -181,39 +192,81 @@ class Result(Reported):
         """
         method, fitted = _LIMIT_METHODS("method", method), self._fitted
         settings = self._settings_with(alpha=alpha, boundary=boundary)
-        places, reference = fitted.problem.names.select(params, settings.select), Reference.of(fitted)
-        fitted.require_maximum()
+        places = fitted.problem.names.select(params, settings.select)
+        self._require(method, "limits")
         if method == "t":
-            intervals = t_limits(self.x[places], self.se[places], reference.critical(settings.alpha))
-        elif method == "wald":
-            model, unknown = local_model(fitted, self._covariance), fitted.solution.undetermined
-            intervals = wald_limits(model, unknown, places, settings.alpha, settings.boundary, reference)
+            intervals = t_limits(self.x[places], self.se[places], self._covariance.reference.critical(settings.alpha))
         else:
-            intervals = lr_limits(fitted, places, settings.alpha, settings.boundary, self._lr_reference())
+            intervals = self._methods.limits(
+                method, self._methods.parameters(places), settings.alpha, settings.boundary
+            )
         title = {"t": "t", "wald": "Wald", "lr": "likelihood ratio"}[method]
         return Limits(intervals, [self.names[place] for place in places], self.x[places], title, settings.alpha)
 
+    @cached_property
+    def _methods(self) -> Methods:
+        return Methods(self._fitted, self._covariance, self._lr_reference)
+
+    @property
     def _lr_reference(self) -> Reference:
-        return Reference(math.inf)
+        return Reference()
 
-    def test(self, hypothesis: str | Sequence[str] | None = None, method: str | None = None) -> Test:
-        """Test text constraints against the fitted model, by "lr" (the default), "wald" or "score".
-
-        Inequalities, and a null on a boundary, get chi-bar-square p-values. Without a hypothesis this
-        is the multiplier (score) test of the fit's own constraints.
-        """
+    def _require(self, method: str, purpose: str) -> None:
         self._fitted.require_maximum()
-        method = _TEST_METHODS("method", method or ("score" if hypothesis is None else "lr"))
-        if hypothesis is None and method != "score":
-            raise InputError("the fit's own constraints have only the score test; for another, fit without them")
-        with np.errstate(all="ignore"):
-            if hypothesis is None:
-                return test_own_constraints(self._fitted, self._covariance)
-            return test_hypothesis(self._fitted, self._covariance, texts("hypothesis", hypothesis), method)
+        if method == "lr":
+            self._check_lr(purpose)
 
-    def nlcom(self, expression: str, alpha: float | None = None) -> Combination:
-        """A function of the parameters, such as ``"a/(1 - b)"``, with its delta-method error and limits."""
-        return combine(expression, self.x, self.cov, self._fitted.problem.names, self._settings_with(alpha=alpha).alpha)
+    def _check_lr(self, purpose: str) -> None:
+        """The likelihood ratio trusts the model, which clusters and sampling weights say outright not to do."""
+        designed = self.settings.cluster is not None or self.settings.weight_type == "sampling"
+        if designed or (purpose == "test" and self._covariance.is_sandwich):
+            ignored = "cluster and sampling weights" if designed else f"the {self._covariance.kind} covariance"
+            warn(f'the likelihood ratio is not robust: it takes no account of {ignored}; method="wald" does')
+
+    @np.errstate(all="ignore")
+    def test(
+        self,
+        hypothesis: str | Sequence[str] | Callable[..., Any] | None = None,
+        method: str | None = None,
+        boundary: bool | None = None,
+    ) -> Test:
+        """Test text constraints, or that a function of the estimates is 0, against the fitted model.
+
+        ``method`` is "lr" (the default, but "wald" under sampling weights), "wald", "score" or "delta". The first
+        two reject a value exactly when it lies outside the same method's limits. Inequalities get chi-bar-square
+        p-values. Without a hypothesis this is the multiplier (score) test of the fit's own constraints.
+        """
+        default = "score" if hypothesis is None else "wald" if self.settings.weight_type == "sampling" else "lr"
+        method = _TEST_METHODS("method", method or default)
+        if hypothesis is None and (method != "score" or boundary is not None):
+            raise InputError("the fit's own constraints have only the score test; for another, fit without them")
+        self._require(method, "test")
+        if hypothesis is None:
+            return test_own_constraints(self._methods)
+        return test_hypothesis(self._methods, hypothesis, method, self._settings_with(boundary=boundary).boundary)
+
+    @np.errstate(all="ignore")
+    def nlcom(
+        self,
+        expression: str | Callable[..., Any],
+        alpha: float | None = None,
+        method: str | None = None,
+        boundary: bool | None = None,
+    ) -> Combination:
+        """A function of the parameters: text such as ``"a/(1 - b)"``, or a Python function of their vector.
+
+        ``method`` is "delta", or "wald" or "lr", which invert a test under all constraints as ``conf_int`` does.
+        The default is "delta", and "wald" where an inequality is active.
+        """
+        problem, settings = self._fitted.problem, self._settings_with(alpha=alpha, boundary=boundary)
+        target = Target.read(expression, self.x, problem.names, problem.constraints)
+        return combine(self._methods, target, self._function_method(method), settings.alpha, settings.boundary)
+
+    def _function_method(self, method: str | None) -> str:
+        method = _FUNCTION_METHODS("method", method or default_method(self._methods))
+        if method != "delta":
+            self._require(method, "limits")
+        return method
 
     @np.errstate(all="ignore")
     def profile(self, params: Any = None, **changes: Any) -> Profiles:
@@ -225,7 +278,7 @@ class Result(Reported):
         places = names.select(params, settings.select)
         if params is None:
             places = [place for place in places if self._fitted.problem.constraints.free[place]]
-        traces, better = profile(self._fitted, places, settings)
+        traces, better = profile(self._methods.landscape, places, settings)
         return Profiles(traces, names, self.x, better)
 
     def bootstrap(self, num_sample: int | None = None, **changes: Any) -> Draws:
@@ -237,14 +290,19 @@ class Result(Reported):
         return self._resample(num_sample, changes, ("cluster",), bayes=False)
 
     def bayes(self, num_sample: int | None = None, **changes: Any) -> Draws:
-        """A posterior sample by the weighted likelihood bootstrap, with ``prior_proc`` and ``bayes_alpha``."""
-        return self._resample(num_sample, changes, ("prior_proc", "bayes_alpha"), bayes=True)
+        """A posterior sample that begins with the weighted likelihood bootstrap, whose exponent is ``bayes_alpha``.
+
+        The prior is flat within the constraints, unless ``prior_proc`` gives its density or ``log_prior`` its log.
+        """
+        return self._resample(num_sample, changes, ("prior_proc", "log_prior", "bayes_alpha"), bayes=True)
 
     @np.errstate(all="ignore")
     def _resample(self, count: int | None, changes: dict[str, Any], own: tuple[str, ...], bayes: bool) -> Draws:
         common = ("num_sample", "state", "threads", "max_time", "boot_fname", "alpha", "select", "output", "title")
         changes = changes if count is None else changes | {"num_sample": count}
-        return draw(self._fitted, self._settings_for("bayes" if bayes else "bootstrap", changes, common + own), bayes)
+        return draw(
+            self._methods.landscape, self._settings_for("bayes" if bayes else "bootstrap", changes, common + own), bayes
+        )
 
     def _settings_with(self, **changes: Any) -> Settings:
         return self.settings.replace(**{name: value for name, value in changes.items() if value is not None})
@@ -259,11 +317,15 @@ class Result(Reported):
         return settings
 
     def to_frame(self) -> Any:
-        """The table as a data frame, with a row per parameter."""
-        statistics, pvalues = Reference.of(self._fitted).test(self.x, self.se)
+        """The table as a data frame, with a row per parameter.
+
+        ``t`` is the estimate over its error. Where an inequality is active, ``pvalue`` is that of the Wald test.
+        """
+        statistics, pvalues = self._methods.table
         return data_frame(
-            {"estimate": self.x, "se": self.se, "t": statistics, "pvalue": pvalues, "gradient": self.g}, self.names
+            {"estimate": self.x, "se": self.se, "t": statistics.copy(), "pvalue": pvalues.copy(), "gradient": self.g},
+            self.names,
         )
 
     def _report(self) -> Report:
-        return estimates_report(self._fitted, self._covariance)
+        return estimates_report(self._methods)

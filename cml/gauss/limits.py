@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import Code, InputError, warn
+from cml.errors import Code, InputError, listing, warn
 from cml.estimation.limits import Limits
 from cml.estimation.result import Result
 from cml.gauss.arguments import shaped
 from cml.gauss.estimation import CML, fastCML
 from cml.gauss.outputs import Outputs
-from cml.inference.inversion.limits import t_limits, wald_limits
+from cml.inference.inversion.crossing import FOUND
+from cml.inference.inversion.limits import Intervals, t_limits
 from cml.inference.inversion.local import LocalModel
+from cml.inference.inversion.statistics import HELD, Wald
+from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference
 from cml.problem.constraint_input import read_constraints
 from cml.problem.parameters import Names, read_start
@@ -47,16 +50,16 @@ def CMLClimits(b: Any, V: Any = None, settings: Settings | None = None, **change
     places, unknown = names.select(None, chosen.select), np.isnan(covariance.diagonal())
     with np.errstate(all="ignore"):
         constraints = read_constraints(chosen, x, names)
-        model = LocalModel.from_covariance(x, np.nan_to_num(covariance), np.zeros(len(x)), constraints, names)
-    if (
-        held := constraints.free
-        & ~unknown
-        & (model.errors == 0)
-        & ((x <= constraints.lower) | (x >= constraints.upper))
-    ).any():
-        warn(f"V gives no variance to {names.pick(held)}, at a bound. For a real interval pass the fit whole")
-    reference = Reference.from_counts(chosen.num_obs, int(constraints.free.sum()))
-    intervals = wald_limits(None if unknown.all() else model, unknown, places, chosen.alpha, chosen.boundary, reference)
+        model = LocalModel.from_covariance(x, covariance, np.zeros(len(x)), constraints, names)
+        if held := model.held_inequalities(unknown):
+            warn(
+                f"V gives no variance across {listing(held)}, so the limits treat that as an equality and may be far "
+                "too narrow. For real intervals pass the fit whole"
+            )
+        reference = Reference.from_counts(chosen.num_obs, int(constraints.free.sum()))
+        wald = Wald(model, reference, unknown, unknown & (not unknown.all()), HELD if held else FOUND)
+        targets = [Target.parameter(place, names, constraints) for place in places]
+        intervals = Intervals([wald.limits(target, chosen.alpha, chosen.boundary) for target in targets])
     return Limits(intervals, [names[place] for place in places], x[places], "Wald", chosen.alpha)
 
 

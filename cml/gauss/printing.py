@@ -10,8 +10,10 @@ from cml.estimation.limits import Limits
 from cml.estimation.result import Result
 from cml.gauss.arguments import shaped
 from cml.gauss.outputs import Outputs
+from cml.inference.covariance.kinds import standard_errors
+from cml.optimize.linear_algebra import cholesky
 from cml.problem.parameters import Names, read_start
-from cml.report.estimates import TITLE, code_fact
+from cml.report.estimates import HELD_ERRORS, TITLE, code_fact
 from cml.report.header import headed
 from cml.report.tables import Grid, Report, Reported, count, fixed, number
 from cml.settings import Settings, resolve
@@ -83,9 +85,11 @@ def loose_report(
     if isinstance(limits, Limits) and len(limits) == size and settings.par_names is None:
         names = Names(limits.names)
     columns = {"Parameter": list(names), "Estimate": [number(value, decimals) for value in estimates]}
+    held = False
     if covariance is not None:
-        variances = shaped(covariance, (size, size), "the covariance").diagonal()
-        columns["Std. err."] = [number(value, decimals) for value in np.sqrt(variances)]
+        covariance = shaped(covariance, (size, size), "the covariance")
+        columns["Std. err."] = [number(value, decimals) for value in standard_errors(covariance.diagonal())]
+        held = _is_singular(covariance)
     remarks = [""] * size
     if limits is not None:
         places = _places_of(limits, names, estimates, settings)
@@ -103,7 +107,14 @@ def loose_report(
         columns["Gradient"] = [fixed(value, 4) for value in shaped(gradient, (size,), "the gradient")]
     facts = facts + ([("Observations", count(settings.num_obs))] if settings.num_obs else [])
     rows = list(zip(*columns.values(), remarks, strict=True))
-    return headed(Report(title, facts, [Grid([*columns, ""], rows)]), settings)
+    notes = [f"{HELD_ERRORS}; limits from the fit passed whole do not."] if held else []
+    return headed(Report(title, facts, [Grid([*columns, ""], rows)], notes), settings)
+
+
+def _is_singular(covariance: Array) -> bool:
+    """The only trace that constraints leave in bare outputs."""
+    known = np.isfinite(covariance.diagonal())
+    return bool(known.any()) and cholesky(covariance[np.ix_(known, known)], 1e-10) is None
 
 
 def _places_of(limits: Any, names: Names, estimates: Array, settings: Settings) -> list[int]:

@@ -16,6 +16,7 @@ from cml.gauss.estimation import CML, RETURNED, fastCML
 from cml.gauss.outputs import Outputs
 from cml.inference.resampling.density import densities, histograms
 from cml.inference.resampling.draws_file import holds_draws, read_draws
+from cml.inference.resampling.replicates import determined
 from cml.problem.parameters import Names
 from cml.settings import Settings, resolve
 
@@ -35,7 +36,7 @@ def _resampler(procedure: Callable[..., Result], method: str, name: str) -> Call
                 raise
             warn(f"return code {error.retcode}, {error}", ConvergenceWarning)
             return Outputs.of(result.x, result.f, result.g, result.cov * np.nan, error.retcode, result=result)
-        retcode = draws.retcode or (0 if len(draws.draws) > 1 else int(Code.FUNCTION_FAILED))
+        retcode = draws.retcode or (0 if len(draws.sample) > 1 else int(Code.FUNCTION_FAILED))
         return Outputs.of(draws.mean, draws.f, draws.g, draws.cov, retcode, result=result, draws=draws)
 
     resampled.__name__ = resampled.__qualname__ = name
@@ -93,14 +94,14 @@ class _Found(NamedTuple):
 def _read(dataset: Any, columns: Any, settings: Settings) -> _Found:
     source: Any = dataset.draws if isinstance(dataset, Outputs | Result) else dataset
     if isinstance(source, Draws):
-        draws, names, estimates = source.draws, source.names, source.estimates
+        draws, names, estimates = source.sample, source.names, source.estimates
     elif is_path(source) and holds_draws(source):
         saved = read_draws(source)
         names, estimates = saved.header["names"], np.array(saved.header["estimate"])
-        draws = np.reshape([one.x for one in saved.replicates if one.retcode == 0], (-1, len(names)))
+        draws = determined(saved.replicates, len(names))
         if saved.header["method"] == "bayes":
             if saved.posterior is None:
-                raise InputError("this run of CMLBayes never reached its importance step; run it again to finish it")
+                raise InputError("this run of CMLBayes never reached its posterior sample; run it again to finish it")
             draws = saved.posterior
     else:
         table = Table(source, settings)

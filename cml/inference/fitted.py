@@ -1,5 +1,6 @@
 """A problem together with its solution: what all inference starts from."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.rows import Block, Outcome
 from cml.errors import InputError
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Solution
@@ -41,6 +43,12 @@ class Fitted:
         return bool(multipliers.any() or self.solution.bound_multipliers.any())
 
     @property
+    def active(self) -> tuple[Array, Array]:
+        """The rows and the bounds that the estimates press against; equalities are among the rows."""
+        solution = self.solution
+        return self.problem.constraints.equality | (solution.multipliers != 0), solution.bound_multipliers != 0
+
+    @property
     def hessian(self) -> Array:
         """Of minus the total log-likelihood."""
         hessian = self.iterate.derivatives.hessian
@@ -56,6 +64,11 @@ class Fitted:
         self.need_observations("the outer product of the scores")
         with np.errstate(all="ignore"):
             return self.problem.objective.outer_product(self.point, self.problem.constraints, self.iterate.derivatives)
+
+    def map_scores(self, consume: Callable[[Block, Array], Outcome]) -> Iterator[Outcome]:
+        """Hand each block's unweighted scores at the estimates (a row per parameter) to ``consume``."""
+        problem = self.problem
+        return problem.objective.map_scores(self.point, problem.constraints, self.iterate.derivatives, consume)
 
     def need_observations(self, purpose: str) -> None:
         if not self.problem.objective.by_observation:

@@ -1,4 +1,4 @@
-"""The reference distribution of t ratios: Student's with N - K degrees of freedom, or the normal."""
+"""The reference distribution of t ratios and Wald statistics: Student's and F, or the normal and chi-square."""
 
 import math
 from typing import NamedTuple
@@ -20,7 +20,13 @@ def count_free_directions(fitted: Fitted) -> int:
 
 
 class Reference(NamedTuple):
-    degrees: float  # infinite for the normal
+    """``estimated`` degrees are those of a variance estimate (least squares, clusters), and hold for joint tests too.
+
+    A likelihood's N - K is CML's convention for one restriction at a time.
+    """
+
+    degrees: float = math.inf  # infinite for the normal
+    estimated: bool = False
 
     @classmethod
     def from_counts(cls, nobs: float | None, parameters: int) -> "Reference":
@@ -30,8 +36,11 @@ class Reference(NamedTuple):
     def of(cls, fitted: Fitted) -> "Reference":
         problem = fitted.problem
         if fitted.degrees is not None:
-            return cls(fitted.degrees if fitted.degrees > 0 else math.inf)
+            return cls(fitted.degrees, True) if fitted.degrees > 0 else cls()
         return cls.from_counts(problem.objective.nobs, int(problem.constraints.free.sum()))
+
+    def for_restrictions(self, count: int) -> "Reference":
+        return self if self.estimated or count == 1 else Reference()
 
     def critical(self, alpha: float) -> float:
         """The two-sided critical value."""
@@ -39,10 +48,19 @@ class Reference(NamedTuple):
             special.ndtri(alpha / 2) if math.isinf(self.degrees) else special.stdtrit(self.degrees, alpha / 2)
         )
 
+    def tail(self, statistic: Array | float, restrictions: Array | int = 1) -> Array:
+        """The p-value of a statistic on the scale of chi-square."""
+        if math.isinf(self.degrees):
+            return special.chdtrc(restrictions, statistic)
+        return special.fdtrc(restrictions, self.degrees, statistic / restrictions)
+
+    def as_chi_square(self, statistic: float, restrictions: int = 1) -> float:
+        """The chi-square value that has this statistic's p-value."""
+        if math.isinf(self.degrees) or not (tail := self.tail(statistic, restrictions)):
+            return statistic
+        return float(special.chdtri(restrictions, tail))
+
     def test(self, estimates: Array, errors: Array) -> tuple[Array, Array]:
         """Ratios and two-sided p-values; NaN where the standard error is 0."""
         ratios = np.divide(estimates, errors, out=np.full(len(errors), np.nan), where=errors > 0)
-        tail = (
-            special.ndtr(-np.abs(ratios)) if math.isinf(self.degrees) else special.stdtr(self.degrees, -np.abs(ratios))
-        )
-        return ratios, 2 * tail
+        return ratios, self.tail(ratios**2)

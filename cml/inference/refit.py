@@ -17,20 +17,27 @@ from cml.settings.fields import SEARCHES
 _QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5}
 
 
-def quietly(problem: Problem, settings: Settings, like: Fitted | None = None) -> Solution:
+def quietly(problem: Problem, settings: Settings, like: Fitted | None = None, rough: float = 0.0) -> Solution:
     settings = settings.replace(algorithm="auto") if settings.algorithm in tuple(SEARCHES) else settings
-    solution = solve(problem, settings.replace(**_QUIET), like.iterate.derivatives if like else None)
+    solution = solve(problem, settings.replace(**_QUIET), like.iterate.derivatives if like else None, rough)
     if solution.code == Code.FORCED_EXIT and solution.detail == INTERRUPTED:
         raise KeyboardInterrupt
     return solution
 
 
 def refit(
-    fitted: Fitted, start: Array, constraints: Constraints | None = None, objective: Objective | None = None
+    fitted: Fitted,
+    start: Array,
+    constraints: Constraints | None = None,
+    objective: Objective | None = None,
+    patience: float = 1.0,
+    rough: float = 0.0,
 ) -> Solution:
+    """``patience`` scales the number of iterations allowed."""
     problem = fitted.problem
     constraints = constraints or problem.constraints
     changed = dataclasses.replace(
         problem, objective=objective or problem.objective, constraints=constraints, start=constraints.clip(start)
     )
-    return quietly(changed, fitted.settings.replace(max_iters=max(500, 10 * len(fitted.solution.history))), fitted)
+    iterations = int(patience * max(500, 10 * len(fitted.solution.history)))
+    return quietly(changed, fitted.settings.replace(max_iters=iterations), fitted, rough)

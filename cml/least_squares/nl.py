@@ -20,7 +20,7 @@ from cml.least_squares.regression import FunctionRegression, Regression, TextReg
 from cml.least_squares.report import print_log
 from cml.least_squares.result import LeastSquaresResult, Regressed
 from cml.least_squares.settings import LeastSquaresSettings, read_options
-from cml.least_squares.variance import check_variance
+from cml.least_squares.variance import check_variance, warn_of_unsuited_variance
 from cml.optimize.strategy import maximise
 from cml.problem.constraint_input import read_constraints
 from cml.problem.expression import expression_objective, model_text, select_rows
@@ -61,6 +61,7 @@ def nl(
     with np.errstate(all="ignore"):
         built, table, chosen, kept = (_from_function if callable(model) else _from_text)(model, data, initial, chosen)
         check_variance(chosen, built.own_loss is None)
+        warn_of_unsuited_variance(chosen, built.own_loss is not None and built.regression is not None)
         constraints, regression = read_constraints(chosen, built.start, built.names), built.regression
         start, at = constraints.clip(built.start), None
         if regression is not None:
@@ -98,7 +99,7 @@ def _minimise_loss(problem: Problem, settings: LeastSquaresSettings, table: Tabl
 
 
 def _select(table: Table, settings: Any, used: list[str]) -> tuple[Table, Any, Array | None, Array | None]:
-    """Rows of weight 0 drop out, as in Stata. Analytic weights are scaled to add up to the number of rows."""
+    """Rows of weight 0 drop out, as in Stata. Analytic and sampling weights are scaled to a mean of 1."""
     dropping = used if settings.miss == "drop" else None
     dropping = [*(dropping or ()), *settings.variables] if settings.variables else dropping
     part, narrowed, kept = select_rows(table, settings, used, settings.where, dropping)
@@ -114,7 +115,8 @@ def _select(table: Table, settings: Any, used: list[str]) -> tuple[Table, Any, A
         raise InputError(
             f"frequency weights must be whole numbers, but are not in {describe_rows(rows)}", Code.BAD_WEIGHTS
         )
-    return part, narrowed, kept, weights / weights.mean() if settings.weight_type == "analytic" else weights
+    relative = settings.weight_type in ("analytic", "sampling")
+    return part, narrowed, kept, weights / weights.mean() if relative else weights
 
 
 def _from_text(

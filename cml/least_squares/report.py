@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from cml.arrays import Array
-from cml.inference.covariance.kinds import Covariance
-from cml.inference.fitted import Fitted
-from cml.inference.reference import Reference
+from cml.inference.covariance.kinds import standard_errors
+from cml.inference.inversion.methods import Methods
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.least_squares.statistics import Anova
-from cml.report.estimates import code_fact, constraint_grids, fit_notes, parameter_marks
+from cml.report.estimates import code_fact, constraint_grids, fit_notes, parameter_marks, printed_tests, weight_facts
 from cml.report.header import headed
 from cml.report.tables import Grid, Report, count, fixed
 
@@ -20,18 +19,19 @@ def _digits(value: float, digits: int = 7) -> str:
 
 
 def least_squares_report(
-    fitted: Fitted,
-    covariance: Covariance,
+    methods: Methods,
     anova: Anova | None,
     expression: str,
     constant: str | None,
     options: LeastSquaresSettings,
 ) -> Report:
+    fitted, covariance = methods.fitted, methods.covariance
     solution, grids = fitted.solution, []
     facts = [
         ("Model", " ".join(expression.split())),
         code_fact(solution.code),
         ("Observations", count(fitted.problem.objective.nobs)),
+        *weight_facts(fitted),
     ]
     if anova is None:
         facts.append(("Loss", _digits(solution.cost, 9)))
@@ -47,16 +47,15 @@ def least_squares_report(
         ]
         grids.append(Grid(["Source", "SS", "df", "MS"], rows))
     facts += [("Variance", covariance.description), ("Iterations", str(len(solution.history)))]
-    errors, reference = np.sqrt(np.maximum(covariance.matrix.diagonal(), 0.0)), Reference.of(fitted)
-    margins, level = reference.critical(options.alpha) * errors, f"{100 * (1 - options.alpha):g}%"
+    errors, level = standard_errors(covariance.matrix.diagonal()), f"{100 * (1 - options.alpha):g}%"
     rows = [
-        [name, _digits(x), _digits(se), fixed(t, 2), fixed(p, 3), _digits(x - margin), _digits(x + margin), mark]
-        for name, x, se, t, p, margin, mark in zip(
+        [name, _digits(x), _digits(se), fixed(t, 2), fixed(p, 3), *map(_digits, limits), mark]
+        for name, x, se, t, p, limits, mark in zip(
             fitted.problem.names,
             solution.x,
             errors,
-            *reference.test(solution.x, errors),
-            margins,
+            *printed_tests(methods),
+            _limits(methods, errors, options),
             parameter_marks(fitted),
             strict=True,
         )
@@ -64,7 +63,7 @@ def least_squares_report(
     grids.append(
         Grid(["Parameter", "Estimate", "Std. err.", "t", "P>|t|", f"Lower {level}", f"Upper {level}", ""], rows)
     )
-    notes = fit_notes(fitted, covariance)
+    notes = fit_notes(methods)
     if anova is not None:
         notes.append(
             f"{constant} is taken as the constant term."
@@ -75,6 +74,16 @@ def least_squares_report(
         "least squares" if anova else "estimation"
     )
     return headed(Report(title, facts, grids + constraint_grids(fitted), notes), options.replace(title=title))
+
+
+def _limits(methods: Methods, errors: Array, options: LeastSquaresSettings) -> Array:
+    """Those of the test behind the p-values."""
+    if not methods.inverts_table:
+        margins = methods.covariance.reference.critical(options.alpha) * errors
+        return methods.fitted.solution.x[:, None] + np.outer(margins, [-1, 1])
+    with np.errstate(all="ignore"):
+        found = methods.limits("wald", methods.parameters(range(len(errors))), options.alpha, options.boundary)
+    return np.array([[limit for limit, _ in sides] for sides in found.sides])
 
 
 def print_log(log: list[tuple[float, Array | None]], criterion: str, trace: bool) -> None:

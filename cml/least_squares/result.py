@@ -9,9 +9,10 @@ import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.data.tables import Table, load
-from cml.errors import InputError
+from cml.errors import InputError, warn
 from cml.estimation.result import Result
-from cml.inference.covariance.kinds import Covariance
+from cml.inference.covariance.choice import refuse_foreign_options
+from cml.inference.covariance.kinds import Covariance, standard_errors
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
 from cml.least_squares.linearisation import Linearisation
@@ -19,7 +20,13 @@ from cml.least_squares.regression import Regression
 from cml.least_squares.report import least_squares_report
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.least_squares.statistics import Anova, Normality, find_constant
-from cml.least_squares.variance import LeastSquaresCovariance, check_variance, jackknife
+from cml.least_squares.variance import (
+    ENGINE_KINDS,
+    LeastSquaresCovariance,
+    check_variance,
+    jackknife,
+    warn_of_unsuited_variance,
+)
 from cml.optimize.solution import Optimum
 from cml.report.tables import Report, data_frame
 from cml.settings.checks import choice
@@ -72,15 +79,13 @@ class LeastSquaresResult(Result):
         self._anova = anova
         self.mss, self.rss, self.tss, self.df_m, self.df_r, self.df_t = anova
         self.r2, self.r2_a, self.rmse = anova.r2, anova.r2_a, anova.rmse
-        covariance = self._covariance_for(options)
-        if isinstance(covariance, LeastSquaresCovariance) and options.vce == "cluster":
-            fitted = dataclasses.replace(fitted, degrees=float(covariance.clusters.max()))
-        super().__init__(fitted, covariance)
+        super().__init__(fitted, self._covariance_for(options))
         self.dev = -2 * self.loglik if regressed.squares else math.nan
         self.loss = self.rss if regressed.squares else -self.loglik
         self.iteration_log = regressed.log
         if options.vce in ("bootstrap", "jackknife") and self.converged:
-            self._use_resampled(self._resampled(options), options.vce)
+            stand_in = self._covariance_for(options.replace(vce="robust" if options.cluster is None else "cluster"))
+            self._use_resampled(self._resampled(options), options.vce, stand_in)
 
     def _covariance_for(self, options: LeastSquaresSettings) -> Covariance:
         regressed = self._regressed
@@ -89,8 +94,8 @@ class LeastSquaresResult(Result):
             return LeastSquaresCovariance(
                 self._fitted, options, regressed.regression, regressed.at, self._error_variance
             )
-        kind = {"gnr": "hessian", "bootstrap": "hessian", "jackknife": "hessian"}.get(options.vce or "", options.vce)
-        return Covariance(self._fitted, options.replace(cov_par=kind))
+        vce = options.vce or "gnr"
+        return Covariance(self._fitted, ENGINE_KINDS.get(vce, vce), options)
 
     @cached_property
     def _error_variance(self) -> float:
@@ -110,14 +115,25 @@ class LeastSquaresResult(Result):
         """Another variance: "gnr", "robust", "hc2", "hc3", "cluster", "hac", "bootstrap" or "jackknife"."""
         given = {"vce": kind, "cluster": cluster, "hac_lags": lags, "hac_kernel": kernel}
         options = self._options.replace(**{name: value for name, value in given.items() if value is not None})
+        resampled = options.vce in ("bootstrap", "jackknife")
+        refuse_foreign_options(options.vce or "gnr", None if resampled else cluster, lags, kernel)
+        warn_of_unsuited_variance(options.replace(cluster=None), self._has_own_loss)
         covariance = self._covariance_for(options)
-        return self._resampled(options) if options.vce in ("bootstrap", "jackknife") else covariance.matrix.copy()
+        return self._resampled(options) if resampled else self._matrix_of(covariance)
 
+    @property
+    def _has_own_loss(self) -> bool:
+        return not self._regressed.squares and self._regressed.regression is not None
+
+    @property
     def _lr_reference(self) -> Reference:
-        """The F cut-off, since the error variance is estimated."""
-        if not self._regressed.squares:
+        """F, since the error variance is estimated."""
+        return Reference.of(self._fitted) if self._regressed.squares else Reference()
+
+    def _check_lr(self, purpose: str) -> None:
+        if purpose == "limits" and not self._regressed.squares and self._regressed.response != "last":
             raise InputError('a loss of your own is no likelihood, so use the "wald" or "t" limits')
-        return Reference(self.df_r)
+        super()._check_lr(purpose)
 
     def _criterion(self, optimum: Optimum) -> float:
         return optimum.cost if self._fitted.solution.optima else self.loss
@@ -138,12 +154,14 @@ class LeastSquaresResult(Result):
             values, slopes = self._regression.predict(self.x, load(data), band is not None)
             if slopes is None:
                 return values
-            variances = (self.cov @ slopes * slopes).sum(axis=0)
+            variances = self._covariance.variances(slopes.T)
             if _BANDS("band", band) == "prediction":
                 scale = self._regression.scale
                 variances += self.rmse**2 * (((values - scale.shift) / scale.factor) ** 2 if scale else 1.0)
-        errors = np.sqrt(np.maximum(variances, 0.0))
-        margin = Reference.of(self._fitted).critical(self._settings_with(alpha=alpha).alpha) * errors
+        if self._fitted.has_active_inequality:
+            warn("the band treats the active inequalities as equalities, so it may be too narrow")
+        errors = standard_errors(variances)
+        margin = self._covariance.reference.critical(self._settings_with(alpha=alpha).alpha) * errors
         return data_frame(
             {"fit": values, "se": errors, "lower": values - margin, "upper": values + margin}, range(len(values)), "row"
         )
@@ -206,7 +224,7 @@ class LeastSquaresResult(Result):
             "title": options.title,
             "title_2": options.title2,
             "vce": options.vce,
-            "N_clust": int(own.clusters.max()) + 1 if own and options.vce == "cluster" else None,
+            "N_clust": covariance.clusters,
             "hac_kernel": options.hac_kernel if hac else None,
             "hac_lag": own.lags if own and hac else None,
             "b": self.x,
@@ -231,6 +249,4 @@ class LeastSquaresResult(Result):
 
     def _report(self) -> Report:
         anova = self._anova if self._regressed.squares else None
-        return least_squares_report(
-            self._fitted, self._covariance, anova, self._regressed.expression, self.constant, self._options
-        )
+        return least_squares_report(self._methods, anova, self._regressed.expression, self.constant, self._options)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from cml.errors import InputError, listing
-from cml.inference.covariance.kinds import chosen_kind
+from cml.inference.covariance.choice import chosen_kind
 from cml.settings import Settings, resolve
 from cml.settings.checks import choice, flag, function, number, setting, text, texts, whole
-from cml.settings.fields import SEARCHES, missing_rule, own_derivatives
+from cml.settings.fields import SEARCHES, WEIGHT_TYPES, WEIGHT_WORDS, missing_rule, own_derivatives
 
 variance_kind = choice(
     dict.fromkeys(("none", "gnr", "robust", "hc2", "hc3", "cluster", "hac", "bootstrap", "jackknife")),
@@ -19,11 +19,8 @@ _method = choice(
     dict.fromkeys(("lm", "gauss-newton", "sqp")) | SEARCHES,
     {"levenberg-marquardt": "lm", "gn": "gauss-newton", "gauss_newton": "gauss-newton", "nelder-mead": "simplex"},
 )
-_weight_type = choice(
-    dict.fromkeys(("analytic", "frequency", "importance")),
-    {"aweight": "analytic", "fweight": "frequency", "iweight": "importance"},
-)
-_WEIGHT_WORDS = ("aweight", "fweight", "iweight")
+_WEIGHT_WORDS = WEIGHT_WORDS | {"aweight": "analytic", "iweight": "importance"}
+_weight_type = choice(WEIGHT_TYPES | dict.fromkeys(("analytic", "importance")), _WEIGHT_WORDS)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -54,7 +51,7 @@ class LeastSquaresSettings(Settings):
 
 
 def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSquaresSettings:
-    """Also takes Stata's words: level, iterate, aweight, fweight and iweight."""
+    """Also takes Stata's words: level, iterate, aweight, fweight, iweight and pweight."""
     options = dict(options)
     if "level" in options:
         options["alpha"] = 1 - number(1, 100)("level", options.pop("level")) / 100
@@ -62,7 +59,7 @@ def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSqu
         options["max_iters"] = options.pop("iterate")
     for word in (word for word in _WEIGHT_WORDS if options.get(word) is not None):
         if options.get("weight") is not None:
-            raise InputError("give only one of weight, aweight, fweight and iweight")
+            raise InputError("give only one of weight, aweight, fweight, iweight and pweight")
         options |= {"weight": options.pop(word), "weight_type": word}
     chosen = resolve(LeastSquaresSettings, settings, options)
     if chosen.method in SEARCHES:
@@ -78,5 +75,7 @@ def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSqu
     vce = chosen.vce or variance_kind("cov_par", chosen_kind(chosen))
     if chosen.loss is not None and not chosen.vce and vce == "gnr":
         vce = "robust"
+    if vce == "robust" and chosen.cluster is not None:
+        vce = "cluster"
     weight_type = chosen.weight_type or (None if chosen.weight is None else "analytic")
     return chosen.replace(vce=vce, cov_par="none" if vce == "none" else None, weight_type=weight_type)

@@ -6,30 +6,48 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, warn
+from cml.inference.covariance.choice import refuse_unless_robust, warn_of_unused_clusters
 from cml.inference.covariance.kinds import Covariance
-from cml.inference.covariance.score_variance import cluster_codes, lagged_products
+from cml.inference.covariance.score_variance import Filling, cluster_codes, lagged_products
 from cml.inference.fitted import Fitted
 from cml.inference.parallel import run_in_order
+from cml.inference.resampling.partial import moments
 from cml.inference.resampling.replicates import refit_weighted
 from cml.least_squares.linearisation import Linearisation
 from cml.least_squares.regression import Regression
-from cml.least_squares.settings import LeastSquaresSettings
+from cml.least_squares.settings import LeastSquaresSettings, variance_kind
 from cml.optimize.linear_algebra import split_space
 
 _DESCRIPTIONS = {"gnr": "Gauss-Newton regression", "robust": "robust (HC1)", "hc2": "HC2", "hc3": "HC3"}
 
 
+# The engine's kind for each variance. Resampled ones begin as "gnr".
+ENGINE_KINDS = dict.fromkeys(("gnr", "bootstrap", "jackknife"), "hessian") | dict.fromkeys(("hc2", "hc3"), "robust")
+
+
 def check_variance(settings: LeastSquaresSettings, squares: bool) -> None:
-    if settings.vce == "hac" and settings.weight is not None:
-        raise InputError("the HAC variance takes no weights")
-    if settings.vce in ("bootstrap", "jackknife") and settings.weight_type not in (None, "frequency"):
-        raise InputError(f"the {settings.vce} takes only frequency weights")
+    sampling = settings.weight_type == "sampling"
+    if settings.vce == "hac" and settings.weight is not None and not sampling:
+        raise InputError("the HAC variance takes no weights, except sampling weights")
+    if settings.vce in ("bootstrap", "jackknife") and not (settings._weights_repeat_rows or sampling):
+        raise InputError(f"the {settings.vce} takes only frequency weights and sampling weights")
     if not squares and settings.vce in ("hc2", "hc3"):
         raise InputError(f"{settings.vce} is for sums of squares, not for a loss of your own")
+    refuse_unless_robust(settings.vce or "gnr", settings)
+
+
+def warn_of_unsuited_variance(settings: LeastSquaresSettings, own_loss: bool) -> None:
+    if settings.vce in ("gnr", "hc2", "hc3", "hac"):
+        warn_of_unused_clusters(settings.vce, settings)
+    if own_loss and settings.vce == "gnr":
+        warn(
+            'with a loss of your own, "gnr" is the inverse Hessian of the loss and has no error variance. It is right '
+            'only if the loss is minus a log-likelihood; otherwise use the default, vce="robust"'
+        )
 
 
 class LeastSquaresCovariance(Covariance):
-    """Built on J'J, as the Gauss-Newton regression is. Resampled kinds begin as "gnr"."""
+    """Built on J'J, as the Gauss-Newton regression is."""
 
     def __init__(
         self,
@@ -39,12 +57,19 @@ class LeastSquaresCovariance(Covariance):
         at: Linearisation | None,
         variance: float,
     ) -> None:
-        super().__init__(fitted, settings.replace(cov_par="none" if settings.vce == "none" else "hessian"))
         self.vce = settings.vce or "gnr"
+        super().__init__(fitted, ENGINE_KINDS.get(self.vce, self.vce), settings)
         self._options = settings
         self._regression = regression
         self._at = at
         self._variance = variance
+
+    @property
+    def for_inversion(self) -> Covariance:
+        if self.kind != "none":
+            return self
+        options = self._options.replace(vce=variance_kind("vce", super().for_inversion.kind))
+        return LeastSquaresCovariance(self._fitted, options, self._regression, self._at, self._variance)
 
     def inverse(self, rows: Array, bounds: Array, information: Array | None = None) -> Array | None:
         """From the triangle itself, since J'J has the square of its condition number."""
@@ -64,13 +89,7 @@ class LeastSquaresCovariance(Covariance):
         return root @ root.T * self._variance
 
     @cached_property
-    def clusters(self) -> Array:
-        return cluster_codes(self._options.cluster, self._fitted.data, self._options, self._regression.rows.count)
-
-    @cached_property
-    def filling(self) -> Array | None:
-        if self.vce not in ("robust", "hc2", "hc3", "cluster", "hac") or self._bread[0] is None:
-            return None
+    def filling(self) -> Filling:
         rows, options, degrees = self._regression.rows, self._options, self._fitted.degrees or np.nan
         block, nobs = rows.pilot(rows.count), rows.total_weight
         with np.errstate(all="ignore"):
@@ -81,16 +100,18 @@ class LeastSquaresCovariance(Covariance):
             repeats, scales = (weights, 1.0) if options.weight_type == "frequency" else (1.0, weights)
             scores = slopes * ((block.data[0] - values) * scales / self._variance)
             if self.vce == "cluster":
-                sums = np.array([np.bincount(self.clusters, row) for row in scores * repeats])
-                return sums @ sums.T * ((nobs - 1) / degrees * sums.shape[1] / (sums.shape[1] - 1))
+                codes = cluster_codes(options.cluster, self._fitted.data, options, rows.count)
+                sums = np.array([np.bincount(codes, row) for row in scores * repeats])
+                groups = sums.shape[1]
+                return Filling(sums @ sums.T * ((nobs - 1) / degrees * groups / (groups - 1)), groups)
             if self.vce in ("hc2", "hc3"):
-                leverage = (self._bread[0] @ slopes * slopes).sum(axis=0) * scales / self._variance
+                leverage = (self.held_bread[0] @ slopes * slopes).sum(axis=0) * scales / self._variance
                 factors = np.where(leverage < 1 - 1e-12, (1 - leverage) ** (-1 if self.vce == "hc2" else -2), 0.0)
-                return (scores * (repeats * factors)) @ scores.T
+                return Filling((scores * (repeats * factors)) @ scores.T)
             products = (scores * repeats) @ scores.T
             if self.vce == "hac":
                 products += lagged_products(scores, self.lags, options.hac_kernel)
-            return products * (nobs / degrees)
+            return Filling(products * (nobs / degrees))
 
     @property
     def lags(self) -> int:
@@ -101,7 +122,7 @@ class LeastSquaresCovariance(Covariance):
         if self.available and self.vce == "hac":
             return f"HAC, {self._options.hac_kernel} kernel, {self.lags} lags"
         if self.available and self.vce == "cluster":
-            return f"robust, {self.clusters.max() + 1:,} clusters"
+            return f"robust, {self.clusters:,} clusters"
         return _DESCRIPTIONS.get(self.vce, self.vce) if self.available else super().description
 
 
@@ -109,19 +130,22 @@ def jackknife(fitted: Fitted, settings: LeastSquaresSettings) -> Array:
     """Leave out each observation, or each cluster, in turn."""
     rows = fitted.problem.objective.rows
     weights = np.ones(rows.count) if rows.weights is None else rows.weights
-    codes = None if settings.cluster is None else cluster_codes(settings.cluster, fitted.data, settings, rows.count)
+    codes = None if settings._weights_repeat_rows else np.arange(rows.count)
+    if settings.cluster is not None:
+        codes = cluster_codes(settings.cluster, fitted.data, settings, rows.count)
 
     def without(unit: int) -> Array:
         left = weights - (np.arange(rows.count) == unit) if codes is None else weights * (codes != unit)
         with np.errstate(all="ignore"):
-            found = refit_weighted(fitted, left)
-        return found.x * (np.nan if found.retcode else 1.0)
+            return refit_weighted(fitted, left).estimates
 
     counts = weights if codes is None else np.ones(codes.max() + 1)
     draws = np.array(list(run_in_order(without, range(len(counts)), settings.threads)))
-    kept = np.isfinite(draws).all(axis=1)
-    if not kept.all():
-        warn(f"{(~kept).sum()} of {len(kept)} jackknife fits failed and are left out, so the variance may be too small")
-    total = counts[kept].sum()
-    centred = draws[kept] - counts[kept] @ draws[kept] / max(total, 1)
-    return (centred.T * counts[kept]) @ centred * ((total - 1) / total if total > 1 else np.nan)
+    if (lacking := np.isnan(draws)).any():
+        warn(
+            f"{lacking.any(axis=1).sum()} of {len(draws)} jackknife fits failed for "
+            f"{fitted.problem.names.pick(lacking.any(axis=0))}, whose variance may so be too small"
+        )
+    totals, _, products = moments(draws, counts)
+    factors = np.sqrt(np.maximum(totals - 1, 0.0))
+    return products * np.outer(factors, factors)

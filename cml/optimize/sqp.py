@@ -33,20 +33,23 @@ _MOST_IDLE = 5
 _WARY_ITERATIONS = 6
 
 
-def solve(problem: Problem, settings: Settings, warm: Derivatives | None = None) -> Solution:
-    """Maximise the likelihood. ``warm`` holds derivatives from a similar problem near the start."""
+def solve(problem: Problem, settings: Settings, warm: Derivatives | None = None, rough: float = 0.0) -> Solution:
+    """Maximise the likelihood. ``warm`` holds derivatives from a similar problem near the start.
+
+    With ``rough``, the iterations end at that decrement, without the proof of a maximum and its Hessian.
+    """
     with np.errstate(all="ignore"):
-        return Solver(problem, settings, time.monotonic() + 60 * settings.max_time).run(warm)
+        return Solver(problem, settings, time.monotonic() + 60 * settings.max_time, rough).run(warm)
 
 
 class Solver:
-    def __init__(self, problem: Problem, settings: Settings, deadline: float, rough: bool = False) -> None:
+    def __init__(self, problem: Problem, settings: Settings, deadline: float, rough: float = 0.0) -> None:
         self.problem = problem
         self.objective = problem.objective
         self.constraints = problem.constraints
         self.settings = settings
         self.deadline = deadline
-        self.rough = rough  # a first stage on a subsample, which needs no proof of convergence
+        self.rough = rough  # the decrement that will do where no proof of convergence is needed
         self.stopping = StoppingRule(settings)
         self.schedule = Schedule(settings, self.objective, int(self.constraints.free.sum()))
         self.qp = QPSolver(settings.qp_solver or "daqp")
@@ -103,7 +106,7 @@ class Solver:
         if part is None:
             return None
         problem = dataclasses.replace(self.problem, objective=part)
-        stage = Solver(problem, self.settings.replace(max_iters=50), self.deadline, rough=True)
+        stage = Solver(problem, self.settings.replace(max_iters=50), self.deadline, rough=0.5 * len(problem.start))
         found = stage.run(None)
         if found.iterate is None or found.code != Code.CONVERGED:
             return None
@@ -120,7 +123,7 @@ class Solver:
 
     def _iteration(self, warm: Derivatives | None) -> Solution | None:
         iterate, direction = self._survey(self.schedule.rule, warm, final=False)
-        if self.rough and direction.decrement < 0.5 * len(iterate.x) and iterate.feasible(tolerance=1e-3):
+        if self.rough and direction.decrement < self.rough and iterate.feasible(tolerance=1e-3):
             self.point = self._last_step(iterate, direction)
             return self._stopped(Code.CONVERGED, "")
         if not self.stopping.met(iterate, direction) and self.idle < _MOST_IDLE and self._step():

@@ -7,7 +7,7 @@ import numpy as np
 
 from cml.arrays import Array, as_floats, as_vector
 from cml.errors import Code, InputError
-from cml.expressions.graph import Graph
+from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
 from cml.expressions.relations import parse_relations
 from cml.problem.autodiff import differentiate_constraints
@@ -56,19 +56,26 @@ def read_texts(texts: Iterable[str], names: Names) -> tuple[list[LinearRow], lis
     for text in texts:
         graph = Graph()
         for term, equality, label in parse_relations(text, graph, names.locate):
-            places = graph.symbols([term])
-            slopes = [graph.derivative(term, graph.symbol(place)).number for place in places]
-            operations = {graph.nodes[index].operation for index in graph.ancestry([term])}
-            if None in slopes or not operations <= {"number", "symbol", "+", "-", "*", "/", "negate"}:
-                nonlinear.append(TextConstraint(graph, term, equality, label))
-                continue
-            coefficients = np.zeros(len(names))
-            coefficients[places] = slopes
-            target = -float(Program(graph, [term])(np.zeros(len(names)))[0])
-            if not np.isfinite(target + coefficients.sum()):
-                raise InputError(f"the constraint {label!r} holds a number that is not finite", _CODE)
-            linear.append(LinearRow(coefficients, target, equality, label))
+            row = read_term(graph, term, equality, label, len(names))
+            if isinstance(row, LinearRow):
+                linear.append(row)
+            else:
+                nonlinear.append(row)
     return linear, nonlinear
+
+
+def read_term(graph: Graph, term: Term, equality: bool, label: str, size: int) -> LinearRow | TextConstraint:
+    places = graph.symbols([term])
+    slopes = [graph.derivative(term, graph.symbol(place)).number for place in places]
+    operations = {graph.nodes[index].operation for index in graph.ancestry([term])}
+    if None in slopes or not operations <= {"number", "symbol", "+", "-", "*", "/", "negate"}:
+        return TextConstraint(graph, term, equality, label)
+    coefficients = np.zeros(size)
+    coefficients[places] = slopes
+    target = -float(Program(graph, [term])(np.zeros(size))[0])
+    if not np.isfinite(target + coefficients.sum()):
+        raise InputError(f"{label!r} holds a number that is not finite", _CODE)
+    return LinearRow(coefficients, target, equality, label)
 
 
 def read_bounds(bounds: Any, names: Names) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.problem.nonlinear import Nonlinear
+from cml.problem.nonlinear import Nonlinear, Part
 from cml.problem.stencil import Region
 
 
@@ -46,6 +46,19 @@ class Constraints(Region):
 
     def with_bounds(self, lower: Array, upper: Array) -> "Constraints":
         return Constraints(lower, upper, self.linear, self.nonlinear)
+
+    def adding(self, linear: Sequence[LinearRow] = (), nonlinear: Sequence[Nonlinear] = ()) -> "Constraints":
+        return Constraints(self.lower, self.upper, [*self.linear, *linear], [*self.nonlinear, *nonlinear])
+
+    def only(self, kept: Array, offsets: Array | None = None) -> "Constraints":
+        """These rows alone, each with its value lowered by its offset."""
+        offsets = np.zeros(self.count) if offsets is None else offsets
+        linear = [row._replace(target=row.target + offsets[at]) for at, row in enumerate(self.linear) if kept[at]]
+        nonlinear = [
+            Part(group, np.flatnonzero(kept[span]), offsets[span][kept[span]], group.equality)
+            for group, span in zip(self.nonlinear, self._spans, strict=True)
+        ]
+        return Constraints(self.lower, self.upper, linear, nonlinear)
 
     def values(self, x: Array) -> Array:
         if not self.count:

@@ -37,18 +37,24 @@ class FunctionConstraints:
     """``eq_proc`` or ``ineq_proc``, with its Jacobian if there is one."""
 
     def __init__(
-        self, function: Callable[..., Any], jacobian: Callable[..., Any] | None, equality: bool, x: Array
+        self,
+        function: Callable[..., Any],
+        jacobian: Callable[..., Any] | None,
+        equality: bool,
+        x: Array,
+        role: str | None = None,
     ) -> None:
         self.equality = equality
         self._kind = "eq" if equality else "ineq"
         self._function = function
         self._jacobian = jacobian
-        self._label = describe(f"{self._kind}_proc", function)
+        self._label = describe(role or f"{self._kind}_proc", function)
         try:
             self._count = len(self._call(x))
         except Undefined as error:
-            raise InputError(f"{self._label} raised {error} at the start values", Code.BAD_CONSTRAINTS) from None
-        self.labels = [f"{self._kind}_proc[{row}]" for row in range(self._count)]
+            where = "the estimates" if role else "the start values"
+            raise InputError(f"{self._label} raised {error} at {where}", Code.BAD_CONSTRAINTS) from None
+        self.labels = [f"{role or self._kind + '_proc'}[{row}]" for row in range(self._count)]
 
     def _call(self, x: Array) -> Array:
         values = as_returned(call(self._function, x.copy()), self._label, Code.BAD_CONSTRAINTS)
@@ -129,6 +135,31 @@ class FunctionConstraints:
                 Code.BAD_CONSTRAINTS,
             )
         return np.where(region.free, given.reshape(shape), 0.0)
+
+
+class Part:
+    """Some rows of a group, less ``offsets``, as equalities or as inequalities."""
+
+    def __init__(self, group: Nonlinear, rows: Array, offsets: Array | float, equality: bool) -> None:
+        self.equality = equality
+        self.labels = [group.labels[row] for row in rows]
+        self._group = group
+        self._rows = rows
+        self._offsets = offsets
+
+    def values(self, x: Array) -> Array:
+        return self._group.values(x)[self._rows] - self._offsets
+
+    def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array:
+        return self._group.jacobian(x, self._group.values(x), sizes, region)[self._rows]
+
+    def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
+        spread = np.zeros(len(self._group.labels))
+        spread[self._rows] = multipliers
+        return self._group.curvature(x, spread, sizes, region)
+
+    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
+        return []
 
 
 class TextConstraint:

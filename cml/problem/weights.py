@@ -1,10 +1,11 @@
-"""Frequency weights and other per-row settings."""
+"""Weights and other per-row settings."""
 
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array, as_vector
+from cml.data.rows import observations
 from cml.data.sources import as_table
 from cml.data.streaming import NoRowsLeft
 from cml.errors import Code, InputError, describe_rows
@@ -22,14 +23,15 @@ def read_column(value: Any, data: Any, settings: Settings, label: str, retcode: 
 
 
 def read_weights(settings: Settings, data: Any, count: int) -> Array | None:
-    """The weights of ``count`` rows. ``num_obs`` rescales them to add up to it."""
+    """The weights of ``count`` rows. They are rescaled to add up to the number of observations."""
     weights = None
     if settings.weight is not None:
         column = read_column(settings.weight, data, settings, "weight", Code.BAD_WEIGHTS)
         weights = checked_weights(column, count)
     total = count if weights is None else weights.sum()
-    if settings.num_obs and settings.num_obs != total:
-        return (np.ones(count) if weights is None else weights) * (settings.num_obs / total)
+    wanted = observations(settings, total, count if weights is None else int(np.count_nonzero(weights)))
+    if wanted != total:
+        return (np.ones(count) if weights is None else weights) * (wanted / total)
     return weights
 
 

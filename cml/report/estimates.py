@@ -4,23 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cml.arrays import Array
 from cml.errors import MEANINGS
-from cml.inference.covariance.kinds import Covariance
+from cml.inference.covariance.kinds import standard_errors
 from cml.inference.fitted import Fitted
-from cml.inference.reference import Reference
+from cml.inference.inversion.methods import Methods
+from cml.inference.inversion.statistics import HELD
 from cml.report.header import headed
 from cml.report.tables import Grid, Report, count, fixed, number
 
 TITLE = "Constrained maximum likelihood"
+HELD_ERRORS = "The standard errors treat active inequalities and bounds as equalities"
+_SAME_TEST = 0.1  # a t ratio is printed while its own p-value is within this share of the table's
 
 
 def estimates_report(
-    fitted: Fitted,
-    covariance: Covariance,
+    methods: Methods,
     title: str = TITLE,
     more_facts: Sequence[tuple[str, str]] = (),
     decimals: int = 4,
 ) -> Report:
+    fitted, covariance = methods.fitted, methods.covariance
     problem, solution = fitted.problem, fitted.solution
     nobs = problem.objective.nobs
     mean = "" if nobs is None else f" in total, {number(-solution.cost / nobs, 5)} per observation"
@@ -28,12 +32,12 @@ def estimates_report(
         code_fact(solution.code),
         ("Log-likelihood", number(-solution.cost) + mean),
         ("Observations", count(nobs)),
+        *weight_facts(fitted),
         *more_facts,
         ("Covariance", covariance.description),
         ("Iterations", str(len(solution.history))),
     ]
-    errors = np.sqrt(np.maximum(covariance.matrix.diagonal(), 0.0))
-    ratios, pvalues = Reference.of(fitted).test(solution.x, errors)
+    errors, (ratios, pvalues) = standard_errors(covariance.matrix.diagonal()), printed_tests(methods)
     gradient = solution.gradient / (nobs or 1.0)
     rows = [
         [name, number(x, decimals), number(se, decimals), fixed(t, 2), fixed(p, 4), fixed(g, 4), mark]
@@ -45,22 +49,39 @@ def estimates_report(
         Grid(["Parameter", "Estimate", "Std. err.", "t", "P>|t|", "Gradient", ""], rows),
         *constraint_grids(fitted),
     ]
-    return headed(Report(title, facts, grids, fit_notes(fitted, covariance)), fitted.settings)
+    return headed(Report(title, facts, grids, fit_notes(methods)), fitted.settings)
 
 
 def code_fact(code: int) -> tuple[str, str]:
     return "Return code", f"{code:d} ({MEANINGS.get(code, 'unknown')})"
 
 
-def fit_notes(fitted: Fitted, covariance: Covariance) -> list[str]:
-    detail, optima = fitted.solution.detail, fitted.solution.optima
-    notes = [f"{detail[0].upper()}{detail[1:]}."] if detail else []
+def weight_facts(fitted: Fitted) -> list[tuple[str, str]]:
+    return [("Weights", "sampling, scaled to a mean of 1")] if fitted.settings.weight_type == "sampling" else []
+
+
+def printed_tests(methods: Methods) -> tuple[Array, Array]:
+    """The t ratios and p-values, without a ratio that would contradict its p-value."""
+    ratios, pvalues = methods.table
+    differing = np.abs(methods.covariance.reference.tail(ratios**2) - pvalues) > _SAME_TEST * pvalues + 1e-4
+    return np.where(differing, np.nan, ratios), pvalues
+
+
+def fit_notes(methods: Methods) -> list[str]:
+    fitted, covariance = methods.fitted, methods.covariance
+    optima = fitted.solution.optima
+    notes = [f"{text[0].upper()}{text[1:]}." for text in (fitted.solution.detail, covariance.remark) if text]
     if optima:
         notes.append(
             f"Distinct optima from {fitted.settings.starts} starts: {len(optima)}; {optima[0].starts} led to the best."
         )
-    if covariance.available and fitted.has_active_inequality:
-        notes.append('The standard errors treat active inequalities and bounds as equalities; conf_int("lr") does not.')
+    if covariance.available and fitted.settings.cluster is not None and not covariance.clusters:
+        notes.append("The standard errors take no account of the clusters.")
+    if methods.inverts_table and methods.wald is not None:
+        if methods.wald.caveat == HELD:
+            notes.append(f'{HELD_ERRORS}, and here so must the p-values; test() and conf_int("lr") do not.')
+        else:
+            notes.append(f"{HELD_ERRORS}; the p-values, which are Wald tests, and conf_int() do not.")
     return notes
 
 

@@ -100,7 +100,8 @@ def histogram_figure(found: Histograms, draws: Array, names: Sequence[str]) -> A
         axes[row, row].set_title(label(names[row]), fontsize="medium")
         axes[row, row].set_ylabel("draws")
         for column in range(row):
-            joint = np.bincount(cells[:, row] * bins + cells[:, column], minlength=bins**2).reshape(bins, bins)
+            both = cells[(cells[:, [row, column]] >= 0).all(axis=1)]
+            joint = np.bincount(both[:, row] * bins + both[:, column], minlength=bins**2).reshape(bins, bins)
             grid, panel = np.meshgrid(centres[:, column], centres[:, row]), axes[row, column]
             if size > _MOST_SURFACES:
                 panel.pcolormesh(*grid, joint, cmap="Blues")

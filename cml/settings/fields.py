@@ -30,6 +30,8 @@ hac_kernel = choice(
 )
 
 
+WEIGHT_TYPES = dict.fromkeys(("frequency", "sampling"))
+WEIGHT_WORDS = {"fweight": "frequency", "pweight": "sampling"}
 missing_rule = choice({"refuse": 0, "drop": 1}, {"raise": "refuse"})
 
 
@@ -169,6 +171,7 @@ class Settings:
 
     # Data
     weight: Any = None
+    weight_type: str | None = setting(None, choice(WEIGHT_TYPES, WEIGHT_WORDS))
     num_obs: float | None = setting(None, number(closed=True))
     separable: bool = setting(False, flag)
     row: int = setting(0, whole(0))
@@ -198,6 +201,7 @@ class Settings:
     boot_fname: Any = setting(None, path)
     bayes_alpha: float = setting(1.4, number(0.0, 20.0))
     prior_proc: Callable[..., Any] | None = setting(None, function)
+    log_prior: Callable[..., Any] | None = setting(None, function)
     kernel: Any = setting(("normal",), _kernels)
     num_points: int = setting(100, whole(2))
     end_points: Any = None
@@ -258,6 +262,10 @@ class Settings:
         """The radius that ``trust``, ``trust_radius`` and ``trust_region`` amount to."""
         radius = self.trust_region or self.trust_radius or (0.001 if self.trust else None)
         return None if self.trust is False else radius
+
+    @property
+    def _weights_repeat_rows(self) -> bool:
+        return self.weight_type in (None, "frequency")
 
     def _check_late_covariance(self) -> None:
         """Refuse a ``cov_par`` that was set during the iterations and cannot be served."""

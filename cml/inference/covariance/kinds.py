@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import InputError
+from cml.inference.covariance.choice import chosen_kind
 from cml.inference.covariance.projection import projected_inverse
-from cml.inference.covariance.score_variance import autocorrelated, cluster_codes, clustered
+from cml.inference.covariance.score_variance import Filling, autocorrelated, clustered, independent
 from cml.inference.fitted import Fitted
-from cml.problem.problem import Problem
+from cml.inference.reference import Reference
 from cml.settings import Settings
 
 _DESCRIPTIONS = {
@@ -20,52 +20,63 @@ _DESCRIPTIONS = {
     "cluster": "cluster-robust sandwich",
     "hac": "HAC sandwich",
 }
-
-
-def chosen_kind(settings: Settings) -> str:
-    """``cov_par``, or the kind that ``cluster`` or the HAC settings imply."""
-    hac = settings.hac_lags is not None or settings.hac_kernel != "bartlett"
-    if hac and settings.cluster is not None and settings.cov_par is None:
-        raise InputError("cluster and the HAC settings ask for different covariances; choose one with cov_par")
-    return settings.cov_par or ("cluster" if settings.cluster is not None else "hac" if hac else "hessian")
-
-
-def check_kind(problem: Problem, settings: Settings, data: object) -> None:
-    """Refuse an impossible covariance before the time for the fit is spent."""
-    kind = chosen_kind(settings)
-    if kind not in ("none", "hessian") and not problem.objective.by_observation:
-        raise InputError(
-            f"the {kind} covariance needs a log-likelihood that returns one value per observation, not a total"
-        )
-    if (kind == "cluster" or settings.cluster is not None) and problem.objective.rows.in_memory:
-        cluster_codes(settings.cluster, data, settings, problem.objective.rows.count)
+# A sandwich this far below its bread holds only the rounding of scores that add up to 0.
+_VANISHED = 1e-10
+_CANCELLED = 1e-15  # a variance this far below the sum of its terms is their rounding
 
 
 class Covariance:
     """One kind of covariance. Equalities and active inequalities are projected out."""
 
-    def __init__(self, fitted: Fitted, settings: Settings) -> None:
+    def __init__(self, fitted: Fitted, kind: str = "hessian", settings: Settings | None = None) -> None:
         self._fitted = fitted
-        self._settings = settings
-        self.kind = chosen_kind(settings)
+        self._settings = settings or fitted.settings
+        self.kind = kind
+
+    @property
+    def is_sandwich(self) -> bool:
+        return self.kind in ("robust", "cluster", "hac")
+
+    @property
+    def is_inverse_information(self) -> bool:
+        return not self.is_sandwich
 
     @cached_property
     def information(self) -> Array:
         return self._fitted.outer_product if self.kind == "opg" else self._fitted.hessian
 
     @cached_property
-    def filling(self) -> Array | None:
+    def filling(self) -> Filling:
         """The variance of the total score, for the sandwich kinds."""
         fitted, settings = self._fitted, self._settings
-        if self.kind not in ("robust", "cluster", "hac"):
-            return None
         fitted.need_observations(f"the {self.kind} covariance")
         with np.errstate(all="ignore"):
             if self.kind == "cluster":
                 return clustered(fitted, settings)
             if self.kind == "hac":
                 return autocorrelated(fitted, settings.hac_lags, settings.hac_kernel)
-        return fitted.outer_product
+            return independent(fitted)
+
+    @property
+    def clusters(self) -> int | None:
+        return self.filling.clusters if self.is_sandwich and self.available else None
+
+    @property
+    def reference(self) -> Reference:
+        """The law of the t ratios."""
+        return Reference(self.clusters - 1, True) if self.clusters else Reference.of(self._fitted)
+
+    def at(self, fitted: Fitted) -> "Covariance":
+        """The same kind at a point of the same problem, from its derivatives there."""
+        chosen = self.for_inversion
+        return chosen if fitted is self._fitted else Covariance(fitted, chosen.kind, self._settings)
+
+    @property
+    def for_inversion(self) -> "Covariance":
+        """What Wald limits and tests are built on. A fit without a covariance gets the default one."""
+        if self.kind != "none":
+            return self
+        return Covariance(self._fitted, chosen_kind(self._settings.replace(cov_par=None)), self._settings)
 
     def inverse(self, rows: Array, bounds: Array, information: Array | None = None) -> Array | None:
         """The inverse information with these constraint rows and bounds held."""
@@ -74,58 +85,125 @@ class Covariance:
         matrix = self.information if information is None else information
         return projected_inverse(matrix, fitted.iterate.jacobian[rows], loose, fitted.solution.verdict.flat)
 
+    def bread(self, rows: Array, bounds: Array, curved: bool = False) -> tuple[Array | None, bool]:
+        """The same, and whether it takes in the curvature of those rows.
+
+        An estimate on a curved constraint responds to the data as the Lagrangian's Hessian says, so a sandwich
+        needs that one. CML's plain covariance uses the likelihood's own, unless that does not bend down.
+        """
+        fitted = self._fitted
+        pulls = fitted.solution.multipliers * rows
+        if self.kind == "opg" or not pulls[~fitted.problem.constraints.is_linear].any():
+            return self.inverse(rows, bounds), False
+        if not (curved or self.is_sandwich) and (inverse := self.inverse(rows, bounds)) is not None:
+            return inverse, False
+        with np.errstate(all="ignore"):
+            return self.inverse(rows, bounds, fitted.iterate.lagrangian_hessian(self.information, pulls)), True
+
     def sandwich(self, bread: Array) -> Array:
-        return bread if self.filling is None else bread @ self.filling @ bread
+        return bread @ self.filling.matrix @ bread if self.is_sandwich else bread
 
     @cached_property
-    def _bread(self) -> tuple[Array | None, bool]:
-        """The projected inverse, and whether it needed the constraints' curvature."""
-        solution, constraints = self._fitted.solution, self._fitted.problem.constraints
-        if self.kind == "none" or not solution.stationary:
+    def held_bread(self) -> tuple[Array | None, bool]:
+        if self.kind == "none" or not self._fitted.solution.stationary:
             return None, False
-        held = constraints.equality | (solution.multipliers != 0), solution.bound_multipliers != 0
-        inverse = self.inverse(*held)
-        if inverse is None and self.kind != "opg" and constraints.nonlinear:
-            # The likelihood need not bend down along a curved constraint, but the Lagrangian does.
-            return self.inverse(*held, solution.lagrangian_hessian), True
-        return inverse, False
+        return self.bread(*self._fitted.active)
 
     @property
     def available(self) -> bool:
-        return self._bread[0] is not None
+        return self.held_bread[0] is not None
 
     @property
     def description(self) -> str:
         if not self.available:
             return "not computed" if self.kind == "none" else "not available"
-        return _DESCRIPTIONS[self.kind] + (" of the Lagrangian" if self._bread[1] else "")
+        clusters = f", {self.clusters:,} clusters" if self.clusters else ""
+        return _DESCRIPTIONS[self.kind] + (" of the Lagrangian" if self.held_bread[1] else "") + clusters
+
+    @cached_property
+    def _unmasked(self) -> Array:
+        bread = self.held_bread[0]
+        return np.full((len(self._fitted.solution.x),) * 2, np.nan) if bread is None else self.sandwich(bread)
+
+    def vanishes(self, gradients: Array) -> Array:
+        """Of which functions (a gradient per row) the scores say nothing, as of the mean of a single cluster."""
+        fitted, bread = self._fitted, self.held_bread[0]
+        if bread is None or not self.is_sandwich:
+            return np.zeros(len(gradients), dtype=bool)
+        # A loss in small units has a small sandwich for a good reason.
+        unit = min(fitted.iterate.point.magnitude / fitted.problem.objective.rows.count, 1.0)
+        plain = _quadratic_forms(gradients, bread)
+        lost = ~(_quadratic_forms(gradients, self._unmasked) > _VANISHED * unit * plain) & (plain > 0)
+        return lost & ~gradients[:, fitted.solution.undetermined].any(axis=1)
+
+    @cached_property
+    def vanished(self) -> Array:
+        return self.vanishes(np.eye(len(self._fitted.solution.x)))
+
+    def variances(self, gradients: Array) -> Array:
+        """By the delta method. An unknown variance spoils only the functions that depend on it."""
+        unknown = np.isnan(self.matrix.diagonal())
+        variances = _quadratic_forms(gradients, np.nan_to_num(self.matrix))
+        return np.where(gradients[:, unknown].any(axis=1) | self.vanishes(gradients), np.nan, variances)
 
     @cached_property
     def matrix(self) -> Array:
         """NaN where there is none: for a failed fit, and for parameters without a finite, unique estimate."""
-        solution = self._fitted.solution
-        bread = self._bread[0]
-        if bread is None:
-            return np.full((len(solution.x),) * 2, np.nan)
-        matrix = self.sandwich(bread)
-        if solution.verdict.flat:
-            matrix = matrix.copy()
-            matrix[solution.undetermined] = matrix[:, solution.undetermined] = np.nan
-        return matrix
+        unknown = self._fitted.solution.undetermined | self.vanished
+        return np.where(unknown | unknown[:, None], np.nan, self._unmasked) if unknown.any() else self._unmasked
+
+    @property
+    def remark(self) -> str:
+        """Why some standard errors are missing, or "" if the return code tells it all."""
+        if not self.vanished.any():
+            return ""
+        return (
+            f"the {self.description.partition(',')[0]} covariance has no standard error for "
+            f"{self._fitted.problem.names.pick(self.vanished)}: the scores vanish, as for the mean of a single "
+            "observation or cluster"
+        )
 
 
 class ResampledCovariance(Covariance):
-    """A covariance from refits. Wald limits and tests use it where no inequality is active."""
+    """A covariance from refits. ``stand_in`` is the sandwich that they estimate."""
 
-    def __init__(self, fitted: Fitted, matrix: Array, description: str) -> None:
-        super().__init__(fitted, Settings())
+    def __init__(self, fitted: Fitted, matrix: Array, description: str, stand_in: Covariance) -> None:
+        super().__init__(fitted)
         self._description = description
+        self._stand_in = stand_in
         self.matrix = matrix
 
     @property
     def description(self) -> str:
         return self._description
 
+    @property
+    def is_inverse_information(self) -> bool:
+        return False
+
+    @property
+    def clusters(self) -> int | None:
+        return self._stand_in.clusters if self._settings.cluster is not None else None
+
+    def at(self, fitted: Fitted) -> Covariance:
+        return self._stand_in.at(fitted)
+
+    @property
+    def for_inversion(self) -> Covariance:
+        """Refits understate the variance across an active inequality."""
+        return self._stand_in if self._fitted.has_active_inequality else self
+
     def sandwich(self, bread: Array) -> Array:
-        # Refits understate the variance across an active inequality, so there the Hessian stands in.
-        return bread if self._fitted.has_active_inequality else np.nan_to_num(self.matrix)
+        return self.matrix
+
+
+def standard_errors(variances: Array) -> Array:
+    """NaN where a variance is negative or undefined."""
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+
+def _quadratic_forms(gradients: Array, covariance: Array) -> Array:
+    """Exactly 0 where the terms cancel, as they do for a function that a constraint holds."""
+    variances = (gradients @ covariance * gradients).sum(axis=1)
+    rounding = _CANCELLED * (np.abs(gradients) @ np.sqrt(np.abs(covariance.diagonal()))) ** 2
+    return np.where(np.abs(variances) <= rounding, 0.0, variances)

@@ -46,7 +46,7 @@ def test_matrix(fitted: Fitted, covariance: Covariance, normals: Array) -> Array
     if inverse is None:
         return missing
     plain = normals @ inverse @ normals.T
-    if covariance.filling is None:
+    if not covariance.is_sandwich:
         return plain
     return plain @ scaled_pinv(normals @ covariance.sandwich(inverse) @ normals.T) @ plain
 

@@ -1,17 +1,35 @@
-"""The variance of the total score under clustering or serial correlation: the filling of a sandwich."""
+"""The variance of the total score under independence, clustering or serial correlation: the filling of a sandwich."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.blocks import add_up
 from cml.data.rows import Block
 from cml.data.tables import missing_cells
 from cml.errors import Code, InputError, describe_rows
 from cml.inference.fitted import Fitted
 from cml.problem.weights import read_column
 from cml.settings import Settings
+
+
+class Filling(NamedTuple):
+    matrix: Array
+    clusters: int | None = None
+
+
+def independent(fitted: Fitted) -> Filling:
+    """A frequency repeats its row's score, where any other weight scales it."""
+    if fitted.settings._weights_repeat_rows:
+        return Filling(fitted.outer_product)
+
+    def products(block: Block, scores: Array) -> tuple[Array]:
+        scaled = block.weigh(scores)
+        return (scaled @ scaled.T,)
+
+    return Filling(add_up(fitted.map_scores(products))[0])
 
 
 def cluster_codes(cluster: Any, data: Any, settings: Settings, count: int) -> Array:
@@ -32,7 +50,7 @@ def cluster_codes(cluster: Any, data: Any, settings: Settings, count: int) -> Ar
     return codes
 
 
-def clustered(fitted: Fitted, settings: Settings) -> Array:
+def clustered(fitted: Fitted, settings: Settings) -> Filling:
     """The outer product of the clusters' score sums, times G / (G - 1)."""
     objective, codes = fitted.problem.objective, None
     if objective.rows.in_memory:
@@ -47,11 +65,12 @@ def clustered(fitted: Fitted, settings: Settings) -> Array:
             raise InputError(f"cluster is missing in {describe_rows(np.flatnonzero(gaps) + block.rows.start)}")
         return _sum_by_label(labels, block.weigh(np.vstack([scores, np.ones(block.size)])))
 
-    parts = objective.map_scores(fitted.point, fitted.problem.constraints, fitted.iterate.derivatives, by_cluster)
-    labels, sums = zip(*parts, strict=True)
+    labels, sums = zip(*fitted.map_scores(by_cluster), strict=True)
     totals = _sum_by_label(np.concatenate(labels), np.hstack(sums))[1]
     groups = int(np.count_nonzero(totals[-1]))
-    return totals[:-1] @ totals[:-1].T * (groups / max(groups - 1, 1))
+    if groups < 2:
+        raise InputError("cluster needs at least two different labels among the rows that have weight")
+    return Filling(totals[:-1] @ totals[:-1].T * (groups / (groups - 1)), groups)
 
 
 def _sum_by_label(labels: Array, table: Array) -> tuple[Array, Array]:
@@ -64,19 +83,11 @@ def default_lags(count: int) -> int:
     return int(4 * (count / 100) ** (2 / 9))
 
 
-def autocorrelated(fitted: Fitted, lags: int | None, kernel: str) -> Array:
+def autocorrelated(fitted: Fitted, lags: int | None, kernel: str) -> Filling:
     """The HAC estimate from rows in time order. A row of weight w counts as w observations at one time."""
-    objective = fitted.problem.objective
-    blocks = objective.map_scores(
-        fitted.point,
-        fitted.problem.constraints,
-        fitted.iterate.derivatives,
-        lambda block, scores: block.weigh(scores),
-    )
-    scores = np.concatenate(list(blocks), axis=1)
-    return fitted.outer_product + lagged_products(
-        scores, default_lags(scores.shape[1]) if lags is None else lags, kernel
-    )
+    scores = np.concatenate(list(fitted.map_scores(lambda block, scores: block.weigh(scores))), axis=1)
+    lags = default_lags(scores.shape[1]) if lags is None else lags
+    return Filling(scores @ scores.T + lagged_products(scores, lags, kernel))
 
 
 def lagged_products(scores: Array, lags: int, kernel: str) -> Array:

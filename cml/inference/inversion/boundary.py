@@ -1,53 +1,94 @@
-"""The null distribution of a Wald or LR statistic for one parameter near boundaries.
+"""The null law of a Wald or LR statistic for one function of the parameters, near boundaries.
 
-Conditional on the part of the estimate that is independent of the parameter (the idea of Ketz, 2018),
-the statistic is a convex function T of one standard normal z. A tail probability is then two root searches.
+Conditional on the part of the estimate that is independent of the function (the idea of Ketz, 2018), the
+statistic is a convex function T of one standard normal z. docs/inference.md gives the rule and its safeguards.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
 from cml.arrays import Array
-from cml.inference.inversion.local import LocalModel, Polyhedron
-from cml.optimize.qp import Infeasible, QPFailure
+from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice, linked
+from cml.inference.reference import Reference
 
-_FAR = 9.0  # a normal tail beyond this is below rounding
-
-
-def normal_equivalent(model: LocalModel, place: int, value: float, statistic: float) -> float:
-    """The |z| whose two-sided normal p-value equals the statistic's. Far from boundaries it is its root."""
-    root, error = math.sqrt(statistic), model.errors[place]
-    if not 0 < root < math.inf or not error or not len(model.feasible.offsets):
-        return root
-    axis, feasible = model.root[place] / error, model.feasible
-    level = (value - model.x[place]) / error
-    origin = model.centre + axis * (level - axis @ model.centre)
-    if feasible.contains(origin + np.outer([-root, root], axis)):
-        return root
-    try:
-        nearest = (feasible & Polyhedron(axis[None], np.array([-level]), np.ones(1, dtype=bool))).project(origin)
-    except (Infeasible, QPFailure):  # feasible under a curved constraint, but not under its tangent
-        nearest = feasible.project(origin + axis * math.copysign(1e3, level))
-        origin = origin + axis * (axis @ nearest - level)
-    base = float(((nearest - origin) ** 2).sum())
-    tail = sum(special.ndtr(-_crossing(feasible, origin, side * axis, base, statistic)) for side in (1, -1))
-    return -float(special.ndtri(tail / 2)) if tail > 1e-15 else max(root, 8.0)
+_MOST_INFLATION = 10.0  # of a p-value: the cut-off is at most the plain one for alpha / 10
+# Standard errors outside the feasible set, over which an estimate comes to contradict the normal approximation.
+_FADE_FROM, _FADE_TO = 2.5, 3.5
+_NEGLIGIBLE_TAIL = 9.0  # standard errors further out, where a tail adds only rounding
 
 
-def _crossing(feasible: Polyhedron, origin: Array, axis: Array, base: float, statistic: float) -> float:
-    """The largest z with T(z) = statistic. On a convex function, Newton's method closes in from the right."""
-    z = math.sqrt(statistic)  # right if no boundary interferes, and otherwise near
+def fading(feasible: Polyhedron, centre: Array, axes: Array | None = None) -> float:
+    """0 where the estimate without inequalities is about feasible, rising to 1 where it is far outside.
+
+    Only the boundaries at the estimates count, and with ``axes`` only those that correlate with these.
+    """
+    touching = feasible[feasible.offsets < TOUCHING]
+    touching = touching if axes is None else touching[linked(touching.rows, axes)]
+    return float(np.clip((math.sqrt(touching.squared_distance(centre)) - _FADE_FROM) / (_FADE_TO - _FADE_FROM), 0, 1))
+
+
+class NullLaw:
+    """For candidates on one side of the estimate. Without a ``profile`` it is the reference distribution itself."""
+
+    def __init__(self, reference: Reference, profile: Slice | None = None, faded: float = 0.0) -> None:
+        self._reference = reference
+        self._profile = profile
+        self._faded = faded
+
+    def pvalue(self, statistic: float) -> float:
+        plain, z = self._normal_equivalents(statistic)
+        return float(self._reference.tail(statistic) if z == plain else 2 * special.ndtr(-z))
+
+    def critical(self, alpha: float) -> float:
+        """The root of the statistic whose p-value is alpha."""
+        plain, target = self._reference.critical(alpha), Reference().critical(alpha)
+
+        def excess(root: float) -> float:
+            return self._normal_equivalents(root * root)[1] - target
+
+        if abs(found := excess(plain)) < 1e-9:
+            return plain
+        other = self._reference.critical(alpha / _MOST_INFLATION) if found < 0 else 1e-6
+        return _root_between(excess, plain, other) if excess(other) * found < 0 else other
+
+    def _normal_equivalents(self, statistic: float) -> tuple[float, float]:
+        """The |z| with the statistic's two-sided p-value: without the boundaries, and with them."""
+        plain, profile = math.sqrt(self._reference.as_chi_square(statistic)), self._profile
+        if profile is None or not 0 < plain < math.inf:
+            return plain, plain
+        # The candidate stands where the model's own statistic is the observed one.
+        candidate, axis, feasible = profile.point_at(statistic)[0], profile.axis, profile.feasible
+        origin = profile.centre + axis * (axis @ (candidate - profile.centre))
+        if (feasible.slacks(origin + np.outer([-plain, plain], axis)) >= 0).all():
+            return plain, plain
+        base = float(((candidate - origin) ** 2).sum())
+        tails = [special.log_ndtr(-_crossing(feasible, origin, side * axis, base, plain)) for side in (1, -1)]
+        capped = min(np.logaddexp(*tails) - math.log(2), special.log_ndtr(-plain) + math.log(_MOST_INFLATION))
+        corrected = max(-float(special.ndtri_exp(capped)), 0.0) if capped > -math.inf else plain
+        return plain, corrected + self._faded * (plain - corrected)
+
+
+def _root_between(function: Callable[[float], float], one: float, other: float) -> float:
+    from scipy.optimize import brentq
+
+    return float(brentq(function, min(one, other), max(one, other), xtol=1e-8))
+
+
+def _crossing(feasible: Polyhedron, origin: Array, axis: Array, base: float, root: float) -> float:
+    """The largest z with T(z) = root ** 2. On a convex function, Newton's method closes in from the right."""
+    z, far = root, root + _NEGLIGIBLE_TAIL
     for _ in range(60):
         point = origin + z * axis
         nearest = feasible.project(point)
-        excess = z * z + base - float(((nearest - point) ** 2).sum()) - statistic
+        excess = z * z + base - float(((nearest - point) ** 2).sum()) - root * root
         slope = 2 * float(axis @ (nearest - origin))
         step = excess / slope if slope > 1e-12 else -math.inf
-        if step < 0 and z >= _FAR:  # T never rises that far on this side
+        if step < 0 and z >= far:  # T never rises that far on this side
             return math.inf
-        z = min(z - step, _FAR)
-        if abs(step) < 1e-5:
+        z = min(z - step, far)
+        if abs(step) < 1e-6:
             break
     return z

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from cml.arrays import Array
-from cml.inference.inversion.local import Polyhedron
+from cml.inference.inversion.polyhedron import Polyhedron, linked
+from cml.inference.reference import Reference
 from cml.optimize.linear_algebra import split_space
 
 _DRAWS = 2**15
@@ -42,7 +43,7 @@ def _normal_draws(size: int) -> Array:
     return special.ndtri(np.clip(qmc.Sobol(size, seed=0).random(_DRAWS), 1e-12, 1 - 1e-12))
 
 
-def tail(statistic: float, null: Polyhedron, maintained: Array) -> tuple[float, Array | None]:
+def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Reference) -> tuple[float, Array | None]:
     """The p-value of a distance statistic, and the weight of each chi-square from 0 degrees up.
 
     The rows of ``null`` (the hypothesis) and ``maintained`` (the model's own binding inequalities) are taken to
@@ -51,7 +52,8 @@ def tail(statistic: float, null: Polyhedron, maintained: Array) -> tuple[float, 
     everywhere = np.ones(null.rows.shape[1], dtype=bool)
     tested, rest = split_space(null.rows[null.equality], everywhere)
     unequal = _distinct(null.rows[~null.equality] @ rest)
-    maintained = _linked(_distinct(maintained), null.rows)
+    maintained = _distinct(maintained)
+    maintained = maintained[linked(maintained, null.rows)]
     weights = None
     if not len(maintained) and _independent(unequal):
         weights = np.append(np.zeros(tested.shape[1]), orthant_weights(unequal @ unequal.T)[::-1])
@@ -60,26 +62,28 @@ def tail(statistic: float, null: Polyhedron, maintained: Array) -> tuple[float, 
     if statistic < 1e-9:
         return 1.0, weights
     if weights is None:
-        return _simulated_tail(statistic, null, maintained), None
-    return float(weights[1:] @ special.chdtrc(np.arange(1, len(weights)), statistic)), weights
+        rank = split_space(null.rows, everywhere)[0].shape[1]
+        return _simulated_tail(reference.as_chi_square(statistic, rank), null, maintained), None
+    return _mixed_tail(statistic, weights, reference), weights
+
+
+def greatest_tail(statistic: float, equalities: int, rank: int, reference: Reference) -> tuple[float, Array]:
+    """The same without an information matrix: Kodde and Palm's (1986) bound, which is exact for one inequality."""
+    weights = np.zeros(rank + 1)
+    weights[max(rank - 1, equalities) :] = 1.0
+    weights /= weights.sum()
+    return 1.0 if statistic < 1e-9 else _mixed_tail(statistic, weights, reference), weights
+
+
+def _mixed_tail(statistic: float, weights: Array, reference: Reference) -> float:
+    return float(weights[1:] @ reference.tail(statistic, np.arange(1, len(weights))))
 
 
 def _distinct(rows: Array) -> Array:
     """Unit rows, without zeros, repeats, and the opposites of earlier ones: two ends of a range never both bind."""
-    kept: list[Array] = []
-    for row in rows:
-        length = np.linalg.norm(row)
-        if length > 1e-6 and all(abs(row @ other) < length * (1 - 1e-10) for other in kept):
-            kept.append(row / length)
-    return np.reshape(kept, (len(kept), rows.shape[1]))
-
-
-def _linked(rows: Array, others: Array) -> Array:
-    """The rows that correlate with the others, directly or through each other. The rest change nothing."""
-    linked = (np.abs(rows @ others.T) > 1e-6).any(axis=1)
-    for _ in rows:
-        linked |= (np.abs(rows @ rows[linked].T) > 1e-6).any(axis=1)
-    return rows[linked]
+    lengths = np.linalg.norm(rows, axis=1)
+    rows = rows[lengths > 1e-6] / lengths[lengths > 1e-6, None]
+    return rows[~np.tril(np.abs(rows @ rows.T) >= 1 - 1e-10, -1).any(axis=1)]
 
 
 def _independent(rows: Array) -> bool:

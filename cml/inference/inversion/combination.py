@@ -1,38 +1,73 @@
-"""A function of the parameters, with its delta-method error."""
+"""Functions of the parameters, with their errors, limits and p-values."""
 
+import functools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
 
 from cml.arrays import Array
-from cml.errors import InputError
-from cml.expressions.graph import Graph
-from cml.expressions.program import Program
-from cml.expressions.relations import parse_function
-from cml.problem.parameters import Names
+from cml.errors import InputError, NumericalFailure, listing, warn
+from cml.inference.covariance.kinds import standard_errors
+from cml.inference.inversion.crossing import FOUND
+from cml.inference.inversion.hypotheses import delta_reference, warn_if_delta_misleads
+from cml.inference.inversion.limits import Intervals, t_limits, warn_of_failures
+from cml.inference.inversion.methods import Methods
+from cml.inference.inversion.statistics import HELD
+from cml.inference.inversion.targets import Target
+from cml.inference.reference import Reference
+from cml.settings.checks import number
+
+_TITLES = {"delta": "", "wald": " Wald", "lr": " likelihood-ratio"}
+
+
+@dataclass(frozen=True)
+class _Inverted:
+    methods: Methods
+    target: Target
+    boundary: bool
 
 
 @dataclass(frozen=True, repr=False)
 class Combination:
-    """``limits`` and ``pvalue`` (against 0) use the normal distribution, as Stata's nlcom does."""
+    """``se`` is the delta method's. ``limits``, their ``status`` and ``pvalue`` (against 0) are those of ``method``."""
 
     expression: str
     estimate: float
     se: float
     alpha: float
+    method: str = "delta"
+    _reference: Reference = field(default_factory=Reference)
+    _inverted: _Inverted | None = field(default=None, compare=False)
 
-    @property
+    @functools.cached_property
     def pvalue(self) -> float:
-        return 2 * float(special.ndtr(-abs(self.estimate) / self.se)) if self.se else math.nan
+        if (inverted := self._inverted) is None:
+            return float(self._reference.test(np.array([self.estimate]), np.array([self.se]))[1][0])
+        with np.errstate(all="ignore"):
+            return inverted.methods.pvalue_of_zero(self.method, inverted.target, inverted.boundary)
+
+    def _intervals(self, alpha: float) -> Intervals:
+        if (inverted := self._inverted) is None:
+            return t_limits(np.array([self.estimate]), np.array([self.se]), self._reference.critical(alpha))
+        return inverted_limits(inverted.methods, self.method, [inverted.target], alpha, inverted.boundary)
+
+    @functools.cached_property
+    def _sides(self) -> list[tuple[float, str]]:
+        return self._intervals(self.alpha).sides[0]
 
     def conf_int(self, alpha: float | None = None) -> Array:
-        return self.estimate + self.se * special.ndtri((alpha or self.alpha) / 2) * np.array([1.0, -1.0])
+        sides = self._intervals(number(0, 1)("alpha", alpha)).sides[0] if alpha else self._sides
+        return np.array([limit for limit, _ in sides])
 
     @property
     def limits(self) -> Array:
         return self.conf_int()
+
+    @property
+    def status(self) -> tuple[str, ...]:
+        return tuple(status for _, status in self._sides)
 
     @property
     def lower(self) -> float:
@@ -43,19 +78,58 @@ class Combination:
         return float(self.limits[1])
 
     def __repr__(self) -> str:
+        remark = describe_sides(self.status)
         return (
-            f"{self.expression} = {self.estimate:.7g}, standard error {self.se:.7g}, "
-            f"{100 * (1 - self.alpha):g}% limits {self.lower:.7g} to {self.upper:.7g}"
+            f"{self.expression} = {self.estimate:.7g}, standard error {self.se:.7g}, {100 * (1 - self.alpha):g}%"
+            f"{_TITLES[self.method]} limits {self.lower:.7g} to {self.upper:.7g}" + (f" ({remark})" if remark else "")
         )
 
 
-def combine(expression: str, x: Array, covariance: Array, names: Names, alpha: float) -> Combination:
-    graph = Graph()
-    term = parse_function(expression, graph, names.locate)
-    places = graph.symbols([term])
+def describe_sides(statuses: Sequence[str]) -> str:
+    if statuses[0] == statuses[1] != FOUND:
+        return f"both {statuses[0]}"
+    return "; ".join(
+        f"{side} {status}" for side, status in zip(("lower", "upper"), statuses, strict=True) if status != FOUND
+    )
+
+
+def default_method(methods: Methods) -> str:
+    """The delta method is right only while no inequality is active."""
+    return "wald" if methods.inverts_table else "delta"
+
+
+def inverted_limits(
+    methods: Methods, method: str, targets: Sequence[Target], alpha: float, boundary: bool
+) -> Intervals:
+    """For callers whose output may not show the status, so that what it says comes as a warning."""
     with np.errstate(all="ignore"):
-        estimate, *slopes = Program(graph, [term, *(graph.derivative(term, graph.symbol(at)) for at in places)])(x)
-    if not np.isfinite([estimate, *slopes]).all():
-        raise InputError(f"{expression} or its derivative is not finite at the estimates")
-    variance = float(np.array(slopes) @ covariance[np.ix_(places, places)] @ np.array(slopes))
-    return Combination(expression, float(estimate), math.sqrt(variance) if not variance < 0 else 0.0, alpha)
+        intervals = methods.limits(method, targets, alpha, boundary)
+    labels = [target.label for target in targets]
+    warn_of_failures(intervals, labels)
+    if held := [label for label, sides in zip(labels, intervals.sides, strict=True) if HELD in dict(sides).values()]:
+        warn(
+            f"the limits of {listing(held)} hold the active constraints, for want of a positive-definite information "
+            'matrix, so they may be too narrow; method="lr" frees them'
+        )
+    return intervals
+
+
+def combine(methods: Methods, target: Target, method: str, alpha: float, boundary: bool) -> Combination:
+    solution = methods.fitted.solution
+    estimate, sizes = target.value(solution.x), np.where(solution.x != 0, np.abs(solution.x), 1.0)
+    try:
+        gradient = target.gradient(solution.x, methods.landscape.sizes if solution.stationary else sizes)
+    except NumericalFailure:
+        gradient = solution.x * math.nan
+    if not np.isfinite([estimate, *gradient]).all():
+        raise InputError(f"{target.label} or its derivative is not finite at the estimates")
+    error = float(standard_errors(methods.covariance.variances(gradient[None]))[0])
+    if method == "delta":
+        warn_if_delta_misleads(methods)
+        if not gradient.any() and not target.is_linear:
+            warn(f'{target.label} has no slope at the estimates, so the delta method fails; use method="lr"')
+            error = math.nan
+        return Combination(target.label, estimate, error, alpha, method, delta_reference(methods))
+    found = Combination(target.label, estimate, error, alpha, method, Reference(), _Inverted(methods, target, boundary))
+    found.conf_int()  # so that any warning comes from the call itself
+    return found

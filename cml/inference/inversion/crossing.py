@@ -1,78 +1,74 @@
 """The search for one side of a confidence interval."""
 
+import contextlib
 import math
-from collections.abc import Callable
 
+from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.profiler import Profiler, Unreachable
+from cml.inference.inversion.targets import Target
+from cml.inference.inversion.walk import ACCURACY, End, Stop, Walk
 
 FOUND, AT_CONSTRAINT, UNBOUNDED, FAILED = "found", "at a constraint", "unbounded", "failed"
-UNCORRECTED = "found without the boundary correction"
+APPROXIMATE = "found approximately"  # the refits near it stalled, as on a kink
+Side = tuple[float, str]
 
-_CLOSE = 3e-3  # in z; the secant step that follows leaves an error of about its square
-_FARTHEST = 1e12
+_NARROW = 1e-6  # a bracket this small a share of its distance holds a jump
+_MOST_RIDGES, _MOST_REFINEMENTS = 4, 50
 
 
-def find_limit(
-    profiler: Profiler, to_z: Callable[[float, float], float], estimate: float, step: float, bound: float, target: float
-) -> tuple[float, str]:
-    """Where ``to_z(value, statistic)`` first reaches the target, going from the estimate the way of ``step``.
+def find_limit(landscape: Landscape, target: Target, step: float, bound: float, root: float) -> Side:
+    """Where the statistic's root first reaches ``root``. Raises BetterMaximum."""
+    walk = Walk(Profiler(landscape, target, rough=True), step, bound)
+    for _ in range(_MOST_RIDGES):
+        limit, status = _search(walk, root)
+        last = min(walk.stops, key=lambda stop: abs(stop.root - root)).held
+        if status in (AT_CONSTRAINT, UNBOUNDED) or (walk.has_leapt and not last.rough and status != FAILED):
+            return limit, status
+        better = walk.profiler.challenged(last, from_afar=not walk.has_leapt)
+        if not better.statistic < last.statistic - 2 * root * ACCURACY and not (status == FAILED and last.rough):
+            return limit, status
+        if better.statistic < root * root and better.value != walk.profiler.origin.value:
+            walk.restart(better)
+        else:  # rough solves have misled it
+            walk = Walk(Profiler(landscape, target), step, bound)
+    return limit, APPROXIMATE if status == FOUND else status
 
-    Distances are in steps. z is nearly linear in them, so secants converge at once in regular problems.
-    """
-    edge = (bound - estimate) / step
-    edge_value, exact_edge = bound, True
-    inner, outer = (0.0, 0.0), None
-    previous, distance, stalls, failures = inner, target, 0, 0
-    for attempt in range(120):
-        if edge <= 1e-7:
-            return edge_value, AT_CONSTRAINT
-        distance = min(distance, edge)
-        # A fit exactly on the edge of several constraints has no room to move.
-        value = edge_value if distance == edge and exact_edge else estimate + step * min(distance, edge * (1 - 1e-7))
-        try:
-            z = to_z(value, profiler.at(value).statistic)
-        except Unreachable:
-            edge_value, exact_edge = profiler.edge(value), False
-            reached = (edge_value - estimate) / step
-            if reached < distance * (1 - 1e-6):
-                edge = max(reached, inner[0])
-                continue
-            z = math.nan
-        if math.isnan(z):
-            failures += 1
-            if failures > 6:
-                break
-            distance = inner[0] + (distance - inner[0]) * (0.999 if distance == edge and failures == 1 else 0.5)
-            if edge - distance < 1e-4 * edge and inner[0] > 0.998 * edge:
-                return edge_value, AT_CONSTRAINT
-            continue
-        slope = (z - previous[1]) / (distance - previous[0]) if distance != previous[0] else math.nan
-        secant = distance + (target - z) / slope if 0 < slope < math.inf else math.nan
-        near = abs(distance - previous[0]) < 0.03 * distance or abs(z - distance) < _CLOSE
-        if abs(z - target) < (_CLOSE if near else 1e-5) and secant < edge:
-            return estimate + step * secant, FOUND
-        previous = (distance, z)
-        if z < target:
-            if distance == edge:
-                return edge_value, AT_CONSTRAINT
-            stalls = stalls + 1 if distance > 30 and abs(z - inner[1]) < 1e-6 * max(z, 1.0) else 0
-            inner = previous
-        else:
-            outer = previous
-        if outer is None:
-            if (stalls >= 3 or distance > _FARTHEST) and math.isinf(edge):
-                return math.copysign(math.inf, step), UNBOUNDED
-            # Early strides are short, so as not to leap a hill; a profile that levels off gets long ones.
-            stride = distance * (2 if attempt < 4 else 4)
-            distance = secant if secant < stride and attempt < 8 else stride
-            continue
-        width = outer[0] - inner[0]
-        if outer[0] == edge and width < 1e-6 * edge:
-            return edge_value, AT_CONSTRAINT  # the likelihood jumps only on the edge itself
-        if width < 1e-10 * outer[0]:
-            return estimate + step * inner[0], FOUND
-        if inner[0] < secant < outer[0] and (attempt < 6 or attempt % 3):
-            distance = secant
-        else:
-            distance = inner[0] + width * (0.8 if outer[0] == edge and inner[0] else 0.5)
-    return math.nan, FAILED
+
+def _search(walk: Walk, root: float) -> Side:
+    end = walk.onward(root=root)
+    last = walk.stops[-1]
+    if end == End.PASSED:
+        return _refine(walk, root)
+    if end == End.LEVEL:
+        return walk.value_at(math.inf), UNBOUNDED
+    if end == End.WALL:
+        return last.held.value, FOUND
+    return (walk.edge, AT_CONSTRAINT) if end == End.EDGE else (math.nan, FAILED)
+
+
+def _refine(walk: Walk, root: float) -> Side:
+    """Secants within the last stride, with halving where they make no headway."""
+    inner, outer = walk.stops[-2:]
+    for attempt in range(_MOST_REFINEMENTS):
+        if inner.distance <= (distance := walk.crossing(root)) and (distance <= outer.distance or outer.root < root):
+            break
+        best, second = sorted(walk.stops, key=lambda stop: abs(stop.root - root))[:2]
+        distance = _secant(best, second, root)
+        if not inner.distance < distance < outer.distance or (attempt > 4 and attempt % 2):
+            distance = (inner.distance + outer.distance) / 2
+        if outer.distance - inner.distance < _NARROW * outer.distance:
+            if outer.distance >= walk.distance_of(walk.edge):  # the likelihood jumps only on the edge itself
+                return walk.edge, AT_CONSTRAINT
+            break
+        stop = None
+        with contextlib.suppress(Unreachable):
+            stop = walk.visit(distance)
+        if stop is None or not math.isfinite(stop.root):
+            return walk.value_at(_secant(inner, outer, root)), APPROXIMATE
+        walk.keep(stop)
+        inner, outer = (stop, outer) if stop.root < root else (inner, stop)
+    return walk.value_at(distance), FOUND if walk.stops[-1].held.converged else APPROXIMATE
+
+
+def _secant(one: Stop, other: Stop, root: float) -> float:
+    return one.distance + (root - one.root) * (other.distance - one.distance) / ((other.root - one.root) or math.nan)

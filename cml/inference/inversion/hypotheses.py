@@ -1,124 +1,231 @@
-"""Wald, likelihood-ratio and score tests of text hypotheses, and the test of a fit's own constraints."""
+"""Tests of a hypothesis against the fitted model, with all its constraints."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, warn
-from cml.inference.covariance.kinds import Covariance
+from cml.inference.covariance.multipliers import scaled_pinv
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.chi_bar import tail
+from cml.inference.inversion.chi_bar import greatest_tail, tail
+from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.limits import report_better
-from cml.inference.inversion.local import LocalModel, Polyhedron, local_model
-from cml.inference.refit import refit
+from cml.inference.inversion.local import LocalModel
+from cml.inference.inversion.methods import Methods
+from cml.inference.inversion.null_fit import fit_under
+from cml.inference.inversion.outcome import Test
+from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice
+from cml.inference.inversion.profiler import BetterMaximum, Held, Unreachable
+from cml.inference.inversion.score import score_model
+from cml.inference.inversion.statistics import HELD, LikelihoodRatio
+from cml.inference.inversion.targets import Target, name_of
+from cml.inference.reference import Reference
 from cml.optimize.iterate import Iterate
+from cml.optimize.linear_algebra import split_space
 from cml.optimize.qp import Infeasible
 from cml.problem.constraint_input import read_texts
 from cml.problem.constraints import Constraints
-from cml.settings import Settings
+from cml.problem.nonlinear import FunctionConstraints
+from cml.settings.checks import texts
 
-_BINDING = 1e-5  # standard errors from a boundary
-_TITLES = {"lr": "Likelihood-ratio", "wald": "Wald", "score": "Score"}
-
-
-@dataclass(frozen=True, repr=False)
-class Test:
-    """``weights[j]`` is the share of a chi-square with j degrees in the null law; None where that was simulated."""
-
-    __test__ = False  # keeps pytest from collecting it
-
-    method: str
-    hypothesis: str
-    statistic: float
-    pvalue: float
-    weights: Array | None
-
-    @property
-    def df(self) -> int | None:
-        """The degrees of freedom, where the null law is one chi-square."""
-        return len(self.weights) - 1 if self.weights is not None and self.weights[-1] == 1 else None
-
-    def __repr__(self) -> str:
-        law = "simulated" if self.weights is None else f"chi-square({self.df})"
-        if self.weights is not None and self.df is None:
-            law = " + ".join(f"{weight:.3g} chi-square({df})" for df, weight in enumerate(self.weights) if weight)
-        return (
-            f"{_TITLES[self.method]} test of {self.hypothesis}\n"
-            f"statistic {self.statistic:.4f}, p-value {self.pvalue:.4g}; null law: {law}"
-        )
+_STALLED = "the fit under the hypothesis stalled, as on a kink, so the statistic may be too large"
+_HELD = 'the active constraints are held, for want of a positive-definite information matrix; method="lr" frees them'
+_UNCORRECTED = "the information matrix is not positive definite, so the null law ignores the model's boundaries"
 
 
-def test_hypothesis(fitted: Fitted, covariance: Covariance, texts: Sequence[str], method: str) -> Test:
-    """The alternative is the fitted model, with all its constraints."""
-    given, label = fitted.problem.constraints, ", ".join(texts)
-    claim = Constraints(given.lower, given.upper, *read_texts(texts, fitted.problem.names))
-    if method == "lr" and covariance.filling is not None:
-        warn(f'the LR test is not robust, unlike the {covariance.kind} covariance; "wald" and "score" are')
-    at_null = fitted if method == "wald" else _under_null(fitted, claim, label)
-    settings = Settings() if method == "lr" else fitted.settings
-    model = local_model(at_null, covariance if method == "wald" else Covariance(at_null, settings))
-    if model is None and method == "lr":
-        model = local_model(fitted, Covariance(fitted, settings))
-    if model is None:
-        raise InputError(
-            f'there is no {method} test here: the information matrix is not positive definite. Try method="lr"'
-        )
-    if (
-        method == "wald"
-        and claim.jacobian(model.x, claim.values(model.x), model.sizes)[:, fitted.solution.undetermined].any()
-    ):
-        raise InputError('the hypothesis is about a parameter without a finite, unique estimate. Try method="lr"')
-    null, moving = model.linearise(claim)
-    if not moving.any() or (claim.violations(null.offsets)[~moving] > 1e-8).any():
+def test_hypothesis(
+    methods: Methods, hypothesis: str | Sequence[str] | Callable[..., Any], method: str, boundary: bool
+) -> Test:
+    claim, label = _read(hypothesis, methods.fitted)
+    rows, moving = methods.geometry.linearise(claim)
+    moving = moving | (~claim.is_linear & ~rows.rows.any(axis=1))  # a turning point has no slope, and yet it moves
+    if not moving.any() or (claim.violations(rows.offsets)[~moving] > 1e-8).any():
         raise InputError(f"there is nothing to test: the fit's own constraints decide {label}")
-    null = null[moving]
-    null = null[np.argsort(null.offsets, kind="stable")]
+    claim = claim.only(moving)
     try:
-        nearest = (model.feasible & null).project(model.centre)
-    except Infeasible:
+        if method == "delta":
+            return _by_delta_method(methods, claim, label)
+        if method != "score" and claim.count == 1 and claim.equality[0]:
+            return _of_one_value(methods, Target.row_of(claim, 0), label, method, boundary)
+        return {"lr": _joint_lr, "wald": _joint_wald, "score": _joint_score}[method](methods, claim, label, boundary)
+    except (Unreachable, Infeasible):
         raise InputError(f"no parameter values satisfy {label} and the fit's constraints") from None
-    if method == "lr":
-        statistic = 2 * (at_null.solution.cost - fitted.solution.cost)
+    except BetterMaximum as higher:
+        report_better(methods.fitted, higher.held)
+        return Test(
+            method, label, 0.0, 1.0, None, other_law="none", note="the hypothesis fits better than the estimates"
+        )
+
+
+def _read(hypothesis: str | Sequence[str] | Callable[..., Any], fitted: Fitted) -> tuple[Constraints, str]:
+    given, x = fitted.problem.constraints, fitted.solution.x
+    if callable(hypothesis):
+        function = FunctionConstraints(hypothesis, None, True, x, "the hypothesis")
+        claim, label = Constraints(given.lower, given.upper, (), [function]), f"{name_of(hypothesis)} = 0"
     else:
-        statistic = float(((nearest - model.centre) ** 2).sum()) - model.feasible.squared_distance(model.centre)
-    slacks = model.feasible.offsets + (model.feasible.rows @ nearest if method == "wald" else 0.0)
-    statistic = max(statistic, 0.0)
-    return Test(method, label, statistic, *tail(statistic, null, model.feasible.rows[slacks < _BINDING]))
+        parts = texts("hypothesis", hypothesis)
+        claim, label = Constraints(given.lower, given.upper, *read_texts(parts, fitted.problem.names)), ", ".join(parts)
+    if not np.isfinite(claim.values(x)).all():
+        raise InputError(f"{label} is not finite at the estimates")
+    return claim, label
 
 
-def _under_null(fitted: Fitted, claim: Constraints, label: str) -> Fitted:
+def _no_variance(label: str) -> InputError:
+    return InputError(
+        f'{label} is about a parameter without a finite, unique estimate or without a standard error. Try method="lr"'
+    )
+
+
+def _of_one_value(methods: Methods, target: Target, label: str, method: str, boundary: bool) -> Test:
+    """The test that the confidence limits invert."""
+    statistic = methods.statistic(method, target)
+    if statistic is None or statistic.lacks_variance(target):
+        raise _no_variance(label)
+    found = statistic.test(target, 0.0, boundary)
+    _require_fit(found.statistic, label)
+    mixtures = [np.array([1 - share, share]) for share in (1.0, 0.5) if abs(found.share / share - 1) < 1e-6]
+    by_lr = isinstance(statistic, LikelihoodRatio)
+    notes = {
+        _STALLED: not found.converged,
+        _HELD: statistic.caveat == HELD,
+        _UNCORRECTED: by_lr and boundary and statistic.model is None,
+        "the covariance gives this no variance, so the likelihood ratio stands in": by_lr and method == "wald",
+    }
+    return Test(
+        "lr" if by_lr else method,
+        label,
+        found.statistic,
+        found.pvalue,
+        mixtures[0] if mixtures else None,
+        statistic.reference.degrees,
+        "conditional on the distances to the boundaries",
+        "; ".join(note for note, applies in notes.items() if applies),
+    )
+
+
+def _require_fit(statistic: float, label: str) -> None:
+    if math.isnan(statistic):
+        raise InputError(f"the fit under {label} failed from every start; fit it as a constraint to see why")
+
+
+def _rank(rows: Array) -> int:
+    return split_space(rows, np.ones(rows.shape[1], dtype=bool))[0].shape[1]
+
+
+def _linearised(model: LocalModel, claim: Constraints) -> Polyhedron:
+    null, moving = model.linearise(claim)
+    return null[moving][np.argsort(null.offsets[moving], kind="stable")]
+
+
+def _judge(
+    method: str, label: str, statistic: float, null: Polyhedron, binding: Array, reference: Reference, note: str = ""
+) -> Test:
+    reference = reference.for_restrictions(_rank(null.rows))
+    return Test(method, label, statistic, *tail(statistic, null, binding, reference), reference.degrees, note=note)
+
+
+def _by_projection(model: LocalModel, null: Polyhedron) -> tuple[float, Array]:
+    """The model's own statistic, and the rows of the boundaries that bind under the hypothesis."""
+    nearest = (model.feasible & null).project(model.centre)
+    statistic = Slice(model.feasible, model.centre, null.rows[0]).rise(nearest)
+    return statistic, model.feasible.rows[model.feasible.slacks(nearest) < TOUCHING]
+
+
+def _joint_wald(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
+    wald = methods.wald
+    if wald is None or any(wald.lacks_variance(Target.row_of(claim, row)) for row in range(claim.count)):
+        raise _no_variance(label)
+    null = _linearised(wald.model, claim)
+    _require_rank(methods, claim, _rank(null.rows), label)
+    statistic, binding = _by_projection(wald.model, null)
+    if (claim.nonlinear or not wald.is_polyhedral) and wald.landscape is not None:
+        statistic = fit_under(wald.landscape, claim).statistic
+        _require_fit(statistic, label)
+    note = _HELD if wald.caveat == HELD else ""
+    return _judge("wald", label, statistic, null, binding[: None if boundary else 0], wald.reference, note)
+
+
+def _require_rank(methods: Methods, claim: Constraints, rank: int, label: str) -> None:
+    needed, clusters = _rank(methods.geometry.linearise(claim)[0].rows), methods.covariance.clusters
+    if rank >= needed and not (clusters and needed >= clusters):
+        return
+    cause = f"{clusters} clusters allow a test of at most {clusters - 1}" if clusters and needed >= clusters else ""
+    raise InputError(
+        f"{label} holds {needed} restrictions, but the covariance has too low a rank for them: "
+        + (cause or 'it gives some of them no variance. Try method="lr"')
+    )
+
+
+def _by_delta_method(methods: Methods, claim: Constraints, label: str) -> Test:
+    """Wald's test with the hypothesis replaced by its tangent, and the table's covariance: Stata's testnl."""
+    fitted, covariance = methods.fitted, methods.covariance
+    if not claim.equality.all():
+        raise InputError('the delta method tests only equalities; use method="wald"')
+    values = claim.values(fitted.solution.x)
+    slopes = claim.jacobian(fitted.solution.x, values, methods.landscape.sizes)
+    if np.isnan(covariance.variances(slopes)).any():
+        raise _no_variance(label)
+    spread = slopes @ np.nan_to_num(covariance.matrix) @ slopes.T
+    precision = scaled_pinv(spread)
+    rank = round(float(np.trace(precision @ spread)))
+    _require_rank(methods, claim, rank, label)
+    warn_if_delta_misleads(methods)
+    statistic, reference = float(values @ precision @ values), delta_reference(methods)
+    return Test(
+        "delta", label, statistic, float(reference.tail(statistic, rank)), np.eye(rank + 1)[-1], reference.degrees
+    )
+
+
+def delta_reference(methods: Methods) -> Reference:
+    """The normal, as in Stata, except that few clusters need their t."""
+    return methods.covariance.reference if methods.covariance.clusters else Reference()
+
+
+def warn_if_delta_misleads(methods: Methods) -> None:
+    if methods.inverts_table:
+        warn(
+            "the delta method treats the active inequalities and bounds as equalities, so its limits may be far too "
+            'narrow; use method="wald" or "lr"'
+        )
+
+
+def _at_null(fitted: Fitted, held: Held) -> Fitted | None:
     """The fitted problem, standing at its maximum under the hypothesis."""
-    given = fitted.problem.constraints
-    both = Constraints(given.lower, given.upper, given.linear + claim.linear, given.nonlinear + claim.nonlinear)
-    found = refit(fitted, fitted.solution.x, both)
-    if not found.stationary and (again := refit(fitted, fitted.problem.start, both)).stationary:
-        found = again
-    if found.iterate is None or not found.stationary:
-        raise InputError(f"the fit under {label} ended with {found.message}", found.code)
-    if found.cost < fitted.solution.cost - 1e-4:
-        report_better(fitted, found.x)
-    with np.errstate(all="ignore"):
-        iterate = Iterate.at(found.iterate.point, found.iterate.derivatives, given, None)
+    found, given = held.solution, fitted.problem.constraints
+    if found is None or found.iterate is None or not found.stationary:
+        return None
+    iterate = Iterate.at(found.iterate.point, found.iterate.derivatives, given, None)
     return dataclasses.replace(
         fitted, solution=dataclasses.replace(found, iterate=iterate, multipliers=np.zeros(given.count))
     )
 
 
-def test_own_constraints(fitted: Fitted, covariance: Covariance) -> Test:
-    """The multiplier (score) test of the equalities, the inequalities and the active bounds together."""
-    constraints, solution = fitted.problem.constraints, fitted.solution
-    model: LocalModel | None = local_model(fitted, covariance, equalities=False)
-    if model is None:
-        raise InputError("there is no multiplier test here: without the constraints the information matrix is singular")
-    rows, moving = model.linearise(constraints)
-    active = np.sign(solution.bound_multipliers)[:, None] * model.root
-    active = active[active.any(axis=1)]
-    null = rows[moving] & Polyhedron(active, np.zeros(len(active)), np.zeros(len(active), dtype=bool))
-    if not len(null.offsets):
-        raise InputError("the fit has no constraint to test; pass a hypothesis")
-    null = null[np.argsort(null.offsets, kind="stable")]
-    statistic = null.squared_distance(model.centre)
-    return Test("score", "the fit's constraints", statistic, *tail(statistic, null, null.rows[:0]))
+def _joint_lr(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
+    held, reference = fit_under(methods.landscape, claim), methods.lr.reference
+    _require_fit(held.statistic, label)
+    at_null, note = _at_null(methods.fitted, held), "" if held.converged else _STALLED
+    whole = methods.geometry.linearise(claim)[0]
+    for model in (at_null and Landscape(at_null).model, methods.landscape.model):
+        if model and _rank((null := _linearised(model, claim)).rows) == _rank(whole.rows):
+            reached = model.feasible.slacks(model.whitened(held.x[None])[0]) < TOUCHING
+            return _judge("lr", label, held.statistic, null, model.feasible.rows[reached & boundary], reference, note)
+    pvalue, weights = greatest_tail(held.statistic, _rank(whole.rows[whole.equality]), _rank(whole.rows), reference)
+    return Test("lr", label, held.statistic, pvalue, weights, reference.degrees, note=note or _UNCORRECTED)
+
+
+def _joint_score(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
+    fitted = methods.fitted
+    at_null = _at_null(fitted, fit_under(methods.landscape, claim))
+    if at_null is None:
+        raise InputError(f'the fit under {label} did not converge, so there is no score test. Try method="lr"')
+    covariance, constraints = methods.covariance.at(at_null), fitted.problem.constraints
+    model, note = score_model(at_null, covariance, constraints.equality, np.zeros(len(constraints.free), dtype=bool))
+    null = _linearised(model, claim)
+    _require_rank(methods, claim, _rank(null.rows), label)
+    binding = model.feasible.rows[(model.feasible.offsets < TOUCHING) & boundary]
+    reference = covariance.reference if covariance.reference.estimated else Reference()
+    return _judge("score", label, _by_projection(model, null)[0], null, binding, reference, note)

@@ -1,50 +1,29 @@
 """The problem near a point, as a normal mean with unit covariance in a polyhedron."""
 
-import contextlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import InputError
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.optimize.linear_algebra import cholesky
-from cml.optimize.qp import QuadraticProgram, solve_unit_scale
+from cml.inference.inversion.boundary import fading
+from cml.inference.inversion.polyhedron import Polyhedron
+from cml.optimize.linear_algebra import cholesky, split_space
 from cml.problem.constraints import Constraints
 from cml.problem.parameters import Names
 
+_PRINTED = 1e-4  # the relative error of numbers that were copied from a table
+_CANCELLED = 1e-7  # a standard error this far below those of its terms is their rounding
 
-@dataclass(frozen=True)
-class Polyhedron:
-    """``rows @ w + offsets`` is 0 where ``equality`` holds, and at least 0 elsewhere."""
 
-    rows: Array
-    offsets: Array
-    equality: Array
+class Boundaries(NamedTuple):
+    """Every constraint row, then the lower and the upper bounds, in units of their standard errors."""
 
-    def __and__(self, other: "Polyhedron") -> "Polyhedron":
-        offsets, equality = np.append(self.offsets, other.offsets), np.append(self.equality, other.equality)
-        return Polyhedron(np.vstack([self.rows, other.rows]), offsets, equality)
-
-    def __getitem__(self, chosen: Array) -> "Polyhedron":
-        return Polyhedron(self.rows[chosen], self.offsets[chosen], self.equality[chosen])
-
-    def contains(self, points: Array) -> bool:
-        return not self.equality.any() and bool((points @ self.rows.T + self.offsets >= 0).all())
-
-    def project(self, point: Array) -> Array:
-        """The nearest point. Raises Infeasible if there is none."""
-        if self.contains(point):
-            return point
-        unit, unbounded = np.eye(len(point)), np.full(len(point), np.inf)
-        offsets = self.rows @ point + self.offsets
-        program = QuadraticProgram(unit, np.zeros(len(point)), self.rows, offsets, self.equality, -unbounded, unbounded)
-        return point + solve_unit_scale(program)
-
-    def squared_distance(self, point: Array) -> float:
-        return float(((self.project(point) - point) ** 2).sum())
+    polyhedron: Polyhedron
+    moving: Array  # which can move at all; an infinite bound cannot
 
 
 @dataclass(frozen=True)
@@ -65,7 +44,8 @@ class LocalModel:
     def from_covariance(
         cls, x: Array, covariance: Array, shift: Array, constraints: Constraints, names: Names
     ) -> "LocalModel":
-        """``x + shift`` is the estimate without inequalities."""
+        """``x + shift`` is the estimate without inequalities. An unknown (NaN) variance counts as none."""
+        covariance = np.nan_to_num(covariance)
         errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
         varying = errors > 0
         scale = np.where(varying, errors, 1.0)
@@ -83,64 +63,90 @@ class LocalModel:
         sizes = np.maximum(np.abs(self.x), self.errors)
         return np.where(sizes > 0, sizes, 1.0)
 
+    def axes(self, gradients: Array) -> tuple[Array, Array]:
+        """For functions with these gradients (rows): unit axes, and standard errors, which are 0 for a constant."""
+        rows = gradients @ self.root
+        errors = np.linalg.norm(rows, axis=1)
+        moving = errors > _CANCELLED * (np.abs(gradients) @ self.errors)
+        return rows / np.where(moving, errors, 1.0)[:, None], np.where(moving, errors, 0.0)
+
     def linearise(self, constraints: Constraints) -> tuple[Polyhedron, Array]:
         """The rows of some constraints in units of their standard errors, and which of them can move at all."""
         values = constraints.values(self.x)
-        return self._whiten(constraints.jacobian(self.x, values, self.sizes), values, constraints.equality)
-
-    def _whiten(self, jacobian: Array, values: Array, equality: Array) -> tuple[Polyhedron, Array]:
-        rows = jacobian @ self.root
-        lengths = np.linalg.norm(rows, axis=1)
-        moving = lengths > 1e-7 * (np.abs(jacobian) @ self.errors)
-        lengths = np.where(moving, lengths, 1.0)
-        return Polyhedron(rows / lengths[:, None], values / lengths, equality), moving
+        rows, errors = self.axes(constraints.jacobian(self.x, values, self.sizes))
+        return Polyhedron(rows, values / np.where(errors > 0, errors, 1.0), constraints.equality), errors > 0
 
     @cached_property
-    def _boundaries(self) -> tuple[Polyhedron, list[str]]:
-        constraints, size = self.constraints, len(self.x)
+    def boundaries(self) -> Boundaries:
+        constraints = self.constraints
         rows, moving = self.linearise(constraints)
+        varying = np.tile(self.errors > 0, 2)
+        errors = np.where(varying, np.tile(self.errors, 2), 1.0)
         gaps = np.concatenate([self.x - constraints.lower, constraints.upper - self.x])
-        bounds, loose = self._whiten(np.vstack([np.eye(size), -np.eye(size)]), gaps, np.zeros(2 * size, dtype=bool))
-        kept = np.concatenate([moving & ~constraints.equality, loose & np.isfinite(gaps)])
-        labels = constraints.labels + [
+        bounds = Polyhedron.of_inequalities(np.vstack([self.root, -self.root]) / errors[:, None], gaps / errors)
+        return Boundaries(rows & bounds, np.concatenate([moving, varying & np.isfinite(gaps)]))
+
+    @cached_property
+    def sources(self) -> Array:
+        """For each row of ``feasible``, its position among the ``boundaries``."""
+        return np.flatnonzero(self.boundaries.moving & ~self.boundaries.polyhedron.equality)
+
+    @cached_property
+    def feasible(self) -> Polyhedron:
+        """The inequalities and bounds. Each offset is the distance from x, in standard errors."""
+        chosen = self.boundaries.polyhedron[self.sources]
+        return replace(chosen, offsets=np.maximum(chosen.offsets, 0.0))
+
+    @property
+    def labels(self) -> list[str]:
+        """Of the ``boundaries``."""
+        constraints = self.constraints
+        return constraints.labels + [
             f"{name} {sign} {limit:g}"
             for sign, limits in ((">=", constraints.lower), ("<=", constraints.upper))
             for name, limit in zip(self.names, limits, strict=True)
         ]
-        both = (rows & bounds)[kept]
-        return Polyhedron(both.rows, np.maximum(both.offsets, 0.0), both.equality), [
-            labels[at] for at in np.flatnonzero(kept)
-        ]
 
-    @property
-    def feasible(self) -> Polyhedron:
-        """The inequalities and bounds. Each offset is the distance from x, in standard errors."""
-        return self._boundaries[0]
-
-    def boundaries_within(self, distance: float) -> list[str]:
-        polyhedron, labels = self._boundaries
-        return [label for label, offset in zip(labels, polyhedron.offsets, strict=True) if offset < distance]
+    def held_inequalities(self, unknown: Array) -> list[str]:
+        """The inequalities and bounds that x lies on, and across which the covariance has no variance."""
+        given, x = self.constraints, self.x
+        values = given.values(x)
+        jacobian = given.jacobian(x, values, self.sizes)
+        _, unpinned = split_space(jacobian[given.equality] * self.sizes, given.free)
+        rows = np.vstack([jacobian, np.diag(given.free), np.diag(given.free)])
+        gaps = np.concatenate([values, x - given.lower, given.upper - x])
+        on = np.abs(gaps) <= _PRINTED * (np.abs(rows) @ self.sizes)
+        # Printed estimates and covariances have few digits, so "no variance" cannot mean exactly none.
+        still = np.linalg.norm(rows @ self.root, axis=1) <= _PRINTED**0.5 * (np.abs(rows) @ self.errors)
+        loose = np.linalg.norm(rows * self.sizes @ unpinned, axis=1) > _CANCELLED * (np.abs(rows) @ self.sizes)
+        return [self.labels[at] for at in np.flatnonzero(on & still & loose & ~rows[:, unknown].any(axis=1))]
 
     def whitened(self, points: Array) -> Array:
         scale = np.where(self.errors > 0, self.errors, 1.0)
         return np.linalg.lstsq(self.root / scale[:, None], ((points - self.x) / scale).T, rcond=None)[0].T
 
 
-def local_model(fitted: Fitted, covariance: Covariance, equalities: bool = True) -> LocalModel | None:
-    """From the information of this covariance, else from the outer product of the scores; None without either."""
-    problem, solution = fitted.problem, fitted.solution
-    held = problem.constraints.equality & equalities, np.zeros(len(solution.x), dtype=bool)
-    with np.errstate(all="ignore"):
-        bread = covariance.inverse(*held)
-        if bread is None and problem.constraints.nonlinear and covariance.kind != "opg":
-            bread = covariance.inverse(*held, solution.lagrangian_hessian)
-        if bread is None:
-            with contextlib.suppress(InputError):
-                bread = covariance.inverse(*held, fitted.outer_product)
+def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) -> LocalModel | None:
+    """With the inequalities let go. None where the information matrix is then not positive definite."""
+    constraints = fitted.problem.constraints
+    bread, of_lagrangian = covariance.bread(constraints.equality, np.zeros(len(constraints.free), dtype=bool), curved)
     if bread is None:
         return None
-    shift = -bread @ solution.gradient
-    spread = covariance.sandwich(bread)
-    model = LocalModel.from_covariance(solution.x, spread, shift, problem.constraints, problem.names)
-    whole = spread is bread and cholesky(covariance.information) is not None and not solution.verdict.flat
-    return replace(model, information=covariance.information) if whole else model
+    model = model_of(fitted, covariance.sandwich(bread), bread)
+    held = covariance.held_bread[0]
+    if covariance.is_sandwich and held is not None and (faded := fading(model.feasible, model.centre)):
+        # Far outside, the estimates stay on their constraints, and vary there as the table's sandwich says.
+        # Their covariance with the multipliers would pull the limits towards another, more efficient estimate.
+        cross = held @ covariance.filling.matrix @ (bread - held)
+        return model_of(fitted, covariance.sandwich(bread) - faded * (cross + cross.T), bread)
+    whole = covariance.is_inverse_information and not of_lagrangian and not fitted.solution.verdict.flat
+    if whole and cholesky(covariance.information) is not None:
+        return replace(model, information=covariance.information)
+    return model
+
+
+def model_of(fitted: Fitted, covariance: Array, bread: Array | None = None) -> LocalModel:
+    """``bread`` turns the gradient into the step to the estimate without inequalities."""
+    problem, solution = fitted.problem, fitted.solution
+    shift = np.zeros(len(solution.x)) if bread is None else -bread @ solution.gradient
+    return LocalModel.from_covariance(solution.x, covariance, shift, problem.constraints, problem.names)

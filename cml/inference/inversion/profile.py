@@ -10,12 +10,11 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import listing, warn
-from cml.inference.covariance.kinds import Covariance
-from cml.inference.fitted import Fitted
 from cml.inference.grid import grid_spacing
+from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.limits import report_better
-from cml.inference.inversion.local import local_model
-from cml.inference.inversion.profiler import BetterMaximum, Held, Profiler, Unreachable, search_scales
+from cml.inference.inversion.profiler import BetterMaximum, Held, Profiler, Unreachable
+from cml.inference.inversion.targets import Target
 from cml.inference.parallel import run_in_order
 from cml.settings import Settings
 
@@ -30,11 +29,10 @@ class Trace(NamedTuple):
     studentised: Array
 
 
-def profile(fitted: Fitted, places: Sequence[int], settings: Settings) -> tuple[list[Trace], Array | None]:
+def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> tuple[list[Trace], Array | None]:
     """The traces, and a better maximum if one turned up. Infeasible grid points are left out."""
+    fitted, scales = landscape.fitted, landscape.scales
     x, names = fitted.solution.x, fitted.problem.names
-    model = local_model(fitted, Covariance(fitted, Settings()))
-    scales = search_scales(fitted, None if model is None else model.errors)
     centres, increments = grid_spacing(settings, x, scales, places)
     walks = []
     for place, centre, increment in zip(places, centres, increments, strict=True):
@@ -43,7 +41,7 @@ def profile(fitted: Fitted, places: Sequence[int], settings: Settings) -> tuple[
             np.clip(values, fitted.problem.constraints.lower[place], fitted.problem.constraints.upper[place])
         )
         walks += [(place, values[values < x[place]][::-1]), (place, values[values >= x[place]])]
-    outcomes = list(run_in_order(functools.partial(_walk, fitted, scales), walks, settings.threads))
+    outcomes = list(run_in_order(functools.partial(_walk, landscape), walks, settings.threads))
     traces, failed = [], []
     for place, below, above in zip(places, outcomes[::2], outcomes[1::2], strict=True):
         failed += [names[place]] * any(math.isnan(held.statistic) for held in below + above)
@@ -54,20 +52,19 @@ def profile(fitted: Fitted, places: Sequence[int], settings: Settings) -> tuple[
         traces.append(Trace(place, points, -fitted.solution.cost - statistics / 2, tau, offsets / scales[place]))
     if failed:
         warn(f"some points of the profile of {listing(failed)} did not converge, and are left out")
-    best = min(
-        (held for walk in outcomes for held in walk if held.statistic < 0), key=lambda held: held[0], default=None
-    )
-    return traces, None if best is None else report_better(fitted, best.x)
+    higher = [held for walk in outcomes for held in walk if held.statistic < 0]
+    return traces, report_better(fitted, min(higher, key=lambda held: held.statistic)) if higher else None
 
 
-def _walk(fitted: Fitted, scales: Array, walk: tuple[int, Array]) -> list[Held]:
-    profiler, found = Profiler(fitted, walk[0], scales), []
-    for value in walk[1]:
+@np.errstate(all="ignore")
+def _walk(landscape: Landscape, walk: tuple[int, Array]) -> list[Held]:
+    problem, found = landscape.fitted.problem, []
+    profiler = Profiler(landscape, Target.parameter(walk[0], problem.names, problem.constraints))
+    for value in walk[1].tolist():
         with contextlib.suppress(Unreachable):
             try:
-                found.append(profiler.at(value))
+                held = profiler.at(value)
             except BetterMaximum as better:
-                with np.errstate(all="ignore"):
-                    cost = fitted.problem.objective.evaluate(better.x).cost
-                found.append(Held(2 * (cost - fitted.solution.cost), better.x))
+                held = better.held
+            found.append(profiler.keep(held) if math.isfinite(held.statistic) else held)
     return found

@@ -1,4 +1,4 @@
-"""The likelihood maximised with one parameter held: the basis of inverted limits and of profiles."""
+"""The likelihood maximised with something held: the basis of inverted limits, of tests and of profiles."""
 
 import contextlib
 import math
@@ -8,158 +8,268 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, NumericalFailure
-from cml.inference.fitted import Fitted
-from cml.inference.refit import quietly, refit
-from cml.optimize.linear_algebra import cholesky
-from cml.optimize.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
+from cml.inference.inversion.edge import nearest_to_value
+from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.targets import Path, Target
+from cml.inference.refit import refit
+from cml.optimize.feasibility import make_feasible
+from cml.optimize.qp import Infeasible, QPFailure
+from cml.optimize.solution import Solution
 from cml.problem.constraints import Constraints
-from cml.problem.problem import Problem
-from cml.problem.quadratic import QuadraticObjective
 from cml.problem.stencil import NoRoom
-from cml.settings import Settings
+
+_NO_PROPOSAL = (Infeasible, QPFailure, NumericalFailure, np.linalg.LinAlgError)
+_SLIGHT = 2e-3  # a fall of the statistic below 0 that moves no limit by a thousandth of a standard error
+_JITTER = 1e-9  # of each parameter: enough to change the rounding, too little to change the likelihood
+_ROUGH, _SCOUTING = 3e-5, 3e-3  # decrements at which to take a last step: along the ridge, and in search of another
+_PATIENT, _HASTY = 0.3, 0.06  # shares of a refit's usual iterations: these start near, and can try a shorter stride
+_SMOOTH = 1e-4  # rounding in the statistic that does no harm
 
 
 class Held(NamedTuple):
-    """Twice the fall of the log-likelihood: infinite where it is undefined, NaN where the solver failed."""
+    """``statistic`` is twice the fall of the log-likelihood: infinite where undefined, NaN where the solver failed."""
 
+    value: float
     statistic: float
     x: Array
+    converged: bool = True  # otherwise the solver stalled here, as it does on a kink
+    rough: bool = False
+    solution: Solution | None = None  # of a whole fit
 
 
 class Unreachable(Exception):
-    """The constraints do not allow this value."""
+    """The constraints do not allow this value. ``edge`` is the nearest that they do, if that is known."""
+
+    def __init__(self, edge: float = math.nan) -> None:
+        super().__init__(edge)
+        self.edge = edge
 
 
 class BetterMaximum(Exception):
     """The profile has risen above the fit."""
 
-    def __init__(self, x: Array) -> None:
-        super().__init__(x)
-        self.x = x
+    def __init__(self, held: Held) -> None:
+        super().__init__(held)
+        self.held = held
 
 
 class Profiler:
-    """Walks along one parameter. Each solve starts from what the earlier ones found."""
+    """Each solve starts from the points that have been kept.
 
-    def __init__(self, fitted: Fitted, place: int, errors: Array) -> None:
-        self._fitted = fitted
-        self._place = place
-        self._errors = errors
-        self._found = [Held(0.0, fitted.solution.x)]
-        self._qp = QPSolver("daqp")
+    A ``rough`` one spares the Hessians that prove each point a maximum. A ``hasty`` one never falls back on them.
+    """
 
-    def at(self, value: float) -> Held:
-        """Raises Unreachable, or BetterMaximum."""
-        given = self._fitted.problem.constraints
-        lower, upper = given.lower.copy(), given.upper.copy()
-        if not lower[self._place] <= value <= upper[self._place]:
-            raise Unreachable
-        lower[self._place] = upper[self._place] = value
-        constraints = given.with_bounds(lower, upper)
-        with np.errstate(all="ignore"):
-            guess, promised = self._predict(constraints)
-            held = self._by_quadratic_model(constraints, guess, promised) or self._by_solver(constraints, guess)
-        if held.statistic < -max(1e-4, 1e3 * self._fitted.iterate.derivatives.noise):
-            raise BetterMaximum(held.x)
-        held = held._replace(statistic=held.statistic if not held.statistic < 0 else 0.0)
-        if math.isfinite(held.statistic):
-            self._found.append(held)
+    def __init__(self, landscape: Landscape, path: Path, rough: bool = False, hasty: bool = False) -> None:
+        self.rough = rough
+        self.hasty = hasty
+        self.may_leap = landscape.model is not None  # without curvature, there may be several ridges side by side
+        self._landscape = landscape
+        self._fitted = fitted = landscape.fitted
+        self._given = fitted.problem.constraints
+        self._path = path
+        self.origin = Held(path.value(fitted.solution.x), 0.0, fitted.solution.x)
+        self._kept = [self.origin]
+
+    def keep(self, held: Held) -> Held:
+        self._kept.append(held)
         return held
 
-    def edge(self, beyond: float) -> float:
-        """The feasible value nearest to one that is not."""
-        problem, place = self._fitted.problem, self._place
-        nearest = self._nearest(beyond)[0].x
-        weights = np.where(np.arange(len(nearest)) == place, 1.0, 1e-8) / self._errors**2
-        objective = QuadraticObjective(np.where(np.arange(len(nearest)) == place, beyond, nearest), np.diag(weights))
-        found = quietly(Problem(objective, problem.constraints, nearest, problem.names), Settings(max_iters=200))
-        return float(found.x[place] if found.stationary else nearest[place])
+    def modelled(self, value: float) -> Held:
+        """By the quadratic model at the estimates; NaN if that has no answer."""
+        return self._modelled(self._path.held(self._given, value), value)
+
+    def first_step_share(self, step: float, bound: float) -> float:
+        """Off a boundary that the data presses hard against, the statistic rises far sooner than the error says."""
+        value, path = self.origin.value + step, self._path
+        if not (isinstance(path, Target) and path.is_linear and self._fitted.has_active_inequality):
+            return 1.0
+        statistic = self.modelled(value).statistic if (bound - value) / step > 0 else math.nan
+        return 2 / statistic if statistic > 2 else 1.0
+
+    def _statistic_at(self, x: Array) -> float:
+        return 2 * (self._fitted.problem.objective.evaluate(x).cost - self._fitted.solution.cost)
+
+    def at(self, value: float, ceiling: float = math.inf) -> Held:
+        """Raises Unreachable or BetterMaximum. Gives up at once, with NaN, if every start is above the ceiling."""
+        constraints = self._path.held(self._given, value)
+        modelled = self._modelled(constraints, value)
+        guess = self._extrapolated(constraints, value)
+        on_course = self._kept[0] is self.origin and (
+            guess is None or (guess - modelled.x) @ self._landscape.metric @ (guess - modelled.x) < 0.02
+        )
+        held = self._by_quadratic_model(constraints, modelled, guess) if on_course else None
+        if held is None:
+            starts = self._starts(constraints, modelled, guess)
+            if not starts[0][0] <= ceiling:
+                return Held(value, math.nan, starts[0][1])
+            held = self._roughly(constraints, value, starts[0][1]) if self.rough else None
+            held = held or self._by_solver(constraints, value, [x for _, x in starts[:2]])
+        return self._checked(held)
+
+    def solved_from(self, value: float, starts: list[Array]) -> Held:
+        """A whole fit, from starts that need not lie on the way."""
+        return self._checked(self._by_solver(self._path.held(self._given, value), value, starts))
+
+    def challenged(self, held: Held, from_afar: bool) -> Held:
+        """The best fit at this value: any solve can only overstate the statistic.
+
+        A whole fit leaves a saddle. Starts ``from_afar`` may find a higher ridge, as mixtures and regimes have.
+        """
+        constraints, fitted, best = self._path.held(self._given, held.value), self._fitted, held
+        for start in {x.tobytes(): x for x in (fitted.solution.x, fitted.problem.start)}.values() if from_afar else ():
+            found = refit(fitted, start, constraints, patience=_HASTY, rough=_SCOUTING)
+            statistic = 2 * (found.cost - fitted.solution.cost)
+            if statistic < best.statistic - _SLIGHT and _is_feasible(found, constraints):
+                best = Held(held.value, statistic, found.x, rough=True)
+        if best.solution is not None:
+            return best
+        with contextlib.suppress(Unreachable):
+            whole = self.solved_from(held.value, [best.x])
+            return whole if whole.statistic < held.statistic + _SLIGHT else held
+        return held
+
+    def restart(self, held: Held) -> None:
+        """Go on along this point's ridge alone, with whole fits."""
+        self._kept, self.rough = [held], False
+
+    def _checked(self, held: Held) -> Held:
+        if not held.statistic < 0:
+            return held
+        roughness = max(self._roughness(self._given, x) for x in (held.x, self.origin.x))
+        if held.statistic < -max(_SLIGHT, 1e3 * self._fitted.iterate.derivatives.noise, 10 * roughness):
+            raise BetterMaximum(held)
+        return held._replace(statistic=0.0)
 
     def _nearest(self, value: float) -> list[Held]:
-        return sorted(self._found, key=lambda held: abs(held.x[self._place] - value))
+        return sorted(self._kept, key=lambda held: abs(held.value - value))
 
-    def _step(self, constraints: Constraints, x: Array, gradient: Array) -> tuple[Array, float]:
-        """A step by the Hessian at the estimate, and the change of the cost that it promises."""
-        free = self._fitted.problem.constraints.free
-        hessian = self._fitted.hessian + np.diag(~free)
-        factor = None if constraints.nonlinear or self._fitted.solution.verdict.flat else cholesky(hessian)
-        if factor is None:
-            raise QPFailure
-        if not constraints.count:  # usually only the held parameter binds, and one solve will do
-            loose = constraints.free
-            step = np.where(loose, 0.0, constraints.lower - x)
-            reduced = np.where(np.outer(loose, loose), hessian, np.diag(~loose))
-            step -= np.linalg.solve(reduced, np.where(loose, gradient + hessian @ step, 0.0))
-            if (constraints.clip(x + step) == x + step)[loose].all():
-                return step, float(gradient @ step + step @ hessian @ step / 2)
-        limits = constraints.lower - x, constraints.upper - x
-        program = QuadraticProgram(
-            hessian, gradient, constraints.matrix, constraints.values(x), constraints.equality, *limits
-        )
-        step = self._qp.solve(program, factor).step
-        return step, float(gradient @ step + step @ hessian @ step / 2)
+    def _modelled(self, constraints: Constraints, value: float) -> Held:
+        solution = self._fitted.solution
+        try:
+            step, change = self._landscape.step(constraints, solution.x, solution.gradient)
+        except _NO_PROPOSAL:
+            return Held(value, math.nan, constraints.clip(solution.x))
+        return Held(value, max(2 * change, 0.0), constraints.clip(solution.x + step))
 
-    def _predict(self, constraints: Constraints) -> tuple[Array, float]:
-        """A start, and the statistic by the quadratic model (NaN if there is none)."""
-        solution, place = self._fitted.solution, self._place
-        value = constraints.lower[place]
+    def _extrapolated(self, constraints: Constraints, value: float) -> Array | None:
         nearest, *others = self._nearest(value)
-        guess, promised = nearest.x, math.nan
-        with contextlib.suppress(QPFailure):
-            try:
-                step, change = self._step(constraints, solution.x, solution.gradient)
-            except Infeasible:
-                raise Unreachable from None
-            guess, promised = solution.x + step, 2 * change
-        if others and (span := nearest.x[place] - others[0].x[place]):
-            modelled, guess = (
-                guess,
-                nearest.x + (nearest.x - others[0].x) * np.clip((value - nearest.x[place]) / span, -2, 2),
-            )
-            if (guess - modelled) @ self._fitted.hessian @ (guess - modelled) > 0.02:
-                promised = math.nan  # the trace has bent away from the model
-        return constraints.clip(guess), promised
+        if not others or not (span := nearest.value - others[0].value):
+            return None
+        return constraints.clip(nearest.x + (nearest.x - others[0].x) * np.clip((value - nearest.value) / span, -4, 4))
 
-    def _by_quadratic_model(self, constraints: Constraints, x: Array, promised: float) -> Held | None:
-        """Where the likelihood is as good as quadratic, a gradient or two replace a whole fit."""
-        fitted, objective = self._fitted, self._fitted.problem.objective
-        known = fitted.iterate.derivatives
-        with contextlib.suppress(Infeasible, QPFailure, NoRoom, NumericalFailure):
-            for limit in (0.1, 0.0) if math.isfinite(promised) else ():
-                point = objective.look_ahead(x, constraints, known, hessian=False)
-                if not abs(2 * (point.cost - fitted.solution.cost) - promised) < 0.1 * promised:
-                    break
-                gradient = objective.first_order(point, constraints, known, None, outer=False).gradient
-                step, change = self._step(constraints, x, gradient)
-                x, size = constraints.clip(x + step), float(step @ fitted.hessian @ step)
-                if size < 5e-3:  # the statistic is then off by about size ** 1.5 / 2
-                    return Held(2 * (point.cost + change - fitted.solution.cost), x)
-                if size > limit:
-                    break
+    def _starts(self, constraints: Constraints, modelled: Held, guess: Array | None) -> list[tuple[float, Array]]:
+        """Feasible starts with their statistics, the best first: any one of them may have landed somewhere silly."""
+        nearest = self._nearest(modelled.value)[0].x
+        first = nearest is self.origin.x and guess is None
+        proposals = [modelled.x if first else nearest if guess is None else guess, nearest]
+        if not first:
+            with contextlib.suppress(*_NO_PROPOSAL):
+                proposals.append(nearest + self._landscape.step(constraints, nearest, 0 * nearest)[0])
+        starts = [x for proposal in proposals if (x := self._feasible(constraints, proposal)) is not None]
+        if not starts:
+            starts = [self._on_edge_or_beyond(constraints, modelled.value, nearest)]
+        distinct = {x.tobytes(): x for x in starts}.values()
+        return sorted((self._defined(constraints, x, nearest) for x in distinct), key=lambda start: start[0])
+
+    def _defined(self, constraints: Constraints, x: Array, nearest: Array) -> tuple[float, Array]:
+        """A proposal that ends on a bound may need only a small retreat to be defined."""
+        if math.isinf(statistic := self._statistic_at(x)):
+            back = self._feasible(constraints, x + (nearest - x) / 10)
+            return (statistic, x) if back is None else (self._statistic_at(back), back)
+        return statistic, x
+
+    def _feasible(self, constraints: Constraints, x: Array) -> Array | None:
+        x = constraints.clip(x)
+        with contextlib.suppress(NumericalFailure):
+            return make_feasible(constraints, x, self._landscape.scales) if constraints.count else x
         return None
 
-    def _by_solver(self, constraints: Constraints, guess: Array) -> Held:
-        fitted = self._fitted
-        starts = [guess, constraints.clip(self._nearest(constraints.lower[self._place])[0].x)]
-        if (starts[0] == starts[1]).all():
-            starts.pop()
-        # An extrapolated start may have landed somewhere silly, so the better of the two goes first.
-        starts.sort(key=lambda x: fitted.problem.objective.evaluate(x).cost)
+    def _on_edge_or_beyond(self, constraints: Constraints, value: float, nearest: Array) -> Array:
+        """A start that the constraints alone lead to. Raises Unreachable if they end before the value."""
+        if not isinstance(self._path, Target):
+            return constraints.clip(nearest)
+        x = nearest_to_value(self._landscape, self._path, nearest, value)
+        if abs(self._path.value(x) - value) > 1e-6 * abs(value - self.origin.value):
+            raise Unreachable(self._path.value(x))
+        return constraints.clip(x)
+
+    def _by_quadratic_model(self, constraints: Constraints, modelled: Held, guess: Array | None) -> Held | None:
+        """Where the likelihood is as good as quadratic, a gradient or two replace a whole fit."""
+        fitted, landscape = self._fitted, self._landscape
+        objective, known, promised = fitted.problem.objective, fitted.iterate.derivatives, modelled.statistic
+        curved = ~constraints.is_linear
+        if not landscape.is_plain or math.isnan(promised) or constraints.equality[curved].any():
+            return None
+        straight = constraints.only(~curved) if curved.any() else constraints
+        x = modelled.x if guess is None else guess
+        with contextlib.suppress(NoRoom, *_NO_PROPOSAL):
+            for limit in (0.1, 0.0):
+                point = objective.look_ahead(x, straight, known, hessian=False)
+                if not abs(2 * (point.cost - fitted.solution.cost) - promised) <= 0.1 * promised:
+                    break
+                gradient = objective.first_order(point, straight, known, None, outer=False).gradient
+                step, change = landscape.step(straight, x, gradient)
+                x, size = constraints.clip(x + step), float(step @ landscape.metric @ step)
+                if size > max(limit, 5e-3) or (curved.any() and not (constraints.values(x)[curved] >= 0).all()):
+                    break
+                if size < 5e-3:  # the statistic is then off by about size ** 1.5 / 2
+                    return Held(modelled.value, 2 * (point.cost + change - fitted.solution.cost), x)
+        return None
+
+    def _roughly(self, constraints: Constraints, value: float, start: Array) -> Held | None:
+        found = refit(self._fitted, start, constraints, patience=_HASTY, rough=_ROUGH)
+        held = Held(value, 2 * (found.cost - self._fitted.solution.cost), found.x, rough=True)
+        done = found.code == Code.CONVERGED and _is_feasible(found, constraints)
+        if not self.hasty:
+            return held if done and self._roughness(constraints, found.x) < _SMOOTH else None
+        if done or _has_stalled(found, constraints):
+            return held
+        return held._replace(statistic=math.inf if found.code == Code.UNDEFINED_AT_START else math.nan)
+
+    def _by_solver(self, constraints: Constraints, value: float, starts: list[Array]) -> Held:
+        stalled: list[Held] = []
         codes = set()
         for start in starts:
-            found = refit(fitted, start, constraints)
-            statistic = 2 * (found.cost - fitted.solution.cost)
-            if found.stationary or found.verdict.flat or (statistic < 0 and found.iterate and found.iterate.feasible()):
-                return Held(statistic, found.x)
+            found = self._refit_where_smooth(constraints, start)
+            held = Held(value, 2 * (found.cost - self._fitted.solution.cost), found.x, solution=found)
+            if found.stationary or found.verdict.flat:
+                return min([held, *stalled], key=lambda one: one.statistic - _SMOOTH * one.converged)
+            if _has_stalled(found, constraints) or (held.statistic < 0 and _is_feasible(found, constraints)):
+                stalled.append(held._replace(converged=False))
             codes.add(found.code)
-        if Code.BAD_CONSTRAINTS in codes:
+        if stalled:
+            return min(stalled, key=lambda held: held.statistic)
+        if codes == {Code.BAD_CONSTRAINTS}:
             raise Unreachable
-        return Held(math.inf if codes == {Code.UNDEFINED_AT_START} else math.nan, guess)
+        return Held(value, math.inf if codes == {Code.UNDEFINED_AT_START} else math.nan, starts[0])
+
+    def _refit_where_smooth(self, constraints: Constraints, start: Array) -> Solution:
+        """A solver can climb rounding error, as where 1 / alpha grows huge. What leads there then stays put."""
+        fitted = self._fitted
+        found = refit(fitted, start, constraints, patience=_PATIENT)
+        if not math.isfinite(found.cost) or not (roughness := self._roughness(constraints, found.x)) > _SMOOTH:
+            return found
+        calm, culprits = fitted.solution.x, np.zeros(len(start), dtype=bool)
+        for axis in np.eye(len(start), dtype=bool)[constraints.free]:
+            culprits |= axis & (self._roughness(constraints, np.where(axis, calm, found.x)) < roughness / 3)
+        if not culprits.any():
+            return found
+        lower, upper = (np.where(culprits, calm, end) for end in (constraints.lower, constraints.upper))
+        return refit(fitted, start, constraints.with_bounds(lower, upper), patience=_PATIENT)
+
+    def _roughness(self, constraints: Constraints, x: Array) -> float:
+        """The rounding error of the statistic at x, from second differences over negligible steps."""
+        step = _JITTER * np.abs(x) * np.where(x + 4 * _JITTER * np.abs(x) > constraints.upper, -1.0, 1.0)
+        costs = self._fitted.problem.objective.costs(constraints.clip(x + np.outer(range(4), step)))
+        return 2 * float(np.nan_to_num(np.abs(np.diff(costs, 2)), posinf=0.0).max())
 
 
-def search_scales(fitted: Fitted, errors: Array | None) -> Array:
-    """A positive step for each parameter: its standard error without inequalities, where that means something."""
-    x, derivatives = fitted.solution.x, fitted.iterate.derivatives
-    guessed = derivatives.lengths / math.sqrt(max(derivatives.magnitude, 1.0))
-    scales = guessed if errors is None else np.where(errors > 0, errors, guessed)
-    return np.where(fitted.solution.undetermined, np.where(x != 0, np.abs(x) / 10, 1.0), scales)
+def _is_feasible(found: Solution, constraints: Constraints) -> bool:
+    return found.iterate is not None and found.iterate.feasible(constraints.values(found.x), 1e-7)
+
+
+def _has_stalled(found: Solution, constraints: Constraints) -> bool:
+    """Whether the solver could get no higher, though it could not prove a smooth maximum."""
+    gains = np.diff([step.loglik for step in found.history[-4:]])
+    levelled = len(gains) > 0 and float(np.abs(gains).max()) < _SMOOTH
+    return (found.code == Code.LINE_SEARCH_FAILED or levelled) and _is_feasible(found, constraints)

@@ -10,6 +10,7 @@ from scipy import special
 from cml.arrays import Array
 from cml.errors import InputError
 from cml.inference.grid import grid_spacing, per_parameter
+from cml.inference.resampling.partial import columns
 from cml.settings import Settings
 
 
@@ -45,9 +46,10 @@ class Histograms(NamedTuple):
 
 def densities(draws: Array, places: Sequence[int], settings: Settings) -> Densities:
     count, chosen = draws.shape[1], draws[:, list(places)]
-    ranges = np.column_stack([draws.min(axis=0), draws.max(axis=0)])
+    ranges = np.column_stack([np.fmin.reduce(draws), np.fmax.reduce(draws)])
+    _require_draws(chosen)
     ends, limits = (
-        per_parameter(ranges if value is None else value, label, places, count, 2)
+        per_parameter(np.nan_to_num(ranges) if value is None else value, label, places, count, 2)
         for label, value in (("end_points", settings.end_points), ("truncate", settings.truncate))
     )
     widths = per_parameter(0.0 if settings.smoothing is None else settings.smoothing, "smoothing", places, count).copy()
@@ -59,7 +61,7 @@ def densities(draws: Array, places: Sequence[int], settings: Settings) -> Densit
         raise InputError('truncate belongs to kernel="tnormal"')
     points = np.linspace(ends[:, 0], ends[:, 1], settings.num_points)
     heights = np.full_like(points, np.nan)
-    for column, values in enumerate(chosen.T):
+    for column, values in enumerate(columns(chosen)):
         kernel, variance = _KERNELS[names[kernels[column]]]
         widths[column] = width = widths[column] or _silverman(values) / math.sqrt(variance)
         if not width:
@@ -83,12 +85,20 @@ def _silverman(values: Array) -> float:
 
 
 def histograms(draws: Array, places: Sequence[int], estimates: Array, settings: Settings) -> Histograms:
-    spreads = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0, ddof=1), 1.0)
+    _require_draws(draws[:, list(places)])
+    spreads = np.array([own.std(ddof=1) if len(own) and np.ptp(own) else 1.0 for own in columns(draws)])
     centres, increments = grid_spacing(settings, estimates, spreads, places)
     cuts = centres + increments * (np.arange(1, settings.num_cat + 1) - settings.num_cat / 2)[:, None]
     found = categories(draws[:, list(places)], cuts)
-    return Histograms(np.array([np.bincount(column, minlength=len(cuts)) for column in found.T]).T, cuts)
+    return Histograms(np.array([np.bincount(column[column >= 0], minlength=len(cuts)) for column in found.T]).T, cuts)
+
+
+def _require_draws(draws: Array) -> None:
+    if (np.isfinite(draws).sum(axis=0) < 2).any():
+        raise InputError("there are too few draws of some of these parameters; select the others")
 
 
 def categories(draws: Array, cuts: Array) -> Array:
-    return np.column_stack([np.searchsorted(edges[:-1], values) for edges, values in zip(cuts.T, draws.T, strict=True)])
+    """-1 where a draw is missing."""
+    found = [np.searchsorted(edges[:-1], values) for edges, values in zip(cuts.T, draws.T, strict=True)]
+    return np.where(np.isnan(draws), -1, np.column_stack(found))

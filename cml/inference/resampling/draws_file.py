@@ -32,6 +32,13 @@ def holds_draws(path: str | os.PathLike[str]) -> bool:
     return False
 
 
+def saved_header(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Empty if there is none to be had; opening the file then says why."""
+    with contextlib.suppress(OSError, ValueError, RecursionError), open(path, "rb") as stream:
+        return dict(json.loads(stream.readline())) if holds_draws(path) else {}
+    return {}
+
+
 def read_draws(path: str | os.PathLike[str]) -> Saved:
     if not holds_draws(path):
         raise InputError(f"{os.fspath(path)!r} is not a file of draws, and has been left as it is", Code.BAD_DATA_SET)
@@ -49,12 +56,14 @@ def read_draws(path: str | os.PathLike[str]) -> Saved:
         for number, line in enumerate(lines[1:], 1):  # noqa: B007 - the error below names the line
             record = json.loads(line) if line.strip() else None
             if record and "posterior" in record:
-                posterior = np.array(record["posterior"], dtype=float).reshape(-1, size)
+                posterior = np.array(record["posterior"] + record.get("more", []), dtype=float).reshape(-1, size)
             elif record:
                 if record["replicate"] != len(replicates):
                     raise ValueError("replicates are out of order")
                 x, g = (np.array(record[key], dtype=float).reshape(size) for key in ("x", "g"))
-                replicates.append(Replicate(int(record["retcode"]), float(np.array(record["f"], dtype=float)), x, g))
+                f, lacking = float(np.array(record["f"], dtype=float)), record.get("undetermined")
+                undetermined = None if lacking is None else tuple(map(int, lacking))
+                replicates.append(Replicate(int(record["retcode"]), f, x, g, undetermined))
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, IndexError, RecursionError) as error:
@@ -79,12 +88,13 @@ class DrawsWriter:
                     "x": _plain(one.x),
                     "g": _plain(one.g),
                 }
+                | ({} if one.undetermined is None else {"undetermined": one.undetermined})
                 for number, one in enumerate(replicates, first)
             ]
         )
 
-    def add_posterior(self, draws: Array) -> None:
-        self._append([{"posterior": draws.tolist()}])
+    def add_posterior(self, sample: Array, count: int) -> None:
+        self._append([{"posterior": sample[:count].tolist(), "more": sample[count:].tolist()}])
 
     def _append(self, records: list[dict[str, Any]]) -> None:
         self._stream.write("".join(json.dumps(record) + "\n" for record in records).encode())

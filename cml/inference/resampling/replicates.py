@@ -1,7 +1,7 @@
 """Refits under random weights. Replicate r depends on the seed and on r alone, never on who computes it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,20 @@ class Replicate(NamedTuple):
     f: float  # the mean log-likelihood under the replicate's weights
     x: Array
     g: Array
+    undetermined: tuple[int, ...] | None = None  # after code 20: which estimates are not finite or not unique
+
+    @property
+    def estimates(self) -> Array:
+        """NaN for each parameter that the replicate does not determine."""
+        if self.retcode and self.undetermined is None:
+            return self.x * np.nan
+        return np.where(np.isin(np.arange(len(self.x)), self.undetermined or ()), np.nan, self.x)
+
+
+def determined(replicates: Sequence[Replicate], size: int) -> Array:
+    """The estimates of the replicates that determine any parameter."""
+    estimates = np.reshape([one.estimates for one in replicates], (-1, size))
+    return estimates[np.isfinite(estimates).any(axis=1)]
 
 
 class Scheme(NamedTuple):
@@ -28,13 +42,17 @@ class Scheme(NamedTuple):
     seed: int
     exponent: float | None
     clusters: Array | None
+    scaled: bool = False  # whether the rows' own weights scale them, and do not repeat them
 
     def weights(self, number: int, base: Array | None, count: int) -> Array:
         random = np.random.default_rng([self.seed, number])
         if self.clusters is not None:
             factors = self._draw(random, None, int(self.clusters.max()) + 1)[self.clusters]
-            return factors if base is None else factors * base
-        return self._draw(random, base, count)
+        elif self.scaled:
+            factors = self._draw(random, None, count)
+        else:
+            return self._draw(random, base, count)
+        return factors if base is None else factors * base
 
     def _draw(self, random: np.random.Generator, base: Array | None, count: int) -> Array:
         """A row of frequency w is resampled like w rows."""
@@ -87,6 +105,14 @@ class Replicator:
         for first, batch in zip(firsts, batches, strict=True):
             yield batch[max(begin - first, 0) : end - first]
 
+    def complete(self, saved: list[Replicate]) -> None:
+        """Refit those saved replicates whose file does not say which parameters they left undetermined."""
+        rows = self._fitted.problem.objective.rows
+        for number, one in enumerate(saved):
+            if one.retcode == Code.SINGULAR_HESSIAN and one.undetermined is None:
+                again = refit_weighted(self._fitted, self._scheme.weights(number, rows.weights, rows.count) * 1.0)
+                saved[number] = again if again.retcode == one.retcode else one
+
     def _batch(self, first: int) -> list[Replicate]:
         rows = self._fitted.problem.objective.rows
         numbers = range(first, first + (self._batched.size if self._batched else 1))
@@ -105,4 +131,7 @@ def refit_weighted(fitted: Fitted, weights: Array) -> Replicate:
     if not total:
         return Replicate(Code.BAD_WEIGHTS, math.nan, x * np.nan, x * np.nan)
     found = refit(fitted, x, objective=objective.on_rows(objective.rows.with_weights(weights)))
-    return Replicate(int(found.code), -found.cost / total, found.x, found.gradient / total)
+    undetermined = None
+    if found.code == Code.SINGULAR_HESSIAN:  # short of a stationary point, no estimate can be trusted
+        undetermined = tuple(np.flatnonzero(found.undetermined | (not found.stationary)).tolist())
+    return Replicate(int(found.code), -found.cost / total, found.x, found.gradient / total, undetermined)

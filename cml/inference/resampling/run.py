@@ -1,31 +1,28 @@
 """The bootstrap and the weighted likelihood bootstrap, from a fit to its draws."""
 
 import contextlib
-import hashlib
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array
-from cml.data.rows import Block
 from cml.data.streaming import NEEDS_MEMORY
 from cml.errors import MEANINGS, Code, InputError, listing, warn
-from cml.inference.covariance.kinds import Covariance
+from cml.inference.covariance.choice import warn_of_fractional_frequencies
 from cml.inference.covariance.score_variance import cluster_codes
-from cml.inference.fitted import Fitted
-from cml.inference.inversion.local import LocalModel, local_model
-from cml.inference.inversion.profiler import search_scales
-from cml.inference.resampling.draws_file import open_draws
-from cml.inference.resampling.importance import Posterior, posterior_sample
-from cml.inference.resampling.replicates import Replicate, Replicator, Scheme
+from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.local import model_of
+from cml.inference.resampling.draws_file import open_draws, saved_header
+from cml.inference.resampling.header import describe_run
+from cml.inference.resampling.posterior import Posterior, check_prior, posterior_sample
+from cml.inference.resampling.replicates import Replicate, Replicator, Scheme, determined
+from cml.problem.parameters import Names
 from cml.settings import Settings
 
 _NEAR = 2.0  # standard errors from a boundary
-_SMALL_ESS = 50
 
 
 @dataclass(frozen=True)
@@ -39,29 +36,23 @@ class Resampled:
         return [one for one in self.replicates if one.retcode == 0]
 
 
-def resample(fitted: Fitted, settings: Settings, bayes: bool, advance: Callable[[int], Any]) -> Resampled:
+def resample(landscape: Landscape, settings: Settings, bayes: bool, advance: Callable[[int], Any]) -> Resampled:
     """``advance`` hears of each number of replicates finished."""
+    fitted, deadline = landscape.fitted, time.monotonic() + 60 * settings.max_time
     fitted.need_observations("resampling")
     if not fitted.problem.objective.rows.in_memory:
         raise InputError(NEEDS_MEMORY.format("resampling"))
-    deadline = time.monotonic() + 60 * settings.max_time
-    rows, model = fitted.problem.objective.rows, local_model(fitted, Covariance(fitted, Settings()))
-    if bayes and (model is None or settings.cluster is not None or fitted.solution.verdict.flat):
-        raise InputError("the posterior needs independent rows (no cluster) and a maximum that is finite and unique")
-    if not bayes and model is not None and (near := model.boundaries_within(_NEAR)):
-        warn(
-            f"the estimate is on or near the boundary of {listing(near)}, where the bootstrap is inconsistent. "
-            'Prefer conf_int("lr")'
-        )
-    clusters = None if settings.cluster is None else cluster_codes(settings.cluster, fitted.data, settings, rows.count)
-    scheme = Scheme(settings.state, settings.bayes_alpha if bayes else None, clusters)
-    saving = open_draws(settings.boot_fname, _header(fitted, scheme, model)) if settings.boot_fname else None
+    (_check_posterior if bayes else _check_bootstrap)(landscape, settings)
+    saved = saved_header(settings.boot_fname) if settings.boot_fname else {}
+    scheme = _choose_scheme(landscape, settings, bayes, saved)
+    saving = open_draws(settings.boot_fname, describe_run(landscape, scheme, saved)) if settings.boot_fname else None
     with saving or contextlib.nullcontext() as writer:
-        replicates = writer.saved[: settings.num_sample] if writer else []
+        replicates, replicator = writer.saved[: settings.num_sample] if writer else [], Replicator(fitted, scheme)
         advance(len(replicates))
         stopped = Code.CONVERGED
         try:
-            for batch in Replicator(fitted, scheme).run(len(replicates), settings.num_sample, settings.threads):
+            replicator.complete(replicates)
+            for batch in replicator.run(len(replicates), settings.num_sample, settings.threads):
                 if writer:
                     writer.add(len(replicates), batch)
                 replicates += batch
@@ -70,19 +61,52 @@ def resample(fitted: Fitted, settings: Settings, bayes: bool, advance: Callable[
                     stopped = Code.MAX_TIME
                     break
         except KeyboardInterrupt:
-            stopped = Code.FORCED_EXIT
+            stopped, deadline = Code.FORCED_EXIT, 0.0
         found = Resampled(replicates, stopped)
-        if bayes and model is not None and len(found.converged) > 1:
-            raw = np.array([one.x for one in found.converged])
-            posterior = posterior_sample(fitted, model, raw, settings.prior_proc, settings.state)
-            found = Resampled(replicates, stopped, posterior)
-            if writer:
-                writer.add_posterior(posterior.draws)
-    _warn_of_losses(found, settings.num_sample)
+        if bayes and len(raw := np.array([one.x for one in found.converged])) > 1:
+            try:
+                found = replace(found, posterior=posterior_sample(landscape, raw, settings, deadline))
+            except KeyboardInterrupt:
+                found = replace(found, stopped=Code.FORCED_EXIT)
+        if writer and found.posterior:
+            writer.add_posterior(found.posterior.sample, len(found.converged))
+    _warn_of_losses(found, settings.num_sample, fitted.problem.names)
     return found
 
 
-def _warn_of_losses(found: Resampled, wanted: int) -> None:
+def _check_posterior(landscape: Landscape, settings: Settings) -> None:
+    check_prior(settings)
+    if settings.cluster is not None or settings.weight_type == "sampling" or landscape.fitted.solution.verdict.flat:
+        raise InputError(
+            "the posterior needs independent rows (no cluster and no sampling weights), and a maximum that is finite "
+            "and unique"
+        )
+
+
+def _check_bootstrap(landscape: Landscape, settings: Settings) -> None:
+    fitted = landscape.fitted
+    model = landscape.model or model_of(fitted, np.diag(landscape.scales**2 * fitted.problem.constraints.free))
+    if len(near := model.sources[model.feasible.offsets < _NEAR]):
+        warn(
+            f"the estimate is on or near the boundary of {listing(np.array(model.labels)[near])}, where the bootstrap "
+            'is inconsistent. Prefer conf_int("lr")'
+        )
+    if settings.cluster is None:
+        warn_of_fractional_frequencies("bootstrap", fitted.problem, settings)
+
+
+def _choose_scheme(landscape: Landscape, settings: Settings, bayes: bool, saved: dict[str, Any]) -> Scheme:
+    fitted = landscape.fitted
+    count = fitted.problem.objective.rows.count
+    clusters = None if settings.cluster is None else cluster_codes(settings.cluster, fitted.data, settings, count)
+    scaled = not settings._weights_repeat_rows and clusters is None
+    if scaled and saved and not saved.get("scaled") and settings.weight_type != "sampling":
+        warn(f"this file resampled {settings.weight_type} weights as frequencies, and goes on so; a new one would not")
+        scaled = False
+    return Scheme(settings.state, settings.bayes_alpha if bayes else None, clusters, scaled)
+
+
+def _warn_of_losses(found: Resampled, wanted: int, names: Names) -> None:
     done = len(found.replicates)
     if found.stopped:
         warn(f"resampling stopped after {done} of {wanted} replicates: {MEANINGS[found.stopped]}")
@@ -91,45 +115,13 @@ def _warn_of_losses(found: Resampled, wanted: int) -> None:
             f"{count} with {'no finite, unique estimate' if code == Code.SINGULAR_HESSIAN else f'code {code}'}"
             for code, count in codes.most_common()
         )
-        warn(f"{codes.total()} of {done} replicates failed and are left out ({reasons}), so the rest may mislead")
-    if found.posterior and found.posterior.ess < max(_SMALL_ESS, 0.1 * done):
+        message = f"{codes.total()} of {done} replicates failed and are left out of draws ({reasons})"
+        lacking: Any = np.isnan(determined(found.replicates, len(names)))
+        if not found.posterior and (partly := int(lacking.any(axis=1).sum())):
+            message += f". {partly} of them lack only some of {names.pick(lacking.any(axis=0))}, and count for the rest"
+        warn(f"{message}. What rests on a part of the replicates may mislead")
+    if found.posterior and found.posterior.doubts:
         warn(
-            f"the effective sample size is only {found.posterior.ess:.0f}, so the posterior sample is unreliable. "
-            "Raise num_sample, or raise bayes_alpha if the prior is far from the likelihood"
+            f"the posterior sample is unreliable: {'; '.join(found.posterior.doubts)}. "
+            "A flat prior may leave the posterior improper: try a proper prior, or bounds"
         )
-
-
-def _header(fitted: Fitted, scheme: Scheme, model: LocalModel | None) -> dict[str, Any]:
-    """What must be the same for saved draws to belong to this run."""
-    problem, x = fitted.problem, fitted.solution.x
-    constraints, rows = problem.constraints, problem.objective.rows
-
-    def by_position(block: Block) -> tuple[float]:
-        # Uneven factors make the sum depend on the order of the rows, as the draws do.
-        factors = 1 + np.arange(block.rows.start, block.rows.stop) * 0.6180339887498949 % 1
-        return (float(block.weigh(problem.objective.block_values(x, block)) @ factors),)
-
-    with np.errstate(all="ignore"):
-        scales = search_scales(fitted, None if model is None else model.errors)
-        curved = np.nan_to_num(constraints.values(constraints.clip(x + scales))[~constraints.is_linear])
-        signature = [fitted.solution.cost, rows.total(by_position)[0], *curved]
-    return {
-        "method": "bootstrap" if scheme.exponent is None else "bayes",
-        "names": list(problem.names),
-        "state": scheme.seed,
-        "bayes_alpha": scheme.exponent,
-        "rows": rows.count,
-        "weight": _digest(rows.weights),
-        "cluster": _digest(scheme.clusters),
-        "constraints": _digest(
-            constraints.lower, constraints.upper, constraints.matrix, constraints.targets, constraints.equality
-        ),
-        "estimate": x.tolist(),
-        "scale": scales.tolist(),
-        "signature": [float(value) for value in signature],
-    }
-
-
-def _digest(*arrays: Array | None) -> str | None:
-    parts = [(np.asarray(array, dtype="<f8") + 0.0).tobytes() for array in arrays if array is not None]
-    return hashlib.sha256(b"|".join(parts)).hexdigest() if parts else None

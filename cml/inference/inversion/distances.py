@@ -1,0 +1,88 @@
+"""Boundaries at the distances that the likelihood itself gives them.
+
+The quadratic model may see a scale's bound at 0 two standard errors away, though the likelihood never comes near it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.local import LocalModel
+from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice, parallel
+from cml.inference.inversion.profiler import BetterMaximum, Held, Profiler
+from cml.inference.inversion.targets import Target
+from cml.inference.inversion.walk import End, Walk
+from cml.optimize.qp import Infeasible, QPFailure
+
+_WORTH_MEASURING = 8.0  # standard errors away by the model
+VANISHED = 5.0  # the root of the true statistic beyond which a boundary changes no cut-off
+_REMOTE = 5.0  # times further from the estimates than the model would go, plus one: the ridge has left its tangent
+_SWEEPS = 3
+
+
+class Measured(NamedTuple):
+    """A ``remote`` boundary is reached only as other parameters run far off, so it has a distance but no direction."""
+
+    polyhedron: Polyhedron
+    remote: Array
+
+    def seen_along(self, axis: Array) -> Polyhedron:
+        return self.polyhedron[~self.remote | parallel(self.polyhedron.rows, axis)]
+
+
+def measured_boundaries(landscape: Landscape, model: LocalModel) -> Measured:
+    """The boundaries at the estimates, and the others where the model falls as far as the true profile does."""
+    feasible, statistics = model.feasible, {}
+    remote = np.zeros(len(feasible), dtype=bool)
+    for row in _candidates(model):
+        if held := _on_boundary(landscape, model, int(model.sources[row])):
+            statistics[row] = held.statistic
+            remote[row] = np.linalg.norm(model.whitened(held.x[None])) > _REMOTE * (1 + math.sqrt(held.statistic))
+    offsets = np.where(feasible.offsets < TOUCHING, feasible.offsets, np.inf)
+    # One boundary may bar the way to another, so each is placed again once the rest are.
+    for _ in range(_SWEEPS if len(statistics) > 1 else 1):
+        for row, statistic in statistics.items():
+            offsets[row] = np.inf
+            others = Polyhedron.of_inequalities(feasible.rows, offsets)[np.isfinite(offsets)]
+            offsets[row] = distance_at(others, model.centre, feasible.rows[row], statistic)
+    kept = np.isfinite(offsets)
+    return Measured(Polyhedron.of_inequalities(feasible.rows, offsets)[kept], remote[kept])
+
+
+def distance_at(others: Polyhedron, centre: Array, row: Array, statistic: float) -> float:
+    """The offset at which a boundary has this statistic in the model."""
+    return max(-float(row @ Slice(others, centre, -row).point_at(statistic)[0]), 0.0)
+
+
+def _candidates(model: LocalModel) -> list[int]:
+    """The near boundaries, without repeats and without those that others hide."""
+    feasible, found = model.feasible, []
+    near = np.flatnonzero((feasible.offsets >= TOUCHING) & (feasible.offsets < _WORTH_MEASURING))
+    keys = np.column_stack([feasible.rows, feasible.offsets])[near].round(9)
+    for row in near[np.sort(np.unique(keys, axis=0, return_index=True)[1])].tolist():
+        try:
+            statistic = Slice(feasible, model.centre, -feasible.rows[row]).statistic(feasible.offsets[row])
+        except (Infeasible, QPFailure):
+            continue
+        found += [row] * (statistic < _WORTH_MEASURING**2)
+    return found
+
+
+def _on_boundary(landscape: Landscape, model: LocalModel, source: int) -> Held | None:
+    """The best fit there; None where the profile does not get there within reason."""
+    given = model.constraints
+    if source < given.count:
+        target, side, bound = Target.row_of(given, source), -1, 0.0
+    else:
+        upper, place = divmod(source - given.count, len(model.x))
+        target, side = Target.parameter(place, model.names, given), 1 if upper else -1
+        bound = target.bound(side)
+    walk = Walk(Profiler(landscape, target, rough=True, hasty=True), side * landscape.scale_of(target), bound)
+    try:
+        end = walk.onward(walk.distance_of(bound), VANISHED)
+    except BetterMaximum:  # such as the spike of a mixture, at a variance of 0
+        return None
+    return walk.stops[-1].held if end == End.ARRIVED and walk.statistic_at_end < math.inf else None

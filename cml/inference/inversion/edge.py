@@ -1,0 +1,52 @@
+"""How far the constraints let a function of the parameters go. The likelihood is never called."""
+
+import numpy as np
+
+from cml.arrays import EPS, Array
+from cml.data.rows import Block
+from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.targets import Target
+from cml.inference.refit import quietly
+from cml.problem.objective import Derivatives, Point, without_fixed
+from cml.problem.problem import Problem
+from cml.problem.quadratic import QuadraticObjective
+from cml.problem.stencil import Region
+from cml.settings import Settings
+
+_ANCHOR = 1e-9  # the pull back to the start, which only makes the answer unique
+
+
+class _Pull(QuadraticObjective):
+    """Half the squared distance of the function from a value, in units of its distance at the start."""
+
+    def __init__(self, landscape: Landscape, target: Target, start: Array, value: float) -> None:
+        unit = abs(value - target.value(start)) or 1.0
+        reach = max(unit / (landscape.scale_of(target) or unit), 1.0)
+        super().__init__(start, np.diag(_ANCHOR / (reach * landscape.scales) ** 2))
+        self._target, self._value, self._unit, self._sizes = target, value, unit, landscape.sizes
+
+    def _miss(self, x: Array) -> float:
+        return (self._target.value(x) - self._value) / self._unit
+
+    def block_values(self, x: Array, block: Block) -> Array:
+        return super().block_values(x, block) - self._miss(x) ** 2 / 2
+
+    def second_order(
+        self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
+    ) -> Derivatives:
+        x, miss = point.x, self._miss(point.x)
+        slopes = self._target.gradient(x, self._sizes) / self._unit
+        gradient = self._hessian @ (x - self._centre) + miss * slopes
+        hessian = self._hessian + np.outer(slopes, slopes) + miss / self._unit * self._target.curvature(x, self._sizes)
+        noise = 4 * EPS * (1 + float(np.abs(slopes * x).sum()))
+        found = Derivatives(gradient, self._sizes, 1.0, 1e-12, noise, None, hessian, 0 * hessian, True)
+        return without_fixed(found, region)
+
+
+def nearest_to_value(landscape: Landscape, target: Target, start: Array, value: float) -> Array:
+    """The feasible point at which the function is nearest to a value, searching from a feasible start."""
+    problem = landscape.fitted.problem
+    pull = Problem(_Pull(landscape, target, start, value), problem.constraints, start, problem.names)
+    found = quietly(pull, Settings(max_iters=100, dir_tol=1e-7))
+    feasible = found.iterate is not None and found.iterate.feasible(problem.constraints.values(found.x))
+    return found.x if feasible and np.isfinite(found.cost) else start

@@ -1,0 +1,97 @@
+"""What every profile of one fit shares: the parameters' scales, and a quadratic model that proposes steps."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.inference.covariance.kinds import Covariance
+from cml.inference.fitted import Fitted
+from cml.inference.inversion.local import LocalModel, local_model
+from cml.inference.inversion.targets import Target
+from cml.optimize.convexify import convexify
+from cml.optimize.linear_algebra import cholesky
+from cml.optimize.qp import QPSolver, QuadraticProgram, WorkingSet
+from cml.problem.constraints import Constraints
+
+
+class Landscape:
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted = fitted
+
+    @cached_property
+    def model(self) -> LocalModel | None:
+        """The likelihood's own normal approximation."""
+        return local_model(self.fitted, Covariance(self.fitted), curved=True)
+
+    @cached_property
+    def scales(self) -> Array:
+        """A positive step for each parameter: its standard error without inequalities, where that means something."""
+        solution, derivatives = self.fitted.solution, self.fitted.iterate.derivatives
+        if self.model is not None:
+            errors = self.model.errors
+        else:
+            held = Covariance(self.fitted).held_bread[0]
+            errors = np.zeros(len(solution.x)) if held is None else np.sqrt(held.diagonal())
+        scales = np.where(errors > 0, errors, derivatives.lengths / math.sqrt(max(derivatives.magnitude, 1.0)))
+        return np.where(solution.undetermined, np.where(solution.x != 0, np.abs(solution.x) / 10, 1.0), scales)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.maximum(np.abs(self.fitted.solution.x), self.scales)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the Hessian is positive definite, and no curved constraint bends the profiles."""
+        fitted, constraints = self.fitted, self.fitted.problem.constraints
+        if fitted.solution.verdict.flat or fitted.active[0][~constraints.is_linear].any():
+            return False
+        return cholesky(fitted.hessian + np.diag(~constraints.free)) is not None
+
+    @cached_property
+    def metric(self) -> Array:
+        """The Hessian, or a positive definite matrix that agrees with it along the active constraints."""
+        fitted, solution = self.fitted, self.fitted.solution
+        if self.is_plain:
+            return fitted.hessian + np.diag(~fitted.problem.constraints.free)
+        assert solution.lagrangian_hessian is not None
+        matrix = solution.lagrangian_hessian + np.diag(solution.undetermined * 1e-2 / self.scales**2)
+        working = WorkingSet(fitted.active[0], np.sign(solution.bound_multipliers))
+        return convexify(matrix, fitted.iterate, working, 1.0)[0]
+
+    def step(self, constraints: Constraints, x: Array, gradient: Array) -> tuple[Array, float]:
+        """The model's step from x, and the change of the cost that it promises. Raises Infeasible or QPFailure."""
+        metric, loose = self.metric, constraints.free
+        if not constraints.count:  # usually only the held parameter binds, and one solve will do
+            step = np.where(loose, 0.0, constraints.lower - x)
+            reduced = np.where(np.outer(loose, loose), metric, np.diag(~loose))
+            step -= np.linalg.solve(reduced, np.where(loose, gradient + metric @ step, 0.0))
+            if (constraints.clip(x + step) == x + step)[loose].all():
+                return step, float(gradient @ step + step @ metric @ step / 2)
+        given, values = self.fitted.problem.constraints, constraints.values(x)
+        # A held parameter has yet to move, so its column of the Jacobian counts.
+        rows = constraints.with_bounds(given.lower, given.upper).jacobian(x, values, self.sizes)
+        program = QuadraticProgram(
+            metric, gradient, rows, values, constraints.equality, constraints.lower - x, constraints.upper - x
+        )
+        step = QPSolver("daqp").solve(program, self._factor).step
+        return step, float(gradient @ step + step @ metric @ step / 2)
+
+    @cached_property
+    def _factor(self) -> Array | None:
+        return cholesky(self.metric, 0.0)
+
+    def scale_of(self, target: Target) -> float:
+        """About how far a function moves when the parameters move by a standard error; 0 for a constant."""
+        x = self.fitted.solution.x
+        gradient = target.gradient(x, self.sizes)
+        regular = self.model is not None and not gradient[self.fitted.solution.undetermined].any()
+        if self.model is not None and regular and target.is_linear:
+            return float(self.model.axes(gradient[None])[1][0])
+        rough = float(np.linalg.norm(gradient * self.scales))
+        if target.is_linear:
+            return rough
+        bend = float(np.abs(target.curvature(x, self.sizes) * np.outer(self.scales, self.scales)).max()) / 2
+        error = float(self.model.axes(gradient[None])[1][0]) if self.model is not None and regular else rough
+        return bend if rough < 1e-2 * bend else error or rough  # at a turning point, only the curvature tells

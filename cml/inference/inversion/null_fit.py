@@ -1,0 +1,55 @@
+"""The fit under a null hypothesis. It is walked to, as a profile is, so that it stays on the estimates' ridge."""
+
+import contextlib
+import math
+
+from cml.arrays import Array
+from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.profiler import Held, Profiler, Unreachable
+from cml.inference.inversion.targets import Approach, Target
+from cml.inference.inversion.walk import End, Walk
+from cml.problem.constraints import Constraints
+
+_ON_BOUND = 1e-9  # standard errors beyond a bound that are only rounding
+
+
+def fit_at_value(landscape: Landscape, target: Target, value: float) -> Held:
+    """Raises Unreachable or BetterMaximum. The statistic is NaN if every solve fails."""
+    profiler, scale = Profiler(landscape, target, rough=True), landscape.scale_of(target)
+    side = 1 if value > profiler.origin.value else -1
+    if not scale or side * (value - target.bound(side)) > _ON_BOUND * scale:
+        raise Unreachable
+    return _arrive(landscape, profiler, Walk(profiler, side * scale, target.bound(side)), value)
+
+
+def fit_under(landscape: Landscape, claim: Constraints) -> Held:
+    """The same for several rows, or for inequalities."""
+    profiler = Profiler(landscape, Approach(claim, landscape.fitted.solution.x), rough=True)
+    length = math.sqrt(profiler.modelled(1.0).statistic)
+    return _arrive(landscape, profiler, Walk(profiler, 1 / length if length > 1 else 1.0, 1.0), 1.0)
+
+
+def _arrive(landscape: Landscape, profiler: Profiler, walk: Walk, value: float) -> Held:
+    fitted = landscape.fitted
+    end = walk.onward(walk.distance_of(value))
+    last = walk.stops[-1].held
+    if end == End.ARRIVED:
+        if (statistic := walk.statistic_at_end) != last.statistic or last.value != walk.value_at(
+            walk.distance_of(value)
+        ):
+            return last._replace(statistic=statistic)  # the likelihood is undefined at the value, or jumps there
+        return profiler.challenged(last, from_afar=not walk.has_leapt)
+    # The null may lie beyond a pole, or in another part of a feasible set that is not convex.
+    if held := _lowest(profiler, value, [last.x, fitted.solution.x, fitted.problem.start]):
+        return held
+    if end == End.EDGE:
+        raise Unreachable(walk.edge)
+    return profiler.solved_from(value, [last.x])
+
+
+def _lowest(profiler: Profiler, value: float, starts: list[Array]) -> Held | None:
+    found = []
+    for start in {start.tobytes(): start for start in starts}.values():
+        with contextlib.suppress(Unreachable):
+            found.append(profiler.solved_from(value, [start]))
+    return min((held for held in found if held.statistic < math.inf), key=lambda held: held.statistic, default=None)

@@ -1,0 +1,118 @@
+"""Polyhedra in whitened coordinates, where a squared distance is a chi-square statistic."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.optimize.qp import QuadraticProgram, solve_unit_scale
+
+TOUCHING = 1e-5  # standard errors from a boundary
+_ROUNDING = 1e-12
+_UNCORRELATED = 1e-6
+_FARTHEST_PULL = 1e7  # standard errors; a projection from further away has no digits left
+
+
+@dataclass(frozen=True)
+class Polyhedron:
+    """``rows @ w + offsets`` is 0 where ``equality`` holds, and at least 0 elsewhere. Rows have length 1."""
+
+    rows: Array
+    offsets: Array
+    equality: Array
+
+    @classmethod
+    def of_inequalities(cls, rows: Array, offsets: Array) -> "Polyhedron":
+        return cls(rows, offsets, np.zeros(len(offsets), dtype=bool))
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def __and__(self, other: "Polyhedron") -> "Polyhedron":
+        offsets, equality = np.append(self.offsets, other.offsets), np.append(self.equality, other.equality)
+        return Polyhedron(np.vstack([self.rows, other.rows]), offsets, equality)
+
+    def __getitem__(self, chosen: Array) -> "Polyhedron":
+        return Polyhedron(self.rows[chosen], self.offsets[chosen], self.equality[chosen])
+
+    def slacks(self, points: Array) -> Array:
+        return points @ self.rows.T + self.offsets
+
+    def project(self, point: Array) -> Array:
+        """The nearest point. Raises Infeasible if there is none. Rows take part only once they are broken."""
+        slacks, step = self.slacks(point), np.zeros(len(point))
+        chosen, broken = np.zeros(len(self), dtype=bool), self.equality | (slacks < -_ROUNDING)
+        while broken.any():
+            chosen = chosen | broken
+            step = _shortest_step(self.rows[chosen], slacks[chosen], self.equality[chosen])
+            broken = ~chosen & (slacks + self.rows @ step < -_ROUNDING)
+        return point + step
+
+    def squared_distance(self, point: Array) -> float:
+        return float(((self.project(point) - point) ** 2).sum())
+
+
+def _shortest_step(rows: Array, slacks: Array, equality: Array) -> Array:
+    if len(rows) == 1:
+        return -slacks[0] * rows[0]
+    basis = np.linalg.qr(rows.T)[0] if len(rows) < rows.shape[1] else np.eye(rows.shape[1])
+    size, unit = basis.shape[1], float(np.abs(slacks).max()) or 1.0
+    unbounded = np.full(size, np.inf)
+    program = QuadraticProgram(
+        np.eye(size), np.zeros(size), rows @ basis, slacks / unit, equality, -unbounded, unbounded
+    )
+    return basis @ solve_unit_scale(program) * unit
+
+
+def parallel(rows: Array, axis: Array) -> Array:
+    return np.abs(rows @ axis) > 1 - 1e-9
+
+
+def linked(rows: Array, others: Array) -> Array:
+    """Which rows correlate with the others, directly or through each other. The rest change nothing."""
+    found = np.zeros(len(rows), dtype=bool)
+    while (new := ~found & (np.abs(rows @ others.T) > _UNCORRELATED).any(axis=1)).any():
+        found, others = found | new, rows[new]
+    return found
+
+
+class Slice:
+    """The profile along a unit ``axis`` of a normal mean in a polyhedron, when ``centre`` is observed."""
+
+    def __init__(self, feasible: Polyhedron, centre: Array, axis: Array) -> None:
+        self.feasible = feasible
+        self.centre = centre
+        self.axis = axis
+        self.best = feasible.project(centre)
+
+    def rise(self, point: Array) -> float:
+        """How much further a point is from the centre than the best feasible one, in squares."""
+        return max(float((point - self.best) @ (point + self.best - 2 * self.centre)), 0.0)
+
+    def statistic(self, level: float) -> float:
+        """Raises Infeasible where the polyhedron does not reach the level."""
+        plane = Polyhedron(self.axis[None], np.array([-level]), np.ones(1, dtype=bool))
+        return self.rise((self.feasible & plane).project(self.centre))
+
+    def point_at(self, statistic: float) -> tuple[Array, bool]:
+        """The furthest point along the axis within this statistic, and whether the polyhedron ends before that."""
+
+        def pulled(pull: float) -> Array:
+            return self.feasible.project(self.centre + pull * self.axis)
+
+        inner, outer = 0.0, math.sqrt(statistic)
+        while (excess := self.rise(point := pulled(outer)) - statistic) < -1e-10 * statistic:
+            if outer > _FARTHEST_PULL or self._ends_at(point):
+                return point, True
+            inner, outer = outer, 3 * outer
+        if excess <= 1e-10 * statistic:
+            return point, False
+        from scipy.optimize import brentq
+
+        return pulled(brentq(lambda pull: self.rise(pulled(pull)) - statistic, inner, outer, xtol=1e-11)), False
+
+    def _ends_at(self, point: Array) -> bool:
+        rows = self.feasible.rows[self.feasible.slacks(point) < 1e-9]
+        cone = Polyhedron.of_inequalities(rows, np.zeros(len(rows)))
+        return bool(np.linalg.norm(cone.project(self.axis)) < 1 / _FARTHEST_PULL)

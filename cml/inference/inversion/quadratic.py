@@ -1,0 +1,39 @@
+"""The quadratic likelihood that a covariance describes, under the true constraints: Wald's statistic is its LR."""
+
+import numpy as np
+
+from cml.errors import Code, InputError
+from cml.inference.fitted import Fitted
+from cml.inference.inversion.local import LocalModel
+from cml.inference.refit import quietly
+from cml.optimize.linear_algebra import split_space
+from cml.problem.constraints import LinearRow
+from cml.problem.problem import Problem
+from cml.problem.quadratic import QuadraticObjective
+from cml.settings import Settings
+
+
+def quadratic_fit(model: LocalModel) -> Fitted | None:
+    """None if the solver fails, as it may on a kink of a constraint."""
+    problem = _quadratic_problem(model)
+    solution = quietly(problem, Settings(max_iters=200))
+    if solution.code == Code.BAD_CONSTRAINTS:
+        raise InputError(f"the estimates and the constraints do not fit together ({solution.message})")
+    return Fitted(problem, solution, Settings()) if solution.stationary else None
+
+
+def _quadratic_problem(model: LocalModel) -> Problem:
+    """Directions without variance become linear equalities, unless the problem's own equalities explain them."""
+    given, x = model.constraints, model.x
+    scale = np.where(model.errors > 0, model.errors, model.sizes)
+    root = model.root / scale[:, None]
+    inverse = np.linalg.pinv(root, 1e-12)
+    still = split_space(root.T, np.ones(len(x), dtype=bool))[1]
+    hessian = (inverse.T @ inverse + still @ still.T) / np.outer(scale, scale)
+    hessian = hessian if model.information is None else model.information
+    normals = given.jacobian(x, given.values(x), model.sizes)[given.equality] * scale
+    unexplained = split_space(np.vstack([root.T, normals]), given.free)[1].T / scale
+    pinned = [LinearRow(row, float(row @ x), True, "a direction without variance") for row in unexplained]
+    if pinned:  # a tangent plane and its curved inequality would leave only the one point that they share
+        given = given.only(given.is_linear | given.equality | model.boundaries.moving[: given.count]).adding(pinned)
+    return Problem(QuadraticObjective(x + model.root @ model.centre, hessian), given, given.clip(x), model.names)

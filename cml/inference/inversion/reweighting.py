@@ -1,0 +1,105 @@
+"""The Hessian under the least change of weights that makes a point stationary.
+
+That removes the part of each observation's curvature which its score explains. In an exponential family what is
+left is Fisher's expected information, whatever the parametrisation.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import InputError, NumericalFailure
+from cml.inference.fitted import Fitted
+from cml.optimize.linear_algebra import split_space
+from cml.problem.stencil import NoRoom
+from cml.problem.user_calls import Undefined
+
+_STEP = 1e-2  # standard errors, for second differences by observation
+_SIGNIFICANT = 2.5  # standard errors of the correction; a smaller one would only add noise to a right Hessian
+_BENT = 0.3  # the relative change of curvature that spoils a quadratic approximation
+
+
+def values_by_row(fitted: Fitted, x: Array) -> Array:
+    """NaN where undefined."""
+    objective = fitted.problem.objective
+    try:
+        return np.concatenate(list(objective.rows.map(lambda block: objective.block_values(x, block).copy())))
+    except Undefined:
+        return np.full(objective.rows.count, np.nan)
+
+
+def inward_steps(fitted: Fitted, direction: Array, length: float, count: int) -> Array:
+    """Evenly spaced points from the estimates against the score, ``length`` standard errors apart.
+
+    Where the bounds leave no room that way, they go with the score.
+    """
+    x, statistic = fitted.solution.x, float(direction @ fitted.solution.gradient)
+    step = direction * (count * length / math.sqrt(max(statistic, 1e-300)))
+    ends = fitted.problem.constraints.clip(np.array([x + step, x - step]))
+    against, along = np.abs((ends - x) @ fitted.solution.gradient)
+    last = ends[0] if against >= along / 2 else ends[1]
+    return x + np.outer(np.arange(count + 1) / count, last - x)
+
+
+def bends_within_step(fitted: Fitted, direction: Array) -> bool:
+    """Whether the curvature changes much over the length of the Newton step."""
+    statistic = float(direction @ fitted.solution.gradient)
+    if statistic < 1:
+        return False
+    points = inward_steps(fitted, direction, math.sqrt(statistic) / 2, 2)
+    step, bend = points[1] - points[0], np.diff(fitted.problem.objective.costs(points), 2)[0]
+    return not abs(bend / (step @ fitted.hessian @ step) - 1) < _BENT
+
+
+class Reweighting:
+    """The scores that count are those along the directions that keep these rows and bounds."""
+
+    def __init__(self, fitted: Fitted, rows: Array, bounds: Array) -> None:
+        self._fitted = fitted
+        count, given = fitted.problem.objective.rows.count, fitted.problem.objective.rows.weights
+        self._counted = np.ones(count, dtype=bool) if given is None else given > 0
+        self._roots = np.ones(count) if given is None else np.sqrt(given[self._counted])
+        scores = np.concatenate(list(fitted.map_scores(lambda block, scores: scores)), axis=1)[:, self._counted]
+        scale = 1 / np.maximum(np.linalg.norm(scores, axis=1), 1e-300)
+        basis = split_space(fitted.iterate.jacobian[rows] * scale, fitted.problem.constraints.free & ~bounds)[1]
+        along = (scores.T * scale) @ basis
+        self._design = np.column_stack([self._roots / np.linalg.norm(self._roots), along * self._roots[:, None]])
+
+    @cached_property
+    def _factors(self) -> Array | None:
+        """They keep the sum of the weights, and make the weighted scores add up to 0."""
+        design = self._design
+        if len(design) <= design.shape[1] or not np.isfinite(design).all():
+            return None
+        totals = np.append(np.linalg.norm(self._roots), np.zeros(design.shape[1] - 1))
+        return np.linalg.lstsq(design.T, totals, rcond=1e-7)[0] / self._roots
+
+    def raises_curvature(self, direction: Array) -> bool:
+        """Whether it adds information along a direction, by more than the observations' scatter explains."""
+        if self._factors is None or not direction @ self._fitted.solution.gradient > 0:
+            return False
+        values = [values_by_row(self._fitted, x) for x in inward_steps(self._fitted, direction, _STEP, 2)]
+        curvatures = -np.diff(values, 2, axis=0)[0][self._counted] * self._roots
+        if not np.isfinite(curvatures).all():
+            return False
+        (count, size), changes = self._design.shape, (self._factors - 1) * self._roots
+        residuals = curvatures - self._design @ np.linalg.lstsq(self._design, curvatures, rcond=1e-7)[0]
+        error = np.linalg.norm(changes * residuals) * math.sqrt(count / (count - size))
+        return bool(changes @ curvatures > max(_SIGNIFICANT * error, 1e-3 * abs(self._roots @ curvatures)))
+
+    @cached_property
+    def hessian(self) -> Array | None:
+        if self._factors is None:
+            return None
+        fitted, weights = self._fitted, np.zeros(len(self._counted))
+        weights[self._counted] = self._factors * self._roots**2
+        objective = fitted.problem.objective.on_rows(fitted.problem.objective.rows.with_weights(weights))
+        try:
+            point = objective.evaluate(fitted.solution.x)
+            return objective.second_order(
+                point, fitted.problem.constraints, fitted.iterate.derivatives, None, True
+            ).hessian
+        except (InputError, NumericalFailure, NoRoom):  # a summed grad_proc takes no weights
+            return None

@@ -1,0 +1,72 @@
+"""The information for score tests, and the test of a fit's own constraints."""
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import InputError, listing, warn
+from cml.inference.covariance.kinds import Covariance
+from cml.inference.fitted import Fitted
+from cml.inference.inversion.chi_bar import tail
+from cml.inference.inversion.local import LocalModel, model_of
+from cml.inference.inversion.methods import Methods
+from cml.inference.inversion.outcome import Test
+from cml.inference.inversion.reweighting import Reweighting, bends_within_step
+from cml.inference.inversion.support import edges_of_support
+from cml.inference.reference import Reference
+
+_SURELY_SLACK = 5.0  # standard errors; counting an inequality from further away would only cost power
+_REWEIGHTED = "the Hessian understates the information here, so it is taken under weights that make the score vanish"
+_BY_SCORES = "the Hessian is not positive definite here, so the outer product of the scores stands in"
+
+
+def score_model(fitted: Fitted, covariance: Covariance, rows: Array, bounds: Array) -> tuple[LocalModel, str]:
+    """The normal approximation with only these rows and bounds held, and a note on where its information comes from.
+
+    Where the score is not 0, the Hessian holds a part that is proportional to it. At a variance of 0 that part
+    cancels most of the information, and the statistic explodes.
+    """
+    gradient, objective = fitted.solution.gradient, fitted.problem.objective
+    bread, note = covariance.inverse(rows, bounds), ""
+    by_rows = objective.by_observation and objective.rows.in_memory
+    if covariance.kind != "opg" and by_rows:
+        reweighting = Reweighting(fitted, rows, bounds)
+        if (bread is None or reweighting.raises_curvature(bread @ gradient)) and reweighting.hessian is not None:
+            other = covariance.inverse(rows, bounds, reweighting.hessian)
+            if other is not None and (bread is None or gradient @ other @ gradient < gradient @ bread @ gradient):
+                bread, note = other, _REWEIGHTED
+    elif bread is not None and not objective.by_observation and bends_within_step(fitted, bread @ gradient):
+        warn(
+            "the likelihood is far from quadratic here, so the score test may reject too often. "
+            "Return one value per observation, which lets it correct for that"
+        )
+    if bread is None and objective.by_observation:
+        bread, note = covariance.inverse(rows, bounds, fitted.outer_product), _BY_SCORES
+    if bread is None:
+        raise InputError("there is no score test here: without the constraints the information matrix is singular")
+    return model_of(fitted, covariance.sandwich(bread), bread), note
+
+
+def test_own_constraints(methods: Methods) -> Test:
+    """The multiplier (score) test of the equalities, the inequalities and the bounds together."""
+    fitted, covariance, label = methods.fitted, methods.covariance.at(methods.fitted), "the fit's constraints"
+    constraints = fitted.problem.constraints
+    if not constraints.count and not np.isfinite([constraints.lower, constraints.upper])[:, constraints.free].any():
+        raise InputError("the fit has no constraint to test; pass a hypothesis")
+    rows, bounds = edges_of_support(methods.landscape)
+    names = [
+        *np.array(constraints.labels, dtype=object)[rows],
+        *(f"the bound on {name}" for name in np.array(fitted.problem.names)[bounds]),
+    ]
+    notes = [f"left out, since the likelihood is no probability beyond: {listing(names)}"] if names else []
+    pressed_rows, pressed_bounds = fitted.active
+    if not ((pressed_rows & ~rows).any() or (pressed_bounds & ~bounds & constraints.free).any()):
+        return Test("score", label, 0.0, 1.0, None, other_law="not needed", note="; ".join(notes))
+    model, note = score_model(fitted, covariance, rows, bounds)
+    everything, moving = model.boundaries
+    moving = moving & (everything.equality | (everything.offsets < _SURELY_SLACK))
+    null = everything[moving][np.argsort(everything.offsets[moving], kind="stable")]
+    statistic = null.squared_distance(model.centre)
+    reference = covariance.reference if covariance.reference.estimated else Reference()
+    notes += [note] * bool(note)
+    pvalue, weights = tail(statistic, null, null.rows[:0], reference)
+    return Test("score", label, statistic, pvalue, weights, reference.degrees, note="; ".join(notes))

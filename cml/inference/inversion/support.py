@@ -1,0 +1,55 @@
+"""Constraints that only keep the likelihood a probability, such as p >= 0 or shares that add up to 1.
+
+The data presses against these however true the model is, so their multipliers test nothing. The likelihood is
+never called beyond them; two signs on the near side give them away.
+"""
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.inference.covariance.kinds import Covariance
+from cml.inference.fitted import Fitted
+from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.reweighting import inward_steps, values_by_row
+
+_SHRINKAGES = np.array([0.25, 0.5])
+_EXACT = 2e-3  # well above the error of a numerical Hessian, and far below the tenth by which a quadratic differs
+_STEP = 1e-3  # standard errors
+
+
+def edges_of_support(landscape: Landscape) -> tuple[Array, Array]:
+    """Which of the active rows, and which of the active bounds, are such constraints."""
+    fitted = landscape.fitted
+    constraints, covariance = fitted.problem.constraints, Covariance(fitted)
+    active, equality = np.concatenate(fitted.active), np.append(constraints.equality, ~constraints.free)
+    edges = np.zeros(len(active), dtype=bool)
+    for number in np.flatnonzero(active & np.append(np.ones(constraints.count, dtype=bool), constraints.free)):
+        rows, bounds = np.split(active & (np.arange(len(active)) != number), [constraints.count])
+        newton = covariance.inverse(rows, bounds)
+        inverse = covariance.inverse(rows, bounds, landscape.metric) if newton is None else newton
+        if inverse is None or not (direction := inverse @ fitted.solution.gradient) @ fitted.solution.gradient > 1e-6:
+            continue
+        edges[number] = (newton is not None and _only_rescales(fitted, direction)) or (
+            not equality[number] and _makes_a_row_certain(fitted, direction)
+        )
+    return edges[: constraints.count], edges[constraints.count :]
+
+
+def _only_rescales(fitted: Fitted, direction: Array) -> bool:
+    """Whether going along it multiplies the probabilities by a common factor, as with an empty cell."""
+    solution = fitted.solution
+    points = solution.x + np.outer(_SHRINKAGES, direction)
+    falls = fitted.problem.objective.costs(fitted.problem.constraints.clip(points)) - solution.cost
+    return bool(np.allclose(falls, -(direction @ solution.gradient) * np.log1p(-_SHRINKAGES), _EXACT, 0))
+
+
+def _makes_a_row_certain(fitted: Fitted, direction: Array) -> bool:
+    """Whether some observation has probability 1, and would have more beyond: a count of 0 at a mean of 0."""
+    objective = fitted.problem.objective
+    if not objective.by_observation:
+        return False
+    here, near, further = (values_by_row(fitted, x) for x in inward_steps(fitted, direction, _STEP, 2))
+    change = near - here
+    certain = (np.abs(here) < 1e-2 * np.abs(change)) & (np.abs(further - near - change) < 0.1 * np.abs(change))
+    certain &= np.abs(change) > 1e-6 * np.abs(change[np.isfinite(change)]).max(initial=0.0)
+    return bool(certain.any() and (change[certain] < 0).all())

@@ -1,0 +1,113 @@
+"""What a profile holds: one function of the parameters, or all the rows of a hypothesis."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from cml.arrays import EPS, Array
+from cml.errors import InputError
+from cml.expressions.graph import Graph
+from cml.expressions.relations import parse_function
+from cml.problem.constraint_input import read_term
+from cml.problem.constraints import Constraints, LinearRow
+from cml.problem.nonlinear import FunctionConstraints, Nonlinear, Part
+from cml.problem.parameters import Names
+
+
+class Path(Protocol):
+    """A family of constraints along one value, which the estimates satisfy at ``value(estimates)``."""
+
+    def value(self, x: Array) -> float: ...
+
+    def held(self, given: Constraints, value: float) -> Constraints: ...
+
+
+class Target:
+    """A function of the parameters, kept as the one row of a constraint."""
+
+    def __init__(self, row: LinearRow | Nonlinear, given: Constraints) -> None:
+        linear, curved = ([row], []) if isinstance(row, LinearRow) else ([], [row])
+        self._alone = Constraints(given.lower, given.upper, linear, curved)
+        self.label = self._alone.labels[0]
+        self.is_linear = bool(linear)
+        places = np.flatnonzero(self._alone.matrix)
+        self.place = int(places[0]) if len(places) == 1 else None  # where it is one parameter, perhaps rescaled
+
+    @classmethod
+    def linear(cls, coefficients: Array, constant: float, label: str, given: Constraints) -> "Target":
+        return cls(LinearRow(coefficients, -constant, True, label), given)
+
+    @classmethod
+    def parameter(cls, place: int, names: Names, given: Constraints) -> "Target":
+        return cls.linear(1.0 * (np.arange(len(names)) == place), 0.0, names[place], given)
+
+    @classmethod
+    def row_of(cls, rows: Constraints, row: int) -> "Target":
+        alone = rows.only(np.arange(rows.count) == row)
+        return cls(alone.linear[0] if alone.linear else alone.nonlinear[0], rows)
+
+    @classmethod
+    def read(cls, expression: str | Callable[..., Any], x: Array, names: Names, given: Constraints) -> "Target":
+        if isinstance(expression, str):
+            graph = Graph()
+            term = parse_function(expression, graph, names.locate)
+            return cls(read_term(graph, term, True, expression, len(names)), given)
+        if not callable(expression):
+            raise InputError(f"nlcom takes text or a function of the estimates, not {type(expression).__name__}")
+        function = FunctionConstraints(expression, None, True, x, "the function")
+        if len(function.labels) != 1:
+            raise InputError(f"the function must return one number, but returned {len(function.labels)}")
+        function.labels = [name_of(expression)]
+        return cls(function, given)
+
+    def value(self, x: Array) -> float:
+        return float(self._alone.values(x)[0])
+
+    def gradient(self, x: Array, sizes: Array) -> Array:
+        return self._alone.jacobian(x, self._alone.values(x), sizes)[0]
+
+    def curvature(self, x: Array, sizes: Array) -> Array | float:
+        return self._alone.curvature(x, np.ones(1), sizes)
+
+    def bound(self, side: int) -> float:
+        """The end of its range that the bounds on a single parameter set."""
+        if self.place is None:
+            return side * math.inf
+        factor, alone = float(self._alone.matrix[0, self.place]), self._alone
+        return factor * float((alone.upper if factor * side > 0 else alone.lower)[self.place]) - alone.targets[0]
+
+    def held(self, given: Constraints, value: float) -> Constraints:
+        if not self.is_linear:
+            return given.adding(nonlinear=[Part(self._alone.nonlinear[0], np.zeros(1, dtype=int), value, True)])
+        row = self._alone.linear[0]
+        if self.place is None:
+            return given.adding([row._replace(target=row.target + value, equality=True)])
+        lower, upper, place = given.lower.copy(), given.upper.copy(), self.place
+        wanted = (value + row.target) / row.coefficients[place]
+        rounding = 4 * EPS * abs(row.target / row.coefficients[place]) + 4 * EPS * abs(wanted)
+        ends = [end for end in (lower[place], upper[place]) if abs(end - wanted) <= rounding]
+        lower[place] = upper[place] = ends[0] if ends else np.clip(wanted, lower[place], upper[place])
+        return given.with_bounds(lower, upper)
+
+
+class Approach:
+    """A hypothesis that is loosened to fit the estimates at 0, and is itself at 1."""
+
+    def __init__(self, claim: Constraints, x: Array) -> None:
+        values = claim.values(x)
+        self._claim = claim
+        self._gaps = np.where(claim.equality, values, np.minimum(values, 0.0))
+
+    def value(self, x: Array) -> float:
+        return 0.0
+
+    def held(self, given: Constraints, value: float) -> Constraints:
+        loosened = self._claim.only(np.ones(self._claim.count, dtype=bool), (1 - value) * self._gaps)
+        return given.adding(loosened.linear, loosened.nonlinear)
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    name = getattr(function, "__name__", "<>")
+    return f"{'function' if name.startswith('<') else name}(theta)"

@@ -1,0 +1,50 @@
+"""The first line of a file of draws: what must be the same for saved draws to belong to a run."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.rows import Block
+from cml.inference.inversion.landscape import Landscape
+from cml.inference.resampling.replicates import Scheme
+
+
+def describe_run(landscape: Landscape, scheme: Scheme, saved: dict[str, Any]) -> dict[str, Any]:
+    """``saved`` is the header of the file that is to be resumed, if any."""
+    fitted = landscape.fitted
+    problem, x = fitted.problem, fitted.solution.x
+    constraints, rows = problem.constraints, problem.objective.rows
+
+    def by_position(block: Block) -> tuple[float]:
+        # Uneven factors make the sum depend on the order of the rows, as the draws do.
+        factors = 1 + np.arange(block.rows.start, block.rows.stop) * 0.6180339887498949 % 1
+        return (float(block.weigh(problem.objective.block_values(x, block)) @ factors),)
+
+    # Curved constraints are recognised by their values at a point, which the file's own scale decides.
+    scales = np.array(saved["scale"] if np.shape(saved.get("scale", ())) == x.shape else landscape.scales, dtype=float)
+    with np.errstate(all="ignore"):
+        curved = np.nan_to_num(constraints.values(constraints.clip(x + scales))[~constraints.is_linear])
+        signature = [fitted.solution.cost, rows.total(by_position)[0], *curved]
+    return {
+        "method": "bootstrap" if scheme.exponent is None else "bayes",
+        "names": list(problem.names),
+        "state": scheme.seed,
+        "bayes_alpha": scheme.exponent,
+        "rows": rows.count,
+        "weight": _digest(rows.weights),
+        "scaled": scheme.scaled or None,
+        "cluster": _digest(scheme.clusters),
+        "constraints": _digest(
+            constraints.lower, constraints.upper, constraints.matrix, constraints.targets, constraints.equality
+        ),
+        "estimate": x.tolist(),
+        "scale": scales.tolist(),
+        "signature": [float(value) for value in signature],
+    }
+
+
+def _digest(*arrays: Array | None) -> str | None:
+    parts = [(np.asarray(array, dtype="<f8") + 0.0).tobytes() for array in arrays if array is not None]
+    return hashlib.sha256(b"|".join(parts)).hexdigest() if parts else None

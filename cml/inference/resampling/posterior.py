@@ -1,0 +1,161 @@
+"""From the draws of the weighted likelihood bootstrap to a posterior sample.
+
+Newton and Raftery (1994) reweight the draws once, which cannot supply a tail that they lack, and fails among many
+boundaries. Here a Student law fitted to them is tempered into the posterior, and Metropolis chains go on from there.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import InputError, NumericalFailure
+from cml.inference.covariance.projection import projected_inverse
+from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.local import LocalModel, model_of
+from cml.inference.inversion.polyhedron import Polyhedron
+from cml.inference.resampling.diagnosis import diagnose, drift, effective_size
+from cml.inference.resampling.particles import Particles, Scouts, random_directions
+from cml.inference.resampling.surrogate import HEAVY, Surrogate
+from cml.optimize.qp import Infeasible, QPFailure
+from cml.problem.user_calls import Undefined, as_returned, call
+from cml.settings import Settings
+
+_FEWEST_CHAINS, _CHAINS_PER_PARAMETER = 400, 15  # enough to estimate the covariance that shapes the proposals
+_MOST_STAGES, _BURN_IN = 60, 3
+_FEWEST_SWEEPS, _MOST_SWEEPS = 8, 80
+_UNSETTLED = 3.0  # standard errors of drift
+_WANTED_SIZE = 1500  # effective draws: a 2.5% point is then good to 0.4 points
+_KEPT = 4000
+_INSIDE = 1e-3  # standard errors; a chain cannot leave a corner that it starts exactly in
+
+
+class Posterior(NamedTuple):
+    sample: Array  # in random order
+    mean: Array
+    cov: Array
+    ess: float
+    doubts: list[str]
+
+
+def check_prior(settings: Settings) -> None:
+    if settings.prior_proc and settings.log_prior:
+        raise InputError("give the prior as prior_proc or as log_prior, not both")
+
+
+class _Density:
+    """The log posterior, up to a constant. Under a curved equality it is a density on the tangent plane."""
+
+    def __init__(self, landscape: Landscape, model: LocalModel, settings: Settings) -> None:
+        self._fitted, self._model, self._settings = landscape.fitted, model, settings
+        given = model.constraints
+        self.linear = model.feasible[np.append(given.is_linear, np.ones(2 * len(model.x), dtype=bool))[model.sources]]
+
+    def located(self, points: Array) -> tuple[Array, Array]:
+        """The parameters, and which of them are feasible."""
+        constraints, iterate = self._model.constraints, self._fitted.iterate
+        x = constraints.clip(self._model.x + points @ self._model.root.T)
+        allowed: Any = (self.linear.slacks(points) >= -1e-9).all(axis=1)
+        curved = (constraints.equality & ~constraints.is_linear).any()
+        for at in np.flatnonzero(allowed) if constraints.nonlinear else ():
+            if curved:
+                x[at] = iterate.restore(x[at], constraints.equality, rounds=60, equalities_only=True)
+            allowed[at] = iterate.feasible(constraints.values(x[at]))
+        return x, allowed
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        x, allowed = self.located(points)
+        logs = np.where(allowed, 0.0, -np.inf)
+        if prior := self._settings.prior_proc or self._settings.log_prior:
+            logs[allowed] = [_log_prior(prior, one, self._settings.log_prior is not None) for one in x[allowed]]
+        if (possible := logs > -np.inf).any():
+            logs[possible] -= self._fitted.problem.objective.costs(x[possible])
+        return x, np.where(np.isfinite(logs), logs, -np.inf)
+
+
+def _log_prior(prior: Callable[..., Any], x: Array, is_log: bool) -> float:
+    try:
+        value = as_returned(call(prior, x.copy()), "log_prior" if is_log else "prior_proc")
+    except Undefined:
+        return -np.inf
+    if value.size != 1:
+        raise InputError(f"{'log_prior' if is_log else 'prior_proc'} must return one number, but returned {value}")
+    if not is_log and value.item() < 0:
+        raise InputError(f"prior_proc must return a density, but returned {value.item():g}; pass a log as log_prior")
+    return float(value.item() if is_log else np.log(value.item()))
+
+
+def posterior_sample(landscape: Landscape, raw: Array, settings: Settings, deadline: float) -> Posterior:
+    fitted, random = landscape.fitted, np.random.default_rng([settings.state, 0, 1])
+    constraints = fitted.problem.constraints
+    inverse = projected_inverse(landscape.metric, fitted.iterate.jacobian[constraints.equality], constraints.free)
+    if inverse is None or not inverse.any():
+        raise InputError("the posterior needs at least one parameter that the constraints leave free")
+    model = model_of(fitted, inverse, inverse)
+    density = _Density(landscape, model, settings)
+    chains = max(_FEWEST_CHAINS, _CHAINS_PER_PARAMETER * len(model.centre), len(raw) // _FEWEST_SWEEPS + 1)
+    first, points = _first_population(model, density, model.whitened(raw), chains, random)
+    particles = Particles(model, density.linear, density, first, points, random)
+    if not np.isfinite(particles.logs).any():
+        raise InputError("the prior is 0 wherever the likelihood has weight; give a very small one as log_prior")
+    for _ in range(_MOST_STAGES):
+        particles.warm()
+        if particles.leap() < 0.5:
+            particles.leap()
+        if particles.heat == 1:
+            break
+    for _ in range(_BURN_IN):
+        particles.stretch()
+        particles.leap()
+    history, scouts = _sweep(particles, max(_WANTED_SIZE, len(raw)), deadline)
+    everything = history.reshape(-1, len(model.x))
+    offsets = everything - everything[0]  # so that a fixed parameter has no variance at all
+    doubts = diagnose(history, scouts, model.names, particles.heat == 1)
+    sample = random.permutation(everything)[: max(_KEPT, len(raw))]
+    return Posterior(
+        sample, everything[0] + offsets.mean(axis=0), np.atleast_2d(np.cov(offsets.T)), effective_size(history), doubts
+    )
+
+
+def _sweep(particles: Particles, wanted: int, deadline: float) -> tuple[Array, list[Scouts]]:
+    """Move the chains until they hold enough. While they drift, the earlier half of their history is let go."""
+    states: list[Array] = []
+    scouts: list[Scouts] = []
+    for left in reversed(range(_MOST_SWEEPS)):
+        scouts.append(particles.stretch())
+        particles.leap()
+        states.append(particles.x)
+        if len(states) % _FEWEST_SWEEPS:
+            continue
+        history = np.array(states)
+        if time.monotonic() > deadline:
+            break
+        if left > _FEWEST_SWEEPS and drift(history).max() > _UNSETTLED:
+            del states[: len(states) // 2], scouts[: len(scouts) // 2]
+        elif effective_size(history) >= wanted:
+            break
+    return np.array(states), scouts
+
+
+def _first_population(
+    model: LocalModel, density: _Density, draws: Array, count: int, random: np.random.Generator
+) -> tuple[Surrogate, Array]:
+    """A heavy-tailed law around the draws, and a sample from it within the constraints. No likelihood is called."""
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
+    # Where the draws barely vary, as on a bound, the likelihood's own unit spread takes over. They are too wide anyway.
+    spread = (vectors * np.maximum(values / 2, 1.0)) @ vectors.T
+    first, linear = Surrogate(draws.mean(axis=0), np.linalg.inv(spread), HEAVY), density.linear
+    try:
+        inner = Polyhedron.of_inequalities(linear.rows, linear.offsets - _INSIDE).project(first.centre)
+    except (Infeasible, QPFailure, NumericalFailure):
+        raise InputError("the inequalities leave the posterior no room; write them as equalities") from None
+    points = (draws[np.arange(count) % len(draws)] + inner) / 2
+    for _ in range(15):
+        proposed = first.moved(points, linear, random_directions(spread, random), random)
+        # A point that is not yet feasible may go anywhere.
+        stays = ~density.located(proposed)[1]
+        stays[stays] = density.located(points[stays])[1]
+        points = np.where(stays[:, None], points, proposed)
+    return first, points
