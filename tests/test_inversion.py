@@ -66,6 +66,12 @@ def test_the_cut_off_is_capped_and_fades(method, outside, share):
     assert share * root + (1 - share) * capped == pytest.approx(stats.norm.isf(0.025), abs=1e-4)
 
 
+@pytest.mark.parametrize("method", ["lr", "wald"])
+def test_limits_in_a_corner_do_not_shrink_to_a_point(method):
+    result = normal_mean([-2, 1], -0.85, bounds=(0, None))
+    assert result.conf_int(method)[0] == pytest.approx(result.conf_int(method, 0.5, boundary=False)[0], abs=1e-5)
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_a_value_is_inside_the_limits_exactly_when_it_is_not_rejected(seed):
     random = np.random.default_rng(seed)

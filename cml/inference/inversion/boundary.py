@@ -66,7 +66,10 @@ class NullLaw:
             return plain, plain
         base = float(((candidate - origin) ** 2).sum())
         tails = [special.log_ndtr(-_crossing(feasible, origin, side * axis, base, plain)) for side in (1, -1)]
-        capped = min(np.logaddexp(*tails) - math.log(2), special.log_ndtr(-plain) + math.log(_MOST_INFLATION))
+        usual, most = special.log_ndtr(-plain), math.log(_MOST_INFLATION)
+        capped = min(np.logaddexp(*tails) - math.log(2), usual + most)
+        if profile.starts_on_edge:  # in a corner the conditional law can reject every other value, however near
+            capped = max(capped, usual - most)
         corrected = max(-float(special.ndtri_exp(capped)), 0.0) if capped > -math.inf else plain
         return plain, corrected + self._faded * (plain - corrected)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class Slice:
 
         inner, outer = 0.0, math.sqrt(statistic)
         while (excess := self.rise(point := pulled(outer)) - statistic) < -1e-10 * statistic:
-            if outer > _FARTHEST_PULL or self._ends_at(point):
+            if outer > _FARTHEST_PULL or self._ends_at(point, self.axis):
                 return point, True
             inner, outer = outer, 3 * outer
         if excess <= 1e-10 * statistic:
@@ -112,7 +113,12 @@ class Slice:
 
         return pulled(brentq(lambda pull: self.rise(pulled(pull)) - statistic, inner, outer, xtol=1e-11)), False
 
-    def _ends_at(self, point: Array) -> bool:
+    @cached_property
+    def starts_on_edge(self) -> bool:
+        """Whether the best point is as far back along the axis as the polyhedron goes."""
+        return self._ends_at(self.best, -self.axis)
+
+    def _ends_at(self, point: Array, axis: Array) -> bool:
         rows = self.feasible.rows[self.feasible.slacks(point) < 1e-9]
         cone = Polyhedron.of_inequalities(rows, np.zeros(len(rows)))
-        return bool(np.linalg.norm(cone.project(self.axis)) < 1 / _FARTHEST_PULL)
+        return bool(np.linalg.norm(cone.project(axis)) < 1 / _FARTHEST_PULL)

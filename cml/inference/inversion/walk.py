@@ -104,8 +104,9 @@ class Walk:
             return math.nan
         if len(others) == 1:  # after a leap, the model's own miss shows how little the profile bends
             miss = abs(best.root - self._promised) / root if best is self.leap else 1.0
-            along_model = best.distance * (root / best.root) ** self._power
-            return along_model if abs(best.root - root) * miss < ACCURACY else math.nan
+            if not (best.root and abs(best.root - root) * miss < ACCURACY):
+                return math.nan
+            return best.distance * (root / best.root) ** self._power
         bend = (_slope(others[0], others[1]) - slope) / ((others[1].root - best.root) or math.nan)
         correction = bend * (root - best.root) * (root - others[0].root)
         return (
