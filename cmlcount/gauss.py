@@ -8,7 +8,7 @@ log-likelihood with all constants; the tuple's ``result`` is the full fit.
 from collections.abc import Sequence
 from typing import Any
 
-from cml.data.formula import Formula
+from cml.data.formulas.formula import Formula
 from cml.data.sources import as_table, open_table
 from cml.errors import InputError
 from cml.gauss.arguments import by_name, column_positions, is_nothing

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from cml.data.formula import Formula
+from cml.data.formulas.formula import Formula
 from cml.data.sources import as_table, open_table
 from cml.data.tables import Table
 from cml.errors import InputError

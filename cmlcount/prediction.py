@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.formula import Formula
-from cml.data.steps import without_steps
+from cml.data.formulas.formula import Formula
+from cml.data.formulas.steps import without_steps
 from cml.data.tables import Table
 from cml.errors import warn
 from cmlcount.sample import Specification

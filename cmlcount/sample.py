@@ -9,7 +9,7 @@ import numpy as np
 
 from cml.arrays import Array, as_vector
 from cml.data.design import SCALAR, Design
-from cml.data.formula import Formula
+from cml.data.formulas.formula import Formula
 from cml.data.rows import Rows
 from cml.data.sources import Source
 from cml.data.streaming import NoRowsLeft, stream

@@ -8,7 +8,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.blocks import add_up, spread_rows
-from cml.data.formula import Formula
+from cml.data.formulas.formula import Formula
 from cml.data.rows import Block, Outcome, Rows, observations
 from cml.data.sources import Mapper, Source
 from cml.data.tables import Table, stack

@@ -9,7 +9,7 @@ import numpy as np
 
 from cml.arrays import Array, as_vector
 from cml.data.design import SCALAR, Design
-from cml.data.formula import Formula
+from cml.data.formulas.formula import Formula
 from cml.data.sources import Source, as_table
 from cml.data.streaming import Plain, stream
 from cml.data.tables import Table
