@@ -16,6 +16,10 @@ def as_floats(value: Any, name: str, retcode: Code = Code.UNKNOWN) -> Array:
     try:
         if np.iscomplexobj(value):
             raise TypeError("complex values")
+        if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
+            raise TypeError("dates or times")
+        if type(value) is not np.ndarray and hasattr(value, "filled"):  # a masked cell is a missing value
+            value = value.astype(float).filled(np.nan)
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers in a regular shape: {error}", retcode) from None

@@ -4,8 +4,9 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
+from cml.cli.arguments import add_command, top_parser
 from cml.cli.main import COVARIANCES
-from cml.cli.shared import add_command, run, top_parser
+from cml.cli.run import run
 from cmlcount import native
 from cmlcount.result import CountResult
 

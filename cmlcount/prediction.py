@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.formulas.formula import Formula
+from cml.data.columns import Kind
+from cml.data.formulas.code import Code, Interpreter
 from cml.data.formulas.steps import without_steps
 from cml.data.tables import Table
 from cml.errors import warn
@@ -89,30 +90,22 @@ def _with_steps_as_columns(
     specification: Specification, table: Table, smooth: list[str]
 ) -> tuple[Specification, Table, dict[str, str]]:
     """The same model, in which a derivative cannot cross a step; and the steps that have an effect of their own."""
-    names: dict[str, str] = {}
     alone: dict[str, str] = {}
+    steps: dict[str, Code] = {}
 
-    def name_for(step: str, is_alone: bool) -> str:
-        name = names.setdefault(step, f"step_{len(names)}_of_the_formula")
-        alone.update({name: step} if is_alone else {})
+    def name_for(step: Code, is_alone: bool) -> str:
+        name = f"`{step.text}`"  # no formula can name a column so
+        steps[name] = step
+        alone.update({name: step.text} if is_alone else {})
         return name
 
-    texts = {
-        id(formula): formula.rewritten(lambda factor: without_steps(factor, smooth, name_for))
+    changed = {
+        id(formula): formula.rewritten(lambda code: without_steps(code, smooth, name_for))
         for formula in specification.formulas
-        if not formula.is_plain
     }
-    if not names:
-        return specification, table, {}
-    widened = table
-    for step, name in names.items():
-        values = Formula(f"0 + {{{step}}}", table).design(table).parts[0][:, 0]
-        kind = bool if np.isin(values, (0, 1)).all() else int if (values % 1 == 0).all() else float
-        widened = widened.with_column(name, values.astype(kind))
-    formulas = [Formula(texts[id(one)], widened) if id(one) in texts else one for one in specification.formulas]
-    frozen = replace(specification, formulas=formulas)
-    frozen.designs(widened)  # fixes the levels
-    return frozen, widened, alone
+    for name, step in steps.items():
+        table = table.with_column(name, Interpreter(table.column, {}).value(step.tree).stored)
+    return replace(specification, formulas=[changed[id(one)] for one in specification.formulas]), table, alone
 
 
 def _contrasts(specification: Specification, table: Table, name: str, discrete: bool) -> list[tuple[str, Any, Any]]:
@@ -122,11 +115,8 @@ def _contrasts(specification: Specification, table: Table, name: str, discrete: 
         return [(f"[{level}]", np.full(table.count, levels[0]), np.full(table.count, level)) for level in levels[1:]]
     if not table.is_numeric(name):
         return []
-    is_flag = table.raw(name).dtype.kind == "b"
-    if is_flag or (discrete and np.isin(table.numbers(name), (0, 1)).all()):
-        return [
-            ("", np.zeros(table.count, bool if is_flag else float), np.ones(table.count, bool if is_flag else float))
-        ]
+    if table.column(name).kind == Kind.FLAG or (discrete and np.isin(table.numbers(name), (0, 1)).all()):
+        return [("", np.zeros(table.count, bool), np.ones(table.count, bool))]
     return []
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array, as_floats, as_vector
+from cml.data.per_row import per_row
 from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table
 from cml.errors import InputError
@@ -21,7 +22,7 @@ from cml.settings.checks import choice, number
 from cmlcount.laws.durations import DurationFamily
 from cmlcount.laws.family import CountFamily, refuse
 from cmlcount.prediction import Applied, average_effects
-from cmlcount.sample import Sample, Specification, per_row_values
+from cmlcount.sample import Sample, Specification
 
 _PREDICTIONS = choice(dict.fromkeys(("mean", "variance", "probability", "survival")))
 _TRACE = 1e-6
@@ -179,7 +180,7 @@ class CountResult(Result):
         if exposure is not None:
             if not self._family.exposed:
                 raise InputError(f"exposure does not apply to this model ({self._family.title})")
-            exposure = per_row_values(table, exposure, "the exposure")
+            exposure = per_row(exposure, table, sample.settings, "the exposure", table.count).numbers()
             refuse(~(exposure > 0), "the exposure must be positive, but is not")
         return Applied(self._specification, self.x, table, exposure)
 

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array, as_vector
+from cml.arrays import Array
 from cml.data.design import SCALAR, Design
 from cml.data.formulas.formula import Formula
+from cml.data.per_row import per_row
 from cml.data.rows import Rows
 from cml.data.sources import Source
 from cml.data.streaming import NoRowsLeft, stream
-from cml.data.tables import Table, missing_cells
+from cml.data.tables import Table
 from cml.errors import Code, InputError, describe_rows
+from cml.problem.expression import filter_columns, row_filter
 from cml.problem.index_objective import IndexColumns
 from cml.problem.weights import checked_weights, read_weights
 from cmlcount.laws.family import Family, refuse
@@ -71,46 +73,59 @@ class Sample:
 
 def draw_sample(specification: Specification, table: Table, settings: Any) -> Sample:
     family = specification.family
-    per_row = {name: _per_row(table, settings, name) for name in _PER_ROW if getattr(settings, name) is not None}
+    given = {
+        name: per_row(value, table, settings, label, table.count)
+        for name, label in _PER_ROW.items()
+        if (value := getattr(settings, name)) is not None
+    }
+    wanted = row_filter(settings.where, table)
     # Plain columns are searched for gaps only once the fit stumbles, which saves a pass over the data.
-    lazily = settings.miss != "drop" and all(formula.is_plain for formula in specification.formulas)
+    lazily = (
+        settings.miss != "drop"
+        and settings.where is None
+        and all(formula.is_plain for formula in specification.formulas)
+    )
     named = [*specification.outcomes, *(() if lazily else specification.variables)]
     named += [value for name in _PER_ROW if isinstance(value := getattr(settings, name), str)]
     gaps = table.incomplete_rows(named)
-    for name, values in per_row.items():
-        rows = missing_cells(values)
+    for name, column in given.items():
+        rows = column.missing & wanted
         if rows.any() and settings.miss != "drop" and not isinstance(getattr(settings, name), str):
             code = Code.BAD_WEIGHTS if name == "weight" else Code.UNDEFINED_AT_START
             raise InputError(f"{_PER_ROW[name]} is missing in {describe_rows(np.flatnonzero(rows))}. {_ADVICE}", code)
         gaps |= rows
+    gaps &= wanted
     if gaps.any() and settings.miss != "drop":
-        refuse_gaps(specification, table, named)
-    if gaps.all():
+        refuse_gaps(specification, table, named, wanted)
+    if not (kept := wanted & ~gaps).any():
+        if not wanted.any():
+            raise NoRowsLeft("no row passes where", Code.BAD_DATA_SET)
         raise NoRowsLeft("every row has a missing value", Code.UNDEFINED_AT_START)
 
     # Checked before any row is dropped, so that messages count rows as the user does.
-    counted = ~gaps
-    if "weight" in per_row:
-        counted &= checked_weights(np.where(gaps, 1.0, per_row["weight"]), table.count) > 0
+    values = {name: column.labels() if name == "cluster" else column.numbers() for name, column in given.items()}
+    counted = (
+        kept & (checked_weights(np.where(kept, values["weight"], 1.0), table.count) > 0) if "weight" in values else kept
+    )
     outcomes = [np.ascontiguousarray(table.numbers(name)) for name in specification.outcomes]
-    family.check(outcomes, specification.outcomes, counted, per_row.get("censor"))
-    tallies = family.tally(outcomes, counted, per_row.get("censor"))
-    if "fix" in per_row:
-        refuse(~gaps & ~((per_row["fix"] > 0) & (per_row["fix"] < np.inf)), "the exposure must be positive, but is not")
+    family.check(outcomes, specification.outcomes, counted, values.get("censor"))
+    tallies = family.tally(outcomes, counted, values.get("censor"))
+    if "fix" in values:
+        refuse(kept & ~((values["fix"] > 0) & (values["fix"] < np.inf)), "the exposure must be positive, but is not")
     if not counted.all():  # rows of weight 0 stay, and must be harmless
         outcomes = [np.where(counted | ((y >= 0) & (y < np.inf)), y, 1.0) for y in outcomes]
 
-    if gaps.any():
-        kept = np.flatnonzero(~gaps)
-        table, outcomes = table.subset(kept), [y[kept] for y in outcomes]
-        per_row = {name: values[kept] for name, values in per_row.items()}
-    observed, exposure = per_row.pop("censor", None), per_row.pop("fix", None)
+    if not kept.all():
+        places = np.flatnonzero(kept)
+        table, outcomes = table.subset(places), [y[places] for y in outcomes]
+        values = {name: column[places] for name, column in values.items()}
+    observed, exposure = values.pop("censor", None), values.pop("fix", None)
     columns = IndexColumns(
         family.prepare(outcomes, observed), specification.designs(table), specification.offsets(exposure)
     )
-    settings = settings.replace(**per_row)
+    settings = settings.replace(**values)
     laid_out = columns.rows(table.count, read_weights(settings, None, table.count), settings)
-    laid_out.labels = per_row.get("cluster")
+    laid_out.labels = values.get("cluster")
     weights = 1.0 if laid_out.weights is None else laid_out.weights
     censored = np.zeros(0) if observed is None else (1 - observed) * weights
     tallies = [int(gaps.sum()), float(censored.sum()), int(np.count_nonzero(censored)), *tallies]
@@ -125,32 +140,20 @@ def open_sample(specification: Specification, data: Table | Source, settings: Co
         named = [value for value in (settings.censor, settings.fix) if value is not None]
         if not all(isinstance(value, str) for value in named):
             raise InputError("with streamed or distributed data, censor and the exposure must name columns")
-        columns = [*specification.outcomes, *specification.variables, *named]
-        part, rows, tallies = stream(
-            data, columns, specification.formulas, functools.partial(draw_sample, specification), settings
-        )
+        columns = [
+            *specification.outcomes,
+            *specification.variables,
+            *named,
+            *filter_columns(settings.where, data.head()),
+        ]
+        build, keep = functools.partial(draw_sample, specification), functools.partial(row_filter, settings.where)
+        part, rows, tallies = stream(data, columns, specification.formulas, build, settings, keep)
         sample = replace(part, settings=settings, rows=rows, tallies=list(tallies))
     specification.family.check_tallies(sample.tallies[3:], specification.outcomes)
     return sample
 
 
-def refuse_gaps(specification: Specification, table: Table, others: Sequence[str] = ()) -> None:
-    table.refuse_missing(list(dict.fromkeys([*others, *specification.variables])), _ADVICE)
-
-
-def per_row_values(table: Table, value: Any, label: str, code: Code = Code.UNKNOWN) -> Array:
-    """A column by name, or one number per row."""
-    values = table.numbers(value, code) if isinstance(value, str) else as_vector(value, label, code)
-    if len(values) != table.count:
-        raise InputError(f"{label} has {len(values):,} values for {table.count:,} rows", code)
-    return values
-
-
-def _per_row(table: Table, settings: CountSettings, name: str) -> Array:
-    value = getattr(settings, name)
-    if name != "cluster":
-        return per_row_values(table, value, _PER_ROW[name], Code.BAD_WEIGHTS if name == "weight" else Code.UNKNOWN)
-    labels = np.asarray(table.raw(value) if isinstance(value, str) else value).reshape(-1)
-    if len(labels) != table.count:
-        raise InputError(f"cluster has {len(labels):,} labels for {table.count:,} rows")
-    return labels
+def refuse_gaps(
+    specification: Specification, table: Table, others: Sequence[str] = (), among: Array | bool = True
+) -> None:
+    table.refuse_missing(list(dict.fromkeys([*others, *specification.variables])), _ADVICE, among)

@@ -31,6 +31,7 @@ class CountSettings(Settings):
 
     censor: Any = None
     fix: Any = None
+    where: Any = None
     truncated: bool = setting(False, flag)
     start: Any = setting(None, _start)
     start_value: Any = None

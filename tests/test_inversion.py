@@ -251,6 +251,17 @@ def test_constraints_that_only_make_a_probability_are_not_tested(total):
         assert equal.test().statistic == pytest.approx(4, rel=0.05)  # Pearson's
 
 
+def test_the_score_test_counts_rare_events_that_did_not_happen():
+    result = cml.fit(bernoulli, [0.3], np.zeros(100), bounds=(0.015, 1))
+    assert result.test().statistic == pytest.approx(100 * 0.015 / 0.985, rel=1e-5)
+
+
+def test_a_density_of_one_is_no_certain_outcome():
+    y = np.append(np.random.default_rng(0).normal(0, 0.7, 300), 1e-4)
+    result = cml.fit(lambda s, y: -np.log(s[0]) - 0.5 * (y / s[0]) ** 2, [2], y, bounds=(1, None))
+    assert result.test().statistic == pytest.approx(len(y) / 2 * (1 - np.mean(y**2)) ** 2, rel=1e-4)
+
+
 def test_a_total_warns_where_its_score_test_cannot_be_corrected():
     y = np.random.default_rng(0).normal(size=40)
     y *= 0.8 / y.std()

@@ -4,7 +4,8 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-from cml.cli.shared import add_command, run, top_parser
+from cml.cli.arguments import add_command, top_parser
+from cml.cli.run import run
 from cml.estimation.mlexp import mlexp
 from cml.estimation.result import Result
 from cml.least_squares.nl import nl
@@ -25,14 +26,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     squares.add_argument("--lnlsq", type=float, metavar="SHIFT", help="fit ln(y - SHIFT)")
     example = "cml mlexp visits.dta 'y*{xb: age income _cons} - exp({xb:})' -c 'xb_age >= 0' --cov robust"
-    likelihood = add_command(commands, "mlexp", "maximum likelihood", "EXPRESSION", example, COVARIANCES)
-    for group in (squares, likelihood):
-        group.add_argument("--where", metavar="CONDITION", help="use only these rows, such as 'age > 17'")
+    add_command(commands, "mlexp", "maximum likelihood", "EXPRESSION", example, COVARIANCES)
     return run(parser, _fit, arguments)
 
 
 def _fit(given: argparse.Namespace, data: Any, settings: dict[str, Any]) -> Result:
     if given.model == "mlexp":
-        return mlexp(given.text, data, given.start, where=given.where, cov_par=given.cov, **settings)
-    own = {"where": given.where, "vce": given.cov, "lnlsq": given.lnlsq}
+        return mlexp(given.text, data, given.start, cov_par=given.cov, **settings)
+    own = {"vce": given.cov, "lnlsq": given.lnlsq}
     return nl(given.text, data, given.start, **own, **settings)

@@ -6,12 +6,12 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import cloudpickle
 import dask
 import numpy as np
 
 from cml.data.blocks import one_blas_thread
 from cml.data.rows import Block, Rows
+from cml.data.shipping import Pickler
 from cml.data.sources import Mapper, Part, Source
 from cml.data.tables import Table, count_rows
 from cml.errors import Code, InputError
@@ -22,10 +22,14 @@ class DaskSource(Source):
     sample_cells = 2**15
 
     def __init__(self, collection: Any, settings: Settings) -> None:
+        if collection.ndim != 2:
+            raise InputError(
+                "a Dask collection must be a matrix or a data frame, with a row per observation; "
+                "for a Series, call .to_frame()",
+                Code.BAD_DATA_SET,
+            )
         self.as_frames = hasattr(collection, "columns")
         if not self.as_frames:
-            if collection.ndim != 2:
-                raise InputError("a Dask array must be a matrix with a row per observation", Code.BAD_DATA_SET)
             collection = collection.rechunk({1: -1})
         self._collection = collection
         self._settings = Settings(altnam=settings.altnam, vpad=settings.vpad)
@@ -68,7 +72,7 @@ class _Shipped:
             return pickle.loads(self.payload)(*arguments)
 
 
-class _RowlessPickler(cloudpickle.Pickler):
+class _RowlessPickler(Pickler):
     def reducer_override(self, item: Any) -> Any:
         return (type(None), ()) if isinstance(item, Rows | Block) else super().reducer_override(item)
 

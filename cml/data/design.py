@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array, as_floats
-from cml.data.tables import Table, is_pandas
+from cml.data.columns import is_pandas, library_of
+from cml.data.tables import Table
 from cml.errors import InputError
 
 INTERCEPT = "Intercept"
@@ -26,7 +27,7 @@ class Design:
 
     @classmethod
     def from_matrix(cls, matrix: Any, label: str) -> "Design":
-        if is_pandas(matrix):
+        if is_pandas(matrix) or (library_of(matrix) in ("polars", "pyarrow") and hasattr(matrix, "columns")):
             table = Table(matrix)
             return cls.from_columns(table, range(len(table.names)), constant=False)
         values = as_floats(matrix, label)

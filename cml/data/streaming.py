@@ -8,11 +8,12 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.blocks import add_up, spread_rows
+from cml.data.columns import Column
 from cml.data.formulas.formula import Formula
 from cml.data.rows import Block, Outcome, Rows, observations
 from cml.data.sources import Mapper, Source
 from cml.data.tables import Table, stack
-from cml.errors import Code, InputError, rows_counted_from
+from cml.errors import Code, InputError, describe_rows, rows_counted_from
 from cml.settings import Settings
 
 
@@ -118,8 +119,12 @@ def stream(
     formulas: Sequence[Formula],
     build: Callable[[Table, Settings], B],
     settings: Settings,
+    keep: Callable[[Table], Array] | None = None,
 ) -> Streamed[B]:
-    """Two passes: one for a sample and the categories' levels, and one that checks and counts every part."""
+    """Two passes: one for a sample and the categories' levels, and one that checks and counts every part.
+
+    ``keep`` marks the rows that ``build`` will not filter out.
+    """
     for formula in formulas:
         formula.refuse_stateful()
     head = source.head()
@@ -127,13 +132,12 @@ def stream(
     if not all(isinstance(value, str) for value in named):
         raise InputError("with streamed or distributed data, weight and cluster must name columns", Code.BAD_WEIGHTS)
     columns = list(dict.fromkeys(head.names[head.position(name)] for name in (*columns, *named)))
-    categories = [name for formula in formulas for name in formula.categories(head)]
     size, local = (
         max(2, source.sample_cells // len(columns) // source.parts),
         settings.replace(num_obs=None, weight_type=None, threads=1, callback=None),
     )
     surveyed = list(
-        source.prepare(columns, lambda _, table: table, settings.threads)(_Survey(columns, categories, size))
+        source.prepare(columns, lambda _, table: table, settings.threads)(_Survey(columns, formulas, size, keep))
     )
     if not surveyed:
         raise InputError("the data has no rows", Code.BAD_DATA_SET)
@@ -146,8 +150,8 @@ def stream(
                 part = build(table, local)
             except NoRowsLeft:
                 return None
-        if isinstance(local.cluster, str) and part.rows.labels is None:
-            part.rows.labels = np.asarray(table.raw(local.cluster))
+            if isinstance(local.cluster, str):
+                part.rows.labels = _cluster_labels(table.column(local.cluster), part.rows)
         return part
 
     def census(mapper: Mapper) -> list[tuple[int, int, int, float, Sequence[float]]]:
@@ -171,6 +175,14 @@ def stream(
     )
 
 
+def _cluster_labels(column: Column, rows: Rows) -> Array:
+    """A front that drops rows has left the labels of the others."""
+    column = column if rows.labels is None else Column(rows.labels, "cluster")
+    if len(gaps := np.flatnonzero(column.missing)):
+        raise InputError(f"cluster is missing in {describe_rows(gaps)}")
+    return column.comparable()
+
+
 def _counts(rows: Rows) -> tuple[int, int, float]:
     """The rows, those with weight, and their weight."""
     return rows.count, rows.count if rows.weights is None else int(np.count_nonzero(rows.weights)), rows.total_weight
@@ -179,14 +191,16 @@ def _counts(rows: Rows) -> tuple[int, int, float]:
 @dataclass
 class _Survey:
     columns: list[str]
-    categories: list[str]
+    formulas: Sequence[Formula]
     size: int
+    keep: Callable[[Table], Array] | None
 
     def __call__(self, number: int, table: Table) -> tuple[int, int, Table]:
-        chosen = [spread_rows(table.count, self.size)]
-        if self.categories:
-            complete = np.flatnonzero(~table.incomplete_rows(self.columns))
-            frame = table.frame(self.categories).iloc[complete]
-            chosen += [complete[~frame[name].duplicated().to_numpy()] for name in frame]
-        sample = table.subset(np.unique(np.concatenate(chosen)) if self.categories else chosen[0])
+        wanted = np.ones(table.count, dtype=bool) if self.keep is None else self.keep(table)
+        chosen = [np.flatnonzero(wanted)[spread_rows(int(wanted.sum()), self.size)]]
+        coded = [formula for formula in self.formulas if not formula.is_plain]
+        if coded and len(complete := np.flatnonzero(wanted & ~table.incomplete_rows(self.columns))):
+            whole = table if len(complete) == table.count else table.subset(complete)
+            chosen += [complete[rows] for formula in coded for rows in formula.rows_of_each_level(whole)]
+        sample = table.subset(np.unique(np.concatenate(chosen)) if len(chosen) > 1 else chosen[0])
         return number, table.count, sample.subset(np.flatnonzero(~sample.incomplete_rows(self.columns)))

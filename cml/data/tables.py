@@ -1,20 +1,18 @@
 """Named columns from whatever a user passes as data."""
 
+import contextlib
+import copy
 import os
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array, as_floats, as_vector
+from cml.arrays import Array, as_floats
+from cml.data.alignment import aligned, index_of
+from cml.data.columns import Column, is_pandas, library_of
 from cml.errors import Code, InputError, describe_rows, listing, unknown_name
 from cml.settings import Settings
-
-
-def is_pandas(data: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(data, pandas.DataFrame | pandas.Series)
 
 
 def is_path(data: Any) -> bool:
@@ -60,7 +58,7 @@ def take_rows(data: Any, rows: slice | Array) -> Any:
         return data
     if isinstance(data, list) and not isinstance(rows, slice):
         return [data[row] for row in rows]
-    if hasattr(data, "column_names") and not isinstance(rows, slice):
+    if library_of(data) == "pyarrow" and not isinstance(rows, slice):
         return data.take(rows)
     return data.iloc[rows] if is_pandas(data) else data[rows]
 
@@ -79,31 +77,35 @@ class Table:
             )
         self.matrix: Array | None = None
         self.problems: dict[str, str] = data.attrs.get("problems", {}) if is_pandas(data) else {}
-        data = _from_other_frames(data)
+        data = _as_mapping(data)
+        self.index = index_of(data)
         if is_pandas(data) and data.ndim == 1:
             data = data.to_frame()
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = {name: data[name] for name in data.dtype.names}
         if is_pandas(data):
             self.names = [str(name) for name in data.columns]
-            self._columns = [column for _, column in data.items()]
+            stored = [column for _, column in data.items()]
         elif isinstance(data, Mapping):
             self.names = [str(name) for name in data]
-            self._columns = [part if is_pandas(part) else np.asarray(part) for part in data.values()]
+            stored = [aligned(part, self.index, f"column {name!r}") for name, part in data.items()]
         elif data is None:
             raise InputError("data is needed here, but none was given", Code.BAD_DATA_SET)
         else:
             self.matrix = _as_matrix(data)
             self.names = _matrix_names(self.matrix.shape[1], settings or Settings())
-            self._columns = list(self.matrix.T)
-        self.index = data.index if is_pandas(data) else None
-        lengths = {name: len(part) if part.ndim else 1 for name, part in zip(self.names, self._columns, strict=True)}
+            stored = list(self.matrix.T)
+        self._hold(stored)
+        lengths = {name: _length(part) for name, part in zip(self.names, stored, strict=True)}
         if len(set(lengths.values())) > 1:
             found = listing(f"{name} has {length:,}" for name, length in lengths.items())
             raise InputError(f"the columns of the data differ in length: {found}", Code.BAD_DATA_SET)
         self.count = max(lengths.values(), default=0)
         if not self.count:
             raise InputError("the data has no rows", Code.BAD_DATA_SET)
+
+    def _hold(self, stored: list[Any]) -> None:
+        self._columns = [Column(part, f"column {name!r}") for name, part in zip(self.names, stored, strict=True)]
 
     def find(self, name: str) -> int | None:
         """The position of a column: the exact name, or else the only one that matches in any case."""
@@ -125,48 +127,22 @@ class Table:
             raise InputError(unknown_name("column", column, self.names))
         return place
 
-    def raw(self, column: str | int) -> Any:
-        return self._columns[self.position(column)]
+    def column(self, column: str | int, retcode: Code = Code.UNKNOWN) -> Column:
+        """Raises the fault that a file has in this column, if there is one."""
+        place = self.position(column)
+        if problem := self.problems.get(self.names[place]):
+            raise InputError(problem, Code.BAD_DATA_SET)
+        found = self._columns[place]
+        return found if retcode == Code.UNKNOWN else Column(found.stored, found.label, retcode)
 
     def is_numeric(self, column: str | int) -> bool:
-        return self.raw(column).dtype.kind in "fiub"
+        return self._columns[self.position(column)].is_numeric
 
     def numbers(self, column: str | int, retcode: Code = Code.UNKNOWN) -> Array:
-        """A column as floats, with NaN for missing values."""
-        raw = self.raw(column)
-        name = f"column {self.names[self.position(column)]!r}"
-        self._raise_problem(column)
-        if raw.dtype.kind in "mM":
-            raise InputError(f"{name} holds dates or times; convert them to numbers first", retcode)
-        if not self.is_numeric(column):
-            return _parse_numbers(raw, name, retcode)
-        return as_vector(raw if isinstance(raw.dtype, np.dtype) else raw.to_numpy(float, na_value=np.nan), name)
-
-    def refuse_stray_words(self, column: str) -> None:
-        """A column of numbers with a few words in it must not pass for a category."""
-        self._raise_problem(column)
-        raw = self.raw(column)
-        if self.is_numeric(column) or str(raw.dtype) == "category" or raw.dtype.kind in "mM":
-            return
-        import pandas as pd
-
-        cells = pd.Series(np.asarray(raw[:1000], dtype=object)).dropna()
-        if (
-            len(cells)
-            and pd.to_numeric(cells, errors="coerce").notna().mean() >= 0.5
-            and not cells.isin([True, False]).all()
-        ):
-            self.numbers(column)
-            raise InputError(
-                f"column {column!r} holds numbers as text; convert it, or write C({column}) for a category"
-            )
-
-    def _raise_problem(self, column: str | int) -> None:
-        if problem := self.problems.get(self.names[self.position(column)]):
-            raise InputError(problem, Code.BAD_DATA_SET)
+        return self.column(column, retcode).numbers()
 
     def missing(self, column: str | int) -> Array:
-        return missing_cells(self.raw(column))
+        return self._columns[self.position(column)].missing
 
     def select(self, columns: Sequence[str | int]) -> Array:
         """Several columns as a float matrix."""
@@ -175,28 +151,29 @@ class Table:
             return self.matrix
         return np.array([self.numbers(place) for place in places]).T
 
-    def frame(self, columns: Sequence[str]) -> Any:
-        """Several columns as a data frame, under the names by which they were asked for."""
+    def frame(self, columns: Sequence[str], copy: bool = False) -> Any:
+        """Several columns as they are stored, in a data frame, under the names by which they were asked for."""
         import pandas as pd
 
-        parts = {name: getattr(self.raw(name), "array", self.raw(name)) for name in columns}
-        return pd.DataFrame(parts, index=pd.RangeIndex(self.count), copy=False)
+        parts = {name: self._columns[self.position(name)].for_pandas() for name in columns}
+        return pd.DataFrame(parts, index=pd.RangeIndex(self.count) if self.index is None else self.index, copy=copy)
 
     def subset(self, rows: Array) -> "Table":
         part = object.__new__(Table)
-        part.names, part.problems = self.names, self.problems
+        part.names, part.problems, part.count = self.names, self.problems, len(rows)
         part.matrix = None if self.matrix is None else self.matrix[rows]
-        part._columns = (
-            [take_rows(column, rows) for column in self._columns] if part.matrix is None else list(part.matrix.T)
-        )
-        part.index = rows if self.index is None else self.index[rows]
-        part.count = len(rows)
+        part.index = None if self.index is None else self.index[rows]
+        part._hold([_take(column, rows) for column in self._columns] if part.matrix is None else list(part.matrix.T))
         return part
 
     def with_column(self, name: str, values: Array) -> "Table":
         """With a column replaced, or added."""
-        columns, place = dict(zip(self.names, self._columns, strict=True)), self.find(name)
-        return Table(columns | {name if place is None else self.names[place]: values})
+        other, place = copy.copy(self), self.find(name)
+        other.matrix, other.names, other._columns = None, list(self.names), list(self._columns)
+        place = len(self.names) if place is None else place
+        other.names[place : place + 1] = self.names[place : place + 1] or [name]
+        other._columns[place : place + 1] = [Column(values, f"column {name!r}")]
+        return other
 
     def incomplete_rows(self, columns: Sequence[str | int]) -> Array:
         gaps = np.zeros(self.count, dtype=bool)
@@ -222,53 +199,44 @@ def stack(tables: Sequence[Table]) -> Table:
         )
     import pandas as pd
 
-    return Table(pd.concat([table.frame(first.names) for table in tables], ignore_index=True))
+    frames = [table.frame(first.names) for table in tables]
+    for name, kind in frames[0].dtypes.items():
+        if kind.name == "category" and any(frame[name].dtype.name == "category" for frame in frames[1:]):
+            shared = _shared_levels([list(frame[name].astype("category").cat.categories) for frame in frames])
+            frames = [frame.astype({name: pd.CategoricalDtype(shared, kind.ordered)}) for frame in frames]
+    return Table(pd.concat(frames, ignore_index=first.index is None))
 
 
-def _from_other_frames(data: Any) -> Any:
-    """Polars and Arrow tables as dicts of columns. Categories keep the order of their levels."""
-    library = type(data).__module__.partition(".")[0]
-    if library == "pyarrow" and hasattr(data, "column_names"):
-        return {
-            name: column.to_pandas() if hasattr(column.type, "index_type") else column.to_numpy(zero_copy_only=False)
-            for name, column in zip(data.column_names, data.columns, strict=True)
-        }
-    if library == "polars":
+def _shared_levels(lists: list[list[Any]]) -> list[Any]:
+    """Parts that each sorted their own levels would have sorted them all."""
+    levels = list(dict.fromkeys(level for part in lists for level in part))
+    with contextlib.suppress(TypeError):
+        return sorted(levels) if all(part == sorted(part) for part in lists) else levels
+    return levels
+
+
+def _as_mapping(data: Any) -> Any:
+    """Polars and Arrow tables as dicts of their columns."""
+    if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
+        return dict(zip(data.column_names, data.columns, strict=True))
+    if library_of(data) == "polars":
         data = data.collect() if hasattr(data, "collect") else data
-        return {
-            column.name: _from_polars(column) for column in (data.get_columns() if hasattr(data, "columns") else [data])
-        }
+        return {column.name: column for column in (data.get_columns() if hasattr(data, "columns") else [data])}
     return data
 
 
-def _from_polars(column: Any) -> Any:
-    if (levels := getattr(column.dtype, "categories", None)) is None or not hasattr(levels, "to_list"):
-        return column.to_numpy()
-    import pandas as pd
-
-    return pd.Series(pd.Categorical(column.to_numpy(), levels.to_list()))
+def _length(stored: Any) -> int:
+    return 1 if np.isscalar(stored) or getattr(stored, "ndim", None) == 0 or stored is None else len(stored)
 
 
-def missing_cells(values: Any) -> Array:
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
-        return np.isnan(np.asarray(values))
-    import pandas as pd
-
-    return np.asarray(pd.isna(values))
-
-
-def _parse_numbers(raw: Any, name: str, retcode: Code) -> Array:
-    import pandas as pd
-
-    cells = pd.Series(np.asarray(raw, dtype=object))
-    values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
-    words = np.flatnonzero(np.isnan(values) & cells.notna().to_numpy())
-    if len(words):
-        raise InputError(
-            f"{name} must be numeric, but holds text such as {cells[words[0]]!r} in {describe_rows(words)}",
-            retcode,
-        )
-    return values
+def _take(column: Column, rows: Array) -> Any:
+    """A column that no model can use still has rows to take."""
+    stored = column.stored
+    if library_of(stored) == "pyarrow":
+        return stored.take(rows)
+    return (
+        take_rows(stored, rows) if getattr(stored, "shape", ()) else np.atleast_1d(np.array(stored, dtype=object))[rows]
+    )
 
 
 def _as_matrix(data: Any) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cml.data.alignment import aligned, index_of
 from cml.data.sources import is_dask, open_source
 from cml.data.tables import Table, is_path, load
 from cml.errors import Code, ConvergenceWarning, warn
@@ -60,6 +61,10 @@ def fit(
     indexed = isinstance(loglik, IndexModel)
     source = open_source(data, settings) if indexed or settings.separable or settings.row or is_dask(data) else None
     data = source or (Table(data, settings) if indexed and is_path(data) else load(data))
+    if isinstance(loglik, IndexModel) and data is None:  # its own Series label the rows
+        settings = settings.replace(
+            cluster=aligned(settings.cluster, index_of(loglik.response, loglik.equations), "cluster")
+        )
     problem = prepare(loglik, start, data, settings)
     return announce(Result(*estimate(problem, settings, data, plain=not indexed)))
 

@@ -1,5 +1,6 @@
 """cml.mlexp."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.fit import announce, estimate
 from cml.estimation.result import Result
-from cml.problem.expression import expression_objective, model_text, select_rows
+from cml.problem.expression import expression_objective, filter_columns, model_text, row_filter, select_rows
 from cml.problem.parameters import read_start
 from cml.problem.problem import index_problem
 from cml.problem.weights import read_weights
@@ -35,6 +36,7 @@ def mlexp(
     """
     settings = naming_data(resolve(Settings, settings, changes), data)
     data = open_table(data, settings)
+    streamed = not isinstance(data, Table)
     text = model_text(as_table(data, settings))
     term = text.expression(expression)
     if not text.starts:
@@ -45,7 +47,7 @@ def mlexp(
     def build(table: Table, given: Settings) -> Plain:
         table, given, _ = select_rows(table, given, used, where, dropping)
         objective = expression_objective(text, term, table, read_weights(given, None, table.count), given)
-        objective.rows.labels = given.cluster
+        objective.rows.labels = given.cluster if streamed else None
         return Plain(objective.rows, (objective, table, given))
 
     defaults = np.array([text.starts[name] for name in text.parameters])
@@ -53,12 +55,11 @@ def mlexp(
     with np.errstate(all="ignore"):
         if isinstance(data, Table):
             objective, data, settings = build(data, settings).extra
-        elif not text.graph.is_elementwise(term) or not isinstance(where, str | None):
-            raise InputError(NEEDS_MEMORY.format("@cum, @sum or a mask as where"))
+        elif not text.graph.is_elementwise(term):
+            raise InputError(NEEDS_MEMORY.format("@cum or @sum"))
         else:
-            filtered = model_text(data.head())
-            columns = used + (filtered.columns(filtered.expression(where)) if where else [])
-            sample, rows, _ = stream(data, columns, (), build, settings)
+            columns = used + filter_columns(where, data.head())
+            sample, rows, _ = stream(data, columns, (), build, settings, functools.partial(row_filter, where))
             objective = sample.extra[0].on_rows(rows)
         problem = index_problem(objective, start, names, settings)
     return announce(Result(*estimate(problem, settings, data)))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.shipping import Portable
 from cml.errors import InputError, listing, warn
 from cml.estimation.draws import Draws, draw
 from cml.estimation.limits import Limits
@@ -37,7 +38,7 @@ _TEST_METHODS = choice(dict.fromkeys(("lr", "wald", "score", "delta")), {"lm": "
 _FUNCTION_METHODS = choice(dict.fromkeys(("delta", "wald", "lr")))
 
 
-class Result(Reported):
+class Result(Reported, Portable):
     """The outcome of a fit. It unpacks into CML's five outputs: ``x, f, g, cov, retcode``.
 
     Attributes

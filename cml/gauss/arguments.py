@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array, as_floats
+from cml.data.per_row import per_row
 from cml.data.sources import as_table, open_source
 from cml.data.tables import Table
-from cml.errors import Code, InputError
-from cml.problem.weights import read_column
+from cml.errors import InputError
 from cml.settings import Settings
 
 
@@ -58,7 +58,7 @@ def select_data(dataset: Any, columns: Any, settings: Settings) -> tuple[Any, Se
         source.selected = [table.names[place] for place in chosen]
         return source, settings.replace(**named)
     for name, value in named.items():
-        named[name] = read_column(value, table, settings, name, Code.BAD_WEIGHTS if name == "weight" else Code.UNKNOWN)
+        named[name] = None if value is None else per_row(value, table, settings, name).stored
     return table.select(chosen), settings.replace(**named)
 
 

@@ -1,13 +1,15 @@
 """Running many small fits through joblib, in order."""
 
+import contextlib
 import itertools
 import sys
+import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from cml.data.blocks import one_blas_thread
+from cml.data.shipping import Parcel
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -28,38 +30,39 @@ def run_in_order(function: Callable[[Task], Outcome], tasks: Sequence[Task], wor
     import joblib
 
     backend, configured = joblib.parallel.get_active_backend()
-    remaining = list(tasks)
+    remaining = iter(tasks)
     if workers is None and configured is None and not has_chosen_backend():
         began = time.monotonic()
-        for done in itertools.count(1):
-            if not remaining:
-                return
-            yield _on_one_core(function, remaining.pop(0))
-            if done > 1 and (time.monotonic() - began) / done * len(remaining) > _WORTH_PROCESSES:
+        for done, task in enumerate(remaining, 1):
+            yield _on_one_core(function, task)
+            if done > 1 and (time.monotonic() - began) / done * (len(tasks) - done) > _WORTH_PROCESSES:
                 break
+        else:
+            return
         workers = -1
-    calls = [joblib.delayed(_on_one_core)(function, task) for task in remaining]
-    if backend.supports_return_generator:
-        yield from _closing_quietly(joblib.Parallel(workers, return_as="generator")(calls))
-    else:
-        with joblib.Parallel(workers) as parallel:
-            width = 4 * joblib.effective_n_jobs(workers)
-            for begin in range(0, len(calls), width):
-                yield from parallel(calls[begin : begin + width])
+    parcel, unwanted = Parcel(function), threading.Event()
+    calls = (
+        joblib.delayed(_on_one_core)(parcel, task)
+        for task in itertools.takewhile(lambda _: not unwanted.is_set(), remaining)
+    )
+    # Workers share large arrays through a file, and copy only the pages that a user's function writes to.
+    if not backend.supports_return_generator:
+        with joblib.Parallel(workers, mmap_mode="c") as parallel:
+            while some := list(itertools.islice(calls, 4 * joblib.effective_n_jobs(workers))):
+                yield from parallel(some)
+        return
+    outcomes = joblib.Parallel(workers, return_as="generator", mmap_mode="c")(calls)
+    try:
+        for outcome in outcomes:  # noqa: UP028 - "yield from" would close it, and joblib would warn of unused results
+            yield outcome
+    except GeneratorExit:
+        unwanted.set()
+        with contextlib.suppress(Exception):  # Ctrl-C reaches the workers too
+            list(outcomes)
+        raise
 
 
-def _on_one_core(function: Callable[[Task], Outcome], task: Task) -> Outcome:
+def _on_one_core(function: Any, task: Any) -> Any:
     """The same digits in every process."""
     with one_blas_thread():
-        return function(task)
-
-
-def _closing_quietly(outcomes: Any) -> Iterator[Any]:
-    """joblib warns about unused results when a time limit ends a run early."""
-    try:
-        for outcome in outcomes:  # noqa: UP028 - "yield from" would close it outside the filter
-            yield outcome
-    finally:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            outcomes.close()
+        return (function.content if isinstance(function, Parcel) else function)(task)

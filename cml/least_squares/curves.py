@@ -48,7 +48,7 @@ def write_out(
 ) -> tuple[str, dict[str, float]]:
     """The equation, and start values, for the rows that take part."""
     if template is not None:
-        return template(table.frame(columns), weights, *columns), {}
+        return template(table.frame(columns).reset_index(drop=True), weights, *columns), {}
     if name not in CURVES:
         raise InputError(unknown_name("curve", name, list(CURVES)) + " For one of your own, pass template=")
     if len(columns) != 2:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array, as_vector
+from cml.arrays import Array
+from cml.data.alignment import index_of
+from cml.data.per_row import per_row
 from cml.data.rows import Rows
 from cml.data.tables import Table, load, take_rows
 from cml.errors import Code, InputError, describe_rows
@@ -105,7 +107,7 @@ def _select(table: Table, settings: Any, used: list[str]) -> tuple[Table, Any, A
     part, narrowed, kept = select_rows(table, settings, used, settings.where, dropping)
     if settings.weight is None:
         return part, narrowed, kept, None
-    weights = checked_weights(narrowed.weight, part.count)
+    weights = checked_weights(per_row(narrowed.weight, part, narrowed, "weight").numbers(), part.count)
     if not weights.all():
         kept = np.ones(table.count, dtype=bool) if kept is None else kept
         kept[kept] = weights > 0
@@ -187,8 +189,10 @@ def _from_function(
         or settings.variables
         or any(isinstance(value, str) for value in (settings.weight, settings.cluster, settings.where))
     )
-    y = None if named else as_vector(response, "response")
+    y = None if named else per_row(response, data, settings, "response").numbers()
     whole = Table(data, settings) if by_name else Table({"response": y})
+    if not by_name and (index := index_of(data, response)) is not None and len(index) == whole.count:
+        whole.index = index
     if y is not None and len(y) != whole.count:
         raise InputError(f"response has {len(y):,} values for {whole.count:,} rows")
     table, settings, kept, weights = _select(whole, settings, [response] if named else [] if by_name else ["response"])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import EPS, Array
 from cml.data.rows import Block, Rows
 from cml.data.tables import Table, count_columns, count_rows, take_rows
 from cml.errors import InputError, describe_rows
@@ -20,7 +20,7 @@ from cml.problem.numerical import NumericalObjective
 from cml.problem.objective import Objective
 from cml.problem.stencil import NoRoom, Region
 from cml.problem.steps import first_lengths
-from cml.problem.user_calls import Undefined, as_returned, call, describe
+from cml.problem.user_calls import Undefined, as_returned, call, describe, precision_of
 from cml.settings import Settings
 
 
@@ -53,6 +53,7 @@ class Regression(ABC):
     scale: Scale | None
     region: Region
     start: Array
+    precision = EPS  # the relative rounding of the function's values
 
     @cached_property
     def target(self) -> Array:
@@ -87,7 +88,7 @@ class Regression(ABC):
         sizes = np.maximum(np.abs(x), np.minimum(first_lengths(self.start), 1e3 * first_lengths(x)))
         try:
             return differences.jacobian(
-                lambda points: np.array([function(p) for p in points]), x, values, sizes, self.region
+                lambda points: np.array([function(p) for p in points]), x, values, sizes, self.region, self.precision
             ).T
         except NoRoom:
             return np.full((len(x), len(values)), np.nan)
@@ -201,7 +202,8 @@ class FunctionRegression(Regression):
 
     def _call(self, x: Array, data: Any, count: int | None) -> Array:
         try:
-            values = as_returned(call(self._function, x.copy(), data), self._label)
+            returned = call(self._function, x.copy(), data)
+            values, self.precision = as_returned(returned, self._label), max(self.precision, precision_of(returned))
         except Undefined:
             return np.full(count or 1, np.nan)
         if values.size not in (1, count or values.size) or values.size not in (*values.shape, 1):

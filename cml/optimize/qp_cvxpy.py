@@ -1,7 +1,5 @@
 """The quadratic program through cvxpy. Importing cvxpy is slow, so this module loads on first need."""
 
-import warnings
-
 import cvxpy as cp
 import numpy as np
 
@@ -60,14 +58,15 @@ class _Parametrised:
         for kind, (rows, offsets, _) in self._groups.items():
             rows.value, offsets.value = groups[kind]
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # an inaccurate answer is polished by the caller
-                self._problem.solve(solver=cp.CLARABEL, warm_start=False)
+            # Problem.solve would warn of an inaccurate answer, which the caller polishes anyway.
+            data, chain, inverse = self._problem.get_problem_data(cp.CLARABEL, solver_opts={})
+            solution = chain.invert(chain.solve_via_data(self._problem, data, False, False, {}), inverse)
         except cp.SolverError:
             raise QPFailure from None
-        if self._problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        if solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             raise Infeasible
-        if self._problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        if solution.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             raise QPFailure
+        self._problem.unpack(solution)
         duals = [np.ravel(self._groups[kind][2].dual_value) if kind in self._groups else np.zeros(0) for kind in (0, 1)]
         return np.array(self._step.value), duals[0], duals[1]

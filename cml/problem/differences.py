@@ -16,14 +16,20 @@ def gradient_step(nodes: Nodes) -> float:
     return min(EPS ** (1 / (len(nodes.wished) + 1)), 10 * STEP)
 
 
-def smooth_stencil(evaluate: Evaluate, x: Array, centre: Array, sizes: Array, region: Region) -> tuple[Stencil, Array]:
-    """Sample a vector function with five points a parameter, shortening the steps that it bends within."""
-    directions = region.axes(STEP * sizes)
+def smooth_stencil(
+    evaluate: Evaluate, x: Array, centre: Array, sizes: Array, region: Region, precision: float = EPS
+) -> tuple[Stencil, Array]:
+    """Sample a vector function with five points a parameter, shortening the steps that it bends within.
+
+    ``precision`` is the relative rounding of its values, with whose fifth root the best step grows.
+    """
+    step = STEP * (precision / EPS) ** 0.2
+    directions = region.axes(step * sizes)
     for _ in range(5):
         stencil = Stencil.place(x, directions, region, FIVE_POINT)
         changes = stencil.changes(evaluate, centre)
         spans = np.abs(changes).max(axis=1)
-        noise = 100 * EPS * (np.abs(centre) + spans.sum(axis=0) / STEP)
+        noise = 100 * precision * (np.abs(centre) + spans.sum(axis=0) / step)
         rough = (np.abs(stencil.derivative(changes, 4)) > 1e-7 * spans + noise).any(axis=1)
         if not rough.any():
             break
@@ -31,9 +37,11 @@ def smooth_stencil(evaluate: Evaluate, x: Array, centre: Array, sizes: Array, re
     return stencil, changes
 
 
-def jacobian(evaluate: Evaluate, x: Array, centre: Array, sizes: Array, region: Region) -> Array:
+def jacobian(
+    evaluate: Evaluate, x: Array, centre: Array, sizes: Array, region: Region, precision: float = EPS
+) -> Array:
     """The derivatives of a vector function: a row per entry, a column per parameter."""
-    stencil, changes = smooth_stencil(evaluate, x, centre, sizes, region)
+    stencil, changes = smooth_stencil(evaluate, x, centre, sizes, region, precision)
     return (stencil.dual() @ stencil.derivative(changes)).T
 
 

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.columns import Kind
 from cml.data.design import SCALAR, Design
-from cml.data.streaming import NoRowsLeft
-from cml.data.tables import Table, missing_cells
+from cml.data.per_row import per_row
+from cml.data.streaming import NEEDS_MEMORY, NoRowsLeft
+from cml.data.tables import Table
 from cml.errors import Code, InputError
 from cml.expressions.functions import ONES
 from cml.expressions.graph import Term
@@ -17,7 +19,6 @@ from cml.expressions.model import Column, Combination, ModelText
 from cml.expressions.program import Program
 from cml.problem.index_law import Expansion, IndexSteps, Law
 from cml.problem.index_objective import IndexColumns, IndexObjective
-from cml.problem.weights import read_column
 from cml.settings import Settings
 
 
@@ -120,37 +121,47 @@ def select_rows(
     table: Table, settings: Settings, used: Sequence[str], where: Any, dropping: Sequence[str] | None
 ) -> tuple[Table, Settings, Array | None]:
     """The rows that pass ``where`` and lack no value in the ``dropping`` columns, with their mask (None for all)."""
-    per_row = {
-        name: np.asarray(read_column(value, table, settings, name, code)).reshape(-1)
-        for name, code in (("weight", Code.BAD_WEIGHTS), ("cluster", Code.UNKNOWN))
+    given = {
+        name: per_row(value, table, settings, name, table.count)
+        for name in ("weight", "cluster")
         if (value := getattr(settings, name)) is not None
     }
-    kept = np.ones(table.count, dtype=bool) if where is None else _row_filter(table, where)
-    for name, values in per_row.items():
-        if len(values) != table.count:
-            raise InputError(
-                f"{name} has {len(values):,} values for {table.count:,} rows",
-                Code.BAD_WEIGHTS if name == "weight" else Code.UNKNOWN,
-            )
-        kept &= True if dropping is None else ~missing_cells(values)
+    kept = row_filter(where, table)
+    for column in given.values() if dropping is not None else ():
+        kept &= ~column.missing
     kept &= ~table.incomplete_rows(dropping or ())
     if not kept.any():
         raise NoRowsLeft("no rows are left after the filter and the missing values", Code.BAD_DATA_SET)
     table.refuse_missing(used, 'Pass miss="drop" to leave those rows out', kept)
     if kept.all():
-        return table, settings.replace(**per_row), None
+        return table, settings.replace(**{name: column.stored for name, column in given.items()}), None
     rows = np.flatnonzero(kept)
-    return table.subset(rows), settings.replace(**{name: values[rows] for name, values in per_row.items()}), kept
+    narrowed = settings.replace(**{name: column.take(rows).stored for name, column in given.items()})
+    return table.subset(rows), narrowed, kept
 
 
-def _row_filter(table: Table, where: Any) -> Array:
+def filter_columns(where: Any, table: Table) -> list[str]:
+    """The columns that a condition reads, for data that comes in parts."""
+    if not isinstance(where, str | None):
+        raise InputError(NEEDS_MEMORY.format("a mask as where"))
+    text = model_text(table)
+    term = text.expression(where) if where else None
+    if term is not None and not text.graph.is_elementwise(term):
+        raise InputError(NEEDS_MEMORY.format("@cum or @sum"))
+    return [] if term is None else text.columns(term)
+
+
+def row_filter(where: Any, table: Table) -> Array:
+    """The rows that pass a condition, given as text or as a mask. A missing value does not pass."""
+    if where is None:
+        return np.ones(table.count, dtype=bool)
     if isinstance(where, str):
         text = model_text(table)
         term = text.expression(where)
         if text.starts:
             raise InputError("where may hold no parameter")
         return np.nan_to_num(evaluate(term, table)) != 0
-    mask = np.array(where)
-    if mask.dtype != bool or mask.shape != (table.count,):
+    mask = per_row(where, table, Settings(), "where")
+    if mask.kind != Kind.FLAG or len(mask) != table.count:
         raise InputError(f"where must be a condition as text, or True or False for each of the {table.count:,} rows")
-    return mask
+    return mask.numbers() == 1

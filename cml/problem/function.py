@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.per_row import per_row
 from cml.data.rows import Block, Rows
 from cml.data.sources import Source
 from cml.data.streaming import Plain, stream
@@ -18,8 +19,8 @@ from cml.problem.analytic import AnalyticObjective
 from cml.problem.autodiff import differentiate_likelihood
 from cml.problem.numerical import NumericalObjective
 from cml.problem.objective import Objective
-from cml.problem.user_calls import Undefined, as_returned, call, describe
-from cml.problem.weights import read_column, read_weights
+from cml.problem.user_calls import Undefined, as_returned, call, describe, warn_of_single_precision
+from cml.problem.weights import read_weights
 from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 
@@ -98,7 +99,8 @@ def _first_call(function: Callable[..., Any], data: Any, count: int | None, star
     label = describe("the log-likelihood", function)
     for x in starts:
         with contextlib.suppress(Undefined):
-            returned = as_returned(call(function, x.copy(), data), label)
+            warn_of_single_precision(returned := call(function, x.copy(), data), label)
+            returned = as_returned(returned, label)
             if returned.size == 0 or returned.size not in (*returned.shape, 1):
                 raise _wrong_length(label, returned.shape, count)
             if returned.size != 1 or math.isfinite(returned.item()):
@@ -120,7 +122,11 @@ def _streamed_rows(source: Source, settings: Settings) -> Rows:
     as_frames, chosen = source.as_frames, source.selected
 
     def build(table: Table, local: Settings) -> Plain:
-        data = table.select(chosen) if chosen else table.frame(table.names) if as_frames else table.matrix
+        # Parts from a mapped file or another process are read-only, unlike the same data in memory.
+        if as_frames and not chosen:
+            data = table.frame(table.names, copy=True)
+        else:
+            data = np.require(table.select(chosen or table.names), requirements="W")
         return Plain(_split_rows(data, local, table))
 
     return stream(source, chosen or source.head().names, (), build, settings).rows
@@ -153,7 +159,7 @@ def _with_lags(function: Callable[..., Any], data: Any, settings: Settings) -> t
         if getattr(settings, name)
     }
     if settings.weight is not None:
-        weights = np.ravel(read_column(settings.weight, data, settings, "weight", Code.BAD_WEIGHTS))
+        weights = per_row(settings.weight, data, settings, "weight").numbers()
         changes["weight"] = weights[lag:] if len(weights) == count else weights
     return by_window(function, "the log-likelihood", 0), np.arange(len(windows)), settings.replace(**changes)
 

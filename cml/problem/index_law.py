@@ -10,7 +10,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, InputError
-from cml.problem.user_calls import Undefined, as_returned, call, describe
+from cml.problem.user_calls import Undefined, as_returned, call, describe, warn_of_single_precision
 
 _RETRIES = 3
 _TOO_BENT = 3000.0
@@ -69,12 +69,17 @@ class UserLaw(Law):
         self.loglik = loglik
         self._gradient = gradient
         self._hessian = hessian
+        self._untried = True
         self.needs_steps = gradient is None or hessian is None
         self.trusted = gradient is None and hessian is None
 
     def values(self, responses: Sequence[Array], indices: Sequence[Array]) -> Array:
         label = describe("the log-likelihood", self.loglik)
-        values = as_returned(call(self.loglik, *responses, *indices), label)
+        returned = call(self.loglik, *responses, *indices)
+        if self._untried:
+            self._untried = False
+            warn_of_single_precision(returned, label)
+        values = as_returned(returned, label)
         if values.shape != indices[0].shape:
             raise InputError(
                 f"{label} of an IndexModel must return one value per row, shape {indices[0].shape}, "

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array, as_vector
+from cml.arrays import Array
+from cml.data.alignment import aligned, index_of
+from cml.data.columns import Column
 from cml.data.design import SCALAR, Design
 from cml.data.formulas.formula import Formula
 from cml.data.sources import Source, as_table
@@ -91,7 +93,12 @@ def bind(model: IndexModel, data: Any, settings: Settings) -> tuple[IndexObjecti
     formulas = {name: Formula(text, table) for name, text in model.equations.items() if table and isinstance(text, str)}
     used = [item for item in (*responses, *offsets) if isinstance(item, str)]
     used += [name for formula in formulas.values() for name in formula.columns]
-    equations = dict(model.equations)
+    index = table.index if table is not None and table.index is not None else index_of(data, *parts)
+    responses, offsets = (
+        [aligned(item, index, "a response or offset") for item in items] for items in (responses, offsets)
+    )
+    equations = {name: aligned(given, index, f"equation {name!r}") for name, given in model.equations.items()}
+    settings = settings.replace(weight=aligned(settings.weight, index, "weight"))
 
     def build(table: Table | None, settings: Settings) -> Plain:
         if table is not None:
@@ -127,7 +134,7 @@ def bind(model: IndexModel, data: Any, settings: Settings) -> tuple[IndexObjecti
 def _vector(item: Any, table: Table | None, label: str) -> Array:
     if table is not None and isinstance(item, str):
         return table.numbers(item)
-    values = as_vector(item, label)
+    values = Column(item, label).numbers()
     if np.isnan(values.sum()) and len(rows := np.flatnonzero(np.isnan(values))):
         raise InputError(f"{label} is NaN in {describe_rows(rows)}", Code.UNDEFINED_AT_START)
     return values

@@ -1,5 +1,7 @@
 """Parameter names and start values."""
 
+import contextlib
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -7,8 +9,14 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array, as_vector
-from cml.data.tables import is_pandas
+from cml.data.columns import is_pandas
+from cml.data.limits import MOST_PARAMETERS
 from cml.errors import Code, InputError, listing, unknown_name
+
+
+def with_whole_levels(name: str) -> str:
+    """``C(k)[T.2.0]`` is another spelling of ``C(k)[T.2]``."""
+    return re.sub(r"(?<=\d)\.0\]", "]", name)
 
 
 class Names(tuple[str, ...]):
@@ -34,6 +42,9 @@ class Names(tuple[str, ...]):
         wanted = str(name).strip("`")
         if wanted in self:
             return self.index(wanted)
+        if (whole := with_whole_levels(wanted)) != wanted:
+            with contextlib.suppress(InputError):
+                return self.locate(whole)
         for fold in (str, str.casefold):
             matches = [known for known in self if fold(wanted) in (fold(known), fold(known.partition(".")[2]))]
             if len(matches) == 1:
@@ -92,6 +103,10 @@ def read_start(
         if len(names) != len(values):
             owner = "par_names has" if model_names is None else "the model has"
             raise InputError(f"{label} has {len(values)} values, but {owner} {len(names)}: {listing(names)}")
+    if len(values) > MOST_PARAMETERS:
+        raise InputError(
+            f"the model has {len(values):,} parameters, and the limit is {MOST_PARAMETERS:,}: its Hessian is dense"
+        )
     if not len(values):
         raise InputError(f"{label} is empty: it needs one value for each parameter")
     if not np.isfinite(values).all():

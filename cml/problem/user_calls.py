@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array
-from cml.errors import Code, InputError
+from cml.arrays import EPS, Array
+from cml.errors import Code, InputError, warn
 
 # NumPy and Python report mismatched shapes as ValueError too, and those are bugs at any point.
 _BUG = re.compile(
@@ -45,6 +45,21 @@ def as_returned(value: Any, label: str, retcode: Code = Code.UNKNOWN) -> Array:
         raise InputError(
             f"{label} must return numbers, but returned {type(value).__name__}: {error}", retcode
         ) from None
+
+
+def precision_of(value: Any) -> float:
+    """The relative rounding of what a function returned."""
+    kind = getattr(value, "dtype", None)
+    kind = getattr(kind, "numpy_dtype", kind)
+    return max(float(np.finfo(kind).eps), EPS) if isinstance(kind, np.dtype) and kind.kind == "f" else EPS
+
+
+def warn_of_single_precision(value: Any, label: str) -> None:
+    if precision_of(value) > EPS:
+        warn(
+            f"{label} returns {value.dtype}, whose rounding spoils differences, so the estimates and their errors may "
+            "be wrong. Convert the data that it reads to float64"
+        )
 
 
 def describe(role: str, function: Callable[..., Any]) -> str:

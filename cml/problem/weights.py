@@ -1,33 +1,22 @@
-"""Weights and other per-row settings."""
+"""The weights of the rows."""
 
 from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array, as_vector
+from cml.arrays import Array
+from cml.data.per_row import per_row
 from cml.data.rows import observations
-from cml.data.sources import as_table
 from cml.data.streaming import NoRowsLeft
 from cml.errors import Code, InputError, describe_rows
 from cml.settings import Settings
-
-
-def read_column(value: Any, data: Any, settings: Settings, label: str, retcode: Code) -> Any:
-    """A setting that is either one value per row or the name of a column of the data."""
-    if not isinstance(value, str):
-        return value
-    try:
-        return as_table(data, settings).raw(value)
-    except InputError as error:
-        raise InputError(f"{label} names a column: {error}", retcode) from None
 
 
 def read_weights(settings: Settings, data: Any, count: int) -> Array | None:
     """The weights of ``count`` rows. They are rescaled to add up to the number of observations."""
     weights = None
     if settings.weight is not None:
-        column = read_column(settings.weight, data, settings, "weight", Code.BAD_WEIGHTS)
-        weights = checked_weights(column, count)
+        weights = checked_weights(per_row(settings.weight, data, settings, "weight").numbers(), count)
     total = count if weights is None else weights.sum()
     wanted = observations(settings, total, count if weights is None else int(np.count_nonzero(weights)))
     if wanted != total:
@@ -35,8 +24,7 @@ def read_weights(settings: Settings, data: Any, count: int) -> Array | None:
     return weights
 
 
-def checked_weights(column: Any, count: int) -> Array:
-    weights = as_vector(column, "weight", Code.BAD_WEIGHTS)
+def checked_weights(weights: Array, count: int) -> Array:
     if len(weights) != count:
         raise InputError(f"weight has {len(weights):,} values for {count:,} observations", Code.BAD_WEIGHTS)
     for fault, rows in (("NaN or infinite", ~np.isfinite(weights)), ("negative", weights < 0)):

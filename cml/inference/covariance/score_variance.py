@@ -7,11 +7,10 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.blocks import add_up
+from cml.data.per_row import per_row
 from cml.data.rows import Block
-from cml.data.tables import missing_cells
-from cml.errors import Code, InputError, describe_rows
+from cml.errors import InputError, describe_rows
 from cml.inference.fitted import Fitted
-from cml.problem.weights import read_column
 from cml.settings import Settings
 
 
@@ -36,15 +35,12 @@ def cluster_codes(cluster: Any, data: Any, settings: Settings, count: int) -> Ar
     """A number from 0 for each row's cluster."""
     if cluster is None:
         raise InputError("the cluster covariance needs cluster=: a column name, or one label per observation")
-    labels = np.asarray(read_column(cluster, data, settings, "cluster", Code.UNKNOWN))
-    if labels.size != count or max(labels.shape, default=1) != count:
-        raise InputError(
-            f"cluster needs one label for each of the {count:,} observations, but has shape {labels.shape}"
-        )
-    labels = labels.reshape(-1)
-    if len(rows := np.flatnonzero(missing_cells(labels))):
+    labels = per_row(cluster, data, settings, "cluster")
+    if len(labels) != count:
+        raise InputError(f"cluster needs one label for each of the {count:,} observations, but has {len(labels):,}")
+    if len(rows := np.flatnonzero(labels.missing)):
         raise InputError(f"cluster is missing in {describe_rows(rows)}")
-    codes = np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)[1]
+    codes = np.unique(labels.comparable(), return_inverse=True)[1]
     if not codes.any():
         raise InputError("cluster needs at least two different labels")
     return codes
@@ -61,8 +57,6 @@ def clustered(fitted: Fitted, settings: Settings) -> Filling:
     def by_cluster(block: Block, scores: Array) -> tuple[Array, Array]:
         labels = block.labels if codes is None else codes[block.rows]
         assert labels is not None
-        if (gaps := missing_cells(labels)).any():
-            raise InputError(f"cluster is missing in {describe_rows(np.flatnonzero(gaps) + block.rows.start)}")
         return _sum_by_label(labels, block.weigh(np.vstack([scores, np.ones(block.size)])))
 
     labels, sums = zip(*fitted.map_scores(by_cluster), strict=True)
@@ -74,7 +68,7 @@ def clustered(fitted: Fitted, settings: Settings) -> Filling:
 
 
 def _sum_by_label(labels: Array, table: Array) -> tuple[Array, Array]:
-    present, places = np.unique(labels.astype(str) if labels.dtype == object else labels, return_inverse=True)
+    present, places = np.unique(labels, return_inverse=True)
     return present, np.array([np.bincount(places, row) for row in table])
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.shipping import Portable
 from cml.errors import InputError, NumericalFailure, listing, warn
 from cml.inference.covariance.kinds import standard_errors
 from cml.inference.inversion.crossing import FOUND
@@ -23,7 +24,7 @@ _TITLES = {"delta": "", "wald": " Wald", "lr": " likelihood-ratio"}
 
 
 @dataclass(frozen=True)
-class _Inverted:
+class _Inverted(Portable):
     methods: Methods
     target: Target
     boundary: bool

@@ -17,7 +17,9 @@ from cml.problem.stencil import NoRoom
 from cml.problem.user_calls import Undefined
 
 _STEP = 1e-2  # standard errors, for second differences by observation
-_SIGNIFICANT = 2.5  # standard errors of the correction; a smaller one would only add noise to a right Hessian
+# Standard errors of the correction; a smaller one would only add noise to a right Hessian. Less will do at an
+# active inequality, where the score always has the sign that makes the Hessian too small.
+_SIGNIFICANT, _SUSPICIOUS = 2.5, 1.5
 _BENT = 0.3  # the relative change of curvature that spoils a quadratic approximation
 
 
@@ -87,7 +89,8 @@ class Reweighting:
         (count, size), changes = self._design.shape, (self._factors - 1) * self._roots
         residuals = curvatures - self._design @ np.linalg.lstsq(self._design, curvatures, rcond=1e-7)[0]
         error = np.linalg.norm(changes * residuals) * math.sqrt(count / (count - size))
-        return bool(changes @ curvatures > max(_SIGNIFICANT * error, 1e-3 * abs(self._roots @ curvatures)))
+        needed = _SUSPICIOUS if self._fitted.has_active_inequality else _SIGNIFICANT
+        return bool(changes @ curvatures > max(needed * error, 1e-3 * abs(self._roots @ curvatures)))
 
     @cached_property
     def hessian(self) -> Array | None:

@@ -11,11 +11,13 @@ from cml.inference.inversion.local import LocalModel, model_of
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.reweighting import Reweighting, bends_within_step
-from cml.inference.inversion.support import edges_of_support
+from cml.inference.inversion.support import edges_of_support, least_information
 from cml.inference.reference import Reference
 
 _SURELY_SLACK = 5.0  # standard errors; counting an inequality from further away would only cost power
 _REWEIGHTED = "the Hessian understates the information here, so it is taken under weights that make the score vanish"
+_BY_FLOOR = "the Hessian misses the rare outcomes that did not happen, so a floor under the information stands in"
+_LOWER = 0.999  # of the statistic, for other information to be worth a note
 _BY_SCORES = "the Hessian is not positive definite here, so the outer product of the scores stands in"
 
 
@@ -30,10 +32,14 @@ def score_model(fitted: Fitted, covariance: Covariance, rows: Array, bounds: Arr
     by_rows = objective.by_observation and objective.rows.in_memory
     if covariance.kind != "opg" and by_rows:
         reweighting = Reweighting(fitted, rows, bounds)
-        if (bread is None or reweighting.raises_curvature(bread @ gradient)) and reweighting.hessian is not None:
-            other = covariance.inverse(rows, bounds, reweighting.hessian)
-            if other is not None and (bread is None or gradient @ other @ gradient < gradient @ bread @ gradient):
-                bread, note = other, _REWEIGHTED
+        doubtful = bread is None or reweighting.raises_curvature(bread @ gradient)
+        floor = least_information(fitted) if bread is not None and fitted.has_active_inequality else None
+        for information, source in ((reweighting.hessian if doubtful else None, _REWEIGHTED), (floor, _BY_FLOOR)):
+            other = None if information is None else covariance.inverse(rows, bounds, information)
+            if other is not None and (
+                bread is None or gradient @ other @ gradient < _LOWER * gradient @ bread @ gradient
+            ):
+                bread, note = other, source
     elif bread is not None and not objective.by_observation and bends_within_step(fitted, bread @ gradient):
         warn(
             "the likelihood is far from quadratic here, so the score test may reject too often. "

@@ -14,6 +14,8 @@ from cml.inference.inversion.reweighting import inward_steps, values_by_row
 
 _SHRINKAGES = np.array([0.25, 0.5])
 _EXACT = 2e-3  # well above the error of a numerical Hessian, and far below the tenth by which a quadratic differs
+_ROUNDING = 1e-11
+_ABOVE = 1.1  # a binary outcome reaches the floor exactly, and its Hessian scatters around it
 _STEP = 1e-3  # standard errors
 
 
@@ -52,4 +54,25 @@ def _makes_a_row_certain(fitted: Fitted, direction: Array) -> bool:
     change = near - here
     certain = (np.abs(here) < 1e-2 * np.abs(change)) & (np.abs(further - near - change) < 0.1 * np.abs(change))
     certain &= np.abs(change) > 1e-6 * np.abs(change[np.isfinite(change)]).max(initial=0.0)
-    return bool(certain.any() and (change[certain] < 0).all())
+    # A density may pass through 1 by chance, but not to the last digit, nor in several rows alike.
+    exact = (np.abs(here[certain]) < _ROUNDING).any() or len(np.unique(here[certain])) < certain.sum()
+    return bool(exact and (change[certain] < 0).all())
+
+
+def least_information(fitted: Fitted) -> Array | None:
+    """A floor under Fisher's information, if the rows are probabilities of discrete outcomes; else None.
+
+    Whether or not an outcome of probability f and score s happens has information s s' f / (1 - f). So the floor
+    counts the rare events that did not happen, of which the Hessian knows nothing.
+    """
+    values, weights = values_by_row(fitted, fitted.solution.x), fitted.problem.objective.rows.weights
+    scores = np.concatenate(list(fitted.map_scores(lambda block, scores: scores)), axis=1)
+    counted = (values < -_ROUNDING) & (True if weights is None else weights > 0)
+    odds = (1.0 if weights is None else weights[counted]) / np.expm1(-values[counted])
+    floor = (scores[:, counted] * odds) @ scores[:, counted].T
+    held = Covariance(fitted).held_bread[0]
+    if held is None or not held.any():
+        discrete = not (values > _ROUNDING).any() and 2 * len(np.unique(values)) <= len(values)
+    else:  # along the constraints the Hessian can be trusted, and a floor above it shows that these are densities
+        discrete = np.linalg.eigvals(held @ floor).real.max() < _ABOVE
+    return floor if discrete else None

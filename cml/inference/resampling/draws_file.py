@@ -12,8 +12,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import Code, InputError
+from cml.errors import Code, InputError, warn
 from cml.inference.resampling.replicates import Replicate
+from cml.problem.parameters import with_whole_levels
 
 FORMAT, VERSION = "cml-draws", 1
 _OPENING = f'{{"format": "{FORMAT}"'.encode()
@@ -76,6 +77,7 @@ class DrawsWriter:
 
     def __init__(self, stream: IO[bytes], saved: list[Replicate]) -> None:
         self._stream = stream
+        self._failed = False
         self.saved = saved
 
     def add(self, first: int, replicates: Sequence[Replicate]) -> None:
@@ -97,9 +99,25 @@ class DrawsWriter:
         self._append([{"posterior": sample[:count].tolist(), "more": sample[count:].tolist()}])
 
     def _append(self, records: list[dict[str, Any]]) -> None:
-        self._stream.write("".join(json.dumps(record) + "\n" for record in records).encode())
-        self._stream.flush()
-        os.fsync(self._stream.fileno())
+        """After a failure the file keeps its whole lines, and the run goes on without it."""
+        if self._failed:
+            return
+        try:
+            _write(self._stream, records)
+        except OSError as error:
+            self._failed = True
+            warn(
+                f"cannot write draws to {os.fspath(self._stream.name)!r}: {error.strerror or error}. The run goes on "
+                "in memory, and the file can be resumed from the draws that it holds"
+            )
+
+
+def _write(stream: IO[bytes], records: list[dict[str, Any]]) -> None:
+    """The stream is unbuffered, so that a failure shows here and not when it is closed."""
+    pending = memoryview("".join(json.dumps(record) + "\n" for record in records).encode())
+    while pending:
+        pending = pending[stream.write(pending) :]
+    os.fsync(stream.fileno())
 
 
 @contextlib.contextmanager
@@ -109,7 +127,7 @@ def open_draws(path: str | os.PathLike[str], header: dict[str, Any]) -> Iterator
         try:
             if not os.path.exists(path) or not os.path.getsize(path):
                 _create(Path(path), header)
-            stream = stack.enter_context(open(path, "r+b"))
+            stream = stack.enter_context(open(path, "r+b", buffering=0))
             _lock(stream)
         except OSError as error:
             raise InputError(f"cannot write draws to {os.fspath(path)!r}: {error}", Code.BAD_DATA_SET) from None
@@ -129,8 +147,8 @@ def _create(path: Path, header: dict[str, Any]) -> None:
     """Through a rename, so that no kill can leave half a header."""
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".draws") as folder:
         draft = Path(folder) / "header"
-        with open(draft, "wb") as stream:
-            DrawsWriter(stream, [])._append([{"format": FORMAT, "version": VERSION} | header])
+        with open(draft, "wb", buffering=0) as stream:
+            _write(stream, [{"format": FORMAT, "version": VERSION} | header])
         os.replace(draft, path)
 
 
@@ -152,6 +170,9 @@ def _first_difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str | No
             slack = 1e-3 * np.array(wanted["scale"]) if key == "estimate" else 1e-6 * np.abs(value) + 1e-9
             if (np.abs(np.subtract(old, value)) > slack).any():
                 return "the estimate" if key == "estimate" else "the data, the likelihood or a constraint"
+        elif key == "names" and isinstance(old, list):
+            if [with_whole_levels(str(name)) for name in old] != list(map(with_whole_levels, value)):
+                return key
         elif key != "scale" and old != value:
             return key
     return None

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cml.data.limits import MOST_REPLICATES
 from cml.data.streaming import NEEDS_MEMORY
 from cml.errors import MEANINGS, Code, InputError, listing, warn
 from cml.inference.covariance.choice import warn_of_fractional_frequencies
@@ -40,6 +41,7 @@ def resample(landscape: Landscape, settings: Settings, bayes: bool, advance: Cal
     """``advance`` hears of each number of replicates finished."""
     fitted, deadline = landscape.fitted, time.monotonic() + 60 * settings.max_time
     fitted.need_observations("resampling")
+    check_replicates(settings)
     if not fitted.problem.objective.rows.in_memory:
         raise InputError(NEEDS_MEMORY.format("resampling"))
     (_check_posterior if bayes else _check_bootstrap)(landscape, settings)
@@ -72,6 +74,14 @@ def resample(landscape: Landscape, settings: Settings, bayes: bool, advance: Cal
             writer.add_posterior(found.posterior.sample, len(found.converged))
     _warn_of_losses(found, settings.num_sample, fitted.problem.names)
     return found
+
+
+def check_replicates(settings: Settings) -> None:
+    if settings.num_sample > MOST_REPLICATES and "max_time" not in settings.changed():
+        raise InputError(
+            f"num_sample asks for {settings.num_sample:,} replicates, and the limit is {MOST_REPLICATES:,} "
+            "unless max_time is set"
+        )
 
 
 def _check_posterior(landscape: Landscape, settings: Settings) -> None:
