@@ -39,7 +39,7 @@ def test_an_intercept_that_is_surely_zero():
     x = np.repeat(np.arange(5.0), 10)
     result = cml.fit(lambda p, y: special.xlogy(y, p[0] + p[1] * x) - p[0] - p[1] * x, [1, 1], x, bounds=(0, None))
     assert result.conf_int("lr")[1] == pytest.approx([0.817, 1.209], abs=5e-4)
-    assert result.test().pvalue == 1 and "no probability beyond: the bound on P01" in str(result.test())
+    assert result.test().pvalue == 1 and "keep the likelihood a probability: the bound on P01" in str(result.test())
 
 
 def test_the_five_rows_of_the_porting_guide():
@@ -252,8 +252,8 @@ def test_constraints_that_only_make_a_probability_are_not_tested(total):
 
 
 def test_the_score_test_counts_rare_events_that_did_not_happen():
-    result = cml.fit(bernoulli, [0.3], np.zeros(100), bounds=(0.015, 1))
-    assert result.test().statistic == pytest.approx(100 * 0.015 / 0.985, rel=1e-5)
+    result = cml.fit(bernoulli, [0.3], 1.0 * (np.arange(100) < 1), bounds=(0.04, 1))
+    assert result.test().statistic == pytest.approx(3**2 / (100 * 0.04 * 0.96), rel=1e-4)
 
 
 def test_a_density_of_one_is_no_certain_outcome():

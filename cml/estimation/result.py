@@ -13,7 +13,7 @@ from cml.errors import InputError, listing, warn
 from cml.estimation.draws import Draws, draw
 from cml.estimation.limits import Limits
 from cml.estimation.profiles import Profiles
-from cml.inference.covariance.choice import check_weights, refuse_foreign_options
+from cml.inference.covariance.choice import check_weights, refuse_foreign_options, warn_if_robust_drops_clusters
 from cml.inference.covariance.kinds import Covariance, ResampledCovariance, standard_errors
 from cml.inference.covariance.multipliers import lagrange
 from cml.inference.fitted import Fitted
@@ -171,6 +171,7 @@ class Result(Reported, Portable):
         chosen = settings.cov_par or "hessian"
         refuse_foreign_options(chosen, cluster, lags, kernel)
         check_weights(chosen, self._fitted.problem, settings)
+        warn_if_robust_drops_clusters(chosen, settings.cluster)
         return self._matrix_of(Covariance(self._fitted, chosen, settings))
 
     @staticmethod

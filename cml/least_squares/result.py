@@ -11,7 +11,7 @@ from cml.arrays import EPS, Array
 from cml.data.tables import Table, load
 from cml.errors import InputError, warn
 from cml.estimation.result import Result
-from cml.inference.covariance.choice import refuse_foreign_options
+from cml.inference.covariance.choice import refuse_foreign_options, warn_if_robust_drops_clusters
 from cml.inference.covariance.kinds import Covariance, standard_errors
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
@@ -118,6 +118,7 @@ class LeastSquaresResult(Result):
         resampled = options.vce in ("bootstrap", "jackknife")
         refuse_foreign_options(options.vce or "gnr", None if resampled else cluster, lags, kernel)
         warn_of_unsuited_variance(options.replace(cluster=None), self._has_own_loss)
+        warn_if_robust_drops_clusters(options.vce, options.cluster)
         covariance = self._covariance_for(options)
         return self._resampled(options) if resampled else self._matrix_of(covariance)
 

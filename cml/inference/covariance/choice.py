@@ -42,6 +42,12 @@ def warn_of_unused_clusters(kind: str, settings: Settings) -> None:
         warn(f"the {kind} covariance takes no account of cluster; leave the kind of covariance out for one that does")
 
 
+def warn_if_robust_drops_clusters(kind: str | None, cluster: object) -> None:
+    """A fit reads "robust" with clusters as "cluster", so the same word afterwards could pass for that."""
+    if kind == "robust" and cluster is not None:
+        warn('this robust covariance takes no account of the fit\'s clusters; "cluster" does')
+
+
 def refuse_foreign_options(kind: str, cluster: object, lags: object, kernel: object) -> None:
     for name, value, owner in (("cluster", cluster, "cluster"), ("lags", lags, "hac"), ("kernel", kernel, "hac")):
         if value is not None and kind != owner:

@@ -7,6 +7,8 @@ import numpy as np
 from cml.arrays import Array
 from cml.optimize.linear_algebra import cholesky, cholesky_solve, split_space
 
+_CROSSES = 1e-3  # a cosine above the error of a flat direction from a numerical Hessian
+
 
 def projected_inverse(information: Array, normals: Array, loose: Array, flat: Sequence[Array] = ()) -> Array | None:
     """``Z (Z' information Z)^-1 Z'``, or None if that is not positive definite.
@@ -19,7 +21,7 @@ def projected_inverse(information: Array, normals: Array, loose: Array, flat: Se
     if loose.all() and not len(normals) and not flat:
         basis = np.diag(scale)
     else:
-        rows = np.vstack([normals * scale, *(direction / scale for direction in flat)])
+        rows = np.vstack([normals * scale, _still_open(normals * scale, loose, [one / scale for one in flat])])
         basis = split_space(rows, loose)[1]
         basis[np.linalg.norm(basis, axis=1) < 1e-14] = 0.0  # a parameter that the constraints pin down
         basis *= scale[:, None]
@@ -30,3 +32,14 @@ def projected_inverse(information: Array, normals: Array, loose: Array, flat: Se
         return None
     inverse = basis @ cholesky_solve(factor, basis.T)
     return (inverse + inverse.T) / 2
+
+
+def _still_open(normals: Array, loose: Array, flat: list[Array]) -> Array:
+    """The flat directions that the constraints allow. To leave out one that they stop would hold a real one."""
+    if not flat:
+        return normals[:0]
+    directions = np.linalg.qr(np.column_stack(flat))[0]
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+    crossings = np.vstack([normals / np.where(lengths > 0, lengths, 1.0) @ directions, directions[~loose]])
+    _, sizes, mixtures = np.linalg.svd(crossings)
+    return mixtures[(sizes > _CROSSES).sum() :] @ directions.T

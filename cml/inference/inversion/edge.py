@@ -1,9 +1,12 @@
 """How far the constraints let a function of the parameters go. The likelihood is never called."""
 
+import contextlib
+
 import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.data.rows import Block
+from cml.errors import NumericalFailure
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.targets import Target
 from cml.inference.refit import quietly
@@ -14,6 +17,7 @@ from cml.problem.stencil import Region
 from cml.settings import Settings
 
 _ANCHOR = 1e-9  # the pull back to the start, which only makes the answer unique
+_DOUBLINGS = 8  # from a probe to well beyond any limit
 
 
 class _Pull(QuadraticObjective):
@@ -45,6 +49,40 @@ class _Pull(QuadraticObjective):
 
 def nearest_to_value(landscape: Landscape, target: Target, start: Array, value: float) -> Array:
     """The feasible point at which the function is nearest to a value, searching from a feasible start."""
+
+    def miss(x: Array) -> float:
+        return abs(target.value(x) - value)
+
+    found = _pulled(landscape, target, start, value)
+    if target.is_linear:
+        return found
+    if (probe := min([found, *(x for _, x in landscape.probed(target))], key=miss)) is not found:
+        found = _pulled(landscape, target, probe, value)  # the function has no slope at the start
+    return _straight_on(landscape, target, found, value)
+
+
+def _straight_on(landscape: Landscape, target: Target, end: Array, value: float) -> Array:
+    """A search that stops on a kink of the function must not pass for the end of the feasible values."""
+    from scipy.optimize import brentq
+
+    constraints, x = landscape.fitted.problem.constraints, landscape.fitted.solution.x
+
+    def along(length: float) -> Array:
+        return constraints.clip(x + length * (end - x))
+
+    def miss(length: float) -> float:
+        return target.value(along(length)) - value
+
+    with contextlib.suppress(NumericalFailure):
+        for length in 2.0 ** np.arange(_DOUBLINGS):
+            if not landscape.fitted.iterate.feasible(constraints.values(along(2 * length))):
+                break
+            if miss(length) * miss(2 * length) < 0:
+                return along(brentq(miss, length, 2 * length))
+    return end
+
+
+def _pulled(landscape: Landscape, target: Target, start: Array, value: float) -> Array:
     problem = landscape.fitted.problem
     pull = Problem(_Pull(landscape, target, start, value), problem.constraints, start, problem.names)
     found = quietly(pull, Settings(max_iters=100, dir_tol=1e-7))

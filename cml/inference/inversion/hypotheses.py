@@ -167,8 +167,11 @@ def _by_delta_method(methods: Methods, claim: Constraints, label: str) -> Test:
         raise InputError('the delta method tests only equalities; use method="wald"')
     values = claim.values(fitted.solution.x)
     slopes = claim.jacobian(fitted.solution.x, values, methods.landscape.sizes)
-    if np.isnan(covariance.variances(slopes)).any():
+    variances = covariance.variances(slopes)
+    if np.isnan(variances).any():
         raise _no_variance(label)
+    if not (variances > 0).all():
+        raise InputError(f'the delta method gives {label} no variance; use method="wald" or "lr"')
     spread = slopes @ np.nan_to_num(covariance.matrix) @ slopes.T
     precision = scaled_pinv(spread)
     rank = round(float(np.trace(precision @ spread)))

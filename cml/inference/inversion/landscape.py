@@ -1,19 +1,26 @@
 """What every profile of one fit shares: the parameters' scales, and a quadratic model that proposes steps."""
 
+import contextlib
 import math
 from functools import cached_property
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.errors import NumericalFailure
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.local import LocalModel, local_model
 from cml.inference.inversion.targets import Target
 from cml.optimize.convexify import convexify
+from cml.optimize.feasibility import make_feasible
 from cml.optimize.linear_algebra import cholesky
 from cml.optimize.qp import QPSolver, QuadraticProgram, WorkingSet
 from cml.problem.constraints import Constraints
+
+_PROBE, _DIRECTIONS = 0.2, 12  # standard errors to each probe, and enough of them to enter a corner
+_ROUNDING = 1e-9  # all that a function moves if the constraints hold it
+_MISLEADING = 20.0  # the factor by which a slope must miss the probes for it to say nothing
 
 
 class Landscape:
@@ -92,6 +99,28 @@ class Landscape:
         rough = float(np.linalg.norm(gradient * self.scales))
         if target.is_linear:
             return rough
-        bend = float(np.abs(target.curvature(x, self.sizes) * np.outer(self.scales, self.scales)).max()) / 2
-        error = float(self.model.axes(gradient[None])[1][0]) if self.model is not None and regular else rough
-        return bend if rough < 1e-2 * bend else error or rough  # at a turning point, only the curvature tells
+        error = (float(self.model.axes(gradient[None])[1][0]) if self.model is not None and regular else 0.0) or rough
+        spread = max((abs(value - target.value(x)) for value, _ in self.probed(target)), default=0.0) / _PROBE
+        constant = spread <= _ROUNDING * rough
+        return error if constant or spread / _MISLEADING <= error <= spread * _MISLEADING else spread
+
+    def probed(self, target: Target) -> list[tuple[float, Array]]:
+        """A function's values at feasible points near the estimates, where it is defined, and those points."""
+        found = []
+        for x in self._probes:
+            with contextlib.suppress(NumericalFailure):
+                found.append((target.value(x), x))
+        return [(value, x) for value, x in found if math.isfinite(value)]
+
+    @cached_property
+    def _probes(self) -> list[Array]:
+        """They see what no derivative does: a product of two parameters at 0, a root, a kink."""
+        solution, constraints = self.fitted.solution, self.fitted.problem.constraints
+        regular = self.model is not None and not solution.undetermined.any()
+        root = self.model.root if self.model is not None and regular else np.diag(self.scales)
+        steps = _PROBE * np.random.default_rng(0).normal(size=(_DIRECTIONS, root.shape[1])) @ root.T
+        probes = []
+        for x in constraints.clip(solution.x + np.vstack([steps, -steps])):
+            with contextlib.suppress(NumericalFailure):
+                probes.append(make_feasible(constraints, x, self.scales) if constraints.count else x)
+        return [x for x in probes if x is not None]

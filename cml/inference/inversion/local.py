@@ -9,13 +9,13 @@ import numpy as np
 from cml.arrays import Array
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.boundary import fading
 from cml.inference.inversion.polyhedron import Polyhedron
 from cml.optimize.linear_algebra import cholesky, split_space
 from cml.problem.constraints import Constraints
 from cml.problem.parameters import Names
 
 _PRINTED = 1e-4  # the relative error of numbers that were copied from a table
+_PRESSED = 0.75  # standard errors outside; at twice this the estimates could soon leave their own limits
 _CANCELLED = 1e-7  # a standard error this far below those of its terms is their rounding
 
 
@@ -134,8 +134,9 @@ def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) ->
         return None
     model = model_of(fitted, covariance.sandwich(bread), bread)
     held = covariance.held_bread[0]
-    if covariance.is_sandwich and held is not None and (faded := fading(model.feasible, model.centre)):
-        # Far outside, the estimates stay on their constraints, and vary there as the table's sandwich says.
+    faded = min(float(np.linalg.norm(model.centre)) / _PRESSED - 1, 1.0)
+    if covariance.is_sandwich and held is not None and faded > 0:
+        # Once pressed, the estimates stay on their constraints, and vary there as the table's sandwich says.
         # Their covariance with the multipliers would pull the limits towards another, more efficient estimate.
         cross = held @ covariance.filling.matrix @ (bread - held)
         return model_of(fitted, covariance.sandwich(bread) - faded * (cross + cross.T), bread)
@@ -149,4 +150,13 @@ def model_of(fitted: Fitted, covariance: Array, bread: Array | None = None) -> L
     """``bread`` turns the gradient into the step to the estimate without inequalities."""
     problem, solution = fitted.problem, fitted.solution
     shift = np.zeros(len(solution.x)) if bread is None else -bread @ solution.gradient
-    return LocalModel.from_covariance(solution.x, covariance, shift, problem.constraints, problem.names)
+    return LocalModel.from_covariance(solution.x, covariance, shift, _felt_constraints(fitted), problem.names)
+
+
+def _felt_constraints(fitted: Fitted) -> Constraints:
+    """Without the inequalities on undetermined parameters, which give way at no cost to the others."""
+    given, loose = fitted.problem.constraints, fitted.solution.undetermined
+    if not loose.any():
+        return given
+    kept = given.only(given.equality | ~fitted.iterate.jacobian[:, loose].any(axis=1))
+    return kept.with_bounds(np.where(loose, -np.inf, given.lower), np.where(loose, np.inf, given.upper))

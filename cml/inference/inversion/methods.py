@@ -91,7 +91,9 @@ class Methods:
         statistic = self.statistic(method, target)
         if statistic is None or not target.bound(-1) <= 0 <= target.bound(1):
             return math.nan
-        if not self.geometry.axes(self._gradient(target)[None])[1][0] or statistic.lacks_variance(target):
+        gradient = self._gradient(target)
+        decided = not self.geometry.axes(gradient[None])[1][0] and (target.is_linear or gradient.any())
+        if decided or statistic.lacks_variance(target):
             return math.nan
         if target.value(self.fitted.solution.x) == 0:
             return 1.0

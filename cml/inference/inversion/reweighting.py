@@ -6,6 +6,7 @@ left is Fisher's expected information, whatever the parametrisation.
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _STEP = 1e-2  # standard errors, for second differences by observation
 # Standard errors of the correction; a smaller one would only add noise to a right Hessian. Less will do at an
 # active inequality, where the score always has the sign that makes the Hessian too small.
 _SIGNIFICANT, _SUSPICIOUS = 2.5, 1.5
+_EXACT = 0.01  # the relative error of corrected information that changes no verdict
 _BENT = 0.3  # the relative change of curvature that spoils a quadratic approximation
 
 
@@ -55,6 +57,13 @@ def bends_within_step(fitted: Fitted, direction: Array) -> bool:
     return not abs(bend / (step @ fitted.hessian @ step) - 1) < _BENT
 
 
+class Gain(NamedTuple):
+    """What reweighting does to the information along a direction."""
+
+    significant: bool  # it adds more than the observations' scatter explains
+    exact: bool  # the scores explain all of that scatter, as they do when the observations are alike
+
+
 class Reweighting:
     """The scores that count are those along the directions that keep these rows and bounds."""
 
@@ -78,19 +87,19 @@ class Reweighting:
         totals = np.append(np.linalg.norm(self._roots), np.zeros(design.shape[1] - 1))
         return np.linalg.lstsq(design.T, totals, rcond=1e-7)[0] / self._roots
 
-    def raises_curvature(self, direction: Array) -> bool:
-        """Whether it adds information along a direction, by more than the observations' scatter explains."""
+    def along(self, direction: Array) -> Gain:
         if self._factors is None or not direction @ self._fitted.solution.gradient > 0:
-            return False
+            return Gain(False, False)
         values = [values_by_row(self._fitted, x) for x in inward_steps(self._fitted, direction, _STEP, 2)]
         curvatures = -np.diff(values, 2, axis=0)[0][self._counted] * self._roots
         if not np.isfinite(curvatures).all():
-            return False
+            return Gain(False, False)
         (count, size), changes = self._design.shape, (self._factors - 1) * self._roots
         residuals = curvatures - self._design @ np.linalg.lstsq(self._design, curvatures, rcond=1e-7)[0]
         error = np.linalg.norm(changes * residuals) * math.sqrt(count / (count - size))
         needed = _SUSPICIOUS if self._fitted.has_active_inequality else _SIGNIFICANT
-        return bool(changes @ curvatures > max(needed * error, 1e-3 * abs(self._roots @ curvatures)))
+        gain, total = changes @ curvatures, self._roots @ curvatures
+        return Gain(bool(gain > max(needed * error, 1e-3 * abs(total))), bool(error < _EXACT * abs(total + gain)))
 
     @cached_property
     def hessian(self) -> Array | None:

@@ -10,13 +10,17 @@ from cml.inference.inversion.chi_bar import tail
 from cml.inference.inversion.local import LocalModel, model_of
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.outcome import Test
-from cml.inference.inversion.reweighting import Reweighting, bends_within_step
+from cml.inference.inversion.reweighting import Gain, Reweighting, bends_within_step
 from cml.inference.inversion.support import edges_of_support, least_information
+from cml.inference.inversion.variances import with_expected_variances
 from cml.inference.reference import Reference
 
 _SURELY_SLACK = 5.0  # standard errors; counting an inequality from further away would only cost power
 _REWEIGHTED = "the Hessian understates the information here, so it is taken under weights that make the score vanish"
 _BY_FLOOR = "the Hessian misses the rare outcomes that did not happen, so a floor under the information stands in"
+_EXPECTED = "the Hessian understates the information on a variance at its bound, so its expected value stands in"
+_BY_LARGER = "the Hessian understates the information here, so the outer product of the scores stands in"
+_NEAR_REJECTION = 1.6  # a one-sided statistic with a p-value of 10%
 _LOWER = 0.999  # of the statistic, for other information to be worth a note
 _BY_SCORES = "the Hessian is not positive definite here, so the outer product of the scores stands in"
 
@@ -32,14 +36,27 @@ def score_model(fitted: Fitted, covariance: Covariance, rows: Array, bounds: Arr
     by_rows = objective.by_observation and objective.rows.in_memory
     if covariance.kind != "opg" and by_rows:
         reweighting = Reweighting(fitted, rows, bounds)
-        doubtful = bread is None or reweighting.raises_curvature(bread @ gradient)
-        floor = least_information(fitted) if bread is not None and fitted.has_active_inequality else None
-        for information, source in ((reweighting.hessian if doubtful else None, _REWEIGHTED), (floor, _BY_FLOOR)):
+        guide = covariance.inverse(rows, bounds, fitted.outer_product) if bread is None else bread
+        gain = Gain(False, False) if guide is None else reweighting.along(guide @ gradient)
+        pressed = bread is not None and fitted.has_active_inequality
+        expected = None if gain.exact else with_expected_variances(fitted)
+        unsure = pressed and gain.significant and not gain.exact and expected is None
+        for information, source in (
+            (reweighting.hessian if gain.significant or bread is None else None, _REWEIGHTED),
+            (expected, _EXPECTED),
+            (least_information(fitted) if pressed else None, _BY_FLOOR),
+            (fitted.outer_product if unsure else None, _BY_LARGER),
+        ):
             other = None if information is None else covariance.inverse(rows, bounds, information)
             if other is not None and (
                 bread is None or gradient @ other @ gradient < _LOWER * gradient @ bread @ gradient
             ):
                 bread, note = other, source
+        if unsure and bread is not None and gradient @ bread @ gradient > _NEAR_REJECTION:
+            warn(
+                "the Hessian understates the information here, and the observations differ too much for an exact "
+                "correction, so the score test may reject too often in a small sample"
+            )
     elif bread is not None and not objective.by_observation and bends_within_step(fitted, bread @ gradient):
         warn(
             "the likelihood is far from quadratic here, so the score test may reject too often. "
@@ -63,7 +80,7 @@ def test_own_constraints(methods: Methods) -> Test:
         *np.array(constraints.labels, dtype=object)[rows],
         *(f"the bound on {name}" for name in np.array(fitted.problem.names)[bounds]),
     ]
-    notes = [f"left out, since the likelihood is no probability beyond: {listing(names)}"] if names else []
+    notes = [f"left out, as it may only keep the likelihood a probability: {listing(names)}"] if names else []
     pressed_rows, pressed_bounds = fitted.active
     if not ((pressed_rows & ~rows).any() or (pressed_bounds & ~bounds & constraints.free).any()):
         return Test("score", label, 0.0, 1.0, None, other_law="not needed", note="; ".join(notes))

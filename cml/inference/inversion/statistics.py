@@ -180,9 +180,9 @@ class Wald(Statistic):
         return bool(target.gradient(self.model.x, self.model.sizes)[self.unknown].any())
 
     def is_pinned(self, target: Target) -> bool:
-        """Whether the covariance leaves a function no room, although its gradient is not 0."""
-        gradient = target.gradient(self.model.x, self.model.sizes)
-        return bool(gradient.any()) and not self.lacks_variance(target) and self._axis(target) is None
+        """Whether the covariance leaves a function no room, although it is no constant."""
+        varies = not target.is_linear or bool(target.gradient(self.model.x, self.model.sizes).any())
+        return varies and not self.lacks_variance(target) and self._axis(target) is None
 
     def limits(self, target: Target, alpha: float, boundary: bool) -> list[Side]:
         if not self.lacks_variance(target):

@@ -99,7 +99,8 @@ def posterior_sample(landscape: Landscape, raw: Array, settings: Settings, deadl
     first, points = _first_population(model, density, model.whitened(raw), chains, random)
     particles = Particles(model, density.linear, density, first, points, random)
     if not np.isfinite(particles.logs).any():
-        raise InputError("the prior is 0 wherever the likelihood has weight; give a very small one as log_prior")
+        advice = "" if settings.log_prior else "; give a very small one as log_prior"
+        raise InputError(f"the prior is 0 or undefined wherever the likelihood has weight{advice}")
     for _ in range(_MOST_STAGES):
         particles.warm()
         if particles.leap() < 0.5:
