@@ -4,7 +4,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from cml.data.blocks import map_blocks
 from cml.data.tables import Table, is_path
 from cml.settings import Settings
 
+if TYPE_CHECKING:
+    from cml.data.files.parquet import ParquetTable, Piece
+
 Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
 # Applies a function of (part number, prepared part) to every part, and yields the outcomes in order.
@@ -20,6 +23,7 @@ Mapper = Callable[[Callable[[int, Any], Any]], Iterator[Any]]
 
 STREAM_FROM = 2**27  # bytes of data; a smaller file is simply read
 _PART_CELLS = 2**21
+_HEAD_ROWS = 100
 
 
 class Source(ABC):
@@ -73,12 +77,19 @@ class MappedSource(FileSource):
         self.as_frames = as_frames
 
     def head(self) -> Table:
-        return self._table(slice(100))
+        return self._table(slice(_HEAD_ROWS))
 
     def load(self, number: int, columns: Sequence[str]) -> Table:
         return self._table(slice(number * self._length, (number + 1) * self._length))
 
     def _table(self, rows: slice) -> Table:
+        if self.as_frames and self._values.dtype.kind in "iu":  # as floats, long ids would merge
+            import pandas as pd
+
+            from cml.data.files.widening import widen
+
+            values = self._values[rows].astype(self._values.dtype.newbyteorder("="))
+            return Table(widen(pd.DataFrame(values, columns=Table(values[:1], self._settings).names)))
         if not self._text_columns:
             return Table(self._values[rows], self._settings)
         from cml.data.files.gauss import GaussFile
@@ -91,32 +102,24 @@ class ParquetSource(FileSource):
 
     as_frames = True
 
-    def __init__(self, path: Path, opened: Any, settings: Settings) -> None:
-        self._path = path
-        self._metadata = opened.metadata
-        counts = [self._metadata.row_group(group).num_rows for group in range(opened.num_row_groups)]
-        stretches = np.cumsum([0, *counts[:-1]]) // _part_length(self._metadata.num_columns, settings)
-        filled = (group for group, count in enumerate(counts) if count)
-        self._groups = [list(run) for _, run in itertools.groupby(filled, stretches.__getitem__)]
-        self.parts = len(self._groups)
+    def __init__(self, path: Path, table: "ParquetTable", settings: Settings) -> None:
+        self._path, self._table = path, table
+        firsts = np.cumsum([0, *(piece.rows for piece in table.pieces[:-1])])
+        stretches = zip(firsts // _part_length(len(table.names), settings), table.pieces, strict=True)
+        self._runs = [[piece for _, piece in run] for _, run in itertools.groupby(stretches, lambda pair: pair[0])]
+        self.parts = len(self._runs)
 
     def head(self) -> Table:
-        return self._read(lambda opened: next(opened.iter_batches(100)))
+        return self._read(self._runs[0][:1], self._table.names, _HEAD_ROWS)
 
     def load(self, number: int, columns: Sequence[str]) -> Table:
-        return self._read(lambda opened: opened.read_row_groups(self._groups[number], list(columns), use_threads=False))
+        return self._read(self._runs[number], columns)
 
-    def _read(self, how: Callable[[Any], Any]) -> Table:
-        from pyarrow import parquet
+    def _read(self, pieces: Sequence["Piece"], columns: Sequence[str], most: int = 0) -> Table:
+        from cml.data.files.reader import naming
 
-        from cml.data.files import foreign, reader
-
-        with (
-            reader.naming(self._path),
-            foreign.damage("Parquet"),
-            parquet.ParquetFile(self._path, metadata=self._metadata) as opened,
-        ):
-            return Table(how(opened))
+        with naming(self._path):
+            return Table(self._table.read(pieces, columns, most=most))
 
 
 def _part_length(width: int, settings: Settings) -> int:
@@ -156,18 +159,19 @@ def open_source(data: Any, settings: Settings) -> Source | None:
     if isinstance(data, np.memmap):
         large = (asked or data.nbytes >= STREAM_FROM) and data.ndim == 2
         return MappedSource(data, None, settings, as_frames=False) if large else None
-    from cml.data.files import foreign, gauss, reader
+    from cml.data.files import gauss, parquet, reader
 
     with reader.naming(data):
         path, kind = reader.identify(data)
         large = asked or path.stat().st_size >= STREAM_FROM
-        if kind == "parquet":
-            with foreign.open_parquet(path) as opened:
-                cells = opened.metadata.num_rows * opened.metadata.num_columns
-                return ParquetSource(path, opened, settings) if cells and (large or 8 * cells >= STREAM_FROM) else None
-        if kind == "gauss" and large:
+        if kind == "Parquet":
+            table = parquet.ParquetTable(path)
+            cells = sum(piece.rows for piece in table.pieces) * len(table.names)
+            large = asked or max(table.size, 8 * cells) >= STREAM_FROM
+            return ParquetSource(path, table, settings) if cells and large else None
+        if kind == "GAUSS" and large:
             found = gauss.open_gauss(path)
             return MappedSource(found.values, found.names, settings, True, found.text_columns)
-        if kind == "numpy" and large and not (values := reader.open_numpy(path)).dtype.names:
+        if kind == "NumPy" and large and not (values := reader.open_numpy(path)).dtype.names:
             return MappedSource(values, None, settings, as_frames=True)
     return None

@@ -1,11 +1,7 @@
-"""Columns of text cells as numbers, however they are spelt; and the diagnosis where they are not."""
+"""What one cell of text says: a number, however it is spelt, or that the value is missing."""
 
 import re
-import unicodedata
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Collection
 
 MISSING = {
     "",
@@ -18,15 +14,20 @@ MISSING = {
     "<na>",
     *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"),
 }
+UNCOMPUTED = "#FORMULA!"  # stands for a formula whose result the workbook does not hold
+SHEET_ERRORS = {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!", "#SPILL!", "#CALC!", UNCOMPUTED}
+_LONGEST_NUMBER = 400  # characters: the largest float has 309 digits
 _SIGNS = str.maketrans(
-    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"} | dict.fromkeys("$€£¥")
+    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"} | dict.fromkeys("$€£¥₹")
 )
 _EXPONENT = r"(?:[eEdD][-+]?[0-9]{1,4})?"
+_INDIAN_GROUPS = r"(?:,[0-9]{2})+,[0-9]{3}"
+_WHOLE = re.compile(r"([-+]?[0-9]+)(?:\.0*)?")
 
 
 def _spelling(decimal: str, group: str) -> re.Pattern[str]:
-    threes = "|".join(rf"(?:{mark}[0-9]{{3}})+" for mark in (f"[{group}]", " ", "'"))
-    whole = rf"[1-9][0-9]{{0,2}}(?:{threes}|(?:,[0-9]{{2}})+,[0-9]{{3}})|[0-9]+"
+    groups = [rf"(?:{mark}[0-9]{{3}})+" for mark in (f"[{group}]", " ", "'")] + [_INDIAN_GROUPS] * (group == ",")
+    whole = rf"[1-9][0-9]{{0,2}}(?:{'|'.join(groups)})|[0-9]+"
     return re.compile(
         rf"[-+]? ?(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+){_EXPONENT}|[-+]?(?i:inf|infinity)"
     )
@@ -48,7 +49,7 @@ def _tidy(cell: str) -> str:
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that can explain it."""
-    cell = _tidy(cell) if len(cell) < 400 else ""
+    cell = _tidy(cell) if len(cell) < _LONGEST_NUMBER else ""
     return {
         mark: float(cell.translate(_TO_PYTHON[mark]))
         for mark, spelling in _SPELLINGS.items()
@@ -56,71 +57,25 @@ def readings(cell: str) -> dict[str, float]:
     }
 
 
+def exact_integer(cell: str, mark: str) -> int | None:
+    """The value of a number that is written out as a whole one."""
+    found = _WHOLE.fullmatch(_tidy(cell).translate(_TO_PYTHON[mark]))
+    return int(found[1]) if found else None
+
+
 def is_number(cell: str) -> bool:
     return bool(readings(cell))
 
 
-class Column(NamedTuple):
-    """The distinct cells of a column that are not missing, each with its readings."""
+def is_missing(cell: str, codes: Collection[str]) -> bool:
+    return cell.lower() in MISSING or cell in codes
 
-    name: str
-    cells: Sequence[str]
-    distinct: dict[str, dict[str, float]]
 
-    @classmethod
-    def of(cls, name: str, cells: Sequence[str], missing: Collection[str]) -> "Column":
-        present = (cell for cell in dict.fromkeys(cells) if cell.lower() not in MISSING and cell not in missing)
-        return cls(name, cells, {cell: readings(cell) for cell in present})
+def is_word(cell: str, codes: Collection[str]) -> bool:
+    return not is_missing(cell, codes) and not is_number(cell)
 
-    @property
-    def marks(self) -> set[str]:
-        """The decimal marks that some cell leaves no doubt about."""
-        return {next(iter(found)) for found in self.distinct.values() if len(found) == 1} if self.is_numeric else set()
 
-    @property
-    def is_numeric(self) -> bool:
-        return all(self.distinct.values())
-
-    def as_text(self) -> Any:
-        if self.distinct and {cell.lower() for cell in self.distinct} <= {"true", "false"}:
-            values = np.array(
-                [cell.lower() == "true" if cell in self.distinct else np.nan for cell in self.cells], dtype=float
-            )
-            return values if np.isnan(values).any() else values.astype(bool)
-        labels = {cell: unicodedata.normalize("NFC", cell) for cell in self.distinct}
-        return [labels.get(cell) for cell in self.cells]
-
-    def convert(self, mark: str | None, lines: Sequence[int]) -> tuple[Any, str | None]:
-        """Numbers, or text; and what is wrong, if it should be numbers but is not. ``mark`` is None if unknown."""
-        found = self.distinct
-        words = {cell for cell, values in found.items() if not values}
-        if words:
-            numbers = sum(cell in found and cell not in words for cell in self.cells)
-            # Many distinct numbers are no category either, however many words stand beside them.
-            if numbers >= sum(cell in words for cell in self.cells) or len(found) - len(words) >= max(
-                10, len(words) / 4
-            ):
-                advice = f"Correct it, or pass read_table missing=[{self._first(words)!r}] or text=[{self.name!r}]"
-                return self.as_text(), self._blame(words, lines, "is not a number, unlike others in the column", advice)
-            if all(cell.endswith("%") and is_number(cell[:-1]) for cell in words):
-                advice = f"Save plain numbers, or pass read_table text=[{self.name!r}]"
-                return self.as_text(), self._blame(words, lines, "is a percentage, which may mean two numbers", advice)
-            return self.as_text(), None
-        if mark is None:
-            unclear = {cell for cell, values in found.items() if len(set(values.values())) > 1}
-            unclear |= {cell for cell, values in found.items() if "." not in values} if len(self.marks) > 1 else set()
-        else:
-            unclear = {cell for cell, values in found.items() if mark not in values}
-        if unclear:
-            advice = 'Pass read_table decimal="." or decimal=",", or spell all numbers alike'
-            return self.as_text(), self._blame(unclear, lines, "leaves open which sign is the decimal mark", advice)
-        numbers_by_cell = {cell: values[mark or next(iter(values))] for cell, values in found.items()}
-        return np.array([numbers_by_cell.get(cell, np.nan) for cell in self.cells]), None
-
-    def _first(self, cells: Collection[str]) -> str:
-        return next(cell for cell in self.cells if cell in cells)
-
-    def _blame(self, cells: Collection[str], lines: Sequence[int], fault: str, advice: str) -> str:
-        row = self.cells.index(self._first(cells))
-        place = f"column {self.name!r}, line {lines[row]} (data row {row}, counting from 0)"
-        return f"{place}: {self.cells[row][:60]!r} {fault}. {advice}"
+def code_value(code: str, mark: str | None) -> float | None:
+    """The number that a missing-value code stands for. A code such as 00 means that spelling alone, not every 0."""
+    found = {} if re.match(r"[-+]?0[0-9]", code) else readings(code)
+    return next(iter(found.values())) if len(set(found.values())) == 1 else found.get(mark or "")

@@ -1,17 +1,17 @@
-"""Stata, Excel and Parquet files, through their libraries."""
+"""Stata, SPSS and SAS files, through their libraries. Labelled values and dates stay numbers, as they are stored."""
 
 import importlib
 import io
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from cml.data.files.grid import Options, Row, fault, to_frame
-from cml.errors import InputError, unknown_name, warn
+from cml.data.files.grid import Options, fault
+from cml.data.files.widening import whole_if_possible
+from cml.errors import InputError
 
-_MOST_INFLATION = 500
+_TRANSPORT_RECORD = 80  # bytes; a SAS transport file is a whole number of them
 
 
 def optional(module: str, purpose: str) -> Any:
@@ -35,64 +35,36 @@ def damage(kind: str) -> Iterator[None]:
 
 
 def read_stata(path: Path) -> Any:
-    """Labelled values stay numbers, as they are in Stata."""
     import pandas as pd
 
     # From memory, where a read never takes more than there is, whatever the header claims.
     with damage("Stata"):
         frame = pd.read_stata(io.BytesIO(path.read_bytes()), convert_categoricals=False, convert_dates=False)
+    return _without_empty_text(frame)
+
+
+def read_spss_or_sas(path: Path, kind: str, options: Options) -> Any:
+    """The codes that the file declares as missing are missing."""
+    library = optional("pyreadstat", f"reading {kind}")
+    read = {"SPSS": library.read_sav, "SAS": library.read_sas7bdat, "SAS transport": library.read_xport}[kind]
+    with damage(kind):
+        if kind == "SAS transport":
+            _check_transport(path.read_bytes())
+        frame, _ = read(str(path), disable_datetime_conversion=True, encoding=options.encoding)
+    if frame.empty:
+        raise fault(f"it is an empty or damaged {kind} file")
+    for name in frame.select_dtypes("float"):  # these formats know no integers
+        frame[name] = whole_if_possible(frame[name].to_numpy())
+    return _without_empty_text(frame)
+
+
+def _check_transport(content: bytes) -> None:
+    """The format does not count its rows, so the library would take whatever it finds for them."""
+    if len(content) % _TRANSPORT_RECORD:
+        raise fault("it is a truncated or damaged SAS transport file: it ends inside a record")
+    if content.count(b"HEADER RECORD*******MEMB") > 1:
+        raise fault("the SAS transport file holds several data sets; export the one to read alone")
+
+
+def _without_empty_text(frame: Any) -> Any:
     return frame.replace({name: {"": None} for name in frame if frame[name].dtype.kind not in "fiub"})
-
-
-def open_parquet(path: Path) -> Any:
-    parquet = optional("pyarrow.parquet", "reading Parquet")
-    with damage("Parquet"):
-        return parquet.ParquetFile(path)
-
-
-def read_parquet(path: Path) -> Any:
-    with damage("Parquet"), open_parquet(path) as opened:
-        return opened.read().to_pandas()
-
-
-def read_excel(path: Path, options: Options) -> Any:
-    openpyxl = optional("openpyxl", "reading Excel")
-    with damage("Excel"), open(path, "rb") as stream:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(stream).infolist())
-            > _MOST_INFLATION * path.stat().st_size + 1e7
-        ):
-            raise fault("it claims to unpack to an absurd size")
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        sheet = _choose_sheet(book, options.sheet)
-        sheet.reset_dimensions()  # the stated size may be anything
-        found = (
-            Row(line, list(map(_cell_text, cells))) for line, cells in enumerate(sheet.iter_rows(values_only=True), 1)
-        )
-        rows = [row for row in found if row.filled]
-    width = max((len(row.cells) for row in rows), default=0)
-    return to_frame([Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows], options, ".")
-
-
-def _choose_sheet(book: Any, wanted: str | int | None) -> Any:
-    names = [sheet.title for sheet in book.worksheets]
-    if wanted is None:
-        filled = [
-            sheet
-            for sheet in book.worksheets
-            if any(map(any, sheet.iter_rows(max_row=50, max_col=50, values_only=True)))
-        ]
-        if len(filled) > 1:
-            warn(
-                f"the workbook has several sheets, and {filled[0].title!r} is read; pass read_table sheet= for another"
-            )
-        return (filled or book.worksheets)[0]
-    if wanted not in (*names, *range(len(names))):
-        raise fault(unknown_name("sheet", wanted, names))
-    return book[wanted] if isinstance(wanted, str) else book.worksheets[wanted]
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() else f"{value:.17e}"  # a spelling that leaves no doubt
-    return "" if value is None else str(value).strip()

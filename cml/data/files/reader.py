@@ -1,23 +1,57 @@
 """read_table: telling the kinds of file apart."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.files import foreign, gauss
+from cml.data.files import archives, foreign, gauss, workbooks
+from cml.data.files.excel import read_sheet
 from cml.data.files.grid import Options, column_names, fault
+from cml.data.files.parquet import ParquetTable
 from cml.data.files.text import read_text
+from cml.data.files.widening import widen
 from cml.errors import Code, InputError
 from cml.settings.checks import texts, whole
 
+_OF_GRIDS = {"decimal", "header", "missing", "text", "skip"}
 _TAKES = {
-    "text": {"sep", "decimal", "encoding", "header", "missing", "text"},
-    "excel": {"decimal", "header", "sheet", "missing", "text"},
+    "text": {"sep", "encoding", *_OF_GRIDS},
+    "Excel": {"sheet", *_OF_GRIDS},
+    "Excel .xls": {"sheet", *_OF_GRIDS},
+    "SPSS": {"encoding"},
+    "SAS": {"encoding"},
+    "SAS transport": {"encoding"},
+}
+_SIGNATURES = {
+    gauss.SIGNATURE: "GAUSS",
+    b"PAR1\x15": "Parquet",
+    b"PK\x03\x04": "zip",
+    b"PK\x05\x06": "zip",
+    b"\x1f\x8b": "gzip",
+    b"\xd0\xcf\x11\xe0": "Excel .xls",
+    b"\x93NUMPY": "NumPy",
+    b"<stata_dta>": "Stata",
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
+    bytes(12) + b"\xc2\xea\x81\x60": "SAS",
+    b"HEADER RECORD*******LIB": "SAS transport",
+}
+_OLD_STATA = re.compile(rb"[\x66-\x73][\x01\x02]\x01\x00")  # release, byte order, and two fixed bytes
+_ENDINGS = {".dta": "Stata", ".parquet": "Parquet", ".sav": "SPSS", ".sas7bdat": "SAS", ".xpt": "SAS transport"}
+_UNREADABLE = {
+    rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": (
+        "it is a bzip2, xz, Zstandard, 7z, RAR or tar archive; unpack it first"
+    ),
+    rb"RD[XA][23]\n|X\n\0\0\0[\2\3]": "it is an R data file; save it with write.csv",
+    rb"\*\*COMPRESSED\*\*": "it is a SAS file made by PROC CPORT, which only SAS reads; export it as CSV",
+    rb"ARROW1\0": "it is a Feather file; pass the frame that pandas.read_feather gives",
 }
 
 
@@ -31,9 +65,12 @@ def read_table(
     sheet: str | int | None = None,
     missing: str | Sequence[str] = (),
     text: str | Sequence[str] = (),
+    skip: int | None = None,
+    nrows: int | None = None,
 ) -> Any:
-    """Read text, Stata, GAUSS, NumPy, Excel or Parquet into a data frame. The content decides the kind.
+    """Read text, Excel, Stata, SPSS, SAS, GAUSS, NumPy or Parquet into a data frame. The content decides the kind.
 
+    The file may be packed with gzip or zip, and Parquet may be a folder of parts.
     The options settle what a text or Excel file leaves open; the error message names the one needed.
 
     Parameters
@@ -41,20 +78,16 @@ def read_table(
     sep, decimal, encoding
         The delimiter (" " for aligned columns), the decimal mark ("." or ","), and the text encoding.
     header
-        The line of the column names, counted from 1; or 0 for none.
+        The line of the column names, counted from 1 at the top of the file; or 0 for none.
     sheet
         An Excel sheet's name, or its position from 0.
     missing, text
         Further marks of a missing value; and columns to keep as text, whatever they look like.
+    skip, nrows
+        The number of lines to pass over at the top, and the most rows of data to read.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal must be "." or ",", not {decimal!r}')
-    header = None if header is None else whole(0)("header", header)
-    return strictly(
-        read_leniently(
-            path, Options(sep, decimal, encoding, header, sheet, texts("missing", missing), texts("text", text))
-        )
-    )
+    missing, text = texts("missing", missing), texts("text", text)
+    return strictly(read_leniently(path, Options(sep, decimal, encoding, header, sheet, missing, text, skip, nrows)))
 
 
 def strictly(frame: Any) -> Any:
@@ -65,31 +98,72 @@ def strictly(frame: Any) -> Any:
 
 def read_leniently(path: str | os.PathLike[str], options: Options | None = None) -> Any:
     """Leaves a faulty column's problem in ``attrs``, to be raised only if a model uses that column."""
-    import pandas as pd
-
-    options = options or Options()
+    options = _checked(options or Options())
     with naming(path):
         found, kind = identify(path)
-        given = {name for name, value in vars(options).items() if value not in (None, ())}
-        if unused := given - _TAKES.get(kind, set()):
-            raise fault(f"{', '.join(sorted(unused))} does not apply to a {kind} file")
-        if kind == "text":
-            frame = read_text(found.read_bytes(), options)
-        elif kind == "excel":
-            frame = foreign.read_excel(found, options)
-        elif kind == "gauss":
-            opened = gauss.open_gauss(found)
-            frame = opened.frame(column_names(opened.names, opened.values.shape[1]))
-        elif kind == "numpy":
-            values = open_numpy(found)
-            frame = pd.DataFrame(
-                np.array(values), columns=None if values.dtype.names else column_names(None, values.shape[1])
-            )
+        if kind in ("gzip", "zip"):
+            with archives.unpacked(found, kind) as inner:
+                frame = _read(*identify(inner), options)
         else:
-            frame = foreign.read_stata(found) if kind == "stata" else foreign.read_parquet(found)
+            frame = _read(found, kind, options)
     problems = frame.attrs.get("problems", {})
     frame.attrs["problems"] = {name: f"in {os.fspath(path)!r}, {problem}" for name, problem in problems.items()}
     return frame
+
+
+def _checked(options: Options) -> Options:
+    if options.decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not {options.decimal!r}')
+    for name, value in (("sep", options.sep), ("encoding", options.encoding)):
+        if not isinstance(value, str | None):
+            raise InputError(f"{name} must be text, not {value!r}")
+    header, skip, nrows = (
+        None if value is None else whole(least)(name, value)
+        for name, value, least in (
+            ("header", options.header, 0),
+            ("skip", options.skip, 0),
+            ("nrows", options.nrows, 1),
+        )
+    )
+    if header and skip and header <= skip:
+        raise InputError(
+            f"the names cannot be in a line that is skipped: read_table header={header} counts from the top of the "
+            f"file, whatever skip={skip} passes over"
+        )
+    return replace(options, header=header, skip=skip or None, nrows=nrows)
+
+
+def _read(path: Path, kind: str, options: Options) -> Any:
+    if kind in ("gzip", "zip"):
+        raise fault("it holds another archive; unpack it first")
+    given = {name for name, value in vars(options).items() if value not in (None, ())}
+    if unused := given - {"nrows", *_TAKES.get(kind, ())}:
+        raise fault(f"{', '.join(sorted(unused))} does not apply to {kind} files")
+    if kind == "text":
+        return read_text(path, options)
+    if kind in ("Excel", "Excel .xls"):
+        load = workbooks.load_xlsx if kind == "Excel" else workbooks.load_xls
+        return read_sheet(load(path, options.sheet), options)
+    frame = _read_typed(path, kind, options)
+    return widen(frame if options.nrows is None else frame.iloc[: options.nrows].copy())
+
+
+def _read_typed(path: Path, kind: str, options: Options) -> Any:
+    """A file that states the names and types of its columns."""
+    import pandas as pd
+
+    if kind == "GAUSS":
+        opened = gauss.open_gauss(path)
+        names = column_names(opened.names, opened.values.shape[1])
+        return opened._replace(values=opened.values[: options.nrows]).frame(names)
+    if kind == "NumPy":
+        values = open_numpy(path)[: options.nrows]
+        with foreign.damage("NumPy"):
+            values = np.array(values, dtype=values.dtype.newbyteorder("="))
+            return pd.DataFrame(values, columns=None if values.dtype.names else column_names(None, values.shape[1]))
+    if kind == "Parquet":
+        return ParquetTable(path).read_all(options.nrows)
+    return foreign.read_stata(path) if kind == "Stata" else foreign.read_spss_or_sas(path, kind, options)
 
 
 @contextmanager
@@ -107,23 +181,19 @@ def identify(path: str | os.PathLike[str]) -> tuple[Path, str]:
         raise fault("that is no file name")
     given = Path(path).expanduser()
     found = next((one for ending in ("", ".dat", ".DAT", ".fmt") if (one := Path(f"{given}{ending}")).is_file()), given)
+    if os.fspath(path) and found.is_dir():
+        return found, "Parquet"
     if found.exists() and not found.is_file():
         raise fault("it is not a regular file")
     with open(found, "rb") as stream:
         head = stream.read(512)
     gauss.refuse_old_layout(found, head)
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise fault("it is an Excel file of the old .xls kind; save it as .xlsx or CSV")
-    marks = {
-        gauss.SIGNATURE: "gauss",
-        b"PAR1\x15": "parquet",
-        b"PK\x03\x04": "excel",
-        b"\x93NUMPY": "numpy",
-        b"<stata_dta>": "stata",
-    }
-    kind = next((kind for mark, kind in marks.items() if head.startswith(mark)), "text")
-    by_ending = {".dta": "stata", ".parquet": "parquet"}.get(found.suffix.lower())
-    return found, by_ending if kind == "text" and by_ending else kind
+    for signature, reason in _UNREADABLE.items():
+        if re.match(signature, head, re.DOTALL):
+            raise fault(reason)
+    kind = next((kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)), None)
+    kind = kind or ("Stata" if _OLD_STATA.match(head) else _ENDINGS.get(found.suffix.lower(), "text"))
+    return found, archives.zip_kind(found) if kind == "zip" else kind
 
 
 def open_numpy(path: Path) -> Array:

@@ -1,119 +1,129 @@
-"""Delimited and space-aligned text: its encoding, its delimiter and its rows."""
+"""Delimited and aligned text: which columns pandas may read as numbers, and which need a look at their spelling."""
 
-import codecs
-import contextlib
-import csv
-import io
+import bisect
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cml.data.files.cells import is_number
-from cml.data.files.grid import Options, Row, column_names, fault, find_header, to_frame, usual_width, whole_if_possible
-from cml.errors import InputError, warn
+from cml.data.files.body import Body
+from cml.data.files.cells import code_value, is_missing, is_number, readings
+from cml.data.files.columns import Cells, LineOf, Numbers, check_text_names, to_frame
+from cml.data.files.encoding import open_text
+from cml.data.files.grid import Options, fault
+from cml.data.files.layout import find_layout
+from cml.data.files.parsing import Parsed, Parser
+from cml.data.files.widening import EXACT_BELOW, may_be_long_ids
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_DECLARED = re.compile(r'"?sep=(.)"?[;,\t]*[ ]*$', re.IGNORECASE)
-
-
-def decode(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:2000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise fault(f"there is no encoding {encoding!r}") from None
-    except UnicodeError as error:
-        if encoding is not None or 0 in head:
-            raise fault(f"it is not {encoding or 'a kind of file that can be read, nor UTF-8'} text: {error}") from None
-        text = content.decode("cp1252", errors="replace")
-        warn(
-            "the file is not UTF-8, and is read as Windows-1252. "
-            "If names or labels look wrong, pass read_table encoding="
-        )
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise fault("it is neither text nor a kind of file that can be read")
-    return text
+_PLAIN_NUMBER = {
+    mark: re.compile(rf"[-+]?(?:(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf))")
+    for mark in ".,"
+}
+_TYPED_CELLS = 20_000  # of the sample: enough for a first guess, which the whole file then confirms
 
 
-def read_text(content: bytes, options: Options) -> Any:
-    lines = io.StringIO(decode(content, options.encoding), newline=None).readlines()
-    delimiter = options.sep
-    if lines and (declared := _DECLARED.match(lines[0].rstrip("\n"))):
-        delimiter, lines[0] = delimiter or declared[1], "\n"
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise fault(f'sep must be one character, such as ";" or " " for aligned columns, not {delimiter!r}')
-    delimiter = delimiter or _sniff(lines)
-    if (frame := _read_plain_numbers(lines, delimiter, options)) is not None:
-        return frame
-    # Semicolons come from places where a point may part thousands.
-    return to_frame(list(_rows(lines, delimiter)), options, None if delimiter == ";" else ".")
+def read_text(path: Path, options: Options) -> Any:
+    with open_text(path, options.encoding) as stream:
+        layout = find_layout(stream, options)
+        body = layout.body
+        check_text_names(options, body.names)
+        # Semicolons come from places where a point may part thousands.
+        likely_mark = None if layout.delimiter == ";" else "."
+        mark, shown, as_text = _plan(body, options)
+        while True:  # a column that belies the sample is read again, as text
+            parts = Parser(layout, options, mark, as_text).read(stream)
+            if not parts:
+                raise fault("it has no rows of data")
+            columns: dict[int, Cells | Numbers] = {}
+            for at, name in enumerate(body.names):
+                pieces = [_take(part, at) for part in parts]
+                if at in as_text:
+                    columns[at] = Cells(name, _joined_text(pieces), options)
+                elif (values := _joined_numbers(pieces, options)) is not None:
+                    columns[at] = Numbers(name, values, mark, {mark} if at in shown else set())
+            again = set(range(body.width)) - set(columns)
+            if not (again := again or (set() if options.decimal else _unsettled(columns, mark, likely_mark))):
+                break
+            as_text |= again
+    kept = [
+        column
+        for at, column in columns.items()
+        if not (body.is_optional(at) and isinstance(column, Cells) and column.is_empty)
+    ]
+    return to_frame(kept, _line_finder(parts), options, likely_mark)
 
 
-def _rows(lines: list[str], delimiter: str, whole: bool = True) -> Iterator[Row]:
-    """The rows that are not empty, with their cells stripped."""
-    source = (line.replace("\t", " ").strip() for line in lines) if delimiter == " " else lines
-    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    line = 1
-    try:
-        for cells in reader:
-            if any(stripped := [cell.strip() for cell in cells]):
-                runs_to_end = whole and line < reader.line_num == len(lines)
-                if runs_to_end and "".join(lines[line - 1 :]).count('"') % 2:
-                    raise csv.Error("a quote is never closed")
-                yield Row(line, stripped)
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise fault(f"line {line} cannot be split into cells: {error}") from None
+def _plan(body: Body, options: Options) -> tuple[str, set[int], set[int]]:
+    """The decimal mark to read with, the columns that show it beyond doubt, and the columns to read as text."""
+    sample = body.sample[: max(2, _TYPED_CELLS // body.width)]
+    present = [
+        {cell for row in sample if not is_missing(cell := row.cell(at), options.missing)} for at in range(body.width)
+    ]
+    marks = [_sure_marks(cells) for cells in present]
+    mark = options.decimal or max(".,", key=lambda one: marks.count({one}))
+    by_spelling = any(is_number(code) and code_value(code, mark) is None for code in options.missing)
+    as_text = {
+        at
+        for at, cells in enumerate(present)
+        if by_spelling
+        or body.names[at] in options.text
+        or (not cells and body.is_optional(at))
+        or not all(map(_PLAIN_NUMBER[mark].fullmatch, cells))
+    }
+    return mark, {at for at, found in enumerate(marks) if found == {mark}}, as_text
 
 
-def _sniff(lines: list[str]) -> str:
-    """The delimiter that gives the evenest rows with the most numbers."""
-    head = list(itertools.islice((line for line in lines if line.strip()), 60))
-    if sum(line.count('"') for line in head) % 2:  # an open quote would hide the later rows
-        head = [line for line in head if not line.count('"') % 2] or head
-    best, best_score = "\x1f", 0.0  # which makes one column
-    for delimiter in _DELIMITERS:
-        with contextlib.suppress(InputError):
-            rows = list(_rows(head, delimiter, whole=False))
-            if not rows or (width := usual_width(rows)) < 2:
-                continue
-            even = [row for row in rows if len(row.cells) == width]
-            cells = [cell for row in even for cell in row.cells[:200]]
-            numbers = sum(map(is_number, cells)) / len(cells)
-            # Commas and spaces also occur inside numbers and words, so they must do clearly better.
-            score = len(even) / len(rows) * (0.2 + numbers) * (1.0 if delimiter in ", " else 1.5)
-            if score > best_score * 1.1:
-                best, best_score = delimiter, score
-    return best
+def _sure_marks(cells: set[str]) -> set[str]:
+    found = list(map(readings, cells))
+    return {mark for one in found if len(one) == 1 for mark in one} if all(found) else set()
 
 
-def _read_plain_numbers(lines: list[str], delimiter: str, options: Options) -> Any:
-    """A large table of nothing but plain numbers, at NumPy's speed; None for anything else."""
+def _take(part: Parsed, place: int) -> Any:
+    """The part lets go of the column, so that the table is never in memory twice."""
+    piece, part.columns[place] = part.columns[place], None
+    return piece
+
+
+def _joined_text(pieces: list[Any]) -> Any:
     import pandas as pd
 
-    if len(lines) < 2000 or delimiter not in ",\t " or options.decimal == "," or options.missing or options.text:
+    return pd.concat(pieces, ignore_index=True).fillna("")
+
+
+def _joined_numbers(pieces: list[Any], options: Options) -> Any:
+    """None if pandas found more than numbers, or if floats may have lost the last digits of ids."""
+    if not all(isinstance(piece, np.ndarray) for piece in pieces):
         return None
-    try:
-        rows = list(_rows(lines[:300], delimiter, whole=False))
-        names, first = find_header(rows, options.header)
-        body = lines[rows[first].line - 1 :]
-        values = np.loadtxt(body, delimiter=None if delimiter == " " else delimiter, comments=None, ndmin=2)
-    except (ValueError, IndexError):
-        return None
-    if names is not None and len(names) != values.shape[1]:
-        return None
-    return pd.DataFrame(dict(zip(column_names(names, values.shape[1]), map(whole_if_possible, values.T), strict=True)))
+    values = np.concatenate(pieces)
+    if values.dtype.kind == "f":
+        return None if may_be_long_ids(values) else values
+    if values.min() > -EXACT_BELOW and values.max() < EXACT_BELOW:
+        return values
+    are_ids = any(float(value) != value for value in values[:_TYPED_CELLS].tolist())
+    return values if are_ids and not any(map(is_number, options.missing)) else None
+
+
+def _unsettled(columns: dict[int, Any], mark: str, likely_mark: str | None) -> set[int]:
+    """The columns read as floats whose spelling still matters, because the file leaves its decimal mark in doubt."""
+    marks = set().union(*(column.marks for column in columns.values()))
+    has_commas = any(isinstance(one, Cells) and one.is_numeric and one.has_commas for one in columns.values())
+    if marks == {mark} or (not marks and mark == likely_mark and not has_commas):
+        return set()
+    return {
+        at
+        for at, column in columns.items()
+        if isinstance(column, Numbers) and not column.marks and column.values.dtype.kind == "f"
+    }
+
+
+def _line_finder(parts: Sequence[Parsed]) -> LineOf:
+    firsts = [0, *itertools.accumulate(len(part.lines) for part in parts)]
+
+    def line_of(row: int) -> int:
+        at = bisect.bisect_right(firsts, row) - 1
+        return parts[at].lines[row - firsts[at]]
+
+    return line_of

@@ -1,0 +1,222 @@
+"""Columns of cells as numbers or labels; and the diagnosis where they are neither."""
+
+import unicodedata
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.files.cells import (
+    MISSING,
+    SHEET_ERRORS,
+    UNCOMPUTED,
+    code_value,
+    exact_integer,
+    is_missing,
+    is_number,
+    readings,
+)
+from cml.data.files.grid import Options, fault
+from cml.data.files.widening import exact_integers, may_be_long_ids, whole_if_possible
+from cml.errors import unknown_name, warn
+
+LineOf = Callable[[int], int]  # the line of the file that holds a row of data
+
+# Trimmed ASCII with a sign that no number holds. Such labels need no closer look, and there may be millions.
+_PLAIN_LABEL = r"(?:[!-~][ -~]*)?[a-cf-zA-CF-Z:/_@](?:[ -~]*[!-~])?"
+_SPECIAL = {*MISSING, *map(str.lower, SHEET_ERRORS), "true", "false"} | {
+    form.format(word) for word in ("inf", "infinity") for form in ("{}", "+{}", "-{}", "({})", "{}-")
+}
+_MANY_LABELS = 1000  # from which sifting out the plain ones pays
+_MANY_NUMBERS = 10  # distinct ones, which make no category however many words stand beside them
+_FAR_BELOW_THOUSANDS = 100  # among numbers under this, "1,234" is as likely a slip for 1.234
+
+
+class Numbers(NamedTuple):
+    """A column that is parsed already, with the decimal mark ``mark``."""
+
+    name: str
+    values: Array
+    mark: str
+    marks: set[str]
+
+    def convert(self, options: Options) -> Array:
+        values = self.values
+        codes = [value for code in options.missing if (value := code_value(code, self.mark)) is not None]
+        if codes and (coded := np.isin(values, codes)).any():
+            values = np.where(coded, np.nan, values)
+        return whole_if_possible(values)
+
+
+class Cells:
+    """A column as codes into its distinct cells. A cell is text, or a number that a sheet holds as one."""
+
+    def __init__(self, name: str, cells: Any, options: Options) -> None:
+        import pandas as pd
+
+        self.name, self._options = name, options
+        self._codes, distinct = pd.factorize(cells)
+        self._labels = pd.Series(distinct)
+        self._is_word = np.ones(len(distinct), dtype=bool)
+        self._numbers: dict[int, dict[str, float]] = {}
+        self._texts: dict[int, str | None] = {}  # of the cells that had a closer look; None if missing
+        closer = self._worth_a_look()
+        for code, cell in zip(closer.tolist(), self._labels.iloc[closer].tolist(), strict=True):
+            self._look_at(code, cell)
+        self.is_numeric = name not in options.text and not self._is_word.any()
+        sure = (found for found in self._numbers.values() if len(found) == 1)
+        # The decimal marks that some cell leaves no doubt about.
+        self.marks = {mark for found in sure for mark in found} if self.is_numeric else set()
+
+    def _worth_a_look(self) -> Array:
+        import pandas as pd
+
+        labels = self._labels
+        if len(labels) < _MANY_LABELS or not pd.api.types.is_string_dtype(labels):
+            return np.arange(len(labels))
+        special = labels.str.lower().isin({*_SPECIAL, *map(str.lower, self._options.missing)})
+        return np.flatnonzero(special | ~labels.str.fullmatch(_PLAIN_LABEL))
+
+    def _look_at(self, code: int, cell: str | float) -> None:
+        text = unicodedata.normalize("NFC", cell.strip().replace("\r\n", "\n")) if isinstance(cell, str) else str(cell)
+        as_text, codes = self.name in self._options.text, self._options.missing
+        absent = text in ("", ".", *codes) if as_text else is_missing(text, codes)
+        self._texts[code] = None if absent else text
+        if not (absent or as_text) and (found := readings(text) if isinstance(cell, str) else {".": cell, ",": cell}):
+            self._numbers[code] = found
+        self._is_word[code] = not absent and code not in self._numbers
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self._labels) or (
+            len(self._texts) == len(self._labels) and not any(str(cell).strip() for cell in self._labels)
+        )
+
+    @property
+    def has_commas(self) -> bool:
+        return any("," in self._text(code) for code in self._numbers)
+
+    def convert(self, mark: str | None, line_of: LineOf) -> tuple[Any, str | None]:
+        """Numbers, or text; and what is wrong, if it should be numbers but is not. ``mark`` is None if unknown."""
+        if self.name in self._options.text:
+            return self._as_text(), self._uncomputed(line_of)
+        if not self.is_numeric:
+            problem = self._uncomputed(line_of) or self._stray_words(line_of)
+            return self._as_text() if (truths := self._as_truths()) is None else truths, problem
+        found = self._numbers
+        if mark is None:
+            unclear = [code for code, values in found.items() if len(set(values.values())) > 1]
+            unclear += [code for code, values in found.items() if "." not in values] if len(self.marks) > 1 else []
+        else:
+            unclear = [code for code, values in found.items() if mark not in values]
+        if unclear:
+            advice = 'Pass read_table decimal="." or decimal=",", or spell all numbers alike'
+            return self._as_text(), self.blame(unclear, line_of, "leaves open which sign is the decimal mark", advice)
+        return self._as_numbers(mark, line_of), None
+
+    def _as_numbers(self, mark: str | None, line_of: LineOf) -> Any:
+        values = np.full(len(self._labels), np.nan)
+        values[list(self._numbers)] = [found[mark or next(iter(found))] for found in self._numbers.values()]
+        if may_be_long_ids(values) and (exact := self._long_integers(mark or ".")) is not None:
+            return exact.take(self._codes)
+        if mark and not self._options.decimal:
+            self._doubt_thousands(values, mark, line_of)
+        return Numbers(self.name, values[self._codes], mark or "", set()).convert(self._options)
+
+    def _long_integers(self, mark: str) -> Any:
+        whole = {code: exact_integer(self._text(code), mark) for code in self._numbers}
+        if None in whole.values():
+            return None
+        absent = {exact_integer(code, mark) for code in self._options.missing if code_value(code, mark) is not None}
+        return exact_integers([None if whole.get(at) in absent else whole.get(at) for at in range(len(self._labels))])
+
+    def _doubt_thousands(self, values: Array, mark: str, line_of: LineOf) -> None:
+        group = "," if mark == "." else "."
+        grouped = [at for at, found in self._numbers.items() if found.get(group, found[mark]) != found[mark]]
+        grouped = [at for at in grouped if group in self._text(at)]
+        if grouped and self.marks and not (np.abs(np.delete(values, grouped)) >= _FAR_BELOW_THOUSANDS).any():
+            reading = f"is read as {values[min(grouped)]:.0f}, far above the rest of the column"
+            warn(self.blame(grouped, line_of, reading, f'Correct it, or confirm it with read_table decimal="{mark}"'))
+
+    def _as_text(self) -> Any:
+        import pandas as pd
+
+        if len(self._texts) == len(self._labels):
+            return pd.Series(list(self._texts.values())).take(self._codes).reset_index(drop=True)
+        labels = self._labels.copy()
+        if self._texts:
+            labels.iloc[list(self._texts)] = list(self._texts.values())
+        return labels.take(self._codes).reset_index(drop=True)
+
+    def _as_truths(self) -> Array | None:
+        if len(self._texts) < len(self._labels):
+            return None
+        truths = {"true": 1.0, "false": 0.0, "": np.nan}
+        found = [truths.get((text or "").lower()) for text in self._texts.values()]
+        if None in found:
+            return None
+        values = np.array(found)[self._codes]
+        return values if np.isnan(values).any() else values.astype(bool)
+
+    def _uncomputed(self, line_of: LineOf) -> str | None:
+        codes = [code for code, text in self._texts.items() if text == UNCOMPUTED]
+        advice = "Open the workbook in a spreadsheet program and save it again"
+        return self.blame(codes, line_of, "is a formula that was never computed", advice) if codes else None
+
+    def _stray_words(self, line_of: LineOf) -> str | None:
+        words, as_text = np.flatnonzero(self._is_word), f"text=[{self.name!r}]"
+        if errors := [code for code, text in self._texts.items() if text in SHEET_ERRORS]:
+            advice = f"Correct it, or pass read_table missing=[{self._text(errors[0])!r}]"
+            return self.blame(errors, line_of, "is a spreadsheet's error, not a value", advice)
+        if self._numbers:
+            counts = np.bincount(self._codes)
+            many = len(self._numbers) >= max(_MANY_NUMBERS, len(words) / 4)
+            if many or counts[list(self._numbers)].sum() >= counts[words].sum():
+                advice = f"Correct it, or pass read_table missing=[{self._text(words[0])!r}] or {as_text}"
+                return self.blame(words, line_of, "is not a number, unlike others in the column", advice)
+        if all(text.endswith("%") and is_number(text[:-1]) for text in map(self._text, map(int, words))):
+            advice = f"Save plain numbers, or pass read_table {as_text}"
+            return self.blame(words, line_of, "is a percentage, which may mean two numbers", advice)
+        return None
+
+    def _text(self, code: int) -> str:
+        return self._texts.get(code) or str(self._labels.iloc[code])
+
+    def blame(self, codes: Collection[int], line_of: LineOf, reason: str, advice: str) -> str:
+        first = min(codes)  # codes are in order of appearance
+        row = int(np.argmax(self._codes == first))
+        shown = "the cell" if self._text(first) == UNCOMPUTED else repr(self._text(first)[:60])
+        return f"{place(self.name, row, line_of)}: {shown} {reason}. {advice}"
+
+
+def place(name: str, row: int, line_of: LineOf) -> str:
+    return f"column {name!r}, line {line_of(row)} (data row {row}, counting from 0)"
+
+
+def check_text_names(options: Options, names: Sequence[str]) -> None:
+    for name in options.text:
+        if name not in names:
+            raise fault(f"text: {unknown_name('column', name, names)}")
+
+
+def to_frame(columns: Sequence[Cells | Numbers], line_of: LineOf, options: Options, likely_mark: str | None) -> Any:
+    """``attrs["problems"]`` says, by column, why one that looks numeric was left as text."""
+    import pandas as pd
+
+    marks = set().union(*(column.marks for column in columns))
+    common = next(iter(marks)) if len(marks) == 1 else None if marks else likely_mark
+    values, problems = {}, {}
+    for column in columns:
+        if isinstance(column, Numbers):
+            values[column.name] = column.convert(options)
+            continue
+        own = next(iter(column.marks)) if len(column.marks) == 1 else None if column.marks else common
+        # In a file without commas in its numbers a point is a decimal point, but "1,234" alone says nothing.
+        own = None if not marks and column.has_commas else own
+        values[column.name], problem = column.convert(options.decimal or own, line_of)
+        if problem:
+            problems[column.name] = problem
+    frame = pd.DataFrame(values, copy=False)
+    frame.attrs["problems"] = problems
+    return frame

@@ -1,0 +1,226 @@
+"""Finding the names of the columns among comments and titles, from a sample of rows."""
+
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cml.data.files.cells import is_missing, is_number, is_word, readings
+from cml.data.files.grid import SAMPLE_ROWS, Options, Row, fault, usual_width
+from cml.errors import warn
+
+_YEARS = range(1500, 2201)  # from long-run series to projections
+_NEAR_YEARS = (1000, 4000)  # among such values a year does not stand out
+_MOST_SETTINGS = 30  # lines of "key,value" above a table; more are a table of their own
+_LEAST_TABLE = 3  # rows: the names and two of data
+
+HasRowNames = Callable[[Sequence[Row]], bool]
+
+
+class Header(NamedTuple):
+    """``row`` holds the names as they are written, and ``body`` is the sample's rows below it."""
+
+    names: list[str] | None
+    row: Row | None
+    body: Sequence[Row]
+
+
+def numeric_places(rows: Sequence[Row]) -> list[int]:
+    """The columns that hold numbers in most of these rows."""
+    width = usual_width(rows) if rows else 0
+    return [at for at in range(width) if 2 * sum(is_number(row.cell(at)) for row in rows) > len(rows)]
+
+
+def find_header(rows: Sequence[Row], options: Options, has_row_names: HasRowNames = lambda _: False) -> Header:
+    """``rows`` are those that are not empty, from the first that is not skipped."""
+    if not rows:
+        raise fault(f"nothing is left after skip={options.skip}" if options.skip else "it is empty")
+    if options.header:
+        at = next((at for at, row in enumerate(rows) if row.line == options.header), None)
+        if at is None:
+            raise fault(f"header={options.header}, but that line is empty or past the end")
+        return _named(rows[at], _first_table(rows[at:], options)[1:], has_row_names)
+    comments = list(itertools.takewhile(_is_comment, rows))
+    if len(comments) == len(rows):
+        comments = []
+    rest = rows[len(comments) :]
+    if options.header == 0:
+        return Header(None, None, _first_table(rest, options))
+    rest = _first_table(rest[:SAMPLE_ROWS], options)
+    if len(rest) > 1 and _lacks_first_name(rest[0], rest[1:], options.missing) and has_row_names(rest[1:]):
+        return _named(rest[0], rest[1:], has_row_names)
+    at = _names_row(rest, options.missing)
+    if at is not None:
+        return _named(rest[at], rest[at + 1 :], has_row_names)
+    for comment in reversed(comments):
+        if any(map(str.isalnum, "".join(comment.cells))):  # a ruled line may follow the names
+            names = commented_names(comment, usual_width(rest))
+            return Header(names, comment if names else None, rest)
+    return Header(None, None, rest)
+
+
+def _is_comment(row: Row) -> bool:
+    """A row of data may begin with #N/A or #12."""
+    first = row.cells[0]
+    is_data = first[1:2].strip("# ") and any(map(is_number, row.cells[1:])) and not are_years(row.cells[1:])
+    return first.startswith("#") and not (is_data and (first[1].isdigit() or first.isupper()))
+
+
+def commented_names(comment: Row, width: int) -> list[str] | None:
+    """The names in a comment such as "# y x", as np.savetxt writes it."""
+    cells = [comment.cells[0].lstrip("# "), *comment.cells[1:]]
+    words = " ".join(cells).replace(",", " ").split()
+    for names in (cells, words):
+        if len(names) == width == len(set(names)) and not any(name.endswith((":", "=")) for name in names):
+            return names if not any(map(is_number, names)) or are_years(names) else None
+    return None
+
+
+def _named(row: Row, body: Sequence[Row], has_row_names: HasRowNames) -> Header:
+    names, width = row.cells, usual_width(body or [row])
+    if len(names) == width + 1 and names[-1] and (names[0].endswith(":") or not names[0].strip("#%")):
+        names = names[1:]  # a label of the line, as in "Data:  y  x"
+    elif len(names) == width - 1 and any(one.cell(width - 1) for one in body) and has_row_names(body):
+        names = ["", *names]
+    return Header(names, row, body)
+
+
+def _lacks_first_name(row: Row, body: Sequence[Row], codes: Collection[str]) -> bool:
+    return (
+        len(row.cells) == row.filled == usual_width(body) - 1
+        and body[0].line == row.next_line
+        and not any(is_word(body[0].cell(at), codes) for at in numeric_places(body[1:]))
+        and not are_years(body[0].cells)
+    )
+
+
+def _first_table(rows: Sequence[Row], options: Options) -> Sequence[Row]:
+    """Cut off a second table, which would else outvote the first and make it pass for a title."""
+    end = 0
+    for _, group in itertools.groupby(_runs(rows), lambda pair: pair[0]):
+        run = [row for _, row in group]
+        end += len(run)
+        numeric = numeric_places(run[1:]) if len(run) >= _LEAST_TABLE and run[0].filled > 1 else []
+        if not numeric or end == len(rows):
+            continue
+        is_settings = numeric == [1] and max(row.filled for row in run) == 2 and len(run) <= _MOST_SETTINGS
+        follows = rows[end]
+        parted = follows.line > run[-1].next_line or not any(map(is_number, follows.cells))
+        if parted and not (is_settings and not options.header):
+            return rows[:end]
+    return rows
+
+
+def _runs(rows: Sequence[Row]) -> list[tuple[tuple[int, int], Row]]:
+    """Each row with a key that changes with the width, and at words that follow an empty line."""
+    keyed, stretch = [], 0
+    for before, row in zip([*rows[:1], *rows], rows, strict=False):
+        stretch += row.line > before.next_line and (not any(map(is_number, row.cells)) or are_years(row.cells))
+        keyed.append(((stretch, len(row.cells)), row))
+    return keyed
+
+
+def _names_row(head: Sequence[Row], codes: Collection[str]) -> int | None:
+    width = usual_width(head)
+    used = sum(any(row.cell(at) for row in head[len(head) // 2 :]) for at in range(width))
+    # A title has fewer cells than the table, or is padded out with empty ones.
+    wide = [
+        at
+        for at, row in enumerate(head)
+        if abs(len(row.cells) - width) <= 1 and row.filled >= max(used - 1, min(used, 2))
+    ]
+    wide = [at for at in wide if not _is_comment(head[at])] or wide
+    if not wide:
+        raise fault("no row is as wide as the table; pass read_table header= with the line of the names")
+    below = head[wide[0] + 1 :]
+    numeric = [at for at in numeric_places(below[len(head) // 2 - 1 :] or below) if at < width]
+    if not numeric:
+        return wide[0] if below or not all(map(is_number, head[wide[0]].cells)) else None
+
+    def is_wording(at: int) -> bool:
+        row = head[at]
+        words = [row.cell(place) for place in numeric if is_word(row.cell(place), codes)]
+        if at == wide[0] and len(words) < len(numeric):  # beside numbers, "?" is a stray mark and no name
+            return any(map(str.isalnum, "".join(words)))
+        return bool(words) and len(words) >= len(numeric) - (len(row.cells) < width)
+
+    worded = list(itertools.takewhile(is_wording, wide))
+    if len(worded) < len(wide) and all(head[at].filled < head[wide[len(worded)]].filled for at in worded):
+        at = wide[len(worded)]
+        if _numbers_are_names(head[at], head[at + 1 :], codes, quietly=bool(worded or wide[0])):
+            return at
+    if worded:
+        return _choose(head, worded, used, numeric)
+    if any(map(is_number, head[0].cells)) and len(head[0].cells) == width and not is_word(head[0].cells[0], codes):
+        return None  # a first row of data with gaps in it
+    if wide[0]:
+        raise fault(
+            f"line {head[wide[0] - 1].line} has fewer cells than the data, so it may be a title or the names. "
+            "Pass read_table sep=, or header= with the line of the names, or skip= with the lines above the data"
+        )
+    return None
+
+
+def _choose(head: Sequence[Row], worded: list[int], used: int, numeric: list[int]) -> int:
+    full = [at for at in worded if head[at].filled >= used] or worded
+    if len(full) > 1 and (len(numeric) > 1 or len(worded) > 2 or head[full[1]].line - head[full[0]].line > 1):
+        if head[full[-1]].line - head[full[-2]].line == 1:
+            lines = " or ".join(str(head[at].line) for at in full)
+            raise fault(f"the names may be in line {lines}; remove the other, or pass read_table header= with the line")
+        full = full[-1:]  # an empty line parts a title from the table
+    row = head[full[0]]
+    numbers = [cell for at in numeric if is_number(cell := row.cell(at))]
+    if 2 * len(numbers) >= len(numeric) and is_number(row.cells[0]) and not are_years(numbers):
+        warn(
+            f"line {row.line} is read as the names, though it holds numbers. "
+            f"Pass read_table header=0 if it is data, or header={row.line}"
+        )
+    return full[0]
+
+
+def are_years(cells: Sequence[str]) -> bool:
+    """Whether the numbers among these cells are several years, in order."""
+    steps = np.diff(_years(cells))
+    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def _years(cells: Sequence[str]) -> list[int]:
+    counts = _counts(cells)
+    return counts if all(count in _YEARS for count in counts) else []
+
+
+def _counts(cells: Sequence[str]) -> list[int]:
+    """The numbers among the cells, if they are all plain digits."""
+    numbers = [cell for cell in cells if is_number(cell)]
+    return [int(cell) for cell in numbers] if all(map(str.isdecimal, numbers)) else []
+
+
+def _numbers_are_names(row: Row, below: Sequence[Row], codes: Collection[str], quietly: bool) -> bool:
+    """Years, or 0, 1, 2, ..., over columns that hold something else. A doubtful row stays data, with a warning."""
+    counts = _counts(row.cells)
+    if not counts or not below:
+        return False
+    places = [at for at, cell in enumerate(row.cells) if is_number(cell)]
+    cells = [cell for other in below for at in places if not is_missing(cell := other.cell(at), codes)]
+    sizes = [abs(min(found.values())) for cell in cells if (found := readings(cell))]
+    steps, labelled = set(np.diff(counts).tolist()), not is_number(row.cells[0])
+    if _years(row.cells) and (len(counts) == 1 or are_years(row.cells)):
+        if 2 * sum(are_years(other.cells) for other in below) > len(below):
+            return False
+        stands_out = not any(_NEAR_YEARS[0] < size < _NEAR_YEARS[1] for size in sizes)
+        all_years = all(size in _YEARS for size in map(round, np.nan_to_num(sizes).tolist()))
+        successive = steps in ({1}, {-1})
+        sure = (len(steps) == 1 and len(counts) > 2) or (successive and not all_years)
+        sure, doubtful = sure or (labelled and stands_out and len(counts) > 1), stands_out or labelled * len(counts) > 1
+        doubtful = doubtful and (successive or not all_years)
+    else:
+        counting = steps == {1} and counts[0] <= 1 and len(counts) + labelled > 2
+        fractional = 2 * sum(not size.is_integer() for size in sizes) > len(sizes)
+        sure, doubtful = counting and not row.cells[0] and fractional, counting and fractional
+    if doubtful and not sure and not quietly:
+        warn(
+            f"line {row.line} is read as data, but may hold the names. "
+            f"Pass read_table header={row.line} if it does, or header=0"
+        )
+    return sure
