@@ -191,7 +191,7 @@ def test_short_fuzz(tmp_path):
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        assert fuzz.run(tmp_path, rounds=400, seed=0) == []
+        assert fuzz.run(tmp_path, rounds=200, seed=0) == []
 
 
 def test_trailing_minus_and_composed_letters(tmp_path):

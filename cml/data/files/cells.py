@@ -64,7 +64,7 @@ def exact_integer(cell: str, mark: str) -> int | None:
 
 
 def is_number(cell: str) -> bool:
-    return bool(readings(cell))
+    return len(cell) < _LONGEST_NUMBER and bool(_SPELLINGS["."].fullmatch(cell) or readings(cell))
 
 
 def is_missing(cell: str, codes: Collection[str]) -> bool:

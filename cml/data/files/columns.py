@@ -30,7 +30,7 @@ _SPECIAL = {*MISSING, *map(str.lower, SHEET_ERRORS), "true", "false"} | {
 }
 _MANY_LABELS = 1000  # from which sifting out the plain ones pays
 _MANY_NUMBERS = 10  # distinct ones, which make no category however many words stand beside them
-_FAR_BELOW_THOUSANDS = 100  # among numbers under this, "1,234" is as likely a slip for 1.234
+_NEAR_THOUSANDS = 100  # among numbers under this, "1,234" is as likely a slip for 1.234
 
 
 class Numbers(NamedTuple):
@@ -132,11 +132,15 @@ class Cells:
         return exact_integers([None if whole.get(at) in absent else whole.get(at) for at in range(len(self._labels))])
 
     def _doubt_thousands(self, values: Array, mark: str, line_of: LineOf) -> None:
+        """Warn where "1,234" is read as thousands, though the rest of the column does not bear that out."""
         group = "," if mark == "." else "."
-        grouped = [at for at, found in self._numbers.items() if found.get(group, found[mark]) != found[mark]]
-        grouped = [at for at in grouped if group in self._text(at)]
-        if grouped and self.marks and not (np.abs(np.delete(values, grouped)) >= _FAR_BELOW_THOUSANDS).any():
-            reading = f"is read as {values[min(grouped)]:.0f}, far above the rest of the column"
+        unclear = {at for at, found in self._numbers.items() if found.get(group, found[mark]) != found[mark]}
+        grouped = [at for at in unclear if group in self._text(at)]
+        if not grouped or not self.marks or any(group in self._text(at) for at in self._numbers.keys() - unclear):
+            return
+        rest = np.abs(values[list(self._numbers.keys() - set(grouped))])
+        if not _NEAR_THOUSANDS <= rest.max() < 1000 or len(grouped) > _MANY_NUMBERS * len(rest):
+            reading = f"is read as {values[min(grouped)]:.0f}, but others in the column have no thousands separator"
             warn(self.blame(grouped, line_of, reading, f'Correct it, or confirm it with read_table decimal="{mark}"'))
 
     def _as_text(self) -> Any:

@@ -14,6 +14,7 @@ from cml.data.files.header import find_header
 from cml.data.files.widening import EXACT_BELOW
 from cml.data.files.workbooks import Sheet
 
+_NEAR_COLUMNS = 256  # further right, an empty column is no part of the table but the way to a stray cell
 _DATES = (datetime.date,)
 _TIMES = (datetime.time, datetime.timedelta)
 
@@ -33,7 +34,8 @@ def read_sheet(sheet: Sheet, options: Options) -> Any:
     # Columns without a name are numbered as in the sheet.
     if header.names is None:
         last = max(max(sheet[line]) for line in lines)
-        names = dict(enumerate(column_names(None, last + 1)))
+        labels = column_names(None, last + 1)
+        names = {at: labels[at] for at in sorted({*used, *range(_NEAR_COLUMNS)}) if at <= last}
     else:
         given = dict(zip(used, header.names, strict=False))
         labels = column_names([given.get(at, "") for at in range(used[-1] + 1)], used[-1] + 1)

@@ -48,22 +48,23 @@ def read_spss_or_sas(path: Path, kind: str, options: Options) -> Any:
     library = optional("pyreadstat", f"reading {kind}")
     read = {"SPSS": library.read_sav, "SAS": library.read_sas7bdat, "SAS transport": library.read_xport}[kind]
     with damage(kind):
+        frame, described = read(str(path), disable_datetime_conversion=True, encoding=options.encoding)
         if kind == "SAS transport":
-            _check_transport(path.read_bytes())
-        frame, _ = read(str(path), disable_datetime_conversion=True, encoding=options.encoding)
+            _check_transport(path.read_bytes(), sum(described.variable_storage_width.values()))
     if frame.empty:
         raise fault(f"it is an empty or damaged {kind} file")
     for name in frame.select_dtypes("float"):  # these formats know no integers
         frame[name] = whole_if_possible(frame[name].to_numpy())
-    return _without_empty_text(frame)
+    return _without_empty_text(frame).infer_objects()
 
 
-def _check_transport(content: bytes) -> None:
+def _check_transport(content: bytes, row_length: int) -> None:
     """The format does not count its rows, so the library would take whatever it finds for them."""
-    if len(content) % _TRANSPORT_RECORD:
-        raise fault("it is a truncated or damaged SAS transport file: it ends inside a record")
     if content.count(b"HEADER RECORD*******MEMB") > 1:
         raise fault("the SAS transport file holds several data sets; export the one to read alone")
+    stored = len(content) - content.index(b"HEADER RECORD*******OBS") - _TRANSPORT_RECORD
+    if len(content) % _TRANSPORT_RECORD or content[len(content) - stored % row_length :].strip(b" \0"):
+        raise fault("it is a truncated or damaged SAS transport file: it ends inside a row")
 
 
 def _without_empty_text(frame: Any) -> Any:

@@ -17,12 +17,12 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from cml.data.files.body import Progress
-from cml.data.files.cells import is_number, is_word
+from cml.data.files.cells import is_missing, is_number, is_word
 from cml.data.files.grid import Options, Row
 from cml.data.files.layout import ALIGNED, Layout, OpenQuote, split_rows
 from cml.errors import InputError
 
-_BLOCK_BYTES = 2**22  # which hides the cost of a call to pandas, and keeps its work space small
+_BLOCK_BYTES = 2**21  # which hides the cost of a call to pandas, and keeps its work space small
 _BYTES_PER_COLUMN = 2**15  # the same for wide tables, since that cost is by column
 _LAST_BLOCK_BYTES = 2**16  # at least, so that it holds all notes below the table
 _MOST_THREADS = 4  # more gain little, and each holds a block
@@ -50,7 +50,9 @@ class Parser:
         self._layout, self._body, self._nrows, self._mark = layout, layout.body, options.nrows, mark
         self._as_text = as_text
         self._rounds_well = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
-        seen = {cell for row in self._body.sample for cell in row.cells if not is_word(cell, options.missing)}
+        sample = self._body.sample
+        self._labels = {at for at in as_text if any(_is_label(row.cell(at)) for row in sample)}
+        seen = {cell for row in sample for cell in row.cells if is_missing(cell, ())}
         gaps = {cell for cell in {*_USUAL_GAPS, *options.missing, *seen} if not _is_numeral(cell)}
         # Between spaces, an empty cell can only be the padding of a short row.
         self._gaps = [gap for gap in gaps if layout.delimiter not in gap and (gap or layout.delimiter != ALIGNED)]
@@ -175,16 +177,25 @@ class Parser:
         return Parsed(columns, [row.line for row in kept]), Progress(before.rows + len(kept), rows[-1].next_line)
 
     def _parse(self, content: bytes, delimiter: str) -> list[Any]:
+        """pandas is faster at text that it finds for itself, so columns of labels are declared only if it does not."""
+        import pandas as pd
+
+        frame = self._read_csv(content, delimiter, set(self._as_text) - self._labels)
+        if not all(pd.api.types.is_string_dtype(frame[at]) for at in self._labels if at in frame):
+            frame = self._read_csv(content, delimiter, self._as_text)
+        return [column.to_numpy() if column.dtype.kind in "fi" else column for _, column in frame.items()]
+
+    def _read_csv(self, content: bytes, delimiter: str, as_text: Collection[int]) -> Any:
         import pandas as pd
 
         # With a decimal comma, the exact conversion of older versions would take a point for one too.
         exact = not self._rounds_well and (self._mark == "." or b"." not in content)
-        frame = pd.read_csv(
+        return pd.read_csv(
             io.BytesIO(content),
             sep=r"\s+" if delimiter == ALIGNED else delimiter,
-            skipinitialspace=delimiter != "\t",
+            skipinitialspace=delimiter not in ("\t", ALIGNED) and _has_padding(content, delimiter),
             header=None,
-            dtype=dict.fromkeys(self._as_text, str) or None,
+            dtype=dict.fromkeys(as_text, str) or None,
             keep_default_na=False,
             na_values={at: self._gaps for at in range(self._body.width) if at not in self._as_text},
             decimal=self._mark,
@@ -192,7 +203,6 @@ class Parser:
             engine="c",
             **({"float_precision": "round_trip"} if exact else {}),
         )
-        return [column.to_numpy() if column.dtype.kind in "fi" else column for _, column in frame.items()]
 
     def _padded(self, columns: list[Any]) -> list[Any]:
         import pandas as pd
@@ -201,9 +211,22 @@ class Parser:
         return columns[: self._body.width] + [pd.Series([""] * len(columns[0])) for _ in range(lacking)]
 
 
+def _is_label(cell: str) -> bool:
+    return is_word(cell, ()) and cell.lower() not in ("true", "false")
+
+
 def _is_numeral(cell: str) -> bool:
     """pandas would match such a mark by its value, and not by its spelling."""
     return is_number(cell) or cell.replace("_", "").isdecimal()
+
+
+def _has_padding(content: bytes, delimiter: str) -> bool:
+    """Whether a cell begins with a space. pandas is slower when it has to look out for that."""
+    if b" " not in content:
+        return False
+    codes = np.frombuffer(content, np.uint8)
+    before = codes[np.flatnonzero(codes == ord(" ")) - 1]  # the block's first byte follows its last, a line end
+    return bool(((before == ord(delimiter)) | (before == ord("\n"))).any())
 
 
 def _has_comment(content: bytes) -> bool:

@@ -44,13 +44,9 @@ def whole_if_possible(values: Array) -> Array:
 
 def may_be_long_ids(values: Array) -> bool:
     """Whether these floats are all whole or missing, and some so large that digits may have been lost."""
-    if any((np.abs(part - np.trunc(part)) > 0).any() for part in _finite(values)):
+    if any((np.floor(part) < part).any() for part in (values[:_GLANCE], values)):
         return False
-    return bool((np.abs(values[np.isfinite(values)]) >= EXACT_BELOW).any())
-
-
-def _finite(values: Array) -> Any:
-    return (part[np.isfinite(part)] for part in (values[:_GLANCE], values))
+    return bool(((np.abs(values) >= EXACT_BELOW) & np.isfinite(values)).any())
 
 
 def exact_integers(numbers: Sequence[int | None]) -> Any:
