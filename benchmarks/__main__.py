@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-TIMED = ("hock_schittkowski", "tobit", "counts", "inference", "least_squares", "large_files")
+TIMED = ("hock_schittkowski", "tobit", "counts", "inference", "least_squares", "large_files", "read_table", "refusals")
 
 if __name__ == "__main__":
     names = sys.argv[1:] or (*TIMED, "fuzz", "coverage", "small_samples")

@@ -42,6 +42,14 @@ def test_where_for_cmlcount(path, capsys):
     np.testing.assert_allclose(found["x"], cmlcount.poisson("y ~ x", FIRMS[FIRMS.z > 2]).x)
 
 
+def test_each_of_two_tables_in_a_file(tmp_path, capsys):
+    (path := tmp_path / "two.csv").write_text("y,x\n1,0\n3,1\n\nLater\ny,x\n5,0\n7,1\n9,2\n")
+    assert cml_main(["nl", str(path), "y = {mean}"]) == 2
+    assert "--nrows 2 for the first table, or --skip 4 for the next" in capsys.readouterr().err
+    for option, mean in (("--nrows=2", 2), ("--skip=4", 7)):
+        assert record(cml_main, ["nl", str(path), "y = {mean}", option], capsys)["x"] == pytest.approx([mean])
+
+
 def test_standard_input(monkeypatch, capsys):
     def pipe(content):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyreadstat
 import pytest
+import xlwt
 from support import poisson
 
 import cml
@@ -55,6 +57,15 @@ def written(ending, write):
     return convert
 
 
+def to_xls(frame, path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("table")
+    for line, row in enumerate([list(frame), *frame.astype(object).to_numpy().tolist()]):
+        for at, value in enumerate(row):
+            sheet.write(line, at, value)
+    book.save(path)
+
+
 STORED = (
     {kind: whole_as(kind) for kind in INTEGERS + FLOATS}
     | {
@@ -88,6 +99,12 @@ STORED = (
         "stata": written("dta", lambda d, path: d.to_stata(path, write_index=False)),
         "excel": written("xlsx", lambda d, path: d.astype({"flag": int}).to_excel(path, index=False)),
         "parquet": written("parquet", lambda d, path: d.to_parquet(path, index=False, row_group_size=50)),
+        "gzip": written("csv.gz", lambda d, path: d.astype({"flag": int}).to_csv(path, index=False)),
+        "zip": written("zip", lambda d, path: d.astype({"flag": int}).to_csv(path, index=False, sep=";", decimal=",")),
+        "old excel": written("xls", lambda d, path: to_xls(d.astype({"flag": int}), path)),
+        "spss": written("sav", lambda d, path: pyreadstat.write_sav(d.astype({"flag": int}), str(path))),
+        "sas": written("xpt", lambda d, path: pyreadstat.write_xport(d.astype({"flag": int}), str(path))),
+        "numpy": written("npy", lambda d, path: np.save(path, d.to_records(False, column_dtypes={"s": "U3"}))),
     }
 )
 IN_PARTS = {

@@ -104,6 +104,8 @@ def add_command(
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     reading.add_argument("--encoding", metavar="NAME")
     reading.add_argument("--header", type=int, metavar="LINE", help="the line of the names, from 1; 0 for none")
+    reading.add_argument("--skip", type=int, metavar="LINES", help="lines to pass over at the top")
+    reading.add_argument("--nrows", type=int, metavar="ROWS", help="the most rows of data to read")
     reading.add_argument("--sheet", metavar="NAME")
     reading.add_argument(
         "--missing", action="append", default=[], metavar="MARK", help="a further mark of a missing value"

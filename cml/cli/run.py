@@ -116,9 +116,8 @@ def _check(given: argparse.Namespace) -> None:
 def _data(given: argparse.Namespace) -> Iterator[Any]:
     """The file's name, so that a large one may be streamed; or its table, where options say how to read it."""
     sep = "\t" if given.sep in ("tab", r"\t") else given.sep
-    options = Options(
-        sep, given.decimal, given.encoding, given.header, given.sheet, tuple(given.missing), tuple(given.text_columns)
-    )
+    marks = tuple(given.missing), tuple(given.text_columns)
+    options = Options(sep, given.decimal, given.encoding, given.header, given.sheet, *marks, given.skip, given.nrows)
     whole = options != Options() or given.bootstrap is not None or given.cov == "bootstrap" or given.plot
     if given.file != "-":
         yield read_leniently(given.file, options) if whole else given.file
