@@ -175,6 +175,15 @@ def test_a_file_cut_short_is_not_read_as_a_smaller_one(kind, lost, tmp_path):
         cml.read_table(path)
 
 
+def test_an_absurd_count_of_rows_is_refused(tmp_path):
+    path = tmp_path / "people"
+    WRITERS["sav"](path)
+    content = path.read_bytes()
+    path.write_bytes(content[:80] + (10**7).to_bytes(4, "little") + content[84:])
+    with pytest.raises(cml.InputError, match="claims 10,000,000 rows"):
+        cml.read_table(path)
+
+
 def test_an_absent_library_is_named(tmp_path, monkeypatch):
     WRITERS["sav"](tmp_path / "people.sav")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)

@@ -45,7 +45,9 @@ LAYOUTS = {
     "write.table of a matrix": ('"V1" "V2"\n"1" 1.5 2\n"2" 3 4\n"3" 5.5 7\n', {}, {"V1_": [1, 2, 3]} | UNNAMED),
     "NIST": ("A study\nData: 1 Response\n  b1 = 500 250\n\nData:   y   x\n" + ALIGNED, {}, TABLE),
     "NIST by its line": ("A study\nModel: y = b1*x + e\n\nData:   y   x\n" + ALIGNED, {"header": 4}, TABLE),
-    "settings above": ("Station,Bern\nLat,46.9\nLon,7.4\n\n" + "a,b,c,d\n" + "1,2,3,4\n" * 5, {"nrows": 1}, None),
+    "settings above": ("Lat,46.9\nLon,7.4\nHeight,553\n\ny,x,,\n" + ROWS.replace("\n", ",,\n"), {}, TABLE),
+    "data that begin with #": ("#a,1\n#b,2\nc,3\n", {}, {"V1": ["#a", "#b", "c"], "V2": [1, 2, 3]}),
+    "names that begin with #": ("#name,city\na,b\nc,d\n", {}, {"name": ["a", "c"], "city": ["b", "d"]}),
     "skip": ('a,b\n1,"2\ny,x\n' + ROWS, {"skip": 2}, TABLE),
     "skip and no names": ("a,b,c\n" + ROWS, {"skip": 1, "header": 0}, UNNAMED),
     "nrows above a fault": ("y,x\n" + ROWS + 'Total,"13\n', {"nrows": 3}, TABLE),
@@ -65,8 +67,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_layouts(name, read):
     content, options, expected = LAYOUTS[name]
-    expected = pd.DataFrame(expected or {"a": [1], "b": [2], "c": [3], "d": [4]})
-    pd.testing.assert_frame_equal(read(content, **options), expected, check_exact=True)
+    pd.testing.assert_frame_equal(read(content, **options), pd.DataFrame(expected), check_exact=True)
 
 
 @pytest.mark.parametrize("content", ["Aruba,2019\nBenin,3.5\nChile,1.5\n", "0,1,2\n0.5,1.5,2.5\n3.5,4.5,5.5\n"])
@@ -94,6 +95,18 @@ def test_a_second_table_is_named_with_the_options_that_read_each(count, second, 
         read(content)
     assert read(content, nrows=count).to_numpy().tolist() == [[1926, 2.5, -2.25]] * count
     assert read(content, skip=skip).to_numpy().tolist() == [[7] * width] * 30
+
+
+def test_a_small_table_above_is_pointed_out(read):
+    content = "name,x\na,1\nb,2\n\nt,u,v,w\n" + "1,2,3,4\n" * 9
+    with pytest.warns(cml.CMLWarning, match="header=1 and nrows=2 .*skip=3"):
+        assert len(read(content)) == 9
+    assert read(content, header=1, nrows=2).x.tolist() == [1, 2] and len(read(content, skip=3)) == 9
+
+
+def test_appended_savetxt_tables_are_not_joined(read):
+    with pytest.raises(cml.InputError, match="another table begins at line 4"):
+        read("# y x\n1 2\n3 4\n# a b\n5 6\n")
 
 
 def test_repeated_years_are_no_data(read, small_blocks):

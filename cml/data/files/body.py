@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cml.data.files.cells import SHEET_ERRORS, is_number, is_word
 from cml.data.files.grid import Options, Row, column_names, fault, usual_width
-from cml.data.files.header import Header, are_years, commented_names, numeric_places
+from cml.data.files.header import Header, are_years, commented_names, has_comment_mark, numeric_places
 from cml.errors import InputError
 
 _MOST_TITLE_ROWS = 20  # between two tables
@@ -23,7 +23,7 @@ class Body:
 
     def __init__(self, header: Header, options: Options) -> None:
         self.header, self._options = header, options
-        sample = [row for row in header.body if not _has_comment_mark(row)] or header.body
+        sample = [row for row in header.body if not has_comment_mark(row)] or header.body
         if not sample:
             raise fault("it has no rows of data")
         sample, names = sample[: options.nrows], header.names
@@ -80,7 +80,7 @@ class Body:
         return fault(f"{found}{'' if is_apart else ': it is cut short, or a cell holds the delimiter'}{ending}")
 
     def _is_comment(self, row: Row) -> bool:
-        if not _has_comment_mark(row):
+        if not has_comment_mark(row):
             return False
         return not self._fits(row) or (not any(map(is_number, row.cells)) and (bool(self.numeric) or row.filled == 1))
 
@@ -116,8 +116,8 @@ class Body:
             return True
         if below is None or not any(map(is_number, below.cells)):
             return False
-        if _has_comment_mark(row):
-            return bool(first and _has_comment_mark(first) and commented_names(row, self.least))
+        if has_comment_mark(row):
+            return bool(first and has_comment_mark(first) and commented_names(row, self.least))
         if parted and first and are_years(first.cells) and are_years(row.cells) and not are_years(below.cells):
             return True
         fits = self._fits(row)
@@ -129,10 +129,6 @@ class Body:
             and all(is_word(cell, self._options.missing) and cell not in SHEET_ERRORS for cell in cells)
             and any(map(str.isalpha, "".join(cells)))
         )
-
-
-def _has_comment_mark(row: Row) -> bool:
-    return row.cells[0][:2] in ("#", "# ", "##")
 
 
 def _is_lone_text(row: Row) -> bool:

@@ -13,6 +13,7 @@ from cml.errors import warn
 _YEARS = range(1500, 2201)  # from long-run series to projections
 _NEAR_YEARS = (1000, 4000)  # among such values a year does not stand out
 _MOST_SETTINGS = 30  # lines of "key,value" above a table; more are a table of their own
+_ENOUGH_ROWS, _ENOUGH_CELLS = 10, 2000  # to tell which columns hold numbers, however wide the table
 _LEAST_TABLE = 3  # rows: the names and two of data
 
 HasRowNames = Callable[[Sequence[Row]], bool]
@@ -29,6 +30,7 @@ class Header(NamedTuple):
 def numeric_places(rows: Sequence[Row]) -> list[int]:
     """The columns that hold numbers in most of these rows."""
     width = usual_width(rows) if rows else 0
+    rows = rows[:: 1 + len(rows) // (_ENOUGH_ROWS + _ENOUGH_CELLS // max(width, 1))]
     return [at for at in range(width) if 2 * sum(is_number(row.cell(at)) for row in rows) > len(rows)]
 
 
@@ -45,8 +47,15 @@ def find_header(rows: Sequence[Row], options: Options, has_row_names: HasRowName
     if len(comments) == len(rows):
         comments = []
     rest = rows[len(comments) :]
+    while comments and _is_data(comments[-1], rest):
+        rest = [comments.pop(), *rest]
+    rest = [row for row in rest if not has_comment_mark(row) or any(map(is_number, row.cells))] or rest
     if options.header == 0:
         return Header(None, None, _first_table(rest, options))
+    if len(comments) == 1 and not has_comment_mark(comments[0]) and not numeric_places(rest[1:] or rest):
+        names = comments[-1].cells  # as in "#name,city" above nothing but text
+        if len(names) == usual_width(rest) > 1 and comments[-1].next_line == rest[0].line:
+            return Header(names, comments[-1], rest)
     rest = _first_table(rest[:SAMPLE_ROWS], options)
     if len(rest) > 1 and _lacks_first_name(rest[0], rest[1:], options.missing) and has_row_names(rest[1:]):
         return _named(rest[0], rest[1:], has_row_names)
@@ -60,11 +69,22 @@ def find_header(rows: Sequence[Row], options: Options, has_row_names: HasRowName
     return Header(None, None, rest)
 
 
+def has_comment_mark(row: Row) -> bool:
+    return row.cells[0][:2] in ("#", "# ", "##")
+
+
 def _is_comment(row: Row) -> bool:
+    return row.cells[0].startswith("#")
+
+
+def _is_data(row: Row, below: Sequence[Row]) -> bool:
     """A row of data may begin with #N/A or #12."""
-    first = row.cells[0]
-    is_data = first[1:2].strip("# ") and any(map(is_number, row.cells[1:])) and not are_years(row.cells[1:])
-    return first.startswith("#") and not (is_data and (first[1].isdigit() or first.isupper()))
+    return (
+        not has_comment_mark(row)
+        and len(row.cells) == usual_width(below)
+        and any(is_number(row.cell(at)) and is_number(below[0].cell(at)) for at in range(len(row.cells)))
+        and not are_years(row.cells)
+    )
 
 
 def commented_names(comment: Row, width: int) -> list[str] | None:
@@ -101,14 +121,19 @@ def _first_table(rows: Sequence[Row], options: Options) -> Sequence[Row]:
     for _, group in itertools.groupby(_runs(rows), lambda pair: pair[0]):
         run = [row for _, row in group]
         end += len(run)
-        numeric = numeric_places(run[1:]) if len(run) >= _LEAST_TABLE and run[0].filled > 1 else []
-        if not numeric or end == len(rows):
+        if end == len(rows) or run[0].filled < 2 or not (numeric := numeric_places(run[1:])):
             continue
+        if rows[end].line == run[-1].next_line and any(map(is_number, rows[end].cells)):
+            continue  # a ragged row
         is_settings = numeric == [1] and max(row.filled for row in run) == 2 and len(run) <= _MOST_SETTINGS
-        follows = rows[end]
-        parted = follows.line > run[-1].next_line or not any(map(is_number, follows.cells))
-        if parted and not (is_settings and not options.header):
+        if options.header or (len(run) >= _LEAST_TABLE and not is_settings):
             return rows[:end]
+        is_regular = len(run) + len(numeric) > _LEAST_TABLE and all(is_number(row.cell(numeric[0])) for row in run[1:])
+        if is_regular and not any(map(is_number, run[0].cells)) and len(run[0].cells) + 1 < usual_width(rows):
+            warn(
+                f"lines {run[0].line} to {run[-1].line} are passed over, but may be a table of their own. Pass "
+                f"read_table header={run[0].line} and nrows={len(run) - 1} for that, or skip={run[-1].line}"
+            )
     return rows
 
 
@@ -130,7 +155,7 @@ def _names_row(head: Sequence[Row], codes: Collection[str]) -> int | None:
         for at, row in enumerate(head)
         if abs(len(row.cells) - width) <= 1 and row.filled >= max(used - 1, min(used, 2))
     ]
-    wide = [at for at in wide if not _is_comment(head[at])] or wide
+    wide = [at for at in wide if not _is_comment(head[at]) or _is_data(head[at], head[at + 1 :] or head)] or wide
     if not wide:
         raise fault("no row is as wide as the table; pass read_table header= with the line of the names")
     below = head[wide[0] + 1 :]
@@ -212,8 +237,8 @@ def _numbers_are_names(row: Row, below: Sequence[Row], codes: Collection[str], q
         all_years = all(size in _YEARS for size in map(round, np.nan_to_num(sizes).tolist()))
         successive = steps in ({1}, {-1})
         sure = (len(steps) == 1 and len(counts) > 2) or (successive and not all_years)
-        sure, doubtful = sure or (labelled and stands_out and len(counts) > 1), stands_out or labelled * len(counts) > 1
-        doubtful = doubtful and (successive or not all_years)
+        sure = sure or (labelled and stands_out and len(counts) > 1)
+        doubtful = (stands_out or labelled) and (successive or not all_years)
     else:
         counting = steps == {1} and counts[0] <= 1 and len(counts) + labelled > 2
         fractional = 2 * sum(not size.is_integer() for size in sizes) > len(sizes)

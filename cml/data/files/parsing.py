@@ -134,7 +134,7 @@ class Parser:
                 return None
         else:
             texts = [column for column in columns if not isinstance(column, np.ndarray)] if b'"' in content else []
-            quoted = sum("".join(map(str, column.tolist())).count(delimiter) for column in self._holding(texts))
+            quoted = sum(_occurrences(delimiter, column) for column in texts)
             if np.count_nonzero(codes == ord(delimiter)) - quoted != count * (len(columns) - 1):
                 return None
         if not all(_is_blank(column, gaps_count=False).all() for column in columns[body.width :]):
@@ -144,10 +144,6 @@ class Parser:
         if block.is_last and sum(not _is_blank(column[-1:])[0] for column in columns) == 1 < len(columns):
             return None  # perhaps a note
         return self._padded(columns)
-
-    def _holding(self, columns: list[Any]) -> list[Any]:
-        """The cells that hold the delimiter."""
-        return [column[column.astype(str).str.contains(self._layout.delimiter, regex=False)] for column in columns]
 
     def _may_hold_names(self, content: bytes, columns: list[Any]) -> bool:
         if self._worded:
@@ -218,6 +214,16 @@ def _is_label(cell: str) -> bool:
 def _is_numeral(cell: str) -> bool:
     """pandas would match such a mark by its value, and not by its spelling."""
     return is_number(cell) or cell.replace("_", "").isdecimal()
+
+
+def _occurrences(sign: str, column: Any) -> int:
+    counts = column.value_counts(sort=False)
+    holding = counts[counts.index.astype(str).str.contains(sign, regex=False)]
+    return sum(
+        cell.count(sign) * times
+        for cell, times in zip(holding.index.tolist(), holding.tolist(), strict=True)
+        if isinstance(cell, str)
+    )
 
 
 def _has_padding(content: bytes, delimiter: str) -> bool:

@@ -11,7 +11,7 @@ from cml.data.files.archives import FREELY_UNPACKED_WORKBOOK, check_members
 from cml.data.files.cells import UNCOMPUTED
 from cml.data.files.foreign import damage, optional
 from cml.data.files.grid import fault
-from cml.errors import unknown_name, warn
+from cml.errors import listing, unknown_name, warn
 
 # Between A1 and the farthest value. A sheet with real data has far fewer, and a stray cell at XFD makes billions.
 MOST_EMPTY_CELLS = 50_000_000
@@ -39,6 +39,9 @@ def load_xlsx(path: Path, wanted: str | int | None) -> Sheet:
 
         def values() -> Iterator[dict[int, Any]]:
             for line, cells in enumerate(_rows(found[chosen]), 1):
+                if not cells:  # there may be a million such rows
+                    yield {}
+                    continue
                 present = [(at, cell) for at, cell in enumerate(cells) if cell is not absent]
                 if any(cell.value is None and cell.data_type == "n" for _, cell in present):
                     blanks.add(line)
@@ -100,9 +103,9 @@ def _within_limit(rows: Iterable[dict[int, Any]]) -> Iterator[tuple[int, dict[in
         if max(cells) >= width:
             width, widest = max(cells) + 1, line
         if line * width - filled > MOST_EMPTY_CELLS:
+            corners = listing(dict.fromkeys([_address(widest, width), _address(line, max(cells) + 1)]))
             raise fault(
-                f"the sheet has a far-off cell: with the values at {_address(widest, width)} and "
-                f"{_address(line, max(cells) + 1)} it spans more than {MOST_EMPTY_CELLS:,} empty cells, "
+                f"the sheet has a far-off cell: up to {corners} it spans more than {MOST_EMPTY_CELLS:,} empty cells, "
                 "which is the limit. Delete what lies outside the table"
             )
         yield line, cells
