@@ -77,6 +77,13 @@ def test_numbers_that_may_be_names_are_pointed_out(content, read):
     assert len(read(content, header=1)) == 2
 
 
+def test_a_row_of_totals_is_pointed_out(read):
+    content = "land,x\nAruba,1.5\nBenin,3\nTotal,4.5\n"
+    with pytest.warns(cml.CMLWarning, match="line 4 seems to hold totals.*nrows=2"):
+        read(content)
+    assert read(content, nrows=2).x.tolist() == [1.5, 3] and len(read(content.replace("4.5", "9"))) == 3
+
+
 def test_decimal_commas_are_not_taken_for_row_names(read):
     with pytest.raises(cml.InputError, match="2 names for 3 columns"):
         read("y,x\n1,5,3\n2,5,4\n")

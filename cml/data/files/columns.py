@@ -1,5 +1,6 @@
 """Columns of cells as numbers or labels; and the diagnosis where they are neither."""
 
+import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
@@ -28,6 +29,8 @@ _PLAIN_LABEL = r"(?:[!-~][ -~]*)?[a-cf-zA-CF-Z:/_@](?:[ -~]*[!-~])?"
 _SPECIAL = {*MISSING, *map(str.lower, SHEET_ERRORS), "true", "false"} | {
     form.format(word) for word in ("inf", "infinity") for form in ("{}", "+{}", "-{}", "({})", "{}-")
 }
+_TOTAL = re.compile(r"(grand )?(totale?s?|sum|summe|(ins)?gesamt)\b", re.IGNORECASE)
+_ROUNDED_SUM = 0.01  # relative; a published total need not be the exact sum of its rounded parts
 _MANY_LABELS = 1000  # from which sifting out the plain ones pays
 _MANY_NUMBERS = 10  # distinct ones, which make no category however many words stand beside them
 _NEAR_THOUSANDS = 100  # among numbers under this, "1,234" is as likely a slip for 1.234
@@ -223,4 +226,18 @@ def to_frame(columns: Sequence[Cells | Numbers], line_of: LineOf, options: Optio
             problems[column.name] = problem
     frame = pd.DataFrame(values, copy=False)
     frame.attrs["problems"] = problems
+    if options.nrows is None and _ends_in_totals(frame):
+        last = len(frame) - 1
+        warn(
+            f"line {line_of(last)} seems to hold totals, but is read as data. "
+            f"Pass read_table nrows={last} to leave it out, or nrows={last + 1} to keep it"
+        )
     return frame
+
+
+def _ends_in_totals(frame: Any) -> bool:
+    if len(frame) < 3 or not any(isinstance(cell, str) and _TOTAL.match(cell) for cell in frame.iloc[-1]):
+        return False
+    numbers = (column.to_numpy(float, na_value=np.nan) for _, column in frame.select_dtypes("number").items())
+    finite = (values for values in numbers if values[-1] and not np.isinf(values).any())
+    return any(abs(np.nansum(values[:-1]) - values[-1]) <= _ROUNDED_SUM * abs(values[-1]) for values in finite)
