@@ -53,9 +53,9 @@ def find_header(rows: Sequence[Row], options: Options, has_row_names: HasRowName
     if options.header == 0:
         return Header(None, None, _first_table(rest, options))
     if len(comments) == 1 and not has_comment_mark(comments[0]) and not numeric_places(rest[1:] or rest):
-        names = comments[-1].cells  # as in "#name,city" above nothing but text
-        if len(names) == usual_width(rest) > 1 and comments[-1].next_line == rest[0].line:
-            return Header(names, comments[-1], rest)
+        (row,) = comments  # as in "#name,city" above nothing but text
+        if len(row.cells) == usual_width(rest) > 1 and row.next_line == rest[0].line:
+            return Header(row.cells, row, rest)
     rest = _first_table(rest[:SAMPLE_ROWS], options)
     if len(rest) > 1 and _lacks_first_name(rest[0], rest[1:], options.missing) and has_row_names(rest[1:]):
         return _named(rest[0], rest[1:], has_row_names)
