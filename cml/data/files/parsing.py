@@ -22,7 +22,7 @@ from cml.data.files.grid import Options, Row
 from cml.data.files.layout import ALIGNED, Layout, OpenQuote, split_rows
 from cml.errors import InputError
 
-_BLOCK_BYTES = 2**21  # which hides the cost of a call to pandas, and keeps its work space small
+_BLOCK_BYTES = 2**22  # which hides the cost of a call to pandas, and keeps its work space small
 _BYTES_PER_COLUMN = 2**15  # the same for wide tables, since that cost is by column
 _LAST_BLOCK_BYTES = 2**16  # at least, so that it holds all notes below the table
 _MOST_THREADS = 4  # more gain little, and each holds a block
