@@ -150,11 +150,11 @@ class Cells:
         import pandas as pd
 
         if len(self._texts) == len(self._labels):
-            return pd.Series(list(self._texts.values())).take(self._codes).reset_index(drop=True)
+            return pd.Series(list(self._texts.values())).array.take(self._codes)
         labels = self._labels.copy()
         if self._texts:
             labels.iloc[list(self._texts)] = list(self._texts.values())
-        return labels.take(self._codes).reset_index(drop=True)
+        return labels.array.take(self._codes)
 
     def _as_truths(self) -> Array | None:
         if len(self._texts) < len(self._labels):

@@ -4,6 +4,7 @@ import bisect
 import itertools
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ _PLAIN_NUMBER = {
     mark: re.compile(rf"[-+]?(?:(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf))")
     for mark in ".,"
 }
+_JOINING_THREADS = 2  # each holds one column twice
 _TYPED_CELLS = 20_000  # of the sample: enough for a first guess, which the whole file then confirms
 
 
@@ -37,13 +39,7 @@ def read_text(path: Path, options: Options) -> Any:
             parts = Parser(layout, options, mark, as_text).read(stream)
             if not parts:
                 raise fault("it has no rows of data")
-            columns: dict[int, Cells | Numbers] = {}
-            for at, name in enumerate(body.names):
-                pieces = [_take(part, at) for part in parts]
-                if at in as_text:
-                    columns[at] = Cells(name, _joined_text(pieces), options)
-                elif (values := _joined_numbers(pieces, options)) is not None:
-                    columns[at] = Numbers(name, values, mark, {mark} if at in shown else set())
+            columns = _joined(parts, body, options, mark, shown, as_text)
             again = set(range(body.width)) - set(columns)
             if not (again := again or (set() if options.decimal else _unsettled(columns, mark, likely_mark))):
                 break
@@ -79,6 +75,24 @@ def _plan(body: Body, options: Options) -> tuple[str, set[int], set[int]]:
 def _sure_marks(cells: set[str]) -> set[str]:
     found = list(map(readings, cells))
     return {mark for one in found if len(one) == 1 for mark in one} if all(found) else set()
+
+
+def _joined(
+    parts: list[Parsed], body: Body, options: Options, mark: str, shown: set[int], as_text: set[int]
+) -> dict[int, Cells | Numbers]:
+    """Whole columns, but for those that belie the plan. Those of text take longest, so they go first."""
+
+    def join(at: int) -> Cells | Numbers | None:
+        pieces = [_take(part, at) for part in parts]
+        if at in as_text:
+            return Cells(body.names[at], _joined_text(pieces), options)
+        values = _joined_numbers(pieces, options)
+        return None if values is None else Numbers(body.names[at], values, mark, {mark} if at in shown else set())
+
+    order = sorted(range(len(body.names)), key=lambda at: at not in as_text)
+    with ThreadPoolExecutor(_JOINING_THREADS) as pool:
+        found = dict(zip(order, (pool.map if len(parts) > 1 else map)(join, order), strict=True))
+    return {at: column for at in sorted(found) if (column := found[at]) is not None}
 
 
 def _take(part: Parsed, place: int) -> Any:
