@@ -1,5 +1,7 @@
 """Limits, tests, the table and functions of parameters are views of one statistic."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
@@ -246,8 +248,7 @@ def test_constraints_that_only_make_a_probability_are_not_tested(total):
     start, simplex = dict.fromkeys("abc", 1 / 3), "a + b + c = 1"
     assert cml.fit(loglik, start, bounds=(0, 1), constraints=simplex).test().pvalue == 1
     equal = cml.fit(loglik, start, bounds=(0, 1), constraints=[simplex, "a = b"])
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(cml.CMLWarning)
+    with warnings.catch_warnings(action="ignore", category=cml.CMLWarning):
         assert equal.test().statistic == pytest.approx(4, rel=0.05)  # Pearson's
 
 

@@ -48,7 +48,7 @@ def test_a_result_pickles_and_goes_on_working(front, tmp_path):
     for other in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result), copy.copy(result)):
         assert str(other) == str(result)
         np.testing.assert_allclose(other.conf_int(params=1), limits)
-        np.testing.assert_allclose(other.covariance("opg"), result.covariance("opg"))
+        np.testing.assert_allclose(other.covariance("hac"), result.covariance("hac"))
 
 
 def test_what_a_result_gives_pickles():
