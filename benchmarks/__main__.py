@@ -6,6 +6,6 @@ import sys
 TIMED = ("hock_schittkowski", "tobit", "counts", "inference", "least_squares", "large_files", "read_table", "refusals")
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or (*TIMED, "fuzz", "coverage", "small_samples")
+    names = sys.argv[1:] or (*TIMED, "real_fits", "fuzz", "coverage", "small_samples")
     failed = [name for name in names if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode]
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
