@@ -11,7 +11,7 @@ import cml
 from benchmarks.timing import best_time, race
 from cml.data.tables import Table
 from cml.expressions.program import Program
-from cml.problem.expression import column_values, evaluate, model_text
+from cml.problem.indices.expression import column_values, evaluate, model_text
 
 
 def load_runs():

@@ -13,8 +13,8 @@ from cml.gauss.limits import CMLClimits, CMLPflClimits, CMLProfile, CMLTlimits, 
 from cml.gauss.printing import CMLCLPrt, CMLPrt
 from cml.gauss.resampling import CMLBayes, CMLBlimits, CMLBoot, CMLDensity, CMLHist, fastCMLBayes, fastCMLBoot
 from cml.least_squares.nl import nl
-from cml.problem.index_model import IndexModel
-from cml.problem.richardson import gradre
+from cml.problem.differences.richardson import gradre
+from cml.problem.indices.model import IndexModel
 from cml.settings import Settings
 from cml.version import __version__ as __version__
 

@@ -11,7 +11,7 @@ from cml.errors import Code, InputError
 from cml.estimation.fit import announce, estimate
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.problem.index_objective import IndexObjective
+from cml.problem.indices.objective import IndexObjective
 from cml.problem.parameters import Names, read_start
 from cml.problem.problem import index_problem
 from cmlcount.laws.bivariate import Supreme

@@ -12,7 +12,7 @@ from cml.data.tables import is_pandas
 from cml.errors import InputError
 from cml.estimation.result import Result
 from cml.optimize.linear_algebra import cholesky, cholesky_solve
-from cml.problem.index_objective import IndexObjective
+from cml.problem.indices.objective import IndexObjective
 from cml.problem.parameters import Names, read_start
 from cmlcount.laws.durations import DurationFamily
 from cmlcount.laws.family import Family

@@ -15,11 +15,11 @@ from cml.estimation.fit import estimate
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Iteration
-from cml.problem.constraints import Constraints
-from cml.problem.index_objective import IndexObjective
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.differences.stencil import Region
+from cml.problem.indices.objective import IndexObjective
 from cml.problem.objective import Mismatch
 from cml.problem.problem import Problem
-from cml.problem.stencil import Region
 from cml.settings import Settings
 
 _ROUNDS = 30

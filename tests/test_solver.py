@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from support import assert_same_fit, normal_rows, poisson_data, poisson_rows, tobit, tobit_data, tobit_rows
 
 import cml
-from cml.optimize.qp import Infeasible, QPSolver, QuadraticProgram
+from cml.optimize.direction.qp import Infeasible, QPSolver, QuadraticProgram
 
 DATA = tobit_data()
 START = np.array([1.0, 1, 1, 1])

@@ -1,7 +1,7 @@
 """Likelihoods of real data, written naively and with naive starts, and their maxima as other programs found them.
 
-``MODELS[name]()`` builds one. In ``REFERENCES[name]``, ``source`` says where the figures come from, None is an entry that
-is not compared, ``codes`` are the right return codes, and ``higher`` lists other maxima that are as good an answer.
+``MODELS[name]()`` builds one. In ``REFERENCES[name]``, ``source`` says where the figures come from, None is an entry
+that is not compared, ``codes`` are the right return codes, and ``higher`` lists other maxima that are as good.
 """
 
 import json

@@ -17,8 +17,8 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.feasibility import starts_to_try
 from cml.optimize.strategy import maximise
-from cml.problem.function import check_separable
-from cml.problem.index_model import IndexModel
+from cml.problem.functions.binding import check_separable
+from cml.problem.indices.model import IndexModel
 from cml.problem.problem import Problem, build_problem
 from cml.settings import Settings, naming_data, resolve
 

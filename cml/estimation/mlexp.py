@@ -11,7 +11,7 @@ from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.fit import announce, estimate
 from cml.estimation.result import Result
-from cml.problem.expression import expression_objective, filter_columns, model_text, row_filter, select_rows
+from cml.problem.indices.expression import expression_objective, filter_columns, model_text, row_filter, select_rows
 from cml.problem.parameters import read_start
 from cml.problem.problem import index_problem
 from cml.problem.weights import read_weights

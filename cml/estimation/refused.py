@@ -9,8 +9,8 @@ from cml.inference.covariance.choice import chosen_kind
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Solution
-from cml.problem.constraints import Constraints
-from cml.problem.numerical import NumericalObjective
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.parameters import Names
 from cml.problem.problem import Problem
 from cml.settings import Settings

@@ -26,8 +26,8 @@ from cml.inference.inversion.profile import profile
 from cml.inference.inversion.score import test_own_constraints
 from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference, count_free_directions
-from cml.optimize.monitor import SNAPSHOT
 from cml.optimize.solution import Iteration, Optimum
+from cml.optimize.watch.monitor import SNAPSHOT
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, Reported, data_frame, with_parameters
 from cml.settings import Settings

@@ -18,7 +18,7 @@ from cml.inference.inversion.local import LocalModel
 from cml.inference.inversion.statistics import HELD, Wald
 from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference
-from cml.problem.constraint_input import read_constraints
+from cml.problem.constraints.reading import read_constraints
 from cml.problem.parameters import Names, read_start
 from cml.settings import Settings, resolve
 

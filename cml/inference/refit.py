@@ -7,7 +7,7 @@ from cml.errors import Code
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Solution
 from cml.optimize.sqp import INTERRUPTED, solve
-from cml.problem.constraints import Constraints
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Objective
 from cml.problem.problem import Problem
 from cml.settings import Settings

@@ -17,12 +17,12 @@ from cml.least_squares.linearisation import Linearisation, linearise, rss_at
 from cml.least_squares.regression import Regression
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.optimize.iterate import Iterate
-from cml.optimize.monitor import is_watched
-from cml.optimize.second_order import Verdict
 from cml.optimize.solution import Iteration, Solution
 from cml.optimize.strategy import by_sqp, maximise
-from cml.problem.constraints import Constraints
-from cml.problem.numerical import asks_for_differences
+from cml.optimize.verdict.examination import Verdict
+from cml.optimize.watch.monitor import is_watched
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.functions.numerical import asks_for_differences
 from cml.problem.objective import Derivatives, Point
 from cml.problem.parameters import Names
 from cml.problem.problem import Problem

@@ -24,8 +24,8 @@ from cml.least_squares.result import LeastSquaresResult, Regressed
 from cml.least_squares.settings import LeastSquaresSettings, read_options
 from cml.least_squares.variance import check_variance, warn_of_unsuited_variance
 from cml.optimize.strategy import maximise
-from cml.problem.constraint_input import read_constraints
-from cml.problem.expression import expression_objective, model_text, select_rows
+from cml.problem.constraints.reading import read_constraints
+from cml.problem.indices.expression import expression_objective, model_text, select_rows
 from cml.problem.objective import Objective
 from cml.problem.parameters import Names, read_start
 from cml.problem.problem import Problem

@@ -14,12 +14,12 @@ from cml.errors import InputError, describe_rows
 from cml.expressions.graph import Term
 from cml.expressions.model import ModelText
 from cml.expressions.program import Program
-from cml.problem import differences
-from cml.problem.expression import column_values, evaluate, expression_objective
-from cml.problem.numerical import NumericalObjective
+from cml.problem.differences.matrices import jacobian
+from cml.problem.differences.stencil import NoRoom, Region
+from cml.problem.differences.steps import first_lengths
+from cml.problem.functions.numerical import NumericalObjective
+from cml.problem.indices.expression import column_values, evaluate, expression_objective
 from cml.problem.objective import Objective
-from cml.problem.stencil import NoRoom, Region
-from cml.problem.steps import first_lengths
 from cml.problem.user_calls import Undefined, as_returned, call, describe, precision_of
 from cml.settings import Settings
 
@@ -87,7 +87,7 @@ class Regression(ABC):
     def _differences(self, function: Callable[[Array], Array], x: Array, values: Array) -> Array:
         sizes = np.maximum(np.abs(x), np.minimum(first_lengths(self.start), 1e3 * first_lengths(x)))
         try:
-            return differences.jacobian(
+            return jacobian(
                 lambda points: np.array([function(p) for p in points]), x, values, sizes, self.region, self.precision
             ).T
         except NoRoom:

@@ -7,12 +7,12 @@ import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.errors import Code, NumericalFailure, listing
-from cml.optimize.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
-from cml.problem.constraints import Constraints
+from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.differences.steps import first_lengths
 from cml.problem.objective import Point
 from cml.problem.parameters import Names
 from cml.problem.problem import Problem
-from cml.problem.steps import first_lengths
 from cml.settings import Settings
 
 

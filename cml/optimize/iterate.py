@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from cml.arrays import EPS, Array
+from cml.optimize.direction.qp import WorkingSet
 from cml.optimize.linear_algebra import least_norm, unit_rows
-from cml.optimize.qp import WorkingSet
-from cml.problem.constraints import Constraints
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Derivatives, Point
 
 

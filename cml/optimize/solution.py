@@ -9,7 +9,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import MEANINGS, Code, listing
 from cml.optimize.iterate import Iterate
-from cml.optimize.second_order import Verdict
+from cml.optimize.verdict.examination import Verdict
 from cml.problem.parameters import Names
 
 

@@ -9,22 +9,22 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, InputError, NumericalFailure, listing
-from cml.optimize.convexify import convexify, floor_eigenvalues
-from cml.optimize.direction import Direction, find_direction
+from cml.optimize.direction.convexify import convexify, floor_eigenvalues
+from cml.optimize.direction.qp import QPSolver
+from cml.optimize.direction.rules import NEAR, RULES, HessianState, Rule
+from cml.optimize.direction.schedule import Schedule
+from cml.optimize.direction.subproblem import Direction, find_direction
 from cml.optimize.feasibility import first_point
-from cml.optimize.hessian_rules import NEAR, RULES, HessianState, Rule
 from cml.optimize.iterate import Iterate
-from cml.optimize.line_search import step_length, stretch
-from cml.optimize.merit import Line, Merit, update_penalties
-from cml.optimize.neighbourhood import search_neighbourhood
-from cml.optimize.qp import QPSolver
-from cml.optimize.schedule import Schedule
-from cml.optimize.second_order import DRIFT, Examination, Verdict, find_runaway
 from cml.optimize.solution import Iteration, Solution, describe_flatness
+from cml.optimize.step.merit import Line, Merit, update_penalties
+from cml.optimize.step.neighbourhood import search_neighbourhood
+from cml.optimize.step.searches import step_length, stretch
 from cml.optimize.stopping import StoppingRule
+from cml.optimize.verdict.examination import DRIFT, Examination, Verdict, find_runaway
+from cml.problem.differences.stencil import NoRoom
 from cml.problem.objective import Derivatives, Point
 from cml.problem.problem import Problem
-from cml.problem.stencil import NoRoom
 from cml.settings import Settings
 
 INTERRUPTED = "interrupted"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cml.optimize.direction import Direction
+from cml.optimize.direction.subproblem import Direction
 from cml.optimize.iterate import Iterate
 from cml.settings import Settings
 

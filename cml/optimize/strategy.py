@@ -9,11 +9,11 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, InputError
-from cml.optimize.monitor import is_watched
 from cml.optimize.solution import Optimum, Solution
 from cml.optimize.sqp import solve
+from cml.optimize.watch.monitor import is_watched
+from cml.problem.differences.steps import first_lengths
 from cml.problem.problem import Problem
-from cml.problem.steps import first_lengths
 from cml.settings import Settings
 from cml.settings.fields import SEARCHES
 
@@ -23,7 +23,7 @@ Method = Callable[[Problem, Settings], Solution]
 def by_sqp(problem: Problem, settings: Settings) -> Solution:
     if not is_watched(settings):
         return solve(problem, settings)
-    from cml.optimize.steering import solve_watched
+    from cml.optimize.watch.steering import solve_watched
 
     return solve_watched(problem, settings)
 
@@ -64,7 +64,7 @@ def _from_one_start(problem: Problem, settings: Settings, method: Method) -> Sol
     alone = settings.algorithm in tuple(SEARCHES)
     if not (settings.search or alone):
         return method(problem, settings)
-    from cml.optimize.direct import search
+    from cml.optimize.direct.search import search
 
     history = []
     if settings.search:

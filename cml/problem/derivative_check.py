@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cml.arrays import Array
+from cml.problem.differences.stencil import Evaluate, Region
+from cml.problem.differences.steps import STEP, StepFitter
 from cml.problem.objective import Derivatives, Mismatch, Point
-from cml.problem.stencil import Evaluate, Region
-from cml.problem.steps import STEP, StepFitter
 
 
 def compare(given: Derivatives, numerical: Derivatives, tolerance: float) -> list[Mismatch]:

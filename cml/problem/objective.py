@@ -18,7 +18,7 @@ from cml.arrays import EPS, Array
 from cml.data.blocks import add_up
 from cml.data.rows import Block, Rows
 from cml.errors import describe_rows
-from cml.problem.stencil import Region
+from cml.problem.differences.stencil import Region
 from cml.problem.user_calls import Undefined
 
 Outcome = TypeVar("Outcome")

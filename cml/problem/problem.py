@@ -6,15 +6,15 @@ from typing import Any
 
 from cml.arrays import Array
 from cml.errors import Code, InputError, listing
-from cml.problem.constraint_input import read_constraints
-from cml.problem.constraints import Constraints
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.constraints.reading import read_constraints
 from cml.problem.derivative_check import report
-from cml.problem.function import function_objective
-from cml.problem.index_model import IndexModel, bind
-from cml.problem.index_objective import IndexObjective
+from cml.problem.differences.steps import first_lengths
+from cml.problem.functions.binding import function_objective
+from cml.problem.indices.model import IndexModel, bind
+from cml.problem.indices.objective import IndexObjective
 from cml.problem.objective import Objective, Point
 from cml.problem.parameters import Names, read_start
-from cml.problem.steps import first_lengths
 from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.data.rows import Block, Rows
+from cml.problem.differences.stencil import Region
 from cml.problem.objective import Derivatives, Objective, Outcome, Point, without_fixed
-from cml.problem.stencil import Region
 
 
 class QuadraticObjective(Objective):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.problem.index_law import Expansion, IndexSteps
+from cml.problem.indices.law import Expansion, IndexSteps
 from cmlcount.laws.family import CountFamily, Indices
 from cmlcount.laws.poisson import Poisson
 from cmlcount.laws.special import log_factorial

@@ -9,7 +9,7 @@ from scipy import special
 
 from cml.arrays import Array
 from cml.errors import InputError
-from cml.problem.index_law import Expansion, IndexSteps
+from cml.problem.indices.law import Expansion, IndexSteps
 from cmlcount.laws.family import Family, Indices, refuse
 from cmlcount.laws.special import LogRatio, gamma_tail, shared
 

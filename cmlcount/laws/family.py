@@ -8,7 +8,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, describe_rows
-from cml.problem.index_law import Law
+from cml.problem.indices.law import Law
 from cmlcount.laws.special import log_factorial
 
 Indices = Sequence[Array]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cml.arrays import Array
-from cml.problem.index_law import Expansion, IndexSteps
+from cml.problem.indices.law import Expansion, IndexSteps
 from cmlcount.laws.family import Indices, TruncatableFamily
 from cmlcount.laws.special import LogRatio, log_positive, positive_terms, rising_terms, shared
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, warn
-from cml.problem.index_law import Expansion, IndexSteps
+from cml.problem.indices.law import Expansion, IndexSteps
 from cmlcount.laws.family import CountFamily, Indices, TruncatableFamily
 from cmlcount.laws.special import log_positive, positive_terms
 

@@ -15,7 +15,7 @@ from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice, para
 from cml.inference.inversion.profiler import BetterMaximum, Held, Profiler
 from cml.inference.inversion.targets import Target
 from cml.inference.inversion.walk import End, Walk
-from cml.optimize.qp import Infeasible, QPFailure
+from cml.optimize.direction.qp import Infeasible, QPFailure
 
 _WORTH_MEASURING = 8.0  # standard errors away by the model
 VANISHED = 5.0  # the root of the true statistic beyond which a boundary changes no cut-off

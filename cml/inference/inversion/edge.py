@@ -10,10 +10,10 @@ from cml.errors import NumericalFailure
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.targets import Target
 from cml.inference.refit import quietly
+from cml.problem.differences.stencil import Region
 from cml.problem.objective import Derivatives, Point, without_fixed
 from cml.problem.problem import Problem
 from cml.problem.quadratic import QuadraticObjective
-from cml.problem.stencil import Region
 from cml.settings import Settings
 
 _ANCHOR = 1e-9  # the pull back to the start, which only makes the answer unique

@@ -24,12 +24,12 @@ from cml.inference.inversion.score import score_model
 from cml.inference.inversion.statistics import HELD, LikelihoodRatio
 from cml.inference.inversion.targets import Target, name_of
 from cml.inference.reference import Reference
+from cml.optimize.direction.qp import Infeasible
 from cml.optimize.iterate import Iterate
 from cml.optimize.linear_algebra import split_space
-from cml.optimize.qp import Infeasible
-from cml.problem.constraint_input import read_texts
-from cml.problem.constraints import Constraints
-from cml.problem.nonlinear import FunctionConstraints
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.constraints.nonlinear import FunctionConstraints
+from cml.problem.constraints.reading import read_texts
 from cml.settings.checks import texts
 
 _STALLED = "the fit under the hypothesis stalled, as on a kink, so the statistic may be too large"

@@ -12,11 +12,11 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.local import LocalModel, local_model
 from cml.inference.inversion.targets import Target
-from cml.optimize.convexify import convexify
+from cml.optimize.direction.convexify import convexify
+from cml.optimize.direction.qp import QPSolver, QuadraticProgram, WorkingSet
 from cml.optimize.feasibility import make_feasible
 from cml.optimize.linear_algebra import cholesky
-from cml.optimize.qp import QPSolver, QuadraticProgram, WorkingSet
-from cml.problem.constraints import Constraints
+from cml.problem.constraints.canonical import Constraints
 
 _PROBE, _DIRECTIONS = 0.2, 12  # standard errors to each probe, and enough of them to enter a corner
 _ROUNDING = 1e-9  # all that a function moves if the constraints hold it

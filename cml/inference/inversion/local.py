@@ -11,7 +11,7 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.polyhedron import Polyhedron
 from cml.optimize.linear_algebra import cholesky, split_space
-from cml.problem.constraints import Constraints
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.parameters import Names
 
 _PRINTED = 1e-4  # the relative error of numbers that were copied from a table

@@ -8,7 +8,7 @@ from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.profiler import Held, Profiler, Unreachable
 from cml.inference.inversion.targets import Approach, Target
 from cml.inference.inversion.walk import End, Walk
-from cml.problem.constraints import Constraints
+from cml.problem.constraints.canonical import Constraints
 
 _ON_BOUND = 1e-9  # standard errors beyond a bound that are only rounding
 

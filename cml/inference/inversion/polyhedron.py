@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cml.arrays import Array
-from cml.optimize.qp import QuadraticProgram, solve_unit_scale
+from cml.optimize.direction.qp import QuadraticProgram, solve_unit_scale
 
 TOUCHING = 1e-5  # standard errors from a boundary
 _ROUNDING = 1e-12

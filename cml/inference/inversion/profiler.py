@@ -12,11 +12,11 @@ from cml.inference.inversion.edge import nearest_to_value
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.targets import Path, Target
 from cml.inference.refit import refit
+from cml.optimize.direction.qp import Infeasible, QPFailure
 from cml.optimize.feasibility import make_feasible
-from cml.optimize.qp import Infeasible, QPFailure
 from cml.optimize.solution import Solution
-from cml.problem.constraints import Constraints
-from cml.problem.stencil import NoRoom
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.differences.stencil import NoRoom
 
 _NO_PROPOSAL = (Infeasible, QPFailure, NumericalFailure, np.linalg.LinAlgError)
 _SLIGHT = 2e-3  # a fall of the statistic below 0 that moves no limit by a thousandth of a standard error

@@ -7,7 +7,7 @@ from cml.inference.fitted import Fitted
 from cml.inference.inversion.local import LocalModel
 from cml.inference.refit import quietly
 from cml.optimize.linear_algebra import split_space
-from cml.problem.constraints import LinearRow
+from cml.problem.constraints.canonical import LinearRow
 from cml.problem.problem import Problem
 from cml.problem.quadratic import QuadraticObjective
 from cml.settings import Settings

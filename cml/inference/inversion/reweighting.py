@@ -14,7 +14,7 @@ from cml.arrays import Array
 from cml.errors import InputError, NumericalFailure
 from cml.inference.fitted import Fitted
 from cml.optimize.linear_algebra import split_space
-from cml.problem.stencil import NoRoom
+from cml.problem.differences.stencil import NoRoom
 from cml.problem.user_calls import Undefined
 
 _STEP = 1e-2  # standard errors, for second differences by observation

@@ -20,7 +20,7 @@ from cml.inference.inversion.profiler import BetterMaximum, Unreachable
 from cml.inference.inversion.quadratic import quadratic_fit
 from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference
-from cml.optimize.qp import Infeasible, QPFailure
+from cml.optimize.direction.qp import Infeasible, QPFailure
 
 UNCORRECTED = "found without the boundary correction"
 HELD = "found with the active constraints held"

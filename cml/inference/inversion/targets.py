@@ -10,9 +10,9 @@ from cml.arrays import EPS, Array
 from cml.errors import InputError
 from cml.expressions.graph import Graph
 from cml.expressions.relations import parse_function
-from cml.problem.constraint_input import read_term
-from cml.problem.constraints import Constraints, LinearRow
-from cml.problem.nonlinear import FunctionConstraints, Nonlinear, Part
+from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, Part
+from cml.problem.constraints.reading import read_term
 from cml.problem.parameters import Names
 
 

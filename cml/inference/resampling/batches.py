@@ -9,10 +9,10 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.blocks import add_up
 from cml.inference.fitted import Fitted
-from cml.optimize.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
+from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
 from cml.optimize.stopping import StoppingRule
-from cml.problem.index_law import Expansion, IndexSteps
-from cml.problem.index_objective import IndexObjective
+from cml.problem.indices.law import Expansion, IndexSteps
+from cml.problem.indices.objective import IndexObjective
 from cml.problem.user_calls import Undefined
 
 _MOST_CELLS = 2**23  # beyond this, one fit's own work dwarfs the overhead that batches save

@@ -1,0 +1,1 @@
+"""Which way to go: Hessian rules, their schedule, and the quadratic program."""

@@ -1,0 +1,195 @@
+"""The quadratic program of an SQP step, and the interface of its two solvers."""
+
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+from scipy.linalg import lapack
+
+from cml.arrays import Array
+from cml.optimize.linear_algebra import cholesky, cholesky_solve, unit_rows
+
+_TIGHT, _LOOSE = 1e-12, 1e-8
+
+
+class QuadraticProgram(NamedTuple):
+    """Minimise ``d'Hd/2 + g'd`` with ``rows @ d + offsets`` zero or non-negative and d within bounds."""
+
+    hessian: Array  # positive definite
+    gradient: Array
+    rows: Array
+    offsets: Array
+    equality: Array
+    lower: Array
+    upper: Array
+
+    def violation(self, step: Array) -> float:
+        values = self.rows @ step + self.offsets
+        rows = np.where(self.equality, np.abs(values), -values).max(initial=0.0)
+        return float(max(rows, (self.lower - step).max(), (step - self.upper).max()))
+
+
+class QPSolution(NamedTuple):
+    """``H step + g = rows' multipliers + bound_multipliers``; the last are negative at upper bounds."""
+
+    step: Array
+    multipliers: Array
+    bound_multipliers: Array
+
+
+class Infeasible(Exception):
+    """The constraints of a quadratic program leave no point."""
+
+
+class QPFailure(Exception):
+    """A solver gave up on a quadratic program."""
+
+
+class WorkingSet(NamedTuple):
+    """The rows held as equalities, and the bounds held: 1 at the lower, -1 at the upper, else 0."""
+
+    rows: Array
+    bounds: Array
+
+    @classmethod
+    def of(cls, solution: QPSolution) -> "WorkingSet":
+        return cls(solution.multipliers != 0, np.sign(solution.bound_multipliers))
+
+
+class QPSolver:
+    """Scales a program to unit size, so that tolerances mean the same in any units, and solves it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._cvxpy: Callable[[QuadraticProgram], QPSolution] | None = None
+        self._previous: WorkingSet | None = None
+
+    def solve(self, program: QuadraticProgram, factor: Array | None = None) -> QPSolution:
+        """Raises Infeasible or QPFailure. ``factor`` is the Hessian's Cholesky factor, if known."""
+        factor = cholesky(program.hessian, 0.0) if factor is None else factor
+        if factor is None:
+            raise QPFailure
+        step = -cholesky_solve(factor, program.gradient)
+        if ((program.lower <= step) & (step <= program.upper)).all() and (
+            not len(program.offsets) or program.violation(step) <= 0
+        ):
+            return QPSolution(step, np.zeros(len(program.offsets)), np.zeros(len(step)))
+        scale = program.hessian.diagonal() ** -0.5
+        rows, lengths = unit_rows(program.rows * scale)
+        offsets, lower, upper = program.offsets / lengths, program.lower / scale, program.upper / scale
+        gradient = program.gradient * scale
+        needed = np.where(program.equality, np.abs(offsets), -offsets).max(initial=0.0)
+        unit = max(np.abs(gradient).max(), needed, lower.max(), -upper.min()) or 1.0
+        hessian = program.hessian * scale * scale[:, None]
+        found = self._solve_scaled(
+            QuadraticProgram(
+                hessian, gradient / unit, rows, offsets / unit, program.equality, lower / unit, upper / unit
+            )
+        )
+        self._previous = WorkingSet.of(found)
+        held = found.bound_multipliers
+        step = np.where(held > 0, program.lower, np.where(held < 0, program.upper, found.step * scale * unit))
+        return QPSolution(step, found.multipliers * unit / lengths, held * unit / scale)
+
+    def _solve_scaled(self, program: QuadraticProgram) -> QPSolution:
+        if self._name == "daqp":
+            with contextlib.suppress(QPFailure):
+                found = _call_daqp(program)
+                return _on_working_set(program, WorkingSet.of(found), exchanges=2) or found
+        previous = self._previous
+        if previous is None or (len(previous.rows), len(previous.bounds)) != program.rows.shape:
+            previous = WorkingSet(program.equality, np.zeros(len(program.gradient)))
+        return _on_working_set(program, previous) or self._through_cvxpy(program)
+
+    def _through_cvxpy(self, program: QuadraticProgram) -> QPSolution:
+        if self._cvxpy is None:
+            from cml.optimize.direction.qp_cvxpy import CvxpySolver
+
+            self._cvxpy = CvxpySolver()
+        rough = self._cvxpy(program)
+        # An interior-point answer only nears its constraints: hold those whose multiplier beats their slack.
+        slacks = program.rows @ rough.step + program.offsets
+        gaps = np.where(rough.bound_multipliers > 0, rough.step - program.lower, program.upper - rough.step)
+        bounds = np.sign(rough.bound_multipliers) * (np.abs(rough.bound_multipliers) > gaps)
+        working = WorkingSet(program.equality | (rough.multipliers > slacks), bounds)
+        return _on_working_set(program, working, exchanges=4 + len(slacks)) or QPSolution(
+            rough.step, rough.multipliers * working.rows, rough.bound_multipliers * (bounds != 0)
+        )
+
+
+def solve_unit_scale(program: QuadraticProgram) -> Array:
+    """The step alone, for a program that is well scaled already."""
+    try:
+        return _call_daqp(program).step
+    except QPFailure:
+        return QPSolver("cvxpy").solve(program).step
+
+
+def _call_daqp(program: QuadraticProgram) -> QPSolution:
+    # As two-sided inequalities, redundant equalities simply never enter DAQP's working set.
+    lower = np.maximum(np.concatenate([program.lower, -program.offsets]), -1e30)
+    upper = np.minimum(np.concatenate([program.upper, np.where(program.equality, -program.offsets, np.inf)]), 1e30)
+    size = len(program.gradient)
+    rows = np.ascontiguousarray(program.rows)
+    for tolerance in (_TIGHT, _LOOSE):
+        sense = np.zeros(len(lower), dtype=np.intc)
+        step, _, status, info = daqp.solve(
+            program.hessian, program.gradient, rows, upper, lower, sense, primal_tol=tolerance
+        )
+        if status == 1 and program.violation(step) <= 1e-6 * max(1.0, np.abs(step).max()):
+            multipliers = -np.array(info["lam"])  # DAQP's are positive at upper limits
+            return QPSolution(np.array(step), multipliers[size:], multipliers[:size])
+    # DAQP also reports nearly parallel constraints as infeasible, which they are not if 0 satisfies them.
+    raise Infeasible if status == -1 and program.violation(np.zeros(size)) > 0 else QPFailure
+
+
+def _on_working_set(program: QuadraticProgram, working: WorkingSet, exchanges: int = 0) -> QPSolution | None:
+    """The solution by one KKT solve, if the working set is the right one or a few exchanges from it."""
+    rows, bounds = working.rows.copy(), working.bounds.copy()
+    for _ in range(exchanges + 1):
+        found = _solve_kkt(program, rows, bounds)
+        if found is None:
+            return None
+        values = program.rows @ found.step + program.offsets
+        broken = np.where(program.equality, np.abs(values), -values)
+        outside = np.maximum(program.lower - found.step, found.step - program.upper)
+        wrong_sign = np.concatenate([-found.multipliers * ~program.equality, -found.bound_multipliers * bounds])
+        faults = np.maximum(np.concatenate([broken, outside]), wrong_sign)
+        worst = int(faults.argmax())
+        if faults[worst] <= _TIGHT * max(1.0, np.abs(found.step).max()):
+            return found
+        if worst < len(rows):
+            rows[worst] = not rows[worst]
+        else:
+            place = worst - len(rows)
+            bounds[place] = 0 if bounds[place] else 1 if found.step[place] < program.lower[place] else -1
+    return None
+
+
+def _solve_kkt(program: QuadraticProgram, rows: Array, bounds: Array) -> QPSolution | None:
+    step = np.where(bounds > 0, program.lower, np.where(bounds < 0, program.upper, 0.0))
+    if not np.isfinite(step.sum()):
+        return None
+    loose = bounds == 0
+    held, size = program.rows[rows], int(loose.sum())
+    multipliers = np.zeros(len(rows))
+    if size:
+        system = np.zeros((size + len(held), size + len(held)))
+        system[:size, :size] = program.hessian[loose][:, loose]
+        system[size:, :size] = held[:, loose]
+        system[:size, size:] = held[:, loose].T
+        right = -np.concatenate(
+            [(program.gradient + program.hessian @ step)[loose], held @ step + program.offsets[rows]]
+        )
+        factors, pivots, solution, failed = lapack.dgesv(system, right)
+        if failed or (len(held) > 1 and np.abs(factors.diagonal()).min() < 1e-14):  # redundant rows
+            solution = np.linalg.lstsq(system, right, rcond=1e-14)[0]
+        else:  # one refinement, or large multipliers would leave their rounding in a small step
+            solution += lapack.dgetrs(factors, pivots, right - system @ solution)[0]
+        step[loose], multipliers[rows] = solution[:size], -solution[size:]
+    residual = program.hessian @ step + program.gradient - multipliers @ program.rows
+    if np.abs(residual[loose]).max(initial=0.0) > _LOOSE * max(1.0, np.abs(step).max()):
+        return None
+    return QPSolution(step, multipliers, np.where(loose, 0.0, residual))

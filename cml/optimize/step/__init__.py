@@ -1,0 +1,1 @@
+"""How far to go: the merit function and the searches on it."""

@@ -1,0 +1,1 @@
+"""What kind of point the iterations have reached, judged by the values of the likelihood."""

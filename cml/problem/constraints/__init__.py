@@ -1,0 +1,1 @@
+"""Bounds and constraints: how they are read, and their one canonical form."""

@@ -1,0 +1,104 @@
+"""All constraints in one canonical form: bounds, and rows ``c(x) = 0`` or ``c(x) >= 0``, linear ones first."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.problem.constraints.nonlinear import Nonlinear, Part
+from cml.problem.differences.stencil import Region
+
+
+class LinearRow(NamedTuple):
+    """``coefficients @ x = target``, or ``>= target``."""
+
+    coefficients: Array
+    target: float
+    equality: bool
+    label: str
+
+
+class Constraints(Region):
+    def __init__(
+        self,
+        lower: Array,
+        upper: Array,
+        linear: Sequence[LinearRow] = (),
+        nonlinear: Sequence[Nonlinear] = (),
+    ) -> None:
+        super().__init__(lower, upper)
+        self.linear = list(linear)
+        self.nonlinear = [group for group in nonlinear if group.labels]
+        self.matrix = np.array([row.coefficients for row in linear]).reshape(len(linear), len(lower))
+        self.targets = np.array([row.target for row in linear])
+        self._free_matrix = self.matrix * self.free
+        self.labels = [row.label for row in linear]
+        equality = [row.equality for row in linear]
+        self._spans = []
+        for group in self.nonlinear:
+            self._spans.append(slice(len(self.labels), len(self.labels) + len(group.labels)))
+            self.labels += group.labels
+            equality += [group.equality] * len(group.labels)
+        self.equality = np.array(equality, dtype=bool)
+        self.count = len(self.labels)
+        self.is_linear = np.arange(self.count) < len(linear)
+
+    def with_bounds(self, lower: Array, upper: Array) -> "Constraints":
+        return Constraints(lower, upper, self.linear, self.nonlinear)
+
+    def adding(self, linear: Sequence[LinearRow] = (), nonlinear: Sequence[Nonlinear] = ()) -> "Constraints":
+        return Constraints(self.lower, self.upper, [*self.linear, *linear], [*self.nonlinear, *nonlinear])
+
+    def only(self, kept: Array, offsets: Array | None = None) -> "Constraints":
+        """These rows alone, each with its value lowered by its offset."""
+        offsets = np.zeros(self.count) if offsets is None else offsets
+        linear = [row._replace(target=row.target + offsets[at]) for at, row in enumerate(self.linear) if kept[at]]
+        nonlinear = [
+            Part(group, np.flatnonzero(kept[span]), offsets[span][kept[span]], group.equality)
+            for group, span in zip(self.nonlinear, self._spans, strict=True)
+        ]
+        return Constraints(self.lower, self.upper, linear, nonlinear)
+
+    def values(self, x: Array) -> Array:
+        if not self.count:
+            return self.targets
+        linear = self.matrix @ x - self.targets
+        return np.concatenate([linear, *(group.values(x) for group in self.nonlinear)]) if self.nonlinear else linear
+
+    def jacobian(self, x: Array, values: Array, sizes: Array) -> Array:
+        """A row per constraint; the columns of fixed parameters are 0."""
+        if not self.nonlinear or not self.free.any():
+            return self._free_matrix if not self.nonlinear else np.zeros((self.count, len(x)))
+        groups = zip(self.nonlinear, self._spans, strict=True)
+        return np.vstack([self._free_matrix, *(group.jacobian(x, values[span], sizes, self) for group, span in groups)])
+
+    def curvature(self, x: Array, multipliers: Array, sizes: Array) -> Array | float:
+        """The Hessian of ``multipliers @ values``."""
+        groups = zip(self.nonlinear, self._spans, strict=True)
+        used = [(group, multipliers[span]) for group, span in groups if multipliers[span].any()]
+        return sum((group.curvature(x, weights, sizes, self) for group, weights in used), 0.0)
+
+    def violations(self, values: Array) -> Array:
+        return np.where(self.equality, np.abs(values), np.maximum(-values, 0.0))
+
+    def inward(self, x: Array, steps: Array) -> Array | None:
+        values = self.values(x)
+        linear = self.is_linear & ~self.equality
+        # Differencing a nonlinear constraint in a corner would ask for this direction again.
+        box = Region(self.lower, self.upper)
+        rows = [self._free_matrix[linear[: len(self.linear)]]]
+        slacks = [values[linear]]
+        for group, span in zip(self.nonlinear, self._spans, strict=True):
+            if not group.equality and np.isfinite(values[span]).all():
+                rows.append(group.jacobian(x, values[span], np.maximum(np.abs(x), steps), box))
+                slacks.append(values[span])
+        axes = np.eye(len(x))[self.free]
+        normals = np.vstack([*rows, axes, -axes]) * steps
+        reach = np.abs(normals).sum(axis=1)
+        near = np.concatenate([*slacks, (x - self.lower)[self.free], (self.upper - x)[self.free]]) < 8 * reach
+        near &= reach > 0
+        if not near.any():
+            return None
+        direction = np.linalg.lstsq(normals[near] / reach[near, None], np.full(near.sum(), 1.5), rcond=None)[0]
+        return np.where(self.free, direction * steps, 0.0)

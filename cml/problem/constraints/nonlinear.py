@@ -1,0 +1,196 @@
+"""Nonlinear constraints, from a user's function or from text."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import Code, InputError, NumericalFailure
+from cml.expressions.graph import Graph, Term
+from cml.expressions.program import Program
+from cml.problem.derivative_check import differing
+from cml.problem.differences import matrices
+from cml.problem.differences.stencil import NoRoom, Region
+from cml.problem.differences.steps import Axes
+from cml.problem.objective import Mismatch
+from cml.problem.user_calls import Undefined, as_returned, call, describe
+
+
+class Nonlinear(Protocol):
+    """Constraints ``values(x) = 0`` or ``values(x) >= 0``. ``sizes`` are the parameters' typical sizes."""
+
+    equality: bool
+    labels: list[str]
+
+    def values(self, x: Array) -> Array: ...
+
+    def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array: ...
+
+    def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
+        """The Hessian of ``multipliers @ values``."""
+
+    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]: ...
+
+
+class FunctionConstraints:
+    """``eq_proc`` or ``ineq_proc``, with its Jacobian if there is one."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        jacobian: Callable[..., Any] | None,
+        equality: bool,
+        x: Array,
+        role: str | None = None,
+    ) -> None:
+        self.equality = equality
+        self._kind = "eq" if equality else "ineq"
+        self._function = function
+        self._jacobian = jacobian
+        self._label = describe(role or f"{self._kind}_proc", function)
+        try:
+            self._count = len(self._call(x))
+        except Undefined as error:
+            where = "the estimates" if role else "the start values"
+            raise InputError(f"{self._label} raised {error} at {where}", Code.BAD_CONSTRAINTS) from None
+        self.labels = [f"{role or self._kind + '_proc'}[{row}]" for row in range(self._count)]
+
+    def _call(self, x: Array) -> Array:
+        values = as_returned(call(self._function, x.copy()), self._label, Code.BAD_CONSTRAINTS)
+        return values.flatten()
+
+    def values(self, x: Array) -> Array:
+        try:
+            values = self._call(x)
+        except Undefined:
+            return np.full(self._count, np.nan)
+        if len(values) != self._count:
+            raise InputError(
+                f"{self._label} returned {self._count} values at first, and now {len(values)}",
+                Code.BAD_CONSTRAINTS,
+            )
+        return values
+
+    def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array:
+        try:
+            found = self._numerical(x, values, sizes, region) if self._jacobian is None else self._given(x, region)
+            if np.isfinite(found).all():
+                return found
+        except NoRoom:
+            pass
+        code = Code.EQ_JACOBIAN_FAILED if self.equality else Code.INEQ_JACOBIAN_FAILED
+        raise NumericalFailure(code, f"the derivatives of {self._label} are not finite")
+
+    def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
+        def gradients(points: Array) -> Array:
+            return np.array([multipliers @ self._given(point, region) for point in points])
+
+        def totals(points: Array) -> Array:
+            return self._many(points) @ multipliers
+
+        if self._jacobian is not None:
+            found = matrices.jacobian(gradients, x, gradients(x[None])[0], sizes, region)
+            return (found + found.T) / 2
+        centre = self.values(x)
+        stencil, changes = matrices.smooth_stencil(self._many, x, centre, sizes, region)
+        axes = Axes(stencil, changes @ multipliers, 1.0)
+        along = matrices.directional_hessian(totals, float(centre @ multipliers), axes)
+        dual = stencil.dual()
+        return dual @ along @ dual.T
+
+    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
+        if self._jacobian is None:
+            return []
+        numerical = self._numerical(x, self.values(x), sizes, region)
+        rows = zip(self._given(x, region), numerical, strict=True)
+        return [
+            mismatch
+            for row, (given, found) in enumerate(rows)
+            for mismatch in differing(
+                f"{self._kind}_jacobian[{row}]",
+                given,
+                found,
+                tolerance,
+                1e-7 * np.abs(found * sizes).sum() / sizes,
+            )
+        ]
+
+    def _many(self, points: Array) -> Array:
+        return np.array([self.values(point) for point in points])
+
+    def _numerical(self, x: Array, values: Array, sizes: Array, region: Region) -> Array:
+        return matrices.jacobian(self._many, x, values, sizes, region)
+
+    def _given(self, x: Array, region: Region) -> Array:
+        assert self._jacobian is not None
+        label, shape = describe(f"{self._kind}_jacobian", self._jacobian), (self._count, len(x))
+        try:
+            given = as_returned(call(self._jacobian, x.copy()), label, Code.BAD_CONSTRAINTS)
+        except Undefined:
+            return np.full(shape, np.nan)
+        if given.shape != shape and not (1 in shape and given.size == shape[0] * shape[1]):
+            raise InputError(
+                f"{label} must return shape {shape}, a row per constraint, but returned {given.shape}",
+                Code.BAD_CONSTRAINTS,
+            )
+        return np.where(region.free, given.reshape(shape), 0.0)
+
+
+class Part:
+    """Some rows of a group, less ``offsets``, as equalities or as inequalities."""
+
+    def __init__(self, group: Nonlinear, rows: Array, offsets: Array | float, equality: bool) -> None:
+        self.equality = equality
+        self.labels = [group.labels[row] for row in rows]
+        self._group = group
+        self._rows = rows
+        self._offsets = offsets
+
+    def values(self, x: Array) -> Array:
+        return self._group.values(x)[self._rows] - self._offsets
+
+    def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array:
+        return self._group.jacobian(x, self._group.values(x), sizes, region)[self._rows]
+
+    def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
+        spread = np.zeros(len(self._group.labels))
+        spread[self._rows] = multipliers
+        return self._group.curvature(x, spread, sizes, region)
+
+    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
+        return []
+
+
+class TextConstraint:
+    """One nonlinear constraint written as text, with exact derivatives."""
+
+    def __init__(self, graph: Graph, term: Term, equality: bool, label: str) -> None:
+        self.equality = equality
+        self.labels = [label]
+        self._places = graph.symbols([term])
+        symbols = [graph.symbol(place) for place in self._places]
+        slopes = [graph.derivative(term, symbol) for symbol in symbols]
+        self._value = Program(graph, [term])
+        self._slopes = Program(graph, slopes)
+        self._bends = Program(graph, [graph.derivative(slope, symbol) for slope in slopes for symbol in symbols])
+
+    def values(self, x: Array) -> Array:
+        return np.array(self._value(x), dtype=float)
+
+    def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array:
+        row = np.zeros((1, len(x)))
+        row[0, self._places] = self._slopes(x)
+        row[0, ~region.free] = 0.0
+        if np.isfinite(row).all():
+            return row
+        # sqrt(a^2 + b^2) has no derivative at 0, but differences still show a way on.
+        return FunctionConstraints(self.values, None, self.equality, x).jacobian(x, values, sizes, region)
+
+    def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
+        hessian = np.zeros((len(x), len(x)))
+        hessian[np.ix_(self._places, self._places)] = np.reshape(self._bends(x), (len(self._places), -1))
+        return multipliers[0] * np.where(np.isfinite(hessian) & np.outer(region.free, region.free), hessian, 0.0)
+
+    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
+        return []

@@ -1,0 +1,157 @@
+"""From the constraint settings to the canonical form."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array, as_floats, as_vector
+from cml.errors import Code, InputError
+from cml.expressions.graph import Graph, Term
+from cml.expressions.program import Program
+from cml.expressions.relations import parse_relations
+from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, TextConstraint
+from cml.problem.functions.autodiff import differentiate_constraints
+from cml.problem.parameters import Names
+from cml.settings import Settings
+
+_NO_BOUND = 1e200
+_CODE = Code.BAD_CONSTRAINTS
+
+
+def read_constraints(settings: Settings, start: Array, names: Names, limits: Array | None = None) -> Constraints:
+    """All constraints of the settings. ``limits`` are bounds that the model itself needs."""
+    bounds = read_bounds(settings.bounds, names)
+    if limits is not None:
+        bounds = np.column_stack([np.maximum(bounds[:, 0], limits[:, 0]), np.minimum(bounds[:, 1], limits[:, 1])])
+    lower, upper = bounds.T.copy()
+    if (lower > upper).any():
+        raise InputError(f"bounds are crossed: the lower is above the upper for {names.pick(lower > upper)}", _CODE)
+    if settings.active is not None:
+        fixed = ~_read_active(settings.active, names)
+        if (outside := fixed & ((start < lower) | (start > upper))).any():
+            raise InputError(f"active fixes {names.pick(outside)} at a start value outside its bounds", _CODE)
+        lower[fixed] = upper[fixed] = start[fixed]
+    linear = _matrix_rows(settings.A, settings.B, "AB", names) + _matrix_rows(settings.C, settings.D, "CD", names)
+    nonlinear: list[Nonlinear] = []
+    for kind, function, jacobian in (
+        ("eq", settings.eq_proc, settings.eq_jacobian),
+        ("ineq", settings.ineq_proc, settings.ineq_jacobian),
+    ):
+        if function is not None and jacobian is None and settings.autodiff:
+            function, jacobian = differentiate_constraints(function)
+        if function is not None:
+            nonlinear.append(FunctionConstraints(function, jacobian, kind == "eq", np.clip(start, lower, upper)))
+        elif jacobian is not None:
+            raise InputError(f"{kind}_jacobian is given without {kind}_proc", _CODE)
+    more_linear, more_nonlinear = read_texts(settings.constraints, names)
+    return Constraints(lower, upper, linear + more_linear, nonlinear + more_nonlinear)
+
+
+def read_texts(texts: Iterable[str], names: Names) -> tuple[list[LinearRow], list[Nonlinear]]:
+    """Text constraints, sorted into linear and nonlinear ones by their derivatives."""
+    linear: list[LinearRow] = []
+    nonlinear: list[Nonlinear] = []
+    for text in texts:
+        graph = Graph()
+        for term, equality, label in parse_relations(text, graph, names.locate):
+            row = read_term(graph, term, equality, label, len(names))
+            if isinstance(row, LinearRow):
+                linear.append(row)
+            else:
+                nonlinear.append(row)
+    return linear, nonlinear
+
+
+def read_term(graph: Graph, term: Term, equality: bool, label: str, size: int) -> LinearRow | TextConstraint:
+    places = graph.symbols([term])
+    slopes = [graph.derivative(term, graph.symbol(place)).number for place in places]
+    operations = {graph.nodes[index].operation for index in graph.ancestry([term])}
+    if None in slopes or not operations <= {"number", "symbol", "+", "-", "*", "/", "negate"}:
+        return TextConstraint(graph, term, equality, label)
+    coefficients = np.zeros(size)
+    coefficients[places] = slopes
+    target = -float(Program(graph, [term])(np.zeros(size))[0])
+    if not np.isfinite(target + coefficients.sum()):
+        raise InputError(f"{label!r} holds a number that is not finite", _CODE)
+    return LinearRow(coefficients, target, equality, label)
+
+
+def read_bounds(bounds: Any, names: Names) -> Array:
+    """A K x 2 array with infinities where there is no bound."""
+    table = np.full((len(names), 2), [-np.inf, np.inf])
+    if bounds is None:
+        return table
+    if isinstance(bounds, Mapping):
+        for name, pair in bounds.items():
+            rows = _pairs(pair, f"bounds[{name!r}]")
+            if len(rows) != 1:
+                raise InputError(f"bounds[{name!r}] must be one pair (lower, upper)", _CODE)
+            table[names.locate(name, _CODE)] = rows[0]
+    else:
+        rows = _pairs(bounds, "bounds")
+        if len(rows) not in (1, len(names)):
+            raise InputError(f"bounds has {len(rows)} rows; it needs 1, or {len(names)}: one per parameter", _CODE)
+        table[:] = rows
+    if np.isnan(table).any():
+        raise InputError(f"bounds is NaN for {names.pick(np.isnan(table).any(axis=1))}; None means no bound", _CODE)
+    table = np.where(np.abs(table) >= _NO_BOUND, np.copysign(np.inf, table), table)
+    if (impossible := (table[:, 0] == np.inf) | (table[:, 1] == -np.inf)).any():
+        raise InputError(f"bounds are crossed: no finite value is left for {names.pick(impossible)}", _CODE)
+    return table
+
+
+def _pairs(value: Any, label: str) -> Array:
+    cells = np.array(value, dtype=object)
+    if cells.ndim not in (1, 2) or cells.shape[-1] != 2:
+        raise InputError(f"{label} must hold pairs (lower, upper), but has shape {cells.shape}", _CODE)
+    pairs = [(-np.inf if low is None else low, np.inf if high is None else high) for low, high in cells.reshape(-1, 2)]
+    return as_floats(pairs, label, _CODE)
+
+
+def _read_active(active: Any, names: Names) -> Array:
+    mask = np.ones(len(names), dtype=bool)
+    if isinstance(active, Mapping):
+        for name, estimated in active.items():
+            mask[names.locate(name)] = bool(estimated)
+    else:
+        given = as_vector(active, "active")
+        if len(given) != len(names) or np.isnan(given).any():
+            raise InputError(
+                f"active needs a 0 or 1 for each of the {len(names)} parameters, but has {len(given)} values"
+            )
+        mask = given != 0
+    return mask
+
+
+def _matrix_rows(matrix: Any, targets: Any, letters: str, names: Names) -> list[LinearRow]:
+    left, right = letters[0], letters[1]
+    if matrix is None and targets is None:
+        return []
+    if matrix is None or targets is None:
+        raise InputError(f"{left} and {right} go together, but {left if matrix is None else right} is missing", _CODE)
+    rows, values = np.atleast_2d(as_floats(matrix, left, _CODE)), as_vector(targets, right, _CODE)
+    if not rows.size and not values.size:
+        return []
+    if rows.ndim != 2 or rows.shape[1] != len(names):
+        raise InputError(f"{left} needs {len(names)} columns, one per parameter, but has shape {rows.shape}", _CODE)
+    if len(values) != len(rows):
+        raise InputError(f"{left} has {len(rows)} rows, but {right} has {len(values)} values", _CODE)
+    for letter, numbers in ((left, rows), (right, values)):
+        if not np.isfinite(numbers).all():
+            raise InputError(f"{letter} holds NaN or infinite values", _CODE)
+    sign = "=" if left == "A" else ">="
+    return [
+        LinearRow(row, target, left == "A", f"{_combination(row, names)} {sign} {target:g}")
+        for row, target in zip(rows, values, strict=True)
+    ]
+
+
+def _combination(row: Array, names: Names) -> str:
+    terms = [
+        f"{'-' if factor < 0 else '+'} {'' if abs(factor) == 1 else f'{abs(factor):g}*'}{name}"
+        for factor, name in zip(row, names, strict=True)
+        if factor
+    ]
+    return " ".join(terms).removeprefix("+ ") or "0"

@@ -1,0 +1,1 @@
+"""A user's plain function as an objective."""

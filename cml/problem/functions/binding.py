@@ -1,0 +1,211 @@
+"""A user's function ``loglik(theta, data)`` as an objective."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.per_row import per_row
+from cml.data.rows import Block, Rows
+from cml.data.sources import Source
+from cml.data.streaming import Plain, stream
+from cml.data.tables import Table, count_columns, count_rows, take_rows
+from cml.errors import Code, InputError
+from cml.problem.functions.analytic import AnalyticObjective
+from cml.problem.functions.autodiff import differentiate_likelihood
+from cml.problem.functions.numerical import NumericalObjective
+from cml.problem.objective import Objective
+from cml.problem.user_calls import Undefined, as_returned, call, describe, warn_of_single_precision
+from cml.problem.weights import read_weights
+from cml.settings import Settings
+from cml.settings.fields import own_derivatives
+
+
+class UserLikelihood:
+    """Calls the user's function on a block and checks what comes back."""
+
+    def __init__(self, function: Callable[..., Any], by_observation: bool) -> None:
+        self._function = function
+        self._by_observation = by_observation
+        self._label = describe("the log-likelihood", function)
+
+    def __call__(self, x: Array, block: Block) -> Array:
+        values = call(self._function, x.copy(), block.data)
+        expected = block.rows.stop - block.rows.start if self._by_observation else 1
+        if type(values) is np.ndarray and values.shape == (expected,) and values.dtype.char == "d":
+            return values
+        values = as_returned(values, self._label)
+        if values.size == expected and max(values.shape, default=1) == expected:
+            return values.reshape(-1)
+        # Returning one NaN or -inf is a common way to reject a point.
+        if values.size == 1 and not math.isfinite(values.item()):
+            raise Undefined(f"no error but returned {values.item()}")
+        raise _wrong_length(self._label, values.shape, expected)
+
+
+def function_objective(
+    function: Callable[..., Any], data: Any, starts: Iterable[Array], settings: Settings
+) -> Objective:
+    if settings.autodiff:
+        function, settings = differentiate_likelihood(function, settings)
+    if settings.lag:
+        function, data, settings = _with_lags(function, data, settings)
+    if settings.separable or settings.row:
+        rows = _streamed_rows(data, settings) if isinstance(data, Source) else _split_rows(data, settings)
+        first = rows.pilot(settings.row or 2000) if isinstance(data, Source) else rows.block(0)
+        returned = _first_call(function, first.data, first.size, starts)
+        by_observation, count = len(returned) == first.size, rows.count
+        if len(returned) not in (1, first.size):
+            raise _wrong_length(describe("the log-likelihood", function), returned.shape, first.size)
+        if not by_observation and isinstance(data, Source):
+            _refuse_for_total(settings, settings.num_obs)
+        rows = rows if by_observation or isinstance(data, Source) else rows.with_weights(None)
+    elif isinstance(data, Source):
+        raise InputError("a function of data on a cluster must be separable=True, since no process sees all rows")
+    else:
+        known = count_rows(data)
+        returned = _first_call(function, data, known, starts)
+        by_observation, count = len(returned) > 1 or known == 1, known or 0
+        declared = (known, settings.num_obs, None if settings.weight is None else np.size(settings.weight))
+        if by_observation and known is not None and len(returned) not in declared:
+            raise _wrong_length(describe("the log-likelihood", function), returned.shape, known)
+        weights = read_weights(settings, data, len(returned)) if by_observation else None
+        rows = Rows(lambda part: data, len(returned), weights=weights)
+    kind = AnalyticObjective if own_derivatives(settings) else NumericalObjective
+    objective = kind(UserLikelihood(function, by_observation), rows, _bind_differences(function, settings))
+    objective.by_observation = by_observation
+    if not by_observation:
+        _refuse_for_total(settings)
+        objective.nobs = settings.num_obs or count or None
+    return objective
+
+
+def _bind_differences(function: Callable[..., Any], settings: Settings) -> Settings:
+    """The user's difference procedures, with the likelihood as their first argument."""
+    for name, rivals in (("user_num_grad", ("grad_proc", "qml_proc")), ("user_num_hess", ("hess_proc",))):
+        if procedure := getattr(settings, name):
+            if any(getattr(settings, rival) for rival in rivals):
+                raise InputError(f"give either {name} or {' and '.join(rivals)}, not both")
+            settings = settings.replace(**{name: functools.partial(procedure, function)})
+    return settings
+
+
+def _first_call(function: Callable[..., Any], data: Any, count: int | None, starts: Iterable[Array]) -> Array:
+    """What the function returns at the first start where it answers; this shows what kind of likelihood it is."""
+    label = describe("the log-likelihood", function)
+    for x in starts:
+        with contextlib.suppress(Undefined):
+            warn_of_single_precision(returned := call(function, x.copy(), data), label)
+            returned = as_returned(returned, label)
+            if returned.size == 0 or returned.size not in (*returned.shape, 1):
+                raise _wrong_length(label, returned.shape, count)
+            if returned.size != 1 or math.isfinite(returned.item()):
+                return returned.reshape(-1)
+    return np.full(count or 1, np.nan)
+
+
+def _split_rows(data: Any, settings: Settings, named: Any = None) -> Rows:
+    """Blocks of ``row`` rows go one after another unless they are also declared separable."""
+    count = count_rows(data)
+    if count is None:
+        raise InputError("separable, row and lag need data with rows: an array, a table, or a dict or tuple of them")
+    weights = read_weights(settings, data if named is None else named, count)
+    width = count_columns(data) if settings.separable else None
+    return Rows.laid_out(lambda part: take_rows(data, part), count, width, weights, settings, keep=True)
+
+
+def _streamed_rows(source: Source, settings: Settings) -> Rows:
+    as_frames, chosen = source.as_frames, source.selected
+
+    def build(table: Table, local: Settings) -> Plain:
+        # Parts from a mapped file or another process are read-only, unlike the same data in memory.
+        if as_frames and not chosen:
+            data = table.frame(table.names, copy=True)
+        else:
+            data = np.require(table.select(chosen or table.names), requirements="W")
+        return Plain(_split_rows(data, local, table))
+
+    return stream(source, chosen or source.head().names, (), build, settings).rows
+
+
+def _with_lags(function: Callable[..., Any], data: Any, settings: Settings) -> tuple[Callable[..., Any], Any, Settings]:
+    """One observation at a time, each with the ``lag`` rows before it; the first ``lag`` rows only serve as lags."""
+    lag, count = settings.lag, count_rows(data)
+    if count is None or count <= lag or settings.separable or settings.row > 1:
+        raise InputError(
+            f"lag={lag} needs data with more than {lag} rows, and goes with neither separable nor row above 1"
+        )
+    windows = [take_rows(data, slice(last - lag, last + 1)) for last in range(lag, count)]
+
+    def by_window(one: Callable[..., Any], label: str, rank: int) -> Callable[..., Array]:
+        def stacked(x: Array, _: Any) -> Array:
+            parts = [as_returned(one(x.copy(), window), label) for window in windows]
+            if any(part.size != len(x) ** rank for part in parts):
+                raise InputError(
+                    f"with lag, {label} must return the value of the last row alone, not shape {parts[0].shape}"
+                )
+            return np.reshape(parts, (len(windows), *[len(x)] * rank))
+
+        return stacked
+
+    changes: dict[str, Any] = {"lag": 0, "row": 0}
+    changes |= {
+        name: by_window(getattr(settings, name), name, rank)
+        for name, rank in (("grad_proc", 1), ("qml_proc", 1), ("hess_proc", 2))
+        if getattr(settings, name)
+    }
+    if settings.weight is not None:
+        weights = per_row(settings.weight, data, settings, "weight").numbers()
+        changes["weight"] = weights[lag:] if len(weights) == count else weights
+    return by_window(function, "the log-likelihood", 0), np.arange(len(windows)), settings.replace(**changes)
+
+
+def check_separable(objective: Objective, x: Array) -> None:
+    """Refuse a function whose value on a row depends on other rows. Streamed data is checked on its sample."""
+    rows = objective.rows if objective.rows.in_memory else objective.rows.sample(2000)
+    count = rows.count
+    if count < 2:
+        return
+
+    def on(part: slice) -> Array:
+        return objective.block_values(x, Block(rows.take(part), None, part)).copy()
+
+    # The blocks of a large problem, or two uneven pieces of a small one.
+    pieces = [slice(0, count // 3 + 1), slice(count // 3 + 1, count)] if rows.is_whole else rows.slices
+    try:
+        whole, split = on(slice(0, count)), np.concatenate([on(part) for part in pieces])
+    except Undefined:
+        return
+    if not objective.by_observation:
+        split = split.sum(keepdims=True)
+    size = np.abs(whole[np.isfinite(whole)])
+    if len(size) and not np.allclose(split, whole, rtol=1e-9, atol=1e-9 * size.mean(), equal_nan=True):
+        raise InputError(
+            "separable=True, but the log-likelihood gives other values on blocks of rows than on the whole "
+            "data, so a row depends on other rows. Leave separable out"
+        )
+
+
+def _wrong_length(label: str, shape: tuple[int, ...], count: int | None) -> InputError:
+    wanted = "one value per observation" + (f" ({count:,})" if count else "")
+    if sum(length > 1 for length in shape) > 1:
+        advice = "Combining a column with a 1-D array gives such a matrix"
+    else:
+        advice = "If the observations are not the rows of the data (lags, panels), set num_obs to their number"
+    return InputError(
+        f"{label} must return {wanted} or their total, but returned the wrong length: shape {shape}. {advice}"
+    )
+
+
+def _refuse_for_total(settings: Settings, rescaled: Any = None) -> None:
+    need = "needs a log-likelihood that returns one value per observation, but this one returns a total"
+    if settings.weight is not None or rescaled:
+        raise InputError(f"{'num_obs with streamed data' if rescaled else 'weight'} {need}", Code.BAD_WEIGHTS)
+    if settings.qml_proc and not settings.autodiff:
+        raise InputError(f"qml_proc {need}")
+    if "bhhh" in (settings.algorithm, *(column.algorithm for column in settings.switch or ())):
+        raise InputError(f"the BHHH algorithm {need}")

@@ -1,0 +1,1 @@
+"""Likelihoods that depend on the parameters through a few linear indices."""

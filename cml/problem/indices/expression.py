@@ -1,0 +1,167 @@
+"""A log-likelihood written as text, as an index model with exact derivatives."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.columns import Kind
+from cml.data.design import SCALAR, Design
+from cml.data.per_row import per_row
+from cml.data.streaming import NEEDS_MEMORY, NoRowsLeft
+from cml.data.tables import Table
+from cml.errors import Code, InputError
+from cml.expressions.functions import ONES
+from cml.expressions.graph import Term
+from cml.expressions.model import Column, Combination, ModelText
+from cml.expressions.program import Program
+from cml.problem.indices.law import Expansion, IndexSteps, Law
+from cml.problem.indices.objective import IndexColumns, IndexObjective
+from cml.settings import Settings
+
+
+class ExpressionLaw(Law):
+    """The indices are parameters and linear combinations; the responses are the other columns."""
+
+    def __init__(self, term: Term, indices: Sequence[Any], columns: Sequence[Any]) -> None:
+        self._term = term
+        self._indices = indices
+        self._columns = columns
+        self._value = Program(term.graph, [term])
+
+    @cached_property
+    def _slopes(self) -> list[Term]:
+        graph = self._term.graph
+        return [graph.derivative(self._term, graph.symbol(key)) for key in self._indices]
+
+    @cached_property
+    def _first_order(self) -> Program:
+        return Program(self._term.graph, [self._term, *self._slopes])
+
+    @cached_property
+    def _second_order(self) -> tuple[Program, list[bool]]:
+        graph = self._term.graph
+        pairs = [(slope, key) for row, slope in enumerate(self._slopes) for key in self._indices[: row + 1]]
+        bends = [graph.derivative(slope, graph.symbol(key)) for slope, key in pairs]
+        return Program(graph, [self._term, *self._slopes, *bends]), [bend.number == 0 for bend in bends]
+
+    def _run(self, program: Program, responses: Sequence[Array], indices: Sequence[Array]) -> list[Array]:
+        symbols = dict(zip(self._columns, responses, strict=True))
+        for key, index in zip(self._indices, indices, strict=True):
+            # A scalar's functions need computing only once.
+            symbols[key] = index[0] if isinstance(key, str) and (index == index[0]).all() else index
+        shape = indices[0].shape
+        return [part if np.shape(part) == shape else np.full(shape, part) for part in program(symbols)]
+
+    def values(self, responses: Sequence[Array], indices: Sequence[Array]) -> Array:
+        return self._run(self._value, responses, indices)[0]
+
+    def slopes(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
+        values, *first = self._run(self._first_order, responses, indices)
+        return Expansion(values, first, ())
+
+    def expand(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
+        program, vanishing = self._second_order
+        values, *parts = self._run(program, responses, indices)
+        bends = iter(None if zero else bend for bend, zero in zip(parts[len(indices) :], vanishing, strict=True))
+        return Expansion(
+            values, parts[: len(indices)], [[next(bends) for _ in range(row + 1)] for row in range(len(indices))]
+        )
+
+
+def expression_objective(
+    text: ModelText, term: Term, table: Table, weights: Array | None, settings: Settings
+) -> IndexObjective:
+    """A linear combination stays one index if its parameters appear nowhere else, and rows are independent."""
+    graph, parameters = text.graph, text.parameters
+    separable, keys = graph.is_elementwise(term), graph.symbols([term])
+    combinations = [key for key in keys if isinstance(key, Combination)]
+    by_first = {combination.terms[0][0]: combination for combination in combinations}
+    members = [name for combination in combinations for name, _ in combination.terms]
+    indices: list[Any] = [by_first.get(name, name) for name in parameters if name in by_first or name not in members]
+    order = [name for key in indices for name in ([key] if isinstance(key, str) else [name for name, _ in key.terms])]
+    if not separable or order != parameters or set(members) & set(keys):
+        term, indices = text.expanded(term), list(parameters)
+    columns = [key for key in graph.symbols([term]) if isinstance(key, Column) or key == ONES]
+    designs = [SCALAR if isinstance(key, str) else _design(key, table) for key in indices]
+    bound = IndexColumns(list(column_values(columns, table).values()), designs, [None] * len(designs))
+    rows = bound.rows(table.count, weights, settings, separable)
+    return IndexObjective(ExpressionLaw(term, indices, columns), bound.widths, rows, bound.scalars)
+
+
+def _design(combination: Combination, table: Table) -> Design:
+    names, columns = zip(*combination.terms, strict=True)
+    ones = np.broadcast_to(1.0, (table.count, 1))
+    return Design(names, tuple(ones if column is None else table.numbers(column)[:, None] for column in columns))
+
+
+def column_values(keys: Sequence[Any], table: Table) -> dict[Any, Array]:
+    return {
+        key: np.ones(table.count) if key == ONES else table.numbers(key.column)
+        for key in keys
+        if not isinstance(key, str)
+    }
+
+
+def evaluate(term: Term, table: Table, parameters: Mapping[str, float] | None = None) -> Array:
+    """A term without linear combinations, on every row."""
+    symbols: dict[Any, Any] = column_values(term.graph.symbols([term]), table) | dict(parameters or {})
+    with np.errstate(all="ignore"):
+        values = Program(term.graph, [term])(symbols)[0]
+    return values if np.ndim(values) else np.full(table.count, values)
+
+
+def model_text(table: Table) -> ModelText:
+    return ModelText(lambda name: None if (place := table.find(name)) is None else table.names[place], table.names)
+
+
+def select_rows(
+    table: Table, settings: Settings, used: Sequence[str], where: Any, dropping: Sequence[str] | None
+) -> tuple[Table, Settings, Array | None]:
+    """The rows that pass ``where`` and lack no value in the ``dropping`` columns, with their mask (None for all)."""
+    given = {
+        name: per_row(value, table, settings, name, table.count)
+        for name in ("weight", "cluster")
+        if (value := getattr(settings, name)) is not None
+    }
+    kept = row_filter(where, table)
+    for column in given.values() if dropping is not None else ():
+        kept &= ~column.missing
+    kept &= ~table.incomplete_rows(dropping or ())
+    if not kept.any():
+        raise NoRowsLeft("no rows are left after the filter and the missing values", Code.BAD_DATA_SET)
+    table.refuse_missing(used, 'Pass miss="drop" to leave those rows out', kept)
+    if kept.all():
+        return table, settings.replace(**{name: column.stored for name, column in given.items()}), None
+    rows = np.flatnonzero(kept)
+    narrowed = settings.replace(**{name: column.take(rows).stored for name, column in given.items()})
+    return table.subset(rows), narrowed, kept
+
+
+def filter_columns(where: Any, table: Table) -> list[str]:
+    """The columns that a condition reads, for data that comes in parts."""
+    if not isinstance(where, str | None):
+        raise InputError(NEEDS_MEMORY.format("a mask as where"))
+    text = model_text(table)
+    term = text.expression(where) if where else None
+    if term is not None and not text.graph.is_elementwise(term):
+        raise InputError(NEEDS_MEMORY.format("@cum or @sum"))
+    return [] if term is None else text.columns(term)
+
+
+def row_filter(where: Any, table: Table) -> Array:
+    """The rows that pass a condition, given as text or as a mask. A missing value does not pass."""
+    if where is None:
+        return np.ones(table.count, dtype=bool)
+    if isinstance(where, str):
+        text = model_text(table)
+        term = text.expression(where)
+        if text.starts:
+            raise InputError("where may hold no parameter")
+        return np.nan_to_num(evaluate(term, table)) != 0
+    mask = per_row(where, table, Settings(), "where")
+    if mask.kind != Kind.FLAG or len(mask) != table.count:
+        raise InputError(f"where must be a condition as text, or True or False for each of the {table.count:,} rows")
+    return mask.numbers() == 1

@@ -1,0 +1,163 @@
+"""IndexModel, the public description of a likelihood that depends on a few linear indices."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.alignment import aligned, index_of
+from cml.data.columns import Column
+from cml.data.design import SCALAR, Design
+from cml.data.formulas.formula import Formula
+from cml.data.sources import Source, as_table
+from cml.data.streaming import Plain, stream
+from cml.data.tables import Table
+from cml.errors import Code, InputError, describe_rows, listing, unknown_name
+from cml.problem.indices.law import UserLaw
+from cml.problem.indices.objective import IndexColumns, IndexObjective
+from cml.problem.weights import read_weights
+from cml.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class IndexModel:
+    """A log-likelihood that depends on the parameters only through linear indices ``X @ beta``.
+
+    Derivatives are taken in the indices, so their cost does not grow with the number of regressors,
+    and the rows are processed in blocks on all cores.
+
+    Parameters
+    ----------
+    loglik
+        ``loglik(*responses, *indices)``: the log-likelihood of each row, computed elementwise.
+    response
+        A column name or an array, or a list of them.
+    equations
+        For each index, in the order of the arguments: its name, and the right side of a formula, a matrix,
+        or None for one scalar parameter.
+    offsets
+        By equation name: a column name or an array that is added to the index.
+    gradient, hessian
+        Optional functions with the arguments of ``loglik``. ``gradient`` returns one array per index,
+        and ``hessian`` a square nested list of them.
+    """
+
+    loglik: Callable[..., Any]
+    response: Any
+    equations: Mapping[str, Any]
+    _: KW_ONLY
+    offsets: Mapping[str, Any] | None = None
+    gradient: Callable[..., Any] | None = None
+    hessian: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.loglik):
+            raise InputError(f"loglik must be a function, not {type(self.loglik).__name__}")
+        if not isinstance(self.equations, Mapping) or not self.equations:
+            raise InputError('equations must be a dict such as {"mean": "x1 + x2", "variance": None}')
+        for name in self.offsets or ():
+            if name not in self.equations:
+                raise InputError(f"offsets: {unknown_name('equation', name, list(self.equations))}")
+        _check_order(self.loglik, _listed(self.response), list(self.equations))
+
+
+def _check_order(function: Callable[..., Any], responses: list[Any], equations: list[str]) -> None:
+    """Arguments go by position, so names in another order would put the estimates under the wrong labels."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return
+    arguments = [one.name for one in parameters if one.kind <= one.POSITIONAL_OR_KEYWORD]
+    count = len(responses)
+    for label, given, taken in (
+        ("responses", responses, arguments[:count]),
+        ("equations", equations, arguments[count:]),
+    ):
+        taken = taken[: len(given)]
+        if any(isinstance(name, str) and name in taken and taken.index(name) != at for at, name in enumerate(given)):
+            raise InputError(f"the {label} reach loglik by position; list them in its order: {', '.join(taken)}")
+
+
+def bind(model: IndexModel, data: Any, settings: Settings) -> tuple[IndexObjective, list[str]]:
+    """The model's objective on the data, and the names of its parameters."""
+    responses = _listed(model.response)
+    offsets = [(model.offsets or {}).get(name) for name in model.equations]
+    parts = [item for item in (*responses, *offsets, *model.equations.values()) if item is not None]
+    named = [item for item in parts if isinstance(item, str)]
+    if isinstance(data, Source) and len(named) < len(parts):
+        raise InputError("with streamed or distributed data, responses, offsets and equations must name columns")
+    table = as_table(data, settings) if named else None
+    formulas = {name: Formula(text, table) for name, text in model.equations.items() if table and isinstance(text, str)}
+    used = [item for item in (*responses, *offsets) if isinstance(item, str)]
+    used += [name for formula in formulas.values() for name in formula.columns]
+    index = table.index if table is not None and table.index is not None else index_of(data, *parts)
+    responses, offsets = (
+        [aligned(item, index, "a response or offset") for item in items] for items in (responses, offsets)
+    )
+    equations = {name: aligned(given, index, f"equation {name!r}") for name, given in model.equations.items()}
+    settings = settings.replace(weight=aligned(settings.weight, index, "weight"))
+
+    def build(table: Table | None, settings: Settings) -> Plain:
+        if table is not None:
+            table.refuse_missing(
+                used, "Drop or fill those rows first; where the likelihood ignores a value, any number will do"
+            )
+        columns = IndexColumns(
+            [_vector(item, table, "the response") for item in responses],
+            [
+                formulas[name].design(table) if table and name in formulas else _design(name, given)
+                for name, given in equations.items()
+            ],
+            [None if item is None else _vector(item, table, "the offset") for item in offsets],
+        )
+        count = _common_length(columns, list(equations), table)
+        return Plain(columns.rows(count, read_weights(settings, table or in_memory, count), settings), columns)
+
+    in_memory = None if isinstance(data, Source) else data
+    if isinstance(data, Source):
+        (_, columns, _), rows, _ = stream(data, used, list(formulas.values()), build, settings)
+    else:
+        rows, columns, _ = build(table, settings)
+    names = [
+        name if equation is None else f"{name}.{column}"
+        for (name, equation), found in zip(equations.items(), columns.designs, strict=True)
+        for column in found.names
+    ]
+    return IndexObjective(
+        UserLaw(model.loglik, model.gradient, model.hessian), columns.widths, rows, columns.scalars
+    ), names
+
+
+def _vector(item: Any, table: Table | None, label: str) -> Array:
+    if table is not None and isinstance(item, str):
+        return table.numbers(item)
+    values = Column(item, label).numbers()
+    if np.isnan(values.sum()) and len(rows := np.flatnonzero(np.isnan(values))):
+        raise InputError(f"{label} is NaN in {describe_rows(rows)}", Code.UNDEFINED_AT_START)
+    return values
+
+
+def _design(name: str, matrix: Any) -> Design:
+    return SCALAR if matrix is None else Design.from_matrix(matrix, f"equation {name!r}")
+
+
+def _listed(response: Any) -> list[Any]:
+    if response is None:
+        return []
+    several = isinstance(response, list | tuple) and all(isinstance(item, str) or np.ndim(item) for item in response)
+    return list(response) if several else [response]
+
+
+def _common_length(columns: IndexColumns, names: list[str], table: Table | None) -> int:
+    lengths = [("the response", len(values)) for values in columns.responses]
+    for name, design, offset in zip(names, columns.designs, columns.offsets, strict=True):
+        lengths += [(f"equation {name!r}", len(part)) for part in design.parts[:1]]
+        lengths += [(f"the offset of {name!r}", len(offset))] if offset is not None else []
+    lengths += [("the data", table.count)] if table else []
+    if len({length for _, length in lengths}) != 1:
+        found = listing(f"{label} has {length:,}" for label, length in lengths) or "there is no data"
+        raise InputError(f"the model's parts must have the same number of rows, but {found}")
+    return lengths[0][1]
