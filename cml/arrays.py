@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from cml.errors import Code, InputError
 
@@ -31,3 +32,21 @@ def as_vector(value: Any, name: str, retcode: Code = Code.UNKNOWN) -> Array:
     if sum(length != 1 for length in array.shape) > 1:
         raise InputError(f"{name} must be a vector, but has shape {array.shape}", retcode)
     return array.reshape(-1)
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """Of a symmetric matrix, as ``np.linalg.eigh``, whose checks cost more than the work on a small one."""
+    values, vectors, failed = lapack.dsyevd(matrix)
+    if failed:
+        raise np.linalg.LinAlgError("the eigenvalues did not converge")
+    return values, vectors
+
+
+def some(mask: Array) -> bool:
+    """``mask.any()``, at a tenth of its cost on a short array."""
+    return 1 in (mask if mask.dtype.char == "?" else mask != 0).tobytes()
+
+
+def every(mask: Array) -> bool:
+    """The same for ``mask.all()``, of booleans."""
+    return 0 not in mask.tobytes()

@@ -79,6 +79,10 @@ class NumericalFailure(Exception):
         self.code = code
         self.detail = detail
 
+    @classmethod
+    def stall(cls, detail: str = "") -> "NumericalFailure":
+        return cls(Code.LINE_SEARCH_FAILED, detail)
+
 
 class CMLWarning(UserWarning):
     """The base of every warning of this toolkit."""

@@ -33,6 +33,7 @@ def fit_model(specification: Specification, data: Table | Source, settings: Coun
         own_names = Names(specification.parameter_names(columns.designs))
         start, names = read_start(start_values(family, objective, own_names, settings), settings.par_names, own_names)
         problem = index_problem(objective, start, names, settings, _limits(family, len(names)))
+        objective = objective.in_basis(problem.basis)
     if isinstance(family, Supreme):
         fitted, covariance = fit_within_edge(problem, objective, settings, sample.table)
     else:

@@ -9,6 +9,7 @@ from cml.data.per_row import per_row
 from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table
 from cml.errors import InputError
+from cml.estimation.draws import sample_covariance
 from cml.estimation.result import Result
 from cml.inference.covariance.kinds import Covariance, standard_errors
 from cml.inference.fitted import Fitted
@@ -41,7 +42,8 @@ class CountResult(Result):
         if sample.settings.inference == "boot" and self.converged:
             self.draws = self.bootstrap()
             stand_in = Covariance(fitted, "robust" if sample.settings.cluster is None else "cluster")
-            self._use_resampled(self.draws.cov, f"bootstrap, {len(self.draws.sample):,} draws", stand_in)
+            matrix = sample_covariance(fitted.problem.basis.solved(self.draws.sample))
+            self._use_resampled(matrix, f"bootstrap, {len(self.draws.sample):,} draws", stand_in)
 
     def predict(self, data: Any = None, kind: str = "mean", at: Any = None, exposure: Any = None) -> Array:
         """For each row of ``data``, or of the rows fitted: the "mean", "variance", "probability" or "survival".
@@ -104,9 +106,10 @@ class CountResult(Result):
         ]
         values = np.array([effect.value for effect in effects])
         gradients = np.reshape([self._without_traces(effect.gradient) for effect in effects], (-1, len(self.x)))
+        gradients, solved = self._fitted.problem.basis.solved_gradient(gradients), self._fitted.solution.x
         errors = standard_errors(self._covariance.variances(gradients))
         known, given = np.flatnonzero(np.isfinite(values)), self._fitted.problem.constraints
-        targets = [Target.linear(gradients[at], values[at] - gradients[at] @ self.x, labels[at], given) for at in known]
+        targets = [Target.linear(gradients[at], values[at] - gradients[at] @ solved, labels[at], given) for at in known]
         lower, upper, pvalues = np.full((3, len(values)), np.nan)
         lower[known], upper[known] = self._limits_of(targets, values[known], errors[known], method, alpha)
         if method == "delta":

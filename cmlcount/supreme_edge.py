@@ -89,7 +89,7 @@ def _lowest_rows(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array
     def kernel(block: Block) -> list[tuple[float, Array, str]]:
         found = []
         indices = objective.indices(x, block)
-        for number, (span, matrix) in enumerate(zip(objective.spans[:2], block.data.matrices, strict=False)):
+        for number, (span, matrix) in enumerate(zip(objective.spans[:2], objective.matrices(block.data), strict=False)):
             index = indices[number] if block.weights is None else np.where(block.weights > 0, indices[number], np.inf)
             levels, firsts = np.unique(index, return_index=True)
             for level, row in zip(levels[:3], firsts[:3], strict=True):

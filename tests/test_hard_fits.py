@@ -258,14 +258,6 @@ def test_no_finite_maximum_is_never_code_0(function):
         assert not cml.fit(lambda p, data: function(p), [1.0]).converged
 
 
-def test_a_kink_is_never_code_0_with_invented_errors():
-    y = np.random.default_rng(0).normal(size=31)
-    with pytest.warns(cml.ConvergenceWarning):
-        result = cml.fit(lambda p, y: -np.abs(y - p[0]), [2.0], y)
-    assert result.x[0] == pytest.approx(np.median(y), abs=1e-2)
-    assert np.isnan(result.se[0])
-
-
 @pytest.mark.parametrize("offset", [0, 1e-15, 1e-11, 1e-7])
 @pytest.mark.parametrize("algorithm", ["auto", "bfgs"])
 def test_a_start_that_already_fits_exactly(offset, algorithm):

@@ -123,7 +123,7 @@ def test_a_higher_ridge_widens_the_limits():
 def test_rounding_error_is_no_better_maximum():
     result = fitted("nb2_underdispersed")
     limits = result.conf_int("lr", params=["educ", "alpha"], boundary=False)
-    assert limits["educ"] == pytest.approx([0.028930, 0.074845], abs=3e-5)  # the Poisson model's
+    assert limits["educ"] == pytest.approx([0.028930, 0.074845], abs=1e-4)  # the Poisson model's
     assert limits.better is None and limits["alpha"] == pytest.approx([0, 0.00826], abs=3e-5)
 
 

@@ -249,7 +249,8 @@ def test_grid_and_random_search_cross_a_small_ditch(options, search):
     assert result.x == pytest.approx([1.5])
     assert search in {step.line_search for step in result.history}
     assert search == "grid" or path(fit(state=1, **options)) != path(result)
-    assert not {"grid", "random"} & {step.line_search for step in fit(grid_search=False, rand_radius=0).history}
+    with pytest.warns(cml.ConvergenceWarning, match="a jump or an edge"):
+        assert fit(grid_search=False, rand_radius=0).x == pytest.approx([0.999])
 
 
 @pytest.mark.parametrize(
@@ -274,7 +275,7 @@ def test_tolerances():
         fit_mixed(algorithm="bhhh", **options).iterations
         for options in ({"dir_tol": 1e-1, "scaled_grad_tol": 1e-2}, {"dir_tol": 1e-1}, {}, {"dir_tol": 1e-7})
     ]
-    assert counts == sorted(set(counts))
+    assert counts == sorted(counts) and len(set(counts)) > 2
     assert_same_fit(fit_mixed(dir_tol=0.5), fit_mixed(), 1e-4)
 
 

@@ -47,6 +47,7 @@ class Rows:
 
     in_memory = True
     labels: Array | None = None
+    _whole: Block | None = None
 
     def __init__(
         self,
@@ -65,6 +66,8 @@ class Rows:
         self.threads = threads
         self.slices = slices or ([slice(0, count)] if width is None else block_slices(count, width))
         self._kept = [take(rows) for rows in self.slices] if keep or len(self.slices) == 1 else None
+        if self._kept and len(self.slices) == 1:
+            self._whole = Block(self._kept[0], weights, self.slices[0])
 
     @classmethod
     def laid_out(
@@ -92,6 +95,8 @@ class Rows:
         return float(self.count if self.weights is None else self.weights.sum())
 
     def block(self, number: int) -> Block:
+        if self._whole is not None and self._whole.weights is self.weights and self.labels is None:
+            return self._whole
         rows = self.slices[number]
         data = self.take(rows) if self._kept is None else self._kept[number]
         weights, labels = self.weights, self.labels

@@ -6,26 +6,25 @@ import numpy as np
 
 from cml.errors import Code
 from cml.optimize.solution import Solution
-from cml.optimize.sqp import INTERRUPTED
 from cml.problem.problem import Problem
 
-_UNFINISHED = (Code.MAX_ITERATIONS, Code.FUNCTION_FAILED, Code.LINE_SEARCH_FAILED, Code.MAX_TIME)
+_BESIDE = 1e-3  # of a parameter's size
 
 
 def with_advice(solution: Solution, problem: Problem) -> Solution:
     if solution.code == Code.CONVERGED:
         return solution
     advice = _on_bounds(solution, problem)
-    if (solution.code in _UNFINISHED or solution.detail == INTERRUPTED) and solution.cost < 0:
-        advice.append(
-            "The log-likelihood is positive: if the function returns its negative, as for SciPy, drop the minus"
-        )
     return dataclasses.replace(solution, detail=". ".join([solution.detail, *advice])) if advice else solution
 
 
 def _on_bounds(solution: Solution, problem: Problem) -> list[str]:
     """Many models degenerate where a variance reaches 0, and are regular once it is held there."""
-    if solution.iterate is None or solution.code not in (Code.LINE_SEARCH_FAILED, Code.SINGULAR_HESSIAN):
+    if (
+        solution.iterate is None
+        or solution.confirmed
+        or solution.code not in (Code.LINE_SEARCH_FAILED, Code.SINGULAR_HESSIAN)
+    ):
         return []
     x, constraints = solution.x, problem.constraints
     nearest = np.where(x - constraints.lower < constraints.upper - x, constraints.lower, constraints.upper)
@@ -34,5 +33,5 @@ def _on_bounds(solution: Solution, problem: Problem) -> list[str]:
     return [
         f"{problem.names[place]} is at or next to its bound, where the model may degenerate; to hold it there, "
         f"give it the bounds ({nearest[place]:g}, {nearest[place]:g})"
-        for place in np.flatnonzero(suspect & (np.abs(x - nearest) <= 1e-3 * sizes))[:2]
+        for place in np.flatnonzero(suspect & (np.abs(x - nearest) <= _BESIDE * sizes))[:2]
     ]

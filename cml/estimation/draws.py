@@ -49,7 +49,7 @@ class Draws(Reported):
         self._settings = settings
         self._method = "posterior" if bayes else "bootstrap"
         self.names = list(fitted.problem.names)
-        self.estimates = fitted.solution.x.copy()
+        self.estimates = fitted.estimates
         self.failed = len(found.replicates) - len(kept)
         self.retcode = int(found.stopped)
         self.raw = np.reshape([one.x for one in kept], (len(kept), size))
@@ -58,10 +58,9 @@ class Draws(Reported):
         self.g = np.mean([one.g for one in counted], axis=0) if counted else np.full(size, np.nan)
         self.sample = found.posterior.sample if found.posterior else determined([] if bayes else counted, size)
         self.draws = self.sample[: len(kept)] if bayes else self.raw
-        counts, self.mean, products = moments(self.sample)
+        counts, self.mean, _ = moments(self.sample)
         self.counts, self.ess = counts.astype(int), float(len(self.draws))
-        corrections = np.sqrt(counts / np.maximum(counts - 1, 1))
-        self.cov = products * np.outer(corrections, corrections)
+        self.cov = sample_covariance(self.sample)
         self._doubts = found.posterior.doubts if found.posterior else []
         if found.posterior:
             _, self.mean, self.cov, self.ess, _ = found.posterior
@@ -103,6 +102,12 @@ class Draws(Reported):
             headings.append("Draws")
             notes.append("A failed replicate counts for the parameters that it determines.")
         return headed(Report(self._method.capitalize(), facts, [Grid(headings, rows)], notes), self._settings)
+
+
+def sample_covariance(sample: Array) -> Array:
+    counts, _, products = moments(sample)
+    corrections = np.sqrt(counts / np.maximum(counts - 1, 1))
+    return products * np.outer(corrections, corrections)
 
 
 def draw(landscape: Landscape, settings: Settings, bayes: bool) -> Draws:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from cml.arrays import Array
 from cml.data.alignment import aligned, index_of
 from cml.data.sources import is_dask, open_source
 from cml.data.tables import Table, is_path, load
@@ -18,7 +19,10 @@ from cml.inference.fitted import Fitted
 from cml.optimize.feasibility import starts_to_try
 from cml.optimize.strategy import maximise
 from cml.problem.functions.binding import check_separable
+from cml.problem.indices.elementwise import check_elementwise
+from cml.problem.indices.law import UserLaw
 from cml.problem.indices.model import IndexModel
+from cml.problem.indices.objective import IndexObjective
 from cml.problem.problem import Problem, build_problem
 from cml.settings import Settings, naming_data, resolve
 
@@ -76,7 +80,9 @@ def prepare(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, sett
 
 def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = False) -> tuple[Fitted, Covariance]:
     check_kind(problem, settings, data)
+    _check_rows(problem, problem.start, early=True)
     solution = with_advice(maximise(problem, settings), problem)
+    _check_rows(problem, solution.x)
     if solution.cov_par:
         settings = settings.replace(cov_par=solution.cov_par)
     if plain and settings.separable:
@@ -90,6 +96,18 @@ def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = Fals
         solution = dataclasses.replace(solution, code=Code.SINGULAR_HESSIAN, detail=detail)
         fitted = dataclasses.replace(fitted, solution=solution)
     return fitted, covariance
+
+
+def _check_rows(problem: Problem, x: Array, early: bool = False) -> None:
+    """Start values such as zeros often switch a dependence between rows off, so only a long fit looks that early."""
+    objective = problem.objective
+    if (
+        isinstance(objective, IndexObjective)
+        and isinstance(objective.law, UserLaw)
+        and not (early and objective.rows.is_whole)
+    ):
+        with np.errstate(all="ignore"):
+            check_elementwise(objective, x)
 
 
 R = TypeVar("R", bound=Result)

@@ -63,11 +63,11 @@ class Result(Reported, Portable):
         nobs = objective.nobs
         self.nobs = nobs if nobs is None or abs(nobs - round(nobs)) > 1e-9 * nobs else round(nobs)
         self.names = list(fitted.problem.names)
-        self.x = solution.x.copy()
+        self.x = fitted.estimates
         self.loglik = -solution.cost
         self.f = self.loglik / (nobs or 1.0)
-        self.g = solution.gradient / (nobs or 1.0)
-        self.cov = covariance.matrix.copy()
+        self.g = fitted.mean_gradient
+        self.cov = covariance.shown.copy()
         self.retcode = int(solution.code)
         self.message = solution.message
         self.history: list[Iteration] = solution.history
@@ -84,9 +84,10 @@ class Result(Reported, Portable):
         return 5
 
     def _use_resampled(self, matrix: Array, description: str, stand_in: Covariance) -> None:
+        """The matrix is in the coordinates of the problem's basis."""
         self._covariance = ResampledCovariance(self._fitted, matrix, description, stand_in)
         self._methods = Methods(self._fitted, self._covariance, self._lr_reference)
-        self.cov = matrix.copy()
+        self.cov = self._covariance.shown.copy()
 
     @property
     def settings(self) -> Settings:
@@ -126,9 +127,10 @@ class Result(Reported, Portable):
     @property
     def optima(self) -> Any:
         """The distinct optima that ``starts`` found, the best first, as a data frame."""
-        found = self._fitted.solution.optima or [Optimum(self._fitted.solution.cost, self.x, 1)] * self.converged
+        solution = self._fitted.solution
+        found = solution.optima or [Optimum(solution.cost, solution.x, 1)] * self.converged
         columns = {self._CRITERION: [self._criterion(one) for one in found], "starts": [one.starts for one in found]}
-        estimates = np.reshape([one.x for one in found], (-1, len(self.x))).T
+        estimates = self._fitted.problem.basis.shown(np.reshape([one.x for one in found], (-1, len(self.x)))).T
         return data_frame(with_parameters(columns, self.names, estimates), range(len(found)), "optimum")
 
     _CRITERION = "loglik"
@@ -139,7 +141,7 @@ class Result(Reported, Portable):
     @property
     def final_hess(self) -> Array:
         """The Hessian of minus ``f`` at the estimates."""
-        return self._fitted.hessian / (self.nobs or 1.0)
+        return self._fitted.problem.basis.shown_hessian(self._fitted.hessian) / (self.nobs or 1.0)
 
     @property
     def iter_data(self) -> tuple[int, float, str]:
@@ -180,7 +182,7 @@ class Result(Reported, Portable):
             warn(f"there is no {covariance.kind} covariance: its matrix is singular, or the fit failed")
         if covariance.remark:
             warn(covariance.remark)
-        return covariance.matrix.copy()
+        return covariance.shown.copy()
 
     @np.errstate(all="ignore")
     def conf_int(
@@ -261,7 +263,7 @@ class Result(Reported, Portable):
         The default is "delta", and "wald" where an inequality is active.
         """
         problem, settings = self._fitted.problem, self._settings_with(alpha=alpha, boundary=boundary)
-        target = Target.read(expression, self.x, problem.names, problem.constraints)
+        target = Target.read(expression, self.x, problem.names, problem.constraints).in_basis(problem.basis)
         return combine(self._methods, target, self._function_method(method), settings.alpha, settings.boundary)
 
     def _function_method(self, method: str | None) -> str:

@@ -32,6 +32,16 @@ class Fitted:
             )
 
     @property
+    def estimates(self) -> Array:
+        """In the user's parameters. All else here is in the coordinates of the problem's basis."""
+        return self.problem.basis.shown(self.solution.x)
+
+    @property
+    def mean_gradient(self) -> Array:
+        """Of minus the mean log-likelihood, in the user's parameters."""
+        return self.problem.basis.shown_gradient(self.solution.gradient) / (self.problem.objective.nobs or 1.0)
+
+    @property
     def iterate(self) -> Iterate:
         self.require_maximum()
         assert self.solution.iterate is not None

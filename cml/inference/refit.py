@@ -3,10 +3,9 @@
 import dataclasses
 
 from cml.arrays import Array
-from cml.errors import Code
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Solution
-from cml.optimize.sqp import INTERRUPTED, solve
+from cml.optimize.solve import solve
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Objective
 from cml.problem.problem import Problem
@@ -20,7 +19,7 @@ _QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5}
 def quietly(problem: Problem, settings: Settings, like: Fitted | None = None, rough: float = 0.0) -> Solution:
     settings = settings.replace(algorithm="auto") if settings.algorithm in tuple(SEARCHES) else settings
     solution = solve(problem, settings.replace(**_QUIET), like.iterate.derivatives if like else None, rough)
-    if solution.code == Code.FORCED_EXIT and solution.detail == INTERRUPTED:
+    if solution.interrupted:
         raise KeyboardInterrupt
     return solution
 

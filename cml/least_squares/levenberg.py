@@ -9,12 +9,14 @@ import numpy as np
 from cml.arrays import EPS, Array
 from cml.data.rows import Rows
 from cml.errors import Code
-from cml.least_squares.linearisation import Linearisation, linearise
+from cml.least_squares.linearisation import Linearisation, linearise, rss_at
 from cml.least_squares.regression import Regression
 
 _MEMORY = 0.9
 _MOST_BEND = 0.75  # of the step's length
 _RANK = 1e-11
+_DOUBTFUL = 0.03  # a t ratio, and the standard errors at which to look
+_SETTLED, _DIVERGED = 8, 30.0  # iterations to reach a valley, and the growth along it that shows it to be endless
 _PROBE = 0.1
 _PATIENCE = 120  # iterations, before another way is tried
 
@@ -32,6 +34,20 @@ class Descent:
 def is_singular(at: Linearisation) -> bool:
     values = np.linalg.svd(at.triangle / np.where(at.norms > 0, at.norms, 1.0), compute_uv=False)
     return not values[-1] > _RANK * values[0]
+
+
+def is_regular(regression: Regression, rows: Rows, at: Linearisation) -> bool:
+    """Full rank; and where a standard error dwarfs its estimate, the sum of squares really rises as it says."""
+    if is_singular(at):
+        return False
+    variance, root = at.rss / max(rows.total_weight - len(at.x), 1.0), np.linalg.inv(at.triangle)
+    errors = np.sqrt(variance * (root**2).sum(axis=1))
+    for place in np.flatnonzero(np.abs(at.x) < _DOUBTFUL * errors).tolist():
+        offset = _DOUBTFUL * variance / errors[place] * (root @ root[place])
+        rise = sum(rss_at(regression, rows, at.x + side * offset) - at.rss for side in (1, -1)) / 2
+        if not abs(rise - _DOUBTFUL**2 * variance) <= _DOUBTFUL**2 * variance / 2 + at.noise:
+            return False
+    return True
 
 
 def levenberg_marquardt(
@@ -144,7 +160,7 @@ def may_be_saddle(regression: Regression, rows: Rows, at: Linearisation) -> bool
 
 
 def descend(regression: Regression, rows: Rows, start: Array, max_iters: int, deadline: float) -> Descent:
-    """From a subsample's solution if the data is large. After a failure, once more by variable projection."""
+    """From a subsample's solution if the data is large. After a failure, by variable projection or from afar."""
     if rows.width and rows.count >= 40_000 and max_iters:
         stage = descend(regression, rows.sample(rows.count // 25), start, min(max_iters, 200), deadline)
         if _is_sound(stage):
@@ -154,14 +170,26 @@ def descend(regression: Regression, rows: Rows, start: Array, max_iters: int, de
     found = levenberg_marquardt(regression, rows, start, min(max_iters, _PATIENCE), deadline)
     if found.at is None or found.code == Code.MAX_TIME or len(found.log) >= max_iters or _is_sound(found):
         return found
-    if regression.linear.any():
-        again = levenberg_marquardt(regression, rows, start, min(max_iters, _PATIENCE), deadline, regression.linear)
+    retries = [(start, regression.linear)] if regression.linear.any() else []
+    for other, linear in retries + [(mirrored, None) for mirrored in _beyond_infinity(found)]:
+        if _is_sound(found):
+            break
+        again = levenberg_marquardt(regression, rows, other, min(max_iters, _PATIENCE), deadline, linear)
         if again.at is not None and again.at.rss < found.at.rss * (1 + 1e-6 * _is_sound(again)):
             found = again
     if found.code == Code.MAX_ITERATIONS:
         rest = levenberg_marquardt(regression, rows, found.x, min(max_iters, 2000) - len(found.log), deadline)
         found = Descent(rest.code, rest.at, rest.x, found.log + rest.log)
     return found
+
+
+def _beyond_infinity(found: Descent) -> list[Array]:
+    """b1 + b2 x^b3 passes from b3 > 0 to b3 < 0 only through infinite b1 and b2. This is a point on the other side."""
+    path = np.array([x for _, x in found.log]).reshape(-1, len(found.x))
+    for early in path[min(_SETTLED, len(path) // 2) :][:1]:
+        if (diverging := np.abs(found.x) > _DIVERGED * np.abs(early)).any():
+            return [np.where(diverging, -early, 2 * found.x - early)]
+    return []
 
 
 def _is_sound(found: Descent) -> bool:

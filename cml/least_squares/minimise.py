@@ -12,14 +12,13 @@ from cml.inference.fitted import Fitted
 from cml.inference.reference import count_free_directions
 from cml.inference.refit import quietly
 from cml.least_squares.gauss_newton import gauss_newton
-from cml.least_squares.levenberg import Descent, descend, is_singular, may_be_saddle
+from cml.least_squares.levenberg import Descent, descend, is_regular, may_be_saddle
 from cml.least_squares.linearisation import Linearisation, linearise, rss_at
 from cml.least_squares.regression import Regression
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Iteration, Solution
 from cml.optimize.strategy import by_sqp, maximise
-from cml.optimize.verdict.examination import Verdict
 from cml.optimize.watch.monitor import is_watched
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.functions.numerical import asks_for_differences
@@ -152,7 +151,7 @@ class LeastSquares:
         history = [Iteration(-rss / (2 * self._variance), self.method, "none", math.nan) for rss, _ in found.log]
         limited = code == Code.MAX_TIME or len(history) >= settings.max_iters
         if code == Code.UNDEFINED_AT_START or (
-            at and not limited and (code or is_singular(at) or may_be_saddle(regression, rows, at))
+            at and not limited and (code or not is_regular(regression, rows, at) or may_be_saddle(regression, rows, at))
         ):
             # The SQP solver knows the true curvature: it leaves a saddle, or names what is wrong.
             left = settings.replace(max_iters=min(settings.max_iters - len(history), 300), delta=0.0)
@@ -191,23 +190,14 @@ class LeastSquares:
         at, nobs = descent.at, self._rows.total_weight
         assert at is not None
         hessian, size = self._information(variance), nobs * (1 + abs(offset))
-        point, zeros = Point(descent.x, rss / (2 * variance) - offset * nobs, size), np.zeros(len(at.x))
+        point = Point(descent.x, rss / (2 * variance) - offset * nobs, size)
         gradient = hessian @ (descent.x - at.x) - at.projected @ at.triangle / variance
         lengths, noise = np.sqrt(size / hessian.diagonal()), EPS * size + at.noise / variance
         derivatives = Derivatives(gradient, lengths, size, 1e-12, noise, None, hessian, 0 * hessian, final=True)
         iterate = Iterate.at(point, derivatives, self._constraints, None)
-        return Solution(
-            point.x,
-            point.cost,
-            gradient,
-            Code.CONVERGED,
-            "",
-            zeros[:0],
-            zeros,
-            Verdict.clean(len(zeros)),
-            [],
-            iterate,
-            hessian,
+        solution = Solution.failed(point.x, 0, Code.CONVERGED, "")
+        return dataclasses.replace(
+            solution, cost=point.cost, gradient=gradient, iterate=iterate, lagrangian_hessian=hessian
         )
 
 

@@ -15,6 +15,11 @@ from cml.problem.parameters import Names
 from cml.problem.problem import Problem
 from cml.settings import Settings
 
+_INSIDE = 0.01  # of an inequality's scale: on its edge a likelihood is often undefined
+_KNOWN_SIZE = 1e-3  # of the size that its coefficients imply, the least that a start value is believed to have
+_MET = 1e-13  # of a constraint's scale, little more than its rounding
+_ROUNDS = 30  # of Newton's method, which needs a handful unless the constraints cannot be met
+
 
 def first_point(problem: Problem, solver: QPSolver, move_first: bool) -> Point:
     """Raises code 9 if the linear constraints clash, and code 7 if no start is defined."""
@@ -41,7 +46,7 @@ def candidate_starts(
         broken = listing(constraints.labels[row] for row in np.flatnonzero(~defined))
         raise NumericalFailure(Code.BAD_CONSTRAINTS, f"{broken} cannot be evaluated at the start values")
     yield from [x] if moved is x else [moved, x] if move_first else [x, moved]
-    if move_first and (inside := make_feasible(constraints, moved, first_lengths(moved), 0.01)) is not None:
+    if move_first and (inside := make_feasible(constraints, moved, first_lengths(moved), _INSIDE)) is not None:
         yield inside
 
 
@@ -59,7 +64,7 @@ def _linear_program(constraints: Constraints, x: Array) -> QuadraticProgram:
     # A parameter that starts at 0 has no known size, so take it from its coefficients.
     spans = np.abs(constraints.matrix) @ np.abs(x) + np.abs(constraints.targets)
     implied = np.where(constraints.matrix != 0, spans[:, None] / np.abs(constraints.matrix), 0.0).max(axis=0)
-    sizes = first_lengths(np.maximum(np.abs(x), implied * np.where(x == 0, 1.0, 1e-3)))
+    sizes = first_lengths(np.maximum(np.abs(x), implied * np.where(x == 0, 1.0, _KNOWN_SIZE)))
     return QuadraticProgram(
         np.diag(sizes**-2),
         np.zeros(len(x)),
@@ -118,7 +123,7 @@ def _clash(constraints: Constraints, names: Names, program: QuadraticProgram, so
 def make_feasible(constraints: Constraints, x: Array, sizes: Array, margin: float = 0.0) -> Array | None:
     """Shortest Newton steps to a feasible point, ``margin`` times their scale inside the inequalities."""
     unit = np.diag(sizes**-2.0)
-    for _ in range(30):
+    for _ in range(_ROUNDS):
         values = constraints.values(x)
         if not np.isfinite(values).all():
             break
@@ -127,7 +132,7 @@ def make_feasible(constraints: Constraints, x: Array, sizes: Array, margin: floa
         rows = constraints.jacobian(x, values, sizes)
         scales = np.abs(rows) @ np.maximum(sizes, np.abs(x))
         values = values - margin * scales * ~constraints.equality
-        if (constraints.violations(values) <= max(1e-13, margin / 2) * scales).all():
+        if (constraints.violations(values) <= max(_MET, margin / 2) * scales).all():
             return x
         limits = constraints.lower - x, constraints.upper - x
         try:

@@ -2,14 +2,27 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from cml.arrays import EPS, Array
+from cml.arrays import EPS, Array, some
 from cml.optimize.direction.qp import WorkingSet
 from cml.optimize.linear_algebra import least_norm, unit_rows
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Derivatives, Point
+
+FEASIBLE = 1e-9  # of a constraint's scale
+_ON = 1e-7  # the same for lying on one, which a likelihood that is undefined there allows no more exactly
+_PATIENT_ROUNDS = 20
+_COST_FLOOR = 1e8  # times the floor for steps; it keeps the scales from collapsing where the cost tends to 0
+_CEILING = 30.0  # times a parameter's largest value so far
+_DEPENDENT = 1e-8  # the singular value below which the gradients of constraints repeat each other
+
+
+class Pulled(Protocol):
+    multipliers: Array
+    bound_multipliers: Array
 
 
 @dataclass
@@ -26,12 +39,11 @@ class Iterate:
     @classmethod
     def at(cls, point: Point, derivatives: Derivatives, constraints: Constraints, last: "Iterate | None") -> "Iterate":
         x, lengths = point.x, derivatives.lengths
-        # A floor far above the one for steps keeps the scales from collapsing where the cost tends to 0.
-        cost_scale = max(derivatives.magnitude, 1e8 * derivatives.least_magnitude)
+        cost_scale = max(derivatives.magnitude, _COST_FLOOR * derivatives.least_magnitude)
         if last is None:
-            ceiling = 30 * np.maximum(np.abs(x), lengths)
+            ceiling = _CEILING * np.maximum(np.abs(x), lengths)
         else:
-            ceiling = np.maximum(last.ceiling, 30 * np.abs(x))
+            ceiling = np.maximum(last.ceiling, _CEILING * np.abs(x))
             if cost_scale > derivatives.magnitude:
                 raised = lengths * (cost_scale / derivatives.magnitude) ** 0.5
                 lengths = np.maximum(lengths, np.minimum(raised, last.sizes))
@@ -62,7 +74,16 @@ class Iterate:
         scales = np.maximum(np.abs(self.jacobian) @ self.sizes, np.abs(self.values))
         return np.where(scales > 0, scales, 1.0)
 
-    def feasible(self, values: Array | None = None, tolerance: float = 1e-9) -> bool:
+    @property
+    def unit(self) -> float:
+        """What a log-likelihood's 1 is to this cost, which may be a loss in tiny units."""
+        return min(self.cost_scale, 1.0)
+
+    @property
+    def broken(self) -> Array:
+        return self.violations > FEASIBLE * self.row_scales
+
+    def feasible(self, values: Array | None = None, tolerance: float = FEASIBLE) -> bool:
         if not self.constraints.count:
             return True
         violations = self.violations if values is None else self.constraints.violations(values)
@@ -71,9 +92,33 @@ class Iterate:
     def touching(self) -> WorkingSet:
         """The constraints and bounds that hold with equality here, or are broken."""
         constraints = self.constraints
-        rows = constraints.equality | (self.values <= 1e-9 * self.row_scales)
+        rows = constraints.equality | (self.values <= FEASIBLE * self.row_scales)
         bounds = (self.x <= constraints.lower).astype(float) - (self.x >= constraints.upper)
         return WorkingSet(rows, bounds)
+
+    def working(self, pulled: Pulled | None) -> WorkingSet:
+        """What a quadratic program has held; without one, what touches."""
+        if pulled is None:
+            return self.touching()
+        return WorkingSet(pulled.multipliers != 0, np.sign(pulled.bound_multipliers))
+
+    def pressing(self, x: Array, multipliers: Array, bound_multipliers: Array) -> tuple[Array, Array]:
+        """The multipliers of those constraints and bounds that a nearby x lies on; 0 for the others."""
+        constraints = self.constraints
+        if some(bound_multipliers):
+            gaps = np.where(bound_multipliers > 0, x - constraints.lower, constraints.upper - x)
+            bound_multipliers = np.where(gaps <= 4 * EPS * (np.abs(x) + np.abs(self.x)), bound_multipliers, 0.0)
+        if some(multipliers):
+            multipliers = multipliers * (constraints.equality | (constraints.values(x) <= _ON * self.row_scales))
+        return multipliers, bound_multipliers
+
+    def settle(self, x: Array) -> Array | None:
+        """A nearby x itself if it is feasible, or else a feasible point beside it, if one is found."""
+        constraints = self.constraints
+        if self.feasible(constraints.values(x)):
+            return x
+        x = self.restore(x, constraints.equality, rounds=_PATIENT_ROUNDS)
+        return x if self.feasible(constraints.values(x)) else None
 
     def estimate_multipliers(self, working: WorkingSet) -> Array:
         """Least-squares multipliers. Unlike the QP's they cannot feed on a Hessian that they inflated."""
@@ -81,7 +126,7 @@ class Iterate:
         if working.rows.any():
             scale = self.sizes * (working.bounds == 0)
             rows, lengths = unit_rows(self.jacobian[working.rows] * scale)
-            multipliers[working.rows] = np.linalg.lstsq(rows.T, self.gradient * scale, rcond=1e-8)[0] / lengths
+            multipliers[working.rows] = np.linalg.lstsq(rows.T, self.gradient * scale, rcond=_DEPENDENT)[0] / lengths
         return np.where(self.constraints.equality, multipliers, np.maximum(multipliers, 0.0))
 
     def lagrangian_hessian(self, hessian: Array, multipliers: Array) -> Array:

@@ -3,15 +3,18 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from cml.arrays import Array
+from cml.arrays import Array, every
+
+_DEPENDENT, _NEGLIGIBLE = 1e-9, 1e-10  # singular values of unit rows that differenced gradients cannot tell from 0
+
+_LEAST_PIVOT = 1e-13  # of its diagonal entry; a smaller one has only a few digits left
 
 
-def cholesky(matrix: Array, least_pivot: float = 1e-13) -> Array | None:
+def cholesky(matrix: Array, least_pivot: float = _LEAST_PIVOT) -> Array | None:
     """The upper factor, or None unless the matrix is safely positive definite at any scaling."""
     factor, failed = lapack.dpotrf(matrix)
-    if failed or not (factor.diagonal() ** 2 > least_pivot * matrix.diagonal()).all():
-        return None
-    return factor
+    pivots = factor.diagonal()
+    return factor if not failed and every(pivots * pivots > least_pivot * matrix.diagonal()) else None
 
 
 def cholesky_solve(factor: Array, right: Array) -> Array:
@@ -34,7 +37,7 @@ def split_space(normals: Array, free: Array) -> tuple[Array, Array]:
         return axes[:, :0], axes
     # Parameters that no row mentions keep their own axes, so that no rounding mixes them in.
     _, values, vectors = np.linalg.svd(unit_rows(normals[:, touched])[0])
-    rank = int((values > 1e-9 * values[0]).sum())
+    rank = int((values > _DEPENDENT * values[0]).sum())
     mixed = axes[:, touched] @ vectors.T
     return mixed[:, :rank], np.hstack([mixed[:, rank:], axes[:, ~touched]])
 
@@ -42,4 +45,4 @@ def split_space(normals: Array, free: Array) -> tuple[Array, Array]:
 def least_norm(rows: Array, right: Array) -> Array:
     """The shortest x that best solves ``rows @ x = right``, whatever the scale of each row."""
     rows, lengths = unit_rows(rows)
-    return np.linalg.lstsq(rows, right / lengths, rcond=1e-10)[0]
+    return np.linalg.lstsq(rows, right / lengths, rcond=_NEGLIGIBLE)[0]

@@ -1,16 +1,17 @@
 """What comes out of the solver."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import MEANINGS, Code, listing
+from cml.errors import MEANINGS, Code
 from cml.optimize.iterate import Iterate
-from cml.optimize.verdict.examination import Verdict
-from cml.problem.parameters import Names
+from cml.optimize.verdict.verdict import Verdict
+
+INTERRUPTED = "interrupted"
 
 
 class Iteration(NamedTuple):
@@ -20,6 +21,15 @@ class Iteration(NamedTuple):
     algorithm: str
     line_search: str
     step_length: float
+
+
+class Footprint(NamedTuple):
+    """A point that the iterations have left, and the step that left it."""
+
+    x: Array
+    cost: float
+    feasible: bool
+    step: Iteration
 
 
 class Optimum(NamedTuple):
@@ -40,6 +50,9 @@ class Solution:
     verdict: Verdict
     history: list[Iteration] = field(default_factory=list)
     iterate: Iterate | None = None  # the last point with derivatives: x, or one negligible step before it
+    trail: tuple[Footprint, ...] = ()
+    confirmed: bool = False  # as a maximum, though on a kink that allows no inference
+    matrix: Array | None = None  # of the last quadratic program
     lagrangian_hessian: Array | None = None  # set once the point has passed the stopping rule
     optima: list[Optimum] = field(default_factory=list)  # from several starts, the best first
     snapshots: list[dict[str, Any]] = field(default_factory=list)  # what ``diagnostic`` stored
@@ -51,6 +64,9 @@ class Solution:
         zeros = np.zeros(len(x))
         return cls(x, np.nan, zeros + np.nan, code, detail, np.zeros(constraint_count), zeros, Verdict.clean(len(x)))
 
+    def remarking(self, remark: str) -> "Solution":
+        return replace(self, detail="; ".join(filter(None, (self.detail, remark))))
+
     @property
     def stationary(self) -> bool:
         """Converged, though perhaps with some parameters undetermined."""
@@ -58,28 +74,12 @@ class Solution:
 
     @property
     def undetermined(self) -> Array:
-        return (self.verdict.runaway != 0) | self.verdict.unidentified
+        return self.verdict.undetermined
+
+    @property
+    def interrupted(self) -> bool:
+        return self.code == Code.FORCED_EXIT and self.detail == INTERRUPTED
 
     @property
     def message(self) -> str:
         return f"{MEANINGS[self.code]}: {self.detail}" if self.detail else MEANINGS[self.code]
-
-
-def describe_flatness(verdict: Verdict, names: Names) -> str:
-    parts = []
-    if verdict.runaway.any():
-        ways = listing(
-            f"{name} goes to {'+' if way > 0 else '-'}infinity"
-            for name, way in zip(names, verdict.runaway, strict=True)
-            if way
-        )
-        parts.append(
-            f"no finite estimate for {names.pick(verdict.runaway != 0)}: the likelihood keeps rising, or stays "
-            f"level, as {ways} (separation, or a limiting case of the model). Bound, fix or drop what runs away"
-        )
-    if verdict.unidentified.any():
-        parts.append(
-            f"no unique estimate for {names.pick(verdict.unidentified)}: the likelihood is flat there (collinear "
-            "regressors, or parameters that are not identified) or not smooth. Drop or constrain one of them"
-        )
-    return "; ".join(parts)

@@ -1,10 +1,19 @@
-"""The first-order stopping rule."""
+"""The first-order stopping rule, and what counts as a change of the cost."""
 
 import numpy as np
 
 from cml.optimize.direction.subproblem import Direction
 from cml.optimize.iterate import Iterate
 from cml.settings import Settings
+
+# In multiples of the tolerance: a change that is surely real, and the change that a probe aims at.
+VISIBLE, AIM = 100.0, 1e4
+FAR_OUT = 5.0  # a parameter of this size is a large number once it is in exp()
+_NOISY, _VERY_NOISY = 10.0, 1e3  # multiples of the noise: a gain that cannot be seen, and one that explains a stall
+_AHEAD = 0.01
+_TINY_STEP = 1e-12  # of each parameter, which is then little more than its rounding
+_MERE_ROUNDING = 1e-12  # noise as a share of the cost's size
+_HARMLESS = 1e-4  # the decrement that greater noise may excuse: a hundredth of a standard error
 
 
 class StoppingRule:
@@ -24,30 +33,34 @@ class StoppingRule:
 
     def tolerance(self, iterate: Iterate) -> float:
         """The change of the cost that counts as nothing."""
-        return max(self.wanted(iterate), 10 * iterate.derivatives.noise)
+        return max(self.wanted(iterate), _NOISY * iterate.derivatives.noise)
 
-    def met(self, iterate: Iterate, direction: Direction) -> bool:
-        small = direction.decrement <= self.wanted(iterate) or self._below_noise(iterate, direction, 10.0)
-        return small and self._is_regular(iterate, direction)
+    def visible(self, iterate: Iterate) -> float:
+        return VISIBLE * self.tolerance(iterate)
+
+    def met(self, iterate: Iterate, direction: Direction, exact: bool = True) -> bool:
+        """A model that is not ``exact`` must do better, since a Hessian that comes too early is paid for twice."""
+        small = direction.decrement <= self.wanted(iterate) * (1.0 if exact else _AHEAD) or _below_noise(
+            iterate, direction, _NOISY
+        )
+        return small and _is_regular(iterate, direction)
 
     def at_noise(self, iterate: Iterate, direction: Direction) -> bool:
         """Whether rounding alone explains why no step helps."""
-        tiny = bool((np.abs(direction.step) <= 1e-12 * np.abs(iterate.x)).all())
-        return (tiny or self._below_noise(iterate, direction, 1e3)) and self._is_regular(iterate, direction)
+        tiny = bool((np.abs(direction.step) <= _TINY_STEP * np.abs(iterate.x)).all())
+        return (tiny or _below_noise(iterate, direction, _VERY_NOISY)) and _is_regular(iterate, direction)
 
-    def imminent(self, iterate: Iterate | None, direction: Direction, optimism: float) -> bool:
+    def imminent(self, iterate: Iterate, direction: Direction, optimism: float) -> bool:
         """Whether one Newton step from here will probably meet the rule."""
-        if iterate is None:
-            return False
-        return (
-            direction.decrement * direction.decrement <= optimism * self.wanted(iterate) * iterate.derivatives.magnitude
-        )
+        squared = direction.decrement * direction.decrement
+        return squared <= optimism * self.wanted(iterate) * iterate.derivatives.magnitude
 
-    def _below_noise(self, iterate: Iterate, direction: Direction, factor: float) -> bool:
-        known = iterate.derivatives
-        # Noise far above rounding excuses only a distance that is small in standard errors too.
-        harmless = known.noise <= 1e-12 * known.magnitude or direction.decrement <= 1e-4
-        return harmless and direction.decrement <= factor * known.noise
 
-    def _is_regular(self, iterate: Iterate, direction: Direction) -> bool:
-        return not direction.limited and (direction.penalties is None or iterate.feasible())
+def _below_noise(iterate: Iterate, direction: Direction, factor: float) -> bool:
+    known = iterate.derivatives
+    harmless = known.noise <= _MERE_ROUNDING * known.magnitude or direction.decrement <= _HARMLESS
+    return harmless and direction.decrement <= factor * known.noise
+
+
+def _is_regular(iterate: Iterate, direction: Direction) -> bool:
+    return not direction.limited and (direction.penalties is None or iterate.feasible())

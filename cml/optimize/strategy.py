@@ -10,19 +10,22 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import Code, InputError
 from cml.optimize.solution import Optimum, Solution
-from cml.optimize.sqp import solve
+from cml.optimize.solve import solve
+from cml.optimize.verdict.corners import describe_kinks
+from cml.optimize.verdict.redundancy import describe_redundancy
 from cml.optimize.watch.monitor import is_watched
 from cml.problem.differences.steps import first_lengths
 from cml.problem.problem import Problem
 from cml.settings import Settings
 from cml.settings.fields import SEARCHES
 
+_SAME_HEIGHT, _SAME_PLACE = 1e-6, 1e-3  # of the log-likelihood and of each parameter: what convergence leaves open
 Method = Callable[[Problem, Settings], Solution]
 
 
 def by_sqp(problem: Problem, settings: Settings) -> Solution:
     if not is_watched(settings):
-        return solve(problem, settings)
+        return solve(problem, settings, own=True)
     from cml.optimize.watch.steering import solve_watched
 
     return solve_watched(problem, settings)
@@ -36,6 +39,9 @@ def maximise(problem: Problem, settings: Settings, method: Method = by_sqp) -> S
         )
     began = time.monotonic()
     solution = _from_all_starts(problem, settings, method)
+    if solution.stationary and solution.iterate and problem.constraints.count:
+        with np.errstate(all="ignore"):
+            solution = solution.remarking(describe_kinks(solution.iterate) or describe_redundancy(solution.iterate))
     solution.minutes = (time.monotonic() - began) / 60
     return solution
 
@@ -53,7 +59,7 @@ def _from_all_starts(problem: Problem, settings: Settings, method: Method) -> So
             break
     converged = sorted((one for one in solutions if one.code == Code.CONVERGED), key=lambda one: one.cost)
     ranked = sorted(solutions, key=lambda one: (not (one.stationary or one.code == Code.CONVERGED), _finite(one.cost)))
-    best = converged[0] if converged and converged[0].cost <= ranked[0].cost + 1e-6 else ranked[0]
+    best = converged[0] if converged and converged[0].cost <= ranked[0].cost + _SAME_HEIGHT else ranked[0]
     if len(solutions) < settings.starts:
         detail = f"only {len(solutions)} of {settings.starts} starts were tried"
         best = dataclasses.replace(best, code=solutions[-1].code, detail=detail)
@@ -95,7 +101,7 @@ def _distinct(solutions: list[Solution]) -> list[Optimum]:
     optima: list[Optimum] = []
     for solution in solutions:
         sizes = first_lengths(solution.x) if solution.iterate is None else solution.iterate.sizes
-        same = [at for at, known in enumerate(optima) if (np.abs(known.x - solution.x) <= 1e-3 * sizes).all()]
+        same = [at for at, known in enumerate(optima) if (np.abs(known.x - solution.x) <= _SAME_PLACE * sizes).all()]
         if same:
             optima[same[0]] = optima[same[0]]._replace(starts=optima[same[0]].starts + 1)
         else:

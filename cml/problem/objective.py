@@ -22,7 +22,9 @@ from cml.problem.differences.stencil import Region
 from cml.problem.user_calls import Undefined
 
 Outcome = TypeVar("Outcome")
-_SAMPLE_SHARE = 12
+_SAMPLE_SHARE, _SAMPLE_ROWS, _SAMPLE_ROWS_PER_PARAMETER = 12, 1000, 50  # a smaller sample gives too poor a start
+_FLOOR = 1e-12  # of the first cost, for one that tends to 0
+_MOST_LEVERAGE, _ROUNDING_SHARE = 100.0, 0.01
 
 
 class Mismatch(NamedTuple):
@@ -52,7 +54,7 @@ class Derivatives:
     def raise_floor(self, x: Array) -> bool:
         """Judge the cost's scale by its curvature too, since a start may already fit exactly. True if that matters."""
         ratios = x / self.lengths
-        self.least_magnitude = max(self.least_magnitude, 1e-12 * min(self.magnitude * float(ratios @ ratios), 1.0))
+        self.least_magnitude = max(self.least_magnitude, _FLOOR * min(self.magnitude * float(ratios @ ratios), 1.0))
         return self.least_magnitude > self.magnitude
 
     @classmethod
@@ -81,12 +83,12 @@ class Point:
         """The size of the cost for the choice of steps, and its floor."""
         if previous is None:
             size = self.magnitude or 1.0
-            return size, 1e-12 * min(size, 1.0)
+            return size, _FLOOR * min(size, 1.0)
         if not self.magnitude:
             return previous.magnitude, previous.least_magnitude
         # Rounding x alone moves the cost by EPS * |gradient * x|.
-        rounding = min(blas.dasum(previous.gradient * self.x), 100 * previous.magnitude)
-        return max(self.magnitude + 0.01 * rounding, previous.least_magnitude), previous.least_magnitude
+        rounding = min(blas.dasum(previous.gradient * self.x), _MOST_LEVERAGE * previous.magnitude)
+        return max(self.magnitude + _ROUNDING_SHARE * rounding, previous.least_magnitude), previous.least_magnitude
 
 
 class Objective(ABC):
@@ -181,14 +183,14 @@ class Objective(ABC):
     def subsample(self, parameters: int) -> Self | None:
         """A much cheaper problem with nearly the same solution, if there is one."""
         size = self.rows.count // _SAMPLE_SHARE
-        if self.rows.width is None or size < max(1000, 50 * parameters):
+        if self.rows.width is None or size < max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_PARAMETER * parameters):
             return None
         part = self.rows.sample(size)
-        return self.on_rows(part) if part.count >= 20 * parameters else None
+        return self.on_rows(part) if 2 * part.count >= _SAMPLE_ROWS_PER_PARAMETER * parameters else None
 
 
 def total_and_magnitude(values: Array) -> tuple[float, float]:
-    return values.sum(), np.abs(values).sum()
+    return np.add.reduce(values), np.add.reduce(np.abs(values))
 
 
 def cross_product(block: Block, scores: Array) -> Array:
@@ -200,11 +202,6 @@ def cross_product(block: Block, scores: Array) -> Array:
 
 def rounding_noise(point: Point, gradient: Array) -> float:
     return EPS * (point.magnitude + blas.dasum(gradient * point.x))
-
-
-def plausible_noise(measured: float, magnitude: float, least_magnitude: float) -> float:
-    """A kink looks like enormous noise, and must not excuse steps that lower the likelihood."""
-    return min(measured, 1e-7 * magnitude + 10 * least_magnitude)
 
 
 def without_fixed(derivatives: Derivatives, region: Region) -> Derivatives:

@@ -6,11 +6,13 @@ from typing import Any
 
 from cml.arrays import Array
 from cml.errors import Code, InputError, listing
+from cml.problem.basis import OWN, Basis
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.reading import read_constraints
 from cml.problem.derivative_check import report
 from cml.problem.differences.steps import first_lengths
 from cml.problem.functions.binding import function_objective
+from cml.problem.indices.conditioning import choose_basis
 from cml.problem.indices.model import IndexModel, bind
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.objective import Objective, Point
@@ -25,6 +27,7 @@ class Problem:
     constraints: Constraints
     start: Array
     names: Names
+    basis: Basis = OWN  # everything else is in its coordinates
 
     def derivative_errors(self, point: Point, tolerance: float, sizes: Array | None = None) -> str:
         """A report of the user's derivatives that differences contradict, or "" if there are none."""
@@ -68,4 +71,12 @@ def index_problem(
             Code.BAD_GRADIENT,
         )
     constraints = read_constraints(settings, start, names, limits)
-    return Problem(objective.as_chosen(settings), constraints, constraints.clip(start), names)
+    basis = OWN if speaks_of_parameters(settings) else choose_basis(objective, constraints)
+    start = basis.solved(constraints.clip(start))
+    return Problem(objective.in_basis(basis).as_chosen(settings), constraints.in_basis(basis), start, names, basis)
+
+
+def speaks_of_parameters(settings: Settings) -> bool:
+    """Whether a setting gives steps or curvatures in the user's own parameters, which must then be the solver's."""
+    own_rule = any(map(callable, (settings.algorithm, *(column.algorithm for column in settings.switch or ()))))
+    return bool(own_rule or settings._step_limit or settings.delta or settings.search_step is not None)

@@ -1,5 +1,6 @@
 """Calling a user's function: what counts as "undefined here", and what is a bug."""
 
+import inspect
 import re
 from collections.abc import Callable
 from typing import Any
@@ -28,6 +29,26 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
         if isinstance(error, InputError) or _BUG.search(str(error)):
             raise
         raise Undefined(f"{type(error).__name__}: {error}") from None
+    except TypeError:
+        refuse_wrong_arguments(function, arguments)
+        raise
+
+
+def refuse_wrong_arguments(function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        name = getattr(function, "__name__", "the function").replace("<lambda>", "lambda")
+        raise InputError(
+            f"{name}({', '.join(signature.parameters)}) is called with {len(arguments)} "
+            f"argument{'s' * (len(arguments) != 1)}. A likelihood and its derivatives take (theta, data), even if data "
+            "is None, with all parameters in the vector theta; a constraint takes (theta); the function of an "
+            "IndexModel takes each response, then each index"
+        ) from None
 
 
 def as_returned(value: Any, label: str, retcode: Code = Code.UNKNOWN) -> Array:

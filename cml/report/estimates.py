@@ -37,12 +37,18 @@ def estimates_report(
         ("Covariance", covariance.description),
         ("Iterations", str(len(solution.history))),
     ]
-    errors, (ratios, pvalues) = standard_errors(covariance.matrix.diagonal()), printed_tests(methods)
-    gradient = solution.gradient / (nobs or 1.0)
+    errors, (ratios, pvalues) = standard_errors(covariance.shown.diagonal()), printed_tests(methods)
     rows = [
         [name, number(x, decimals), number(se, decimals), fixed(t, 2), fixed(p, 4), fixed(g, 4), mark]
         for name, x, se, t, p, g, mark in zip(
-            problem.names, solution.x, errors, ratios, pvalues, gradient, parameter_marks(fitted), strict=True
+            problem.names,
+            fitted.estimates,
+            errors,
+            ratios,
+            pvalues,
+            fitted.mean_gradient,
+            parameter_marks(fitted),
+            strict=True,
         )
     ]
     grids = [
@@ -86,13 +92,14 @@ def fit_notes(methods: Methods) -> list[str]:
 
 
 def parameter_marks(fitted: Fitted) -> list[str]:
-    constraints, solution = fitted.problem.constraints, fitted.solution
+    constraints, solution, shown = fitted.problem.constraints, fitted.solution, fitted.problem.basis.shown_mask
     marks = {
         "fixed": ~constraints.free,
-        "not finite": solution.verdict.runaway != 0,
-        "not unique": solution.verdict.unidentified,
-        "at lower bound": solution.x <= constraints.lower,
-        "at upper bound": solution.x >= constraints.upper,
+        "not finite": shown(solution.verdict.runaway != 0),
+        "not unique": shown(solution.verdict.unidentified),
+        "no curvature": shown(solution.verdict.uncurved),
+        "at lower bound": (solution.x <= constraints.lower) | (solution.bound_multipliers > 0),
+        "at upper bound": (solution.x >= constraints.upper) | (solution.bound_multipliers < 0),
     }
     return np.select(list(marks.values()), list(marks), "").tolist()
 
@@ -108,7 +115,8 @@ def constraint_grids(fitted: Fitted) -> list[Grid]:
             constraints.labels, solution.multipliers, constraints.equality, strict=True
         )
     ]
-    for name, x, multiplier in zip(fitted.problem.names, solution.x, solution.bound_multipliers, strict=True):
+    ends = np.where(solution.bound_multipliers > 0, constraints.lower, constraints.upper)
+    for name, x, multiplier in zip(fitted.problem.names, ends, solution.bound_multipliers, strict=True):
         if multiplier:
             rows.append([f"{name} {'>=' if multiplier > 0 else '<='} {x:g}", number(abs(multiplier) / nobs), "active"])
     return [Grid(["Constraint", "Multiplier", ""], rows)] if rows else []

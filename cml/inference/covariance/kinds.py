@@ -152,6 +152,15 @@ class Covariance:
         unknown = self._fitted.solution.undetermined | self.vanished
         return np.where(unknown | unknown[:, None], np.nan, self._unmasked) if unknown.any() else self._unmasked
 
+    @cached_property
+    def shown(self) -> Array:
+        """The matrix in the user's parameters."""
+        basis = self._fitted.problem.basis
+        if basis.matrix is None:
+            return self.matrix
+        shown, pinned = basis.shown_covariance(self.matrix), self.variances(basis.matrix) == 0
+        return np.where(pinned | pinned[:, None], 0.0 * shown, shown)
+
     @property
     def remark(self) -> str:
         """Why some standard errors are missing, or "" if the return code tells it all."""

@@ -62,7 +62,7 @@ def test_hypothesis(
 
 
 def _read(hypothesis: str | Sequence[str] | Callable[..., Any], fitted: Fitted) -> tuple[Constraints, str]:
-    given, x = fitted.problem.constraints, fitted.solution.x
+    given, x = fitted.problem.constraints, fitted.estimates
     if callable(hypothesis):
         function = FunctionConstraints(hypothesis, None, True, x, "the hypothesis")
         claim, label = Constraints(given.lower, given.upper, (), [function]), f"{name_of(hypothesis)} = 0"
@@ -71,7 +71,7 @@ def _read(hypothesis: str | Sequence[str] | Callable[..., Any], fitted: Fitted) 
         claim, label = Constraints(given.lower, given.upper, *read_texts(parts, fitted.problem.names)), ", ".join(parts)
     if not np.isfinite(claim.values(x)).all():
         raise InputError(f"{label} is not finite at the estimates")
-    return claim, label
+    return claim.in_basis(fitted.problem.basis), label
 
 
 def _no_variance(label: str) -> InputError:

@@ -13,7 +13,7 @@ from cml.inference.fitted import Fitted
 from cml.inference.inversion.local import LocalModel, local_model
 from cml.inference.inversion.targets import Target
 from cml.optimize.direction.convexify import convexify
-from cml.optimize.direction.qp import QPSolver, QuadraticProgram, WorkingSet
+from cml.optimize.direction.qp import QPSolver, QuadraticProgram
 from cml.optimize.feasibility import make_feasible
 from cml.optimize.linear_algebra import cholesky
 from cml.problem.constraints.canonical import Constraints
@@ -45,6 +45,16 @@ class Landscape:
         return np.where(solution.undetermined, np.where(solution.x != 0, np.abs(solution.x) / 10, 1.0), scales)
 
     @cached_property
+    def shown_scales(self) -> Array:
+        """The same for the user's parameters."""
+        basis, model = self.fitted.problem.basis, self.model
+        rough = basis.shown_spread(self.scales)
+        if basis.matrix is None or model is None or self.fitted.solution.verdict.flat:
+            return rough
+        errors = model.axes(basis.matrix)[1]
+        return np.where(errors > 0, errors, rough)
+
+    @cached_property
     def sizes(self) -> Array:
         return np.maximum(np.abs(self.fitted.solution.x), self.scales)
 
@@ -64,8 +74,7 @@ class Landscape:
             return fitted.hessian + np.diag(~fitted.problem.constraints.free)
         assert solution.lagrangian_hessian is not None
         matrix = solution.lagrangian_hessian + np.diag(solution.undetermined * 1e-2 / self.scales**2)
-        working = WorkingSet(fitted.active[0], np.sign(solution.bound_multipliers))
-        return convexify(matrix, fitted.iterate, working, 1.0)[0]
+        return convexify(matrix, fitted.iterate, solution, 1.0)[0]
 
     def step(self, constraints: Constraints, x: Array, gradient: Array) -> tuple[Array, float]:
         """The model's step from x, and the change of the cost that it promises. Raises Infeasible or QPFailure."""

@@ -33,6 +33,7 @@ def report_better(fitted: Fitted, held: Held) -> Array:
     found = refit(fitted, held.x)
     cost = fitted.solution.cost + held.statistic / 2
     cost, x = (found.cost, found.x) if found.cost <= cost and found.stationary else (cost, held.x)
+    x = fitted.problem.basis.shown(x)
     message = (
         f"the fit is only a local maximum: profiling found a log-likelihood of {-cost:.8g}, above its "
         f"{-fitted.solution.cost:.8g}. Fit again from [{', '.join(f'{value:.8g}' for value in x)}]"

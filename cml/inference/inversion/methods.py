@@ -58,7 +58,8 @@ class Methods:
         return model_of(fitted, covariance)
 
     def parameters(self, places: Sequence[int]) -> list[Target]:
-        return [Target.parameter(place, self.fitted.problem.names, self.fitted.problem.constraints) for place in places]
+        problem = self.fitted.problem
+        return [Target.parameter(place, problem.names, problem.constraints).in_basis(problem.basis) for place in places]
 
     def statistic(self, method: str, target: Target) -> Statistic | None:
         """Wald's method knows nothing of what it had to hold, so there the likelihood ratio takes over."""
@@ -113,8 +114,8 @@ class Methods:
     @cached_property
     def table(self) -> tuple[Array, Array]:
         """The t ratios and the p-values. Showing a table never refits."""
-        fitted, errors = self.fitted, standard_errors(self.covariance.matrix.diagonal())
-        ratios, pvalues = self.covariance.reference.test(fitted.solution.x, errors)
+        fitted, errors = self.fitted, standard_errors(self.covariance.shown.diagonal())
+        ratios, pvalues = self.covariance.reference.test(fitted.estimates, errors)
         if not self.inverts_table:
             return ratios, pvalues
         targets, boundary = self.parameters(range(len(errors))), fitted.settings.boundary

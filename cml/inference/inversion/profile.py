@@ -31,8 +31,8 @@ class Trace(NamedTuple):
 
 def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> tuple[list[Trace], Array | None]:
     """The traces, and a better maximum if one turned up. Infeasible grid points are left out."""
-    fitted, scales = landscape.fitted, landscape.scales
-    x, names = fitted.solution.x, fitted.problem.names
+    fitted, basis = landscape.fitted, landscape.fitted.problem.basis
+    x, names, scales = fitted.estimates, fitted.problem.names, landscape.shown_scales
     centres, increments = grid_spacing(settings, x, scales, places)
     walks = []
     for place, centre, increment in zip(places, centres, increments, strict=True):
@@ -46,7 +46,7 @@ def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> 
     for place, below, above in zip(places, outcomes[::2], outcomes[1::2], strict=True):
         failed += [names[place]] * any(math.isnan(held.statistic) for held in below + above)
         found = [held for held in below[::-1] + above if math.isfinite(held.statistic)]
-        points = np.reshape([held.x for held in found], (len(found), len(x)))
+        points = basis.shown(np.reshape([held.x for held in found], (len(found), len(x))))
         statistics, offsets = np.array([held.statistic for held in found]), points[:, place] - x[place]
         tau = np.where(statistics < 0, np.nan, np.sign(offsets) * np.sqrt(np.abs(statistics)))
         traces.append(Trace(place, points, -fitted.solution.cost - statistics / 2, tau, offsets / scales[place]))
@@ -59,7 +59,9 @@ def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> 
 @np.errstate(all="ignore")
 def _walk(landscape: Landscape, walk: tuple[int, Array]) -> list[Held]:
     problem, found = landscape.fitted.problem, []
-    profiler = Profiler(landscape, Target.parameter(walk[0], problem.names, problem.constraints))
+    profiler = Profiler(
+        landscape, Target.parameter(walk[0], problem.names, problem.constraints).in_basis(problem.basis)
+    )
     for value in walk[1].tolist():
         with contextlib.suppress(Unreachable):
             try:

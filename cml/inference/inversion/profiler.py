@@ -19,6 +19,7 @@ from cml.problem.constraints.canonical import Constraints
 from cml.problem.differences.stencil import NoRoom
 
 _NO_PROPOSAL = (Infeasible, QPFailure, NumericalFailure, np.linalg.LinAlgError)
+_STALLS = (Code.LINE_SEARCH_FAILED, Code.INEQ_JACOBIAN_FAILED, Code.EQ_JACOBIAN_FAILED, Code.SINGULAR_HESSIAN)
 _SLIGHT = 2e-3  # a fall of the statistic below 0 that moves no limit by a thousandth of a standard error
 _JITTER = 1e-9  # of each parameter: enough to change the rounding, too little to change the likelihood
 _ROUGH, _SCOUTING = 3e-5, 3e-3  # decrements at which to take a last step: along the ridge, and in search of another
@@ -272,4 +273,4 @@ def _has_stalled(found: Solution, constraints: Constraints) -> bool:
     """Whether the solver could get no higher, though it could not prove a smooth maximum."""
     gains = np.diff([step.loglik for step in found.history[-4:]])
     levelled = len(gains) > 0 and float(np.abs(gains).max()) < _SMOOTH
-    return (found.code == Code.LINE_SEARCH_FAILED or levelled) and _is_feasible(found, constraints)
+    return (found.code in _STALLS or levelled) and _is_feasible(found, constraints)

@@ -10,6 +10,7 @@ from cml.arrays import EPS, Array
 from cml.errors import InputError
 from cml.expressions.graph import Graph
 from cml.expressions.relations import parse_function
+from cml.problem.basis import Basis
 from cml.problem.constraints.canonical import Constraints, LinearRow
 from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, Part
 from cml.problem.constraints.reading import read_term
@@ -61,6 +62,10 @@ class Target:
             raise InputError(f"the function must return one number, but returned {len(function.labels)}")
         function.labels = [name_of(expression)]
         return cls(function, given)
+
+    def in_basis(self, basis: Basis) -> "Target":
+        """From a function of the user's parameters to one of the solver's coordinates."""
+        return self if basis.matrix is None else Target.row_of(self._alone.in_basis(basis), 0)
 
     def value(self, x: Array) -> float:
         return float(self._alone.values(x)[0])

@@ -27,7 +27,7 @@ class _Piece:
         self._objective, self._rows, self._steps = objective, rows, steps
         data, count = objective.rows.take(rows), rows.stop - rows.start
         self._offsets = data.offsets
-        self._matrices = [np.ones((count, 1)) if matrix is None else matrix for matrix in data.matrices]
+        self._matrices = [np.ones((count, 1)) if matrix is None else matrix for matrix in objective.matrices(data)]
         self._responses = [np.tile(values, batch) for values in data.responses]
         self._at_estimate = self._expand(x[None])
         self._products = {}

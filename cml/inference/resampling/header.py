@@ -14,16 +14,18 @@ from cml.inference.resampling.replicates import Scheme
 def describe_run(landscape: Landscape, scheme: Scheme, saved: dict[str, Any]) -> dict[str, Any]:
     """``saved`` is the header of the file that is to be resumed, if any."""
     fitted = landscape.fitted
-    problem, x = fitted.problem, fitted.solution.x
-    constraints, rows = problem.constraints, problem.objective.rows
+    problem, x = fitted.problem, fitted.estimates
+    constraints, rows = problem.constraints.stated or problem.constraints, problem.objective.rows
 
     def by_position(block: Block) -> tuple[float]:
         # Uneven factors make the sum depend on the order of the rows, as the draws do.
         factors = 1 + np.arange(block.rows.start, block.rows.stop) * 0.6180339887498949 % 1
-        return (float(block.weigh(problem.objective.block_values(x, block)) @ factors),)
+        return (float(block.weigh(problem.objective.block_values(fitted.solution.x, block)) @ factors),)
 
     # Curved constraints are recognised by their values at a point, which the file's own scale decides.
-    scales = np.array(saved["scale"] if np.shape(saved.get("scale", ())) == x.shape else landscape.scales, dtype=float)
+    scales = np.array(
+        saved["scale"] if np.shape(saved.get("scale", ())) == x.shape else landscape.shown_scales, dtype=float
+    )
     with np.errstate(all="ignore"):
         curved = np.nan_to_num(constraints.values(constraints.clip(x + scales))[~constraints.is_linear])
         signature = [fitted.solution.cost, rows.total(by_position)[0], *curved]

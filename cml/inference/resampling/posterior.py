@@ -67,9 +67,9 @@ class _Density:
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         x, allowed = self.located(points)
-        logs = np.where(allowed, 0.0, -np.inf)
+        logs, shown = np.where(allowed, 0.0, -np.inf), self._fitted.problem.basis.shown
         if prior := self._settings.prior_proc or self._settings.log_prior:
-            logs[allowed] = [_log_prior(prior, one, self._settings.log_prior is not None) for one in x[allowed]]
+            logs[allowed] = [_log_prior(prior, one, self._settings.log_prior is not None) for one in shown(x[allowed])]
         if (possible := logs > -np.inf).any():
             logs[possible] -= self._fitted.problem.objective.costs(x[possible])
         return x, np.where(np.isfinite(logs), logs, -np.inf)
@@ -96,7 +96,7 @@ def posterior_sample(landscape: Landscape, raw: Array, settings: Settings, deadl
     model = model_of(fitted, inverse, inverse)
     density = _Density(landscape, model, settings)
     chains = max(_FEWEST_CHAINS, _CHAINS_PER_PARAMETER * len(model.centre), len(raw) // _FEWEST_SWEEPS + 1)
-    first, points = _first_population(model, density, model.whitened(raw), chains, random)
+    first, points = _first_population(model, density, model.whitened(fitted.problem.basis.solved(raw)), chains, random)
     particles = Particles(model, density.linear, density, first, points, random)
     if not np.isfinite(particles.logs).any():
         advice = "" if settings.log_prior else "; give a very small one as log_prior"
@@ -111,7 +111,7 @@ def posterior_sample(landscape: Landscape, raw: Array, settings: Settings, deadl
         particles.stretch()
         particles.leap()
     history, scouts = _sweep(particles, max(_WANTED_SIZE, len(raw)), deadline)
-    everything = history.reshape(-1, len(model.x))
+    everything = fitted.problem.basis.shown(history.reshape(-1, len(model.x)))
     offsets = everything - everything[0]  # so that a fixed parameter has no variance at all
     doubts = diagnose(history, scouts, model.names, particles.heat == 1)
     sample = random.permutation(everything)[: max(_KEPT, len(raw))]

@@ -114,13 +114,15 @@ class Replicator:
                 saved[number] = again if again.retcode == one.retcode else one
 
     def _batch(self, first: int) -> list[Replicate]:
-        rows = self._fitted.problem.objective.rows
+        rows, basis = self._fitted.problem.objective.rows, self._fitted.problem.basis
         numbers = range(first, first + (self._batched.size if self._batched else 1))
         weights = np.array([self._scheme.weights(number, rows.weights, rows.count) for number in numbers])
         totals, found = weights.sum(axis=1, dtype=float), {}
         with np.errstate(all="ignore"), one_blas_thread():
             for at, x, cost, gradient in self._batched.solve(weights) if self._batched else ():
-                found[at] = Replicate(0, -cost / totals[at], x, gradient / totals[at])
+                found[at] = Replicate(
+                    0, -cost / totals[at], basis.shown(x), basis.shown_gradient(gradient) / totals[at]
+                )
             return [
                 found.get(at) or refit_weighted(self._fitted, weights[at].astype(float)) for at in range(len(weights))
             ]
@@ -131,7 +133,8 @@ def refit_weighted(fitted: Fitted, weights: Array) -> Replicate:
     if not total:
         return Replicate(Code.BAD_WEIGHTS, math.nan, x * np.nan, x * np.nan)
     found = refit(fitted, x, objective=objective.on_rows(objective.rows.with_weights(weights)))
-    undetermined = None
+    basis, undetermined = fitted.problem.basis, None
     if found.code == Code.SINGULAR_HESSIAN:  # short of a stationary point, no estimate can be trusted
-        undetermined = tuple(np.flatnonzero(found.undetermined | (not found.stationary)).tolist())
-    return Replicate(int(found.code), -found.cost / total, found.x, found.gradient / total, undetermined)
+        undetermined = tuple(np.flatnonzero(basis.shown_mask(found.undetermined) | (not found.stationary)).tolist())
+    gradient = basis.shown_gradient(found.gradient) / total
+    return Replicate(int(found.code), -found.cost / total, basis.shown(found.x), gradient, undetermined)

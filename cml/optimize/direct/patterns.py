@@ -8,6 +8,8 @@ from cml.arrays import Array
 
 Cost = Callable[[Array], float]
 
+_HUGE = 1e100  # for infinity, which would spoil the interpolation in Powell's line search
+
 
 def simplex(cost: Cost, size: int, tolerance: float) -> None:
     from scipy.optimize import minimize
@@ -27,7 +29,7 @@ def powell(cost: Cost, size: int, tolerance: float) -> None:
     from scipy.optimize import minimize
 
     def finite(u: Array) -> float:
-        return min(cost(u), 1e100)  # its line search interpolates, which infinity would spoil
+        return min(cost(u), _HUGE)
 
     minimize(finite, np.zeros(size), method="Powell", options={"xtol": tolerance, "ftol": tolerance**2})
 

@@ -11,12 +11,19 @@ from cml.errors import Code, InputError, NumericalFailure
 from cml.optimize.direct.patterns import METHODS
 from cml.optimize.direction.qp import QPSolver
 from cml.optimize.feasibility import first_point, make_feasible
-from cml.optimize.solution import Iteration, Solution
-from cml.optimize.sqp import INTERRUPTED, solve
+from cml.optimize.solution import INTERRUPTED, Iteration, Solution
+from cml.optimize.solve import solve
 from cml.problem.differences.steps import first_lengths
 from cml.problem.problem import Problem
 from cml.settings import Settings
 
+_FIRST_STEP = 0.25  # of each parameter
+_COARSE, _CONFIRMING, _FINE = 1e-3, 1e-7, 1e-9  # of the first step: for a first stage, a check, and a search alone
+_SIZES = (1.0, 1e-2, 1e-4)  # of the simplexes that check, since a narrow ridge hides from a large one
+_LEAST_GAIN = 1e-9  # of the cost's size, below which another round would only chase rounding
+_FLOOR = 1e-6  # under that size, for a cost that tends to 0
+_CHARGE = 0.01  # of that size, for each squared step outside the feasible set
+_SAME = 1e-4  # of the log-likelihood: if Newton's method gains more, the search had stalled
 _RESTARTS = 20
 
 
@@ -46,7 +53,7 @@ class DirectSearch:
 
     def is_confirmed(self) -> bool:
         """Whether simplexes of several sizes and orientations find nothing better."""
-        return not any(self._round("simplex", 1e-7, turned=True, size=size) for size in (1.0, 1e-2, 1e-4))
+        return not any(self._round("simplex", _CONFIRMING, turned=True, size=size) for size in _SIZES)
 
     def _round(self, method: str, tolerance: float, turned: bool, size: float = 1.0) -> bool:
         origin, before = self.x, self.cost
@@ -55,7 +62,7 @@ class DirectSearch:
             axes = np.linalg.qr(self._random.normal(size=(len(axes), len(axes))))[0] @ axes
         if len(axes):
             METHODS[method](lambda u: self._cost_at(origin + u @ axes), len(axes), tolerance)
-        return before - self.cost > 10 * max(tolerance**2, 1e-10) * self._magnitude
+        return before - self.cost > max(10 * tolerance**2, _LEAST_GAIN) * self._magnitude
 
     def _cost_at(self, wanted: Array) -> float:
         self._calls += 1
@@ -72,9 +79,9 @@ class DirectSearch:
         point = self._problem.objective.evaluate(x)
         if point.cost < self.cost:
             self.x, self.cost = x, point.cost
-            self._magnitude = max(point.magnitude, 1e-6 * min(self._magnitude, 1.0))
+            self._magnitude = max(point.magnitude, _FLOOR * min(self._magnitude, 1.0))
         # Without a charge for the distance, the search would drift about outside the feasible set.
-        return point.cost + 0.01 * self._magnitude * float((((wanted - x) / self._steps) ** 2).sum())
+        return point.cost + _CHARGE * self._magnitude * float((((wanted - x) / self._steps) ** 2).sum())
 
     def stopped(self, code: Code, detail: str) -> Solution:
         solution = Solution.failed(self.x, self._problem.constraints.count, code, detail)
@@ -85,7 +92,7 @@ class DirectSearch:
 
 def _first_steps(problem: Problem, settings: Settings) -> Array:
     if settings.search_step is None:
-        return 0.25 * first_lengths(problem.start)
+        return _FIRST_STEP * first_lengths(problem.start)
     steps = as_vector(settings.search_step, "search_step")
     if len(steps) not in (1, len(problem.start)) or not ((steps > 0) & np.isfinite(steps)).all():
         raise InputError(
@@ -99,7 +106,7 @@ def search(problem: Problem, settings: Settings, method: str, alone: bool) -> So
     found = DirectSearch(problem, settings)
     try:
         with np.errstate(all="ignore"):
-            found.run(method, 1e-9 if alone else 1e-3)
+            found.run(method, _FINE if alone else _COARSE)
             return _verify(found, problem, settings, method) if alone else found.stopped(Code.CONVERGED, "")
     except NumericalFailure as failure:
         return found.stopped(failure.code, failure.detail)
@@ -110,9 +117,7 @@ def search(problem: Problem, settings: Settings, method: str, alone: bool) -> So
 def _verify(found: DirectSearch, problem: Problem, settings: Settings, method: str) -> Solution:
     checking = settings.replace(algorithm="newton", switch=None, max_iters=3, grid_search=False, rand_radius=0)
     checked = solve(dataclasses.replace(problem, start=found.x), checking)
-    if checked.stationary and found.cost - checked.cost < 1e-4 * min(
-        checked.iterate.cost_scale if checked.iterate else 1, 1
-    ):
+    if checked.stationary and found.cost - checked.cost < _SAME * (checked.iterate.unit if checked.iterate else 1):
         return dataclasses.replace(checked, history=found.history + checked.history)
     if not found.is_confirmed():
         detail = f'the {method} search stalled short of the maximum; use it as a first stage instead: search="{method}"'

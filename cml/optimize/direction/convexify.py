@@ -3,14 +3,16 @@
 import numpy as np
 
 from cml.arrays import Array
-from cml.optimize.direction.qp import WorkingSet
-from cml.optimize.iterate import Iterate
+from cml.optimize.iterate import Iterate, Pulled
 from cml.optimize.linear_algebra import cholesky, split_space
 
-_FLAT = 1e-11
+_FLAT = 1e-11  # a pivot or eigenvalue, at unit diagonal, that rounding and differences cannot tell from 0
+_SLIGHT = 1e-6  # of the cost's size, over a parameter's size
+_LEAST_ACROSS, _LEAST_OF_CARRIED = 1e-4, 1e-6  # curvature across the constraints, which keeps the program conditioned
+_ROUNDING = 1e-14
 
 
-def convexify(matrix: Array, iterate: Iterate, working: WorkingSet | None, reach: float) -> tuple[Array, Array | None]:
+def convexify(matrix: Array, iterate: Iterate, pulled: Pulled | None, reach: float) -> tuple[Array, Array | None]:
     """A positive definite matrix, with its Cholesky factor where that is at hand.
 
     Where the matrix is positive definite along the working constraints, only its part across them
@@ -23,11 +25,11 @@ def convexify(matrix: Array, iterate: Iterate, working: WorkingSet | None, reach
     factor = cholesky(matrix, _FLAT)
     # Curvature too slight to hold the step back is no better than none once constraints take part.
     slight = (
-        iterate.constraints.count and (matrix.diagonal() * iterate.sizes**2 < 1e-6 * iterate.cost_scale)[free].any()
+        iterate.constraints.count and (matrix.diagonal() * iterate.sizes**2 < _SLIGHT * iterate.cost_scale)[free].any()
     )
     if factor is not None and not slight:
         return matrix, factor
-    working = working or iterate.touching()
+    working = iterate.working(pulled)
     scale = np.maximum(np.abs(matrix.diagonal()), iterate.cost_scale / iterate.sizes**2) ** -0.5
     scaled = matrix * np.outer(scale, scale)
     gradient = iterate.gradient * scale / (reach * iterate.cost_scale**0.5)
@@ -44,12 +46,12 @@ def convexify(matrix: Array, iterate: Iterate, working: WorkingSet | None, reach
     coupling = (across.T @ scaled @ along) * (mended == values)
     carried = (coupling / mended) @ coupling.T
     rest, turn = np.linalg.eigh(across.T @ scaled @ across - carried)
-    least = max(min(float(np.linalg.norm(gradient)), 1.0), 1e-6 * carried.trace(), 1e-4)
+    least = max(min(float(np.linalg.norm(gradient)), 1.0), _LEAST_OF_CARRIED * carried.trace(), _LEAST_ACROSS)
     block = carried + (turn * np.maximum(np.abs(rest), least)) @ turn.T
 
     mixed = across @ coupling @ along.T
     scaled = (along * mended) @ along.T + across @ block @ across.T + mixed + mixed.T + np.diag(~free)
-    scaled += 1e-14 * scaled.trace() * np.eye(len(scale))
+    scaled += _ROUNDING * scaled.trace() * np.eye(len(scale))
     return (scaled + scaled.T) / (2 * np.outer(scale, scale)), None
 
 

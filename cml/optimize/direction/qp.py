@@ -8,10 +8,13 @@ import daqp
 import numpy as np
 from scipy.linalg import lapack
 
-from cml.arrays import Array
+from cml.arrays import Array, every
 from cml.optimize.linear_algebra import cholesky, cholesky_solve, unit_rows
 
-_TIGHT, _LOOSE = 1e-12, 1e-8
+_TIGHT, _LOOSE = 1e-12, 1e-8  # DAQP's tolerances; nearly parallel constraints defeat the first
+_BROKEN = 1e-6  # of the step: a violation that DAQP's "optimal" must not be believed with
+_DAQP_INFINITY = 1e30
+_REDUNDANT = 1e-14  # a pivot that is only rounding, since the rows have unit length
 
 
 class QuadraticProgram(NamedTuple):
@@ -72,7 +75,7 @@ class QPSolver:
         if factor is None:
             raise QPFailure
         step = -cholesky_solve(factor, program.gradient)
-        if ((program.lower <= step) & (step <= program.upper)).all() and (
+        if every((program.lower <= step) & (step <= program.upper)) and (
             not len(program.offsets) or program.violation(step) <= 0
         ):
             return QPSolution(step, np.zeros(len(program.offsets)), np.zeros(len(step)))
@@ -129,8 +132,10 @@ def solve_unit_scale(program: QuadraticProgram) -> Array:
 
 def _call_daqp(program: QuadraticProgram) -> QPSolution:
     # As two-sided inequalities, redundant equalities simply never enter DAQP's working set.
-    lower = np.maximum(np.concatenate([program.lower, -program.offsets]), -1e30)
-    upper = np.minimum(np.concatenate([program.upper, np.where(program.equality, -program.offsets, np.inf)]), 1e30)
+    lower = np.maximum(np.concatenate([program.lower, -program.offsets]), -_DAQP_INFINITY)
+    upper = np.minimum(
+        np.concatenate([program.upper, np.where(program.equality, -program.offsets, np.inf)]), _DAQP_INFINITY
+    )
     size = len(program.gradient)
     rows = np.ascontiguousarray(program.rows)
     for tolerance in (_TIGHT, _LOOSE):
@@ -138,7 +143,7 @@ def _call_daqp(program: QuadraticProgram) -> QPSolution:
         step, _, status, info = daqp.solve(
             program.hessian, program.gradient, rows, upper, lower, sense, primal_tol=tolerance
         )
-        if status == 1 and program.violation(step) <= 1e-6 * max(1.0, np.abs(step).max()):
+        if status == 1 and program.violation(step) <= _BROKEN * max(1.0, np.abs(step).max()):
             multipliers = -np.array(info["lam"])  # DAQP's are positive at upper limits
             return QPSolution(np.array(step), multipliers[size:], multipliers[:size])
     # DAQP also reports nearly parallel constraints as infeasible, which they are not if 0 satisfies them.
@@ -184,8 +189,8 @@ def _solve_kkt(program: QuadraticProgram, rows: Array, bounds: Array) -> QPSolut
             [(program.gradient + program.hessian @ step)[loose], held @ step + program.offsets[rows]]
         )
         factors, pivots, solution, failed = lapack.dgesv(system, right)
-        if failed or (len(held) > 1 and np.abs(factors.diagonal()).min() < 1e-14):  # redundant rows
-            solution = np.linalg.lstsq(system, right, rcond=1e-14)[0]
+        if failed or (len(held) > 1 and np.abs(factors.diagonal()).min() < _REDUNDANT):
+            solution = np.linalg.lstsq(system, right, rcond=_REDUNDANT)[0]
         else:  # one refinement, or large multipliers would leave their rounding in a small step
             solution += lapack.dgetrs(factors, pivots, right - system @ solution)[0]
         step[loose], multipliers[rows] = solution[:size], -solution[size:]

@@ -1,16 +1,26 @@
 """Hessian rules: each gives the matrix of the next quadratic program."""
 
+import math
+import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, some
 from cml.errors import InputError
 from cml.optimize.iterate import Iterate
 from cml.optimize.linear_algebra import cholesky
 from cml.problem.objective import Objective
 from cml.problem.user_calls import as_returned
+
+NEAR = 1e-3  # a gain of this share of the cost's size shows that the maximum is near
+_DAMPING = 0.2  # the least share of its curvature that an update leaves along the step (Powell 1978)
+_MOST_SHRINKING = 0.5
+_CENTRING = 0.9  # all of it would leave nothing where every score is the same
+_DAMPED = 0.1  # of the diagonal, at a gain of 1 or more per observation
+_SIZED = 2.0  # a true likelihood needs no sizing, so a ratio within this factor of 1 is left to the secant update
+_ASLEEP, _FEW = 1e-6, 4.0  # a squared t ratio; and the observations behind it
 
 
 class HessianState:
@@ -77,11 +87,11 @@ def _damped(matrix: Array, step: Array | None, change: Array | None) -> tuple[Ar
         return None
     expected = matrix @ step
     bend, seen = float(step @ expected), float(step @ change)
-    if not (bend > 0 and np.isfinite(seen)):
+    if not (bend > 0 and math.isfinite(seen)):
         return None
-    if seen < 0.2 * bend:
-        share = 0.8 * bend / (bend - seen)
-        change, seen = share * change + (1 - share) * expected, 0.2 * bend
+    if seen < _DAMPING * bend:
+        share = (1 - _DAMPING) * bend / (bend - seen)
+        change, seen = share * change + (1 - share) * expected, _DAMPING * bend
     return expected, change, bend, seen
 
 
@@ -114,7 +124,7 @@ def _scaled(state: HessianState) -> Array:
     if state.step is None or state.gradient_change is None:
         return state.previous
     ratio = float(state.step @ state.gradient_change) / float(state.step @ state.previous @ state.step or np.nan)
-    return state.previous * max(ratio, 0.5) if 0 < ratio < 1 else state.previous
+    return state.previous * max(ratio, _MOST_SHRINKING) if 0 < ratio < 1 else state.previous
 
 
 def _dfp_update(matrix: Array, step: Array | None, change: Array | None) -> Array:
@@ -141,24 +151,29 @@ def guided(state: HessianState) -> Array:
         return bfgs(state)
     outer, nobs = state._outer(), state._objective.nobs or 1.0
     # Without centring, the scores' common part would cap every step at about one standard deviation.
-    matrix = outer - state.gradient[:, None] * (state.gradient * (0.9 / nobs))
+    matrix = outer - state.gradient[:, None] * (state.gradient * (_CENTRING / nobs))
+    # While the gains are large, scores that nearly repeat each other would throw their parameters far (Marquardt).
+    matrix += np.diag(outer.diagonal() * (_DAMPED * min(state._gain * iterate.cost_scale / nobs, 1.0)))
+    # A parameter that only the far tail of an observation or two feels would be thrown out of sight.
+    if some(asleep := outer.diagonal() * state.x**2 < _ASLEEP * iterate.unit):
+        asleep &= (state.x != 0) & (state.gradient**2 <= _FEW * outer.diagonal())
+        matrix = np.where(asleep | asleep[:, None], np.diag(np.where(asleep, iterate.unit / state.x**2, 0.0)), matrix)
     if state.step is None or state.gradient_change is None:
-        implied = float(np.median(matrix.diagonal() * iterate.derivatives.lengths**2)) / iterate.derivatives.magnitude
+        implied = (
+            statistics.median((matrix.diagonal() * iterate.derivatives.lengths**2).tolist())
+            / iterate.derivatives.magnitude
+        )
         ratio = 1 / implied if implied > 0 else 1.0
     else:
         ratio = float(state.step @ state.gradient_change) / float(state.step @ matrix @ state.step or np.nan)
     if not ratio > 0:
         ratio = float(state.previous.trace() / matrix.trace()) if matrix.trace() > 0 else 1.0
-    # A true likelihood needs no sizing, so a ratio near 1 is left to the secant update.
-    if not 0.5 < ratio < 2:
+    if not 1 / _SIZED < ratio < _SIZED:
         matrix = matrix * ratio
     matrix = iterate.lagrangian_hessian(matrix, state._multipliers)
-    if cholesky(matrix + np.diag(~iterate.constraints.free), 0.0) is None:
+    if cholesky(matrix if iterate.constraints.all_free else matrix + np.diag(~iterate.constraints.free), 0.0) is None:
         return matrix
     return _bfgs_update(matrix, state.step, state.gradient_change)
-
-
-NEAR = 1e-3  # a gain of this share of the cost's size
 
 
 class Rule(NamedTuple):

@@ -1,67 +1,66 @@
 """Which Hessian rule each iteration uses: the user's choice, their switching table, or "auto"."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from cml.optimize.direction.rules import RULES, Rule, custom_rule
 from cml.problem.objective import Objective
 from cml.settings import Settings
 
-# Up to this many parameters, a numerical Hessian in each iteration costs less than it saves.
-_FEW_PARAMETERS = 20
+_FEW_PARAMETERS = 2  # up to here a numerical Hessian costs little more than a gradient
+_ROWS_PER_PARAMETER = 5  # with fewer, the outer product of the scores says little about the Hessian
+_PATIENCE, _PATIENCE_PER_PARAMETER = 20, 2  # iterations after which a secant rule has had its chance
 
 
-class Schedule:
-    def __init__(self, settings: Settings, objective: Objective, parameters: int) -> None:
-        self._objective = objective
-        self._parameters = parameters
-        self._table = list(settings.switch or ())
-        self._since_switch = 0
-        first = settings.algorithm
-        if len(self._table) == 2 and first == "auto":
-            first = self._table[0].algorithm
-        if len(self._table) == 2 and self._table[0].algorithm == first:
-            self._table.reverse()
-        self.automatic = first == "auto" and not self._table
-        self.large = False
-        self.rule = self._resolve(first)
+class Schedule(NamedTuple):
+    rule: Rule
+    default: Rule  # what "auto" means for this problem
+    patience: int
+    table: tuple[Any, ...]  # the columns of ``switch``, the next one first
+    automatic: bool
+    thrifty: bool = False  # on large data, where even an exact Hessian is worth saving
+    since_switch: int = 0
 
-    def _resolve(self, choice: Any) -> Rule:
-        if callable(choice):
-            return custom_rule(choice)
-        if choice != "auto":
-            return RULES[choice]
-        objective = self._objective
-        if objective.cheap_hessian or self._parameters <= 2:
-            return RULES["newton"]
-        if objective.by_observation and objective.rows.count >= 5 * self._parameters:
-            return RULES["bhhh+bfgs"]
-        return RULES["newton" if self._parameters <= _FEW_PARAMETERS else "bfgs"]
+    @classmethod
+    def of(cls, settings: Settings, objective: Objective, parameters: int) -> "Schedule":
+        table, first = tuple(settings.switch or ()), settings.algorithm
+        if len(table) == 2 and first == "auto":
+            first = table[0].algorithm
+        if len(table) == 2 and table[0].algorithm == first:
+            table = table[::-1]
+        default, patience = _suited(objective, parameters), _PATIENCE + _PATIENCE_PER_PARAMETER * parameters
+        return cls(_named(first, default), default, patience, table, first == "auto" and not table)
 
-    def observe(self, change: float, length: float) -> None:
-        """Take note of an iteration: the change of the mean log-likelihood, and the step length."""
-        self._since_switch += 1
-        if self._table:
-            column = self._table[0]
-            slow = change < column.function_change or length < column.step_length
-            if slow or 0 < column.iterations <= self._since_switch:
-                self.rule, self._since_switch = self._resolve(column.algorithm), 0
-                self._table = self._table[::-1] if len(self._table) == 2 else []
-        elif self._since_switch >= 20 + 2 * self._parameters:
-            self.finish()
+    def after(self, change: float, length: float, age: int) -> "Schedule":
+        """After an iteration with this change of the mean log-likelihood, and this step length."""
+        count = self.since_switch + 1
+        if not self.table:
+            return self.finishing() if age >= self.patience else self
+        column = self.table[0]
+        if change < column.function_change or length < column.step_length or 0 < column.iterations <= count:
+            table = self.table[::-1] if len(self.table) == 2 else ()
+            return self._replace(rule=_named(column.algorithm, self.default), table=table, since_switch=0)
+        return self._replace(since_switch=count)
 
-    def resume(self) -> bool:
+    def resumed(self) -> "Schedule | None":
         """Let "auto" go on by BFGS from a Hessian that is already known, where a new one would be dear."""
-        if self.automatic and self.rule.name == "bhhh+bfgs":
-            self.rule = RULES["bfgs"]
-            return True
-        return False
+        return self._replace(rule=RULES["bfgs"]) if self.automatic and self.rule.name != "newton" else None
 
-    def economise(self, coast: bool) -> None:
-        """On large data, let "auto" carry the last Hessian through the next iteration, or measure anew."""
-        if self.automatic and self.large and self._objective.cheap_hessian:
-            self.rule = RULES["bfgs" if coast else "newton"]
+    def economised(self, coast: bool) -> "Schedule":
+        """Carry the last Hessian through the next iteration, or measure anew."""
+        return self._replace(rule=RULES["bfgs" if coast else "newton"]) if self.thrifty else self
 
-    def finish(self) -> None:
+    def finishing(self) -> "Schedule":
         """Let "auto" go over to Newton's method."""
-        if self.automatic:
-            self.rule = RULES["newton"]
+        return self._replace(rule=RULES["newton"]) if self.automatic and self.rule.name != "newton" else self
+
+
+def _named(choice: Any, default: Rule) -> Rule:
+    return custom_rule(choice) if callable(choice) else default if choice == "auto" else RULES[choice]
+
+
+def _suited(objective: Objective, parameters: int) -> Rule:
+    if objective.cheap_hessian or parameters <= _FEW_PARAMETERS:
+        return RULES["newton"]
+    if objective.by_observation and objective.rows.count >= _ROWS_PER_PARAMETER * parameters:
+        return RULES["bhhh+bfgs"]
+    return RULES["bfgs"]

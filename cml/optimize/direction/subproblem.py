@@ -5,14 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, some
 from cml.errors import Code, NumericalFailure
-from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolution, QPSolver, QuadraticProgram, WorkingSet
+from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolution, QPSolver, QuadraticProgram
 from cml.optimize.iterate import Iterate
 
 # A linearisation that is met only this many parameter sizes away says nothing about the constraint.
 _CREDIBLE = 10.0
-_PART_WAY = 0.5
+_PART_WAY = 0.6  # of the distance to a bound or an inequality
+_LONG_STEP = 1e-3  # a decrement, as a share of the cost's size
+_SLACK = 1e-3  # of a constraint's scale: clearly inside it
+_FAIR_SHARE = 0.5  # of the progress that the highest price would buy
+_SLACK_CURVATURE = 0.01  # of the price; the quadratic program needs some
 _ELASTIC_WEIGHTS = (1e1, 1e3, 1e5, 1e7)
 
 
@@ -26,16 +30,16 @@ class Direction:
     penalties: Array | None = None  # the prices at which an infeasible linearisation was relaxed
 
     @property
-    def working(self) -> WorkingSet:
-        return WorkingSet(self.multipliers != 0, np.sign(self.bound_multipliers))
+    def pulls(self) -> tuple[Array, Array]:
+        return self.multipliers, self.bound_multipliers
 
 
 def find_direction(
-    iterate: Iterate, matrix: Array, factor: Array | None, solver: QPSolver, radius: float | None, wary: bool
+    iterate: Iterate, matrix: Array, factor: Array | None, solver: QPSolver, radius: float | Array | None, wary: bool
 ) -> Direction:
-    """With ``wary``, a long step goes only part of the way to a bound.
+    """With ``wary``, a long step goes only part of the way to a bound or an inequality.
 
-    A mixing weight or a GARCH coefficient that a poor first model throws onto its bound takes the
+    A mixing weight, a variance or an MA root that a poor first model throws onto its bound takes the
     information about other parameters with it, and the iterations may never come back.
     """
     constraints = iterate.constraints
@@ -48,12 +52,8 @@ def find_direction(
     try:
         try:
             found = solver.solve(boxed, factor)
-            if wary and _lands_hard(iterate, found, matrix):
-                boxed = boxed._replace(
-                    lower=np.maximum(boxed.lower, _PART_WAY * lower),
-                    upper=np.minimum(boxed.upper, _PART_WAY * upper),
-                )
-                found = solver.solve(boxed, factor)
+            if wary and (shortened := _part_way(iterate, program, boxed, found.step)):
+                found, boxed = solver.solve(shortened, factor), shortened
             elif constraints.nonlinear and not iterate.feasible():
                 limits = _CREDIBLE * iterate.sizes
                 if (np.abs(found.step) > limits).any():
@@ -67,21 +67,38 @@ def find_direction(
     step, multipliers, held = found
     decrement = float(step @ matrix @ step)
     limited = False
-    if held.any():
+    if some(held):
         on_box = ((held > 0) & (boxed.lower > lower)) | ((held < 0) & (boxed.upper < upper))
         limited, held = (
             bool((on_box & constraints.free).any()),
             np.where(on_box | ~constraints.free, 0.0, held),
         )
         decrement += float(np.abs(found.bound_multipliers * step).sum())
+    if boxed.offsets is not program.offsets:
+        limited = limited or bool(multipliers[boxed.offsets != program.offsets].any())
     if constraints.count:
         decrement += float(np.abs(multipliers * iterate.values).sum())
     return Direction(step, multipliers, held, decrement, limited, penalties)
 
 
-def _lands_hard(iterate: Iterate, found: QPSolution, matrix: Array) -> bool:
-    landing = (found.bound_multipliers != 0) & (found.step != 0)
-    return bool(landing.any()) and iterate.feasible() and found.step @ matrix @ found.step > 1e-3 * iterate.cost_scale
+def _part_way(
+    iterate: Iterate, program: QuadraticProgram, boxed: QuadraticProgram, step: Array
+) -> QuadraticProgram | None:
+    """The program with every limit drawn in, if the step is long and goes further than that."""
+    if (
+        not (iterate.constraints.bounded or len(program.offsets))
+        or step @ program.hessian @ step < _LONG_STEP * iterate.cost_scale
+    ):
+        return None
+    lower, upper, offsets = _PART_WAY * program.lower, _PART_WAY * program.upper, program.offsets
+    too_far = some((step < lower) | (step > upper))
+    if len(offsets):
+        slack = ~program.equality & (offsets > _SLACK * iterate.row_scales)
+        offsets = np.where(slack, _PART_WAY * offsets, offsets)
+        too_far = too_far or (slack & (program.rows @ step + offsets < 0)).any()
+    if not (too_far and iterate.feasible()):
+        return None
+    return boxed._replace(lower=np.maximum(boxed.lower, lower), upper=np.minimum(boxed.upper, upper), offsets=offsets)
 
 
 def _boxed(program: QuadraticProgram, radius: float | Array) -> QuadraticProgram:
@@ -99,7 +116,7 @@ def _elastic(program: QuadraticProgram, iterate: Iterate, solver: QPSolver) -> t
     if not offers:
         raise QPFailure
     best = max(offer[0] for offer in offers)
-    return next(offer for offer in offers if offer[0] >= min(0.5 * best, best))[1:]
+    return next(offer for offer in offers if offer[0] >= min(_FAIR_SHARE * best, best))[1:]
 
 
 def _relaxed(program: QuadraticProgram, iterate: Iterate, solver: QPSolver, weight: float) -> tuple[QPSolution, Array]:
@@ -110,7 +127,7 @@ def _relaxed(program: QuadraticProgram, iterate: Iterate, solver: QPSolver, weig
     penalties = np.zeros(len(program.offsets))
     penalties[broken] = weight * max(iterate.cost_scale, bend) / iterate.row_scales[broken]
     prices = penalties[broken] * iterate.violations[broken]
-    hessian = np.diag(np.concatenate([np.zeros(size), 0.01 * prices]))
+    hessian = np.diag(np.concatenate([np.zeros(size), _SLACK_CURVATURE * prices]))
     hessian[:size, :size] = program.hessian
     shares = np.zeros((len(program.offsets), extra))
     shares[broken, np.arange(extra)] = -program.offsets[broken]

@@ -5,27 +5,45 @@ from functools import cached_property
 
 import numpy as np
 
-from cml.arrays import EPS, Array
+from cml.arrays import EPS, Array, some
 from cml.optimize.direction.subproblem import Direction
 from cml.optimize.iterate import Iterate
 from cml.problem.objective import Objective, Point
 
-_SUFFICIENT = 1e-4
+# In multiples of the noise: a change that rounding may cause, and a slope that the values cannot confirm.
+ROUNDING, INDISTINCT = 20.0, 100.0
+_SUFFICIENT = 1e-4  # of the gain that the slope promises (Armijo)
 _LONGEST = 1024.0
+_MARGIN = 1.5  # of a penalty over its multiplier
+_LEAST_PRICE = 1e-3  # of the decrement, for a violation of a constraint's whole scale
+# Penalties that fall for ever could let the iterations cycle, so after the first ones they fall only now and then.
+_FALLING, _FALLING_PER_PARAMETER, _FALLING_EVERY = 20, 5, 200
+_HIDDEN = 1e-6  # of the cost's size: a change that cancellation may hide
+_FLATTENED = 0.1  # of the first slope, which a step to the minimum along the line leaves at most
+_SLACK = 1e-3  # of a constraint's scale: clearly inside it
+_APPROACH = 0.75  # of the way to an inequality; a step that was to go less far and breaks it has left its model behind
+_LEAST_BEND = 1e-12  # in the parameters' sizes: a correction for rounding is allowed however short the step
 
 
-def update_penalties(penalties: Array, iterate: Iterate, direction: Direction) -> Array:
+def merit_of(objective: Objective, iterate: Iterate, direction: Direction, penalties: Array, count: int) -> "Merit":
+    """The merit for this direction, from the penalties so far and the count of iterations."""
+    if len(penalties):
+        may_fall = count < _FALLING + _FALLING_PER_PARAMETER * len(iterate.x) or not count % _FALLING_EVERY
+        updated = _updated_penalties(penalties, iterate, direction)
+        penalties = updated if may_fall else np.maximum(updated, penalties)
+    return Merit(objective, iterate, penalties)
+
+
+def _updated_penalties(penalties: Array, iterate: Iterate, direction: Direction) -> Array:
     """Powell's weights, one per constraint, so that rescaling a constraint changes nothing."""
-    if not len(penalties):
-        return penalties
     needed = np.abs(direction.multipliers)
     if direction.penalties is not None:
         return np.maximum(needed, direction.penalties)
-    floor = 1e-3 * direction.decrement / iterate.row_scales
+    floor = _LEAST_PRICE * direction.decrement / iterate.row_scales
     # Halving alone would take too long to forget the multipliers of a poor start.
     ample = np.maximum(needed, iterate.cost_scale / iterate.row_scales)
     relaxed = np.minimum((penalties + needed) / 2, np.sqrt(penalties * ample))
-    return np.maximum(np.maximum(1.5 * needed, relaxed), floor)
+    return np.maximum(np.maximum(_MARGIN * needed, relaxed), floor)
 
 
 class Merit:
@@ -34,7 +52,7 @@ class Merit:
     def __init__(self, objective: Objective, iterate: Iterate, penalties: Array) -> None:
         self._objective = objective
         self.iterate = iterate
-        self._penalties = penalties
+        self.penalties = penalties
         self.value = iterate.point.cost + (float(penalties @ iterate.violations) if len(penalties) else 0.0)
         self.noise = iterate.derivatives.noise
         if len(penalties):
@@ -46,22 +64,31 @@ class Merit:
         penalty = 0.0
         if constraints.count:
             violations = constraints.violations(constraints.values(x))
-            # Far outside the constraints the cost may fall faster than any penalty rises.
-            if not (violations <= iterate.row_scales + 2 * iterate.violations).all():
+            if not self._is_foreseen(x, violations):
                 return math.inf, None
-            penalty = float(self._penalties @ violations)
+            penalty = float(self.penalties @ violations)
         if wanted in ("gradient", "hessian"):
             point = self._objective.look_ahead(x, constraints, iterate.derivatives, wanted == "hessian")
         else:
             point = self._objective.evaluate(x)
         return point.cost + penalty, point
 
+    def _is_foreseen(self, x: Array, violations: Array) -> bool:
+        """Far outside, the cost may fall faster than any penalty rises; and from past a pole there is no way back."""
+        iterate, constraints = self.iterate, self.iterate.constraints
+        if not (violations <= iterate.row_scales + 2 * iterate.violations).all():
+            return False
+        if not constraints.nonlinear:
+            return True
+        slack = ~constraints.equality & (iterate.values > _SLACK * iterate.row_scales)
+        return not (slack & (violations > 0) & (iterate.jacobian @ (x - iterate.x) > -_APPROACH * iterate.values)).any()
+
     def slope(self, step: Array) -> float:
         iterate = self.iterate
         slope = float(iterate.gradient @ step)
-        if len(self._penalties):
+        if len(self.penalties):
             remaining = iterate.constraints.violations(iterate.values + iterate.jacobian @ step)
-            slope += float(self._penalties @ (remaining - iterate.violations))
+            slope += float(self.penalties @ (remaining - iterate.violations))
         return slope
 
 
@@ -91,8 +118,8 @@ class Line:
     def accepts(self, length: float) -> bool:
         """Whether the merit falls enough, or the full step promises less than rounding can show."""
         noise = self._merit.noise
-        if length == 1 and abs(self.slope) <= 100 * noise:
-            return self(length) <= self.value + 20 * noise or self._slope_confirms()
+        if length == 1 and abs(self.slope) <= INDISTINCT * noise:
+            return self(length) <= self.value + ROUNDING * noise or self._slope_confirms()
         enough = self(length) < self.value + _SUFFICIENT * min(length, 1.0) * min(self.slope, 0.0)
         return enough or (length == 1 and self._slope_confirms())
 
@@ -101,10 +128,14 @@ class Line:
         iterate, (value, point) = self._merit.iterate, self._tried[1.0]
         if point is None or point.derivatives is None:
             return False
-        if not max(abs(self.slope), value - self.value) < 1e-6 * iterate.derivatives.magnitude:
+        if not max(abs(self.slope), value - self.value) < _HIDDEN * iterate.derivatives.magnitude:
             return False
         change = float((point.derivatives.gradient - iterate.gradient) @ self._direction.step)
-        return abs(self.slope + change) < 0.1 * abs(self.slope)
+        return abs(self.slope + change) < _FLATTENED * abs(self.slope)
+
+    def refused_beyond(self, length: float) -> float:
+        """The next longer length that has been tried."""
+        return min((tried for tried in self._tried if tried > length), default=1.0)
 
     def too_short(self, length: float) -> bool:
         return not -length * self.slope > self._merit.noise
@@ -136,7 +167,7 @@ class Line:
         x = self._merit.iterate.x + length * direction.step
         if self._bend is not None:
             x += length**2 * self._bend
-        if length == 1 and constraints.bounded and direction.bound_multipliers.any():
+        if length == 1 and constraints.bounded and some(direction.bound_multipliers):
             held = direction.bound_multipliers
             x = np.where(held > 0, constraints.lower, np.where(held < 0, constraints.upper, x))
         return constraints.clip(x)
@@ -154,7 +185,7 @@ class Line:
         full = self._position(1.0)
         bend = iterate.restore(full, self._direction.multipliers != 0, margin=4 * EPS * undefined) - full
         size = np.linalg.norm(bend / iterate.sizes)
-        if 0 < size <= max(float(np.linalg.norm(step / iterate.sizes)), 1e-12):
+        if 0 < size <= max(float(np.linalg.norm(step / iterate.sizes)), _LEAST_BEND):
             straight = self._tried.pop(1.0)
             self._bend = bend
             if self(1.0) > straight[0]:

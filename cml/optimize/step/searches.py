@@ -10,6 +10,13 @@ from cml.optimize.step.merit import Line
 from cml.settings import Settings
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_SHORTEST, _LONGEST = 0.1, 0.5  # of the last length, for the next one in backtracking
+_UNDEFINED_NEARBY = 0.2  # a length at which the merit is still undefined calls for the shortest next one
+_NUMBERS = (int, float, np.number)
+_PRECISION = 0.01  # of a length: a closer search gains less than its calls cost
+_STEEP, _STILL_STEEP = 0.6, 0.7  # of the gain that the slope promises; the minimum of a quadratic has 0.5
+_MOST_STRETCH, _BISECTIONS = 16.0, 3
+_TOWARDS_LIMIT = 0.75  # of the way on to a constraint
 
 
 def one(line: Line, settings: Settings) -> float | None:
@@ -29,14 +36,14 @@ def stepbt(line: Line, settings: Settings) -> float | None:
         if line.too_short(length):
             break
         if math.isinf(line(length)):
-            length, earlier = length * (0.5 if length > 0.2 else 0.1), None
+            length, earlier = length * (_LONGEST if length > _UNDEFINED_NEARBY else _SHORTEST), None
             continue
         excess = (line(length) - line.value - line.slope * length) / length**2
         cubic = 0.0 if earlier is None else (excess - earlier[1]) / (length - earlier[0])
         quadratic = excess - cubic * length
         root = quadratic + math.sqrt(max(quadratic * quadratic - 3 * cubic * line.slope, 0.0))
         proposed = -line.slope / root if root > 0 else 0.0
-        length, earlier = min(max(proposed, 0.1 * length), 0.5 * length), (length, excess)
+        length, earlier = min(max(proposed, _SHORTEST * length), _LONGEST * length), (length, excess)
     return None
 
 
@@ -57,7 +64,7 @@ def brent(line: Line, settings: Settings) -> float | None:
     found = minimize_scalar(
         lambda length: min(line(length), worst) if length else line.value,
         bracket=(left, middle, right),
-        options={"xtol": 0.01, "maxiter": settings.max_try},
+        options={"xtol": _PRECISION, "maxiter": settings.max_try},
     )
     return float(found.x) if line.accepts(found.x) and line(found.x) <= line(middle) else middle
 
@@ -66,7 +73,7 @@ def bhhhstep(line: Line, settings: Settings) -> float | None:
     """Golden steps until the gain is between ``interp`` and ``1 - interp`` of what the slope promises."""
     short, long, length = 0.0, math.inf, 1.0
     for _ in range(settings.max_try):
-        if line.too_short(length / 100):
+        if line.too_short(length * _PRECISION):
             return short or (length if line.accepts(length) else None)
         share = (line(length) - line.value) / (length * line.slope)
         if share < settings.interp:
@@ -75,7 +82,7 @@ def bhhhstep(line: Line, settings: Settings) -> float | None:
             short = length
         else:
             return length
-        if long - short < 0.01 * short:
+        if long - short < _PRECISION * short:
             break
         length = min(length / _GOLDEN, line.longest) if math.isinf(long) else long - _GOLDEN * (long - short)
     return short or None
@@ -97,22 +104,35 @@ SEARCHES: dict[str, Callable[[Line, Settings], float | None]] = {
 }
 
 
-def step_length(line: Line, settings: Settings, fall_back: bool) -> tuple[float, str] | None:
+def step_length(line: Line, settings: Settings) -> tuple[float, str] | None:
     """A length that lowers the merit and the search that found it: the chosen one, else BRENT, else HALF."""
     chosen = settings.line_search
-    for search in dict.fromkeys((chosen, "brent", "half") if fall_back else (chosen,)):
+    for search in dict.fromkeys((chosen, "brent", "half")):
         length = search(line) if callable(search) else SEARCHES[search](line, settings)
-        if length is not None and not isinstance(length, int | float | np.number):
+        if length is not None and not isinstance(length, _NUMBERS):
             raise InputError(f"line_search must return a step length or None, not {length!r}")
         if length is not None and float(length) > 0 and line.accepts(float(length)):
             return float(length), "custom" if callable(search) else search
     return None
 
 
-def stretch(line: Line, least_gain: float) -> float:
-    """Double a full step while that pays. Exponential terms make Newton and BHHH steps far too short."""
-    length = 1.0
-    if line.value - line(1.0) > max(-0.6 * line.slope, least_gain):
-        while 2 * length <= min(line.longest, 16.0) and line(2 * length) < line(length) - least_gain:
+def improve(line: Line, length: float, least_gain: float) -> float:
+    """Lengthen a step whose gain shows that the merit still falls steeply. A call is cheaper than an iteration.
+
+    Exponential terms make full steps far too short, and a wall at the full step makes backtracking overdo it.
+    """
+
+    def is_steep(at: float, share: float) -> bool:
+        return line.value - line(at) > max(-share * at * line.slope, least_gain)
+
+    if length == 1 and is_steep(1.0, _STEEP):
+        longest = min(_MOST_STRETCH, 1 + _TOWARDS_LIMIT * (line.longest - 1))
+        while 2 * length <= longest and line(2 * length) < line(length) - least_gain:
             length *= 2
+        return length
+    for _ in range(_BISECTIONS if length < 1 else 0):
+        trial = math.sqrt(length * line.refused_beyond(length))
+        if not (is_steep(length, _STILL_STEEP) and line(trial) < line(length) - least_gain):
+            break
+        length = trial
     return length

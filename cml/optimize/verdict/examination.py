@@ -1,254 +1,214 @@
-"""The test that a stationary point is a maximum, and a finite and unique one.
-
-The Hessian proposes suspicious directions; evaluating the likelihood along them decides.
-"""
+"""The test that a stationary point is a maximum, and a finite and unique one."""
 
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
-from cml.arrays import EPS, Array
-from cml.optimize.direction.qp import WorkingSet
-from cml.optimize.direction.subproblem import Direction
-from cml.optimize.iterate import Iterate
-from cml.optimize.linear_algebra import cholesky, cholesky_solve, split_space
-from cml.problem.objective import Objective, Point
+from cml.arrays import Array
+from cml.optimize.state import Model, Task
+from cml.optimize.stopping import VISIBLE
+from cml.optimize.verdict.curvature import Curvature
+from cml.optimize.verdict.probe import STRICT, Noisy, Probe
+from cml.optimize.verdict.ridge import Ridge
+from cml.optimize.verdict.verdict import Verdict
+from cml.problem.objective import Point
 
-# In multiples of the stopping tolerance: a change that is surely real, and the change that a probe aims at.
-_VISIBLE, _AIM = 100.0, 1e4
 DRIFT = 5e-5  # the relative change of the Hessian that the last step may bring
+_CONCERNED = 1e-3  # of a direction's largest entry, in the parameters' own scales
+_LEADING = 0.3  # the same for a parameter that may lead along it
+_SCALES = tuple(10.0**power for power in range(-4, 1))  # of the distance at which the cost would change by its size
+_SHARES = (0.1, 0.5, 0.9)  # of a parameter itself. Past 0 lies another matter: a ratio is level outward, yet has a pole
+_ALMOST_ALL = 1 - 1e-12
+_WALL = 10.0  # times a probe's aim: the rise behind a parameter that shows how far it has run
+_STEP_NOISE = 10.0  # times the noise: a last step that promises less cannot be measured
+_LENIENT = 4.0  # the factor by which a curvature that is well measured may change within the probe
+_BISECTIONS = 4
+_CLIFF = 0.5  # of the log-likelihood: a fall this large at twice a level stretch makes that a plateau
 
 
 @dataclass
-class Verdict:
-    runaway: Array  # parameters whose estimate is not finite; the sign says which way, where known
-    unidentified: Array  # parameters whose estimate is not unique
-    flat: list[Array] = field(default_factory=list)  # the directions behind those two
+class Findings:
+    verdict: Verdict
     better: Point | None = None
     unsettled: bool = False  # the Hessian needs another look, one Newton step further on
-
-    @classmethod
-    def clean(cls, size: int) -> "Verdict":
-        return cls(np.zeros(size), np.zeros(size, dtype=bool))
+    onward: tuple[int, Array] | None = None  # a ridge that leads to a bound or to infinity: its lead, and a chord
+    free: bool = False  # it is a maximum without the constraints that hardly press
+    blurred: bool = False  # the Hessian will do, but only just
+    peak: bool = False  # in some direction the likelihood falls both ways, though not as the Hessian says
 
 
 class Examination:
-    """``tolerance`` is the change of the cost that counts as nothing."""
+    def __init__(self, task: Task, model: Model) -> None:
+        self._task = task
+        self._iterate = model.iterate
+        self.curvature = Curvature(model, task.stopping.tolerance(model.iterate))
+        self._probe = Probe(task.problem.objective, self.curvature)
+        self._found = Findings(Verdict.clean(len(model.iterate.x)))
 
-    def __init__(
-        self, objective: Objective, iterate: Iterate, direction: Direction, hessian: Array, tolerance: float
-    ) -> None:
-        self._objective = objective
-        self._iterate = iterate
-        self._direction = direction
-        self._hessian = hessian
-        self._tolerance = tolerance
-        derivatives = iterate.derivatives
-        assert derivatives.error is not None
-        self._magnitude = max(derivatives.magnitude, derivatives.noise / EPS)
-        self._error = derivatives.error
-        if iterate.constraints.nonlinear:
-            pull = np.abs(direction.multipliers * ~iterate.constraints.is_linear) @ np.abs(iterate.jacobian)
-            self._error = self._error + np.diag(1e-8 * pull / iterate.sizes)
-        self._verdict = Verdict.clean(len(iterate.x))
-
-    def run(self, converged_slowly: bool, steady: bool, patient: bool) -> Verdict:
-        verdict = self._verdict
-        steady = steady or self._direction.decrement < DRIFT**2
-        if steady and not converged_slowly and self._is_plainly_sound():
-            return verdict
-        directions, curvatures, weak, unsettled = self._spectrum(self._held)
-        for number in np.flatnonzero(unsettled).tolist():
-            unsettled[number] = weak[number] = not self._is_quadratic(directions[number], curvatures[number])
-        if weak.any():
-            if patient and unsettled.any() and not verdict.better:
-                verdict.unsettled = True
-                return verdict
-            suspects = directions[weak]
-            touching = self._iterate.touching()
-            loose = (touching.bounds != self._held.bounds) & self._iterate.constraints.free
-            if loose.any() or (touching.rows != self._held.rows).any():
-                # Constraints that touch without pressing cut the directions to a cone: try its edges too.
-                suspects = np.vstack([suspects, (directions * directions[:, loose].T[:, :, None]).sum(axis=1)])
-            for number, suspect in enumerate(suspects):
-                self._scan(suspect, record=number < weak.sum())
-                if verdict.better:
-                    return verdict
-        # A parameter on its way to infinity has a standard error far above its own size.
+    def run(self, converged_slowly: bool, steady: bool, patient: bool) -> Findings:
+        """``steady`` says that the Hessian has stopped changing; a ``patient`` examination may ask for another step."""
+        found, curvature, probe = self._found, self.curvature, self._probe
+        steady = steady or curvature.direction.decrement < DRIFT**2
+        watchful = patient and (converged_slowly or not steady)
+        if curvature.is_plainly_sound:
+            found.unsettled = watchful and self._drifts(-curvature.direction.step)
+            found.better, found.free = probe.better, True
+            return found
+        directions, curvatures, weak, unsettled = curvature.spectrum()
+        for number in np.flatnonzero(weak).tolist():
+            weak[number] = not probe.is_quadratic(directions[number], curvatures[number])
+        if patient and (weak & unsettled).any() and not probe.better:
+            found.unsettled = True
+            return found
+        for direction in directions[weak]:
+            self._judge(direction)
+        for edge in curvature.cone_edges(directions) if weak.any() else ():
+            self._scan(edge)
         spread = directions[~weak].T / np.sqrt(curvatures[~weak])
         variances = (spread**2).sum(axis=1)
-        doubtful = (self._iterate.x**2 < _AIM * self._tolerance * variances) & ~verdict.unidentified
-        for place in np.flatnonzero(doubtful & (verdict.runaway == 0)).tolist():
-            self._probe(spread @ spread[place] / math.sqrt(variances[place]), place)
-            if verdict.better:
-                return verdict
-        step = spread @ (spread.T @ self._iterate.gradient)
-        bend = float(step @ self._hessian @ step)
-        if bend > 0 and (converged_slowly or not steady) and not verdict.flat:
-            # Looking far past the last step exposes an inflection point, and measures the third derivative.
-            length, distance = math.sqrt(2 * _AIM * self._tolerance), math.sqrt(bend)
-            excess = self._rise(-step * (length / distance)) + length * distance - length**2 / 2
-            drift = 6 * abs(excess) / length**3 * distance
-            verdict.unsettled = patient and drift > DRIFT and bend > 10 * self._iterate.derivatives.noise
-        return verdict
+        for place in np.flatnonzero(curvature.doubtful(variances)).tolist():
+            direction = spread @ spread[place] / math.sqrt(variances[place])
+            if not (found.verdict.undetermined[place] or probe.better or probe.is_quadratic(direction, 1.0, _LENIENT)):
+                self._judge(direction / np.linalg.norm(direction / curvature.scale))
+        if watchful and not (found.verdict.flat or probe.better):
+            found.unsettled = self._drifts(spread @ (spread.T @ self._iterate.gradient))
+        gain = float(((curvature.pull @ spread) ** 2).sum())
+        found.free = not weak.any() and gain < VISIBLE * curvature.tolerance
+        found.better, found.blurred = probe.better, not found.verdict.flat and curvature.is_blurred
+        return found
 
-    def _is_plainly_sound(self) -> bool:
-        """The usual case, decided without eigenvalues: clear curvature in every direction."""
-        free = self._iterate.constraints.free
-        hessian = self._hessian if self._iterate.constraints.all_free else self._hessian + np.diag(~free)
-        factor = cholesky(hessian - 1e3 * self._error, 1e-3)
-        if factor is None:
+    def _drifts(self, step: Array) -> bool:
+        """Looking far past the last step exposes an inflection point, and measures the third derivative."""
+        bend = float(step @ self.curvature.hessian @ step)
+        if not bend > 0:
             return False
-        variances = cholesky_solve(factor, np.eye(len(free))).diagonal()
-        conditioned = (variances * hessian.diagonal()).max() < 1e3
-        return bool(conditioned and (self._iterate.x**2 >= _AIM * self._tolerance * variances)[free].all())
+        length, distance = math.sqrt(2 * self.curvature.aim), math.sqrt(bend)
+        excess = self._probe.rise(-step * (length / distance)) + length * distance - length**2 / 2
+        return 6 * abs(excess) / length**3 * distance > DRIFT and bend > _STEP_NOISE * self._iterate.derivatives.noise
 
-    @cached_property
-    def _scale(self) -> Array:
-        curvatures = np.abs(self._hessian.diagonal())
-        resolved = curvatures > self._error.diagonal()
-        return np.where(resolved, curvatures**-0.5, self._iterate.sizes / self._magnitude**0.5)
+    def _concerned(self, direction: Array) -> Array:
+        shares = np.abs(direction / self.curvature.scale)
+        return shares > _CONCERNED * shares.max()
 
-    @cached_property
-    def _held(self) -> WorkingSet:
-        """The constraints that press firmly enough to stay active under any small move."""
-        iterate, direction = self._iterate, self._direction
-        least = math.sqrt(self._tolerance)
-        bounds = np.sign(direction.bound_multipliers) * (np.abs(direction.bound_multipliers) * self._scale > least)
-        if not iterate.constraints.count:
-            return WorkingSet(iterate.constraints.equality, bounds)
-        pressure = np.abs(direction.multipliers) * np.linalg.norm(iterate.jacobian * self._scale, axis=1)
-        return WorkingSet(iterate.constraints.equality | (pressure > least), bounds)
+    def _scan(self, direction: Array) -> tuple[Array, Array, float]:
+        """Lengths, the rises at them on both sides, and the length at which the first parameter doubles or vanishes."""
+        x = self._iterate.x
+        own = float(np.abs(x / direction)[self._concerned(direction) & (x != 0)].min(initial=math.inf))
+        lengths = [math.sqrt(self.curvature.magnitude) * scale for scale in _SCALES]
+        # A parameter may have run so far that only the way back to its start shows any fall.
+        ratios = (self._task.problem.start / x)[self._concerned(direction)]
+        homeward = 1 - float(ratios.max()) if len(ratios) and (ratios > 0).all() else 0.0
+        shares = (*_SHARES, min(homeward, _ALMOST_ALL)) if _SHARES[-1] < homeward else _SHARES
+        lengths = sorted(lengths + [share * own for share in shares if own < math.inf])
+        rises, main = np.full((2, len(lengths)), np.nan), direction * self._concerned(direction)
+        for row, side in zip(rises, (1, -1), strict=True):
+            room = self._iterate.constraints.room(x, side * main)
+            for at, length in enumerate(lengths if direction.any() else ()):
+                try:
+                    rise = self._probe.rise(side * length * direction, wary=not (row > self._probe.visible).any())
+                except Noisy:  # level as far as anything can be seen; beyond the noise lies nonsense
+                    row[at] = 0.0
+                    break
+                row[at] = rise if length < room else np.nan  # a bound has bent the line, which may still find better
+        # Far out, a likelihood may overflow however level it is.
+        return np.array(lengths), np.where(np.isinf(rises) & (np.array(lengths) > own), np.nan, rises), own
 
-    def _spectrum(self, held: WorkingSet) -> tuple[Array, Array, Array, Array]:
-        """Directions (rows) along the held constraints, their curvatures, and which are not surely positive."""
-        iterate, scale = self._iterate, self._scale
-        loose = iterate.constraints.free & (held.bounds == 0)
-        if loose.all() and not held.rows.any():
-            basis = np.diag(scale)
+    def _judge(self, direction: Array) -> None:
+        """Look both ways, near and far, along a direction without a curvature that can be trusted."""
+        found, concerned = self._found, self._concerned(direction)
+        if self._probe.better or found.onward:
+            return
+        lengths, rises, own = self._scan(direction)
+        if self._probe.better or np.isnan(rises).all():
+            return
+        falling = rises > self._probe.visible
+        level: Array = np.array([not side.any() for side in falling])
+        if level.all():
+            self._mark(found.verdict.unidentified, direction)
+        elif not level.any():
+            self._judge_by_profile(direction, lengths, rises, own)
         else:
-            basis = scale[:, None] * split_space(iterate.jacobian[held.rows] * scale, loose)[1]
-        curvatures, vectors = np.linalg.eigh(basis.T @ self._hessian @ basis)
-        directions = (basis @ vectors).T
-        errors = 30 * ((directions @ self._error) * directions).sum(axis=1) + 1e-14
-        # Off a curved ridge, the curvature along it is of the order of the gradient.
-        slope = 10 * math.sqrt(float(((directions @ iterate.gradient) ** 2).sum()) / self._magnitude)
-        weak = curvatures <= errors + slope
-        return directions, curvatures, weak, weak & (np.abs(curvatures) > errors) & (curvatures > -slope)
+            outward, back = (direction, 1) if level[0] else (-direction, 0)
+            outward = np.where(concerned, outward, 0.0)
+            if math.isfinite(self._iterate.constraints.room(self._iterate.x, outward)):
+                self._judge_near_bound(outward, float(lengths[falling[back]][0]))
+            elif np.isnan(rises[1 - back]).all():
+                if not self._leaves_active(outward):
+                    self._mark(found.verdict.uncurved, direction)
+            elif (rises[back, lengths < own] > _WALL * self.curvature.aim).any():
+                self._mark_runaway(outward, direction)
+            else:
+                self._mark(found.verdict.unidentified, direction)
 
-    def _is_quadratic(self, direction: Array, curvature: float) -> bool:
-        """Whether a small curvature really holds on both sides, as it does for nearly collinear regressors."""
-        aim = _AIM * self._tolerance
-        offset = direction * math.sqrt(2 * aim / abs(curvature))
-        return curvature > 0 and all(0.7 * aim < self._rise(side * offset) < 1.4 * aim for side in (1, -1))
+    def _mark(self, kind: Array, direction: Array) -> None:
+        kind |= self._concerned(direction)
+        self._found.verdict.flat.append(direction)
 
-    def _rise(self, offset: Array) -> float:
-        """The rise of the Lagrangian at a feasible point near x + offset; NaN if there is none."""
-        iterate, constraints = self._iterate, self._iterate.constraints
-        x = constraints.clip(iterate.x + offset)
-        shift = 0.0
-        if constraints.count:
-            x = iterate.restore(x, self._held.rows, rounds=20)
-            values = constraints.values(x)
-            if not iterate.feasible(values):
-                return math.nan
-            shift = float(self._direction.multipliers @ (values - iterate.values))
-        if np.linalg.norm((x - iterate.x - offset) / self._scale) > 0.9 * np.linalg.norm(offset / self._scale):
-            return math.nan
-        point = self._objective.evaluate(x)
-        rise = point.cost - iterate.point.cost - shift
-        best = self._verdict.better
-        if rise < -_VISIBLE * self._tolerance and (best is None or point.cost < best.cost):
-            self._verdict.better = point
-        return rise
-
-    def _scan(self, direction: Array, record: bool) -> None:
-        """Look both ways, near and far, along a direction without clear positive curvature."""
-        x, verdict = self._iterate.x, self._verdict
-        shares = np.abs(direction / self._scale)
-        if not shares.any():
-            return
-        concerned = shares > 1e-3 * shares.max()
-        own = np.abs(x / direction)[concerned & (x != 0)]
-        lengths = [math.sqrt(self._magnitude) * 10.0**power for power in range(-4, 1)]
-        lengths += [share * own.min() for share in (0.1, 0.5, 0.9) if len(own)]
-        rises = [[self._rise(side * length * direction) for length in lengths] for side in (1, -1)]
-        if verdict.better or not record or np.isnan(rises).all():
-            return
-        level = [not (np.array(side) > _VISIBLE * self._tolerance).any() for side in rises]
-        blocked = np.isnan(rises).all(axis=1)
-        if blocked.any() and not all(level):
-            # Held on one side, and worse on the other: a maximum, but only an active constraint gives it a variance.
-            if not self._leaves_active(direction, concerned):
-                verdict.flat.append(direction)
-                verdict.unidentified |= concerned
-            return
+    def _mark_runaway(self, outward: Array, direction: Array) -> None:
+        verdict = self._found.verdict
+        verdict.runaway = np.where(outward != 0, np.sign(outward), verdict.runaway)
         verdict.flat.append(direction)
-        outward = direction * (1 if level[0] else -1)
-        # Past 0 lies another matter: a ratio of two parameters is level outward, yet breaks down there.
-        near = np.array(lengths) <= 0.9 * own.min(initial=math.inf)
-        if level[0] != level[1] and (np.array(rises)[:, near] > 10 * _AIM * self._tolerance).any():
-            verdict.runaway[concerned] = np.sign(outward[concerned])
+
+    def _judge_near_bound(self, outward: Array, falls_at: float) -> None:
+        """Level up to a bound and lower inside: the maximum is on the bound, unless the level stretch is a plateau."""
+        x, constraints, probe = self._iterate.x, self._iterate.constraints, self._probe
+        gaps = np.where(outward > 0, constraints.upper - x, x - constraints.lower) / np.abs(outward)
+        lead, level_to = int(np.nanargmin(np.where(outward != 0, gaps, np.nan))), falls_at * _SCALES[-2]
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(level_to * falls_at)
+            level_to, falls_at = (
+                (level_to, middle) if probe.rise(-middle * outward) > probe.visible else (middle, falls_at)
+            )
+        if _CLIFF * self._iterate.unit < probe.rise(-(2 * level_to + gaps[lead]) * outward) < math.inf:
+            self._mark(self._found.verdict.unidentified, outward)
         else:
-            verdict.unidentified |= concerned
+            self._found.onward = lead, outward
 
-    def _leaves_active(self, direction: Array, concerned: Array) -> bool:
-        iterate, found = self._iterate, self._direction
-        rows = iterate.jacobian[(found.multipliers != 0) & ~self._held.rows]
-        crossed = np.abs(rows @ direction) > 1e-3 * (np.abs(rows) @ np.abs(direction))
-        return bool(crossed.any() or found.bound_multipliers[concerned].any())
+    def _leaves_active(self, direction: Array) -> bool:
+        """Whether a constraint that takes the direction out of the covariance is what closes it."""
+        rows = self._iterate.jacobian[(self.curvature.direction.multipliers != 0) & ~self.curvature.held.rows]
+        return bool((np.abs(rows @ direction) > _CONCERNED * (np.abs(rows) @ np.abs(direction))).any())
 
-    def _probe(self, direction: Array, place: int) -> None:
-        """Check a quadratic model that gives the direction curvature 1, outward from 0 for one parameter."""
-        iterate = self._iterate
-        direction = direction * (1 if iterate.x[place] >= 0 else -1)
-        direction[np.abs(direction / self._scale) < 1e-8 * np.abs(direction / self._scale).max()] = 0.0
-        aimed = math.sqrt(2 * _AIM * self._tolerance)
-        own = abs(iterate.x[place] / direction[place])
-        room = float(iterate.constraints.room(iterate.x, direction))
-        length = min(aimed, room)
-        rise = self._rise(length * direction) if length**2 / 2 > _VISIBLE * self._tolerance else math.nan
-        if rise < 0.05 * length**2 / 2:
-            level = True
-        elif (math.isfinite(rise) and rise < 10 * length**2) or not own or self._verdict.better:
-            level = False
-        else:  # so far out the likelihood may overflow, so compare both sides at the parameter's own size
-            outward = self._rise(min(own, room) * direction) if room else 0.0
-            level = outward < _VISIBLE * self._tolerance and self._rise(-own * direction) > _AIM * self._tolerance
-            level = level and room > 0
-        if level and not self._verdict.better:
-            self._verdict.flat.append(direction)
-            self._verdict.runaway[place] = np.sign(direction[place])
-        elif rise > 10 * length**2 and self._is_cornered(direction, length):
-            # The curvature vanishes at the bound, so what was measured depends on where the iterations stopped.
-            shares = np.abs(direction / self._scale)
-            self._verdict.flat.append(direction)
-            self._verdict.unidentified |= shares > 1e-3 * shares.max()
+    def _is_as_curved(self, point: Point) -> bool:
+        """Whether the Lagrangian's Hessian or the likelihood's own predicts the fall to this point."""
+        iterate, offset = self._iterate, point.x - self._iterate.x
+        falls = (float(offset @ one @ offset) / 2 for one in (self.curvature.hessian, iterate.derivatives.hessian))
+        return any(fall / STRICT < point.cost - iterate.point.cost < fall * STRICT for fall in falls)
 
-    def _is_cornered(self, direction: Array, length: float) -> bool:
-        """Whether a direction of curvature 1 is nearly singular, and has a bound right behind it."""
-        iterate = self._iterate
-        behind = float(iterate.constraints.room(iterate.x, -direction))
-        return behind < 1e-2 * length and float(np.abs(direction / self._scale).max()) > 30
+    def _judge_by_profile(self, direction: Array, lengths: Array, rises: Array, own: float) -> None:
+        """A straight line leaves a curved ridge, so the other parameters are maximised anew on each side."""
+        found, iterate, visible = self._found, self._iterate, self._probe.visible
+        # The lead changes most in its own scale or, where that is one of several, as a share of itself.
+        shares = np.abs(direction / self.curvature.scale)
+        lead = int(np.where(shares > _LEADING * shares.max(), np.abs(direction) / iterate.sizes, 0.0).argmax())
+        defined = ~np.isinf(rises).any(axis=0)
+        falls = defined & (rises > self.curvature.aim).any(axis=0)
+        length = max(lengths[falls][0] if falls.any() else lengths[defined][-1:].sum(), lengths[0])
+        length = max(length, _SHARES[0] * own) if own < lengths[-1] else length
+        ridge = Ridge(self._task, iterate, lead)
+        sides = [ridge.at(iterate.x + side * length * direction) for side in (1, -1)]
+        moved = [point for point in sides if point is not None and point.x[lead] != iterate.x[lead]]
+        level = [point for point in moved if point.cost < iterate.point.cost + visible]
+        best = min(level, key=lambda point: point.cost, default=None)
+        if best is None and moved and all(self._is_as_curved(point) for point in moved):
+            return  # only constraints that meet awkwardly had hidden the curvature
+        if best is None:
+            found.peak = True
+            self._mark(found.verdict.uncurved, direction)
+        elif len(level) == len(moved) and best.cost > iterate.point.cost - visible:
+            outward = direction * (iterate.x[lead] / direction[lead])
+            if self._has_come_up(ridge, lead, outward):
+                found.onward = lead, _SHARES[0] * outward
+            else:
+                self._mark(found.verdict.unidentified, direction)
+        else:
+            found.onward = lead, best.x - iterate.x
 
-
-def find_runaway(objective: Objective, iterate: Iterate, start: Array) -> Verdict | None:
-    """For iterations that stalled: whether going on as they came costs nothing, while going back does.
-
-    Under complete separation the cost sinks into its own rounding, and no derivative shows the way.
-    """
-    x, constraints = iterate.x, iterate.constraints
-    travelled = x - start
-    far = (np.abs(travelled) > 0.5 * np.abs(x)) & np.isinf(
-        np.where(travelled > 0, constraints.upper, constraints.lower)
-    )
-    travelled = np.where(far, travelled, 0.0)
-    points = [x + share * travelled for share in (0.5, 2.0, -0.95)]
-    if not far.any() or not all(iterate.feasible(constraints.values(point)) for point in points):
-        return None
-    near, further, back = (objective.evaluate(point).cost - iterate.point.cost for point in points)
-    if not (back > 0 and max(near, further) < 1e-9 * min(back, 1e3 * iterate.cost_scale + 1)):
-        return None
-    return Verdict(np.sign(travelled), np.zeros(len(x), dtype=bool), [travelled])
+    def _has_come_up(self, ridge: Ridge, lead: int, outward: Array) -> bool:
+        """Whether a ridge that is level here is lower on the way that the lead has come."""
+        iterate, share = self._iterate, 1 - self._task.problem.start[lead] / self._iterate.x[lead]
+        if not share > _SHARES[1]:
+            return False
+        back = ridge.at(iterate.x - min(share, _SHARES[-1]) * outward)
+        return back is not None and ridge.converged and back.cost > iterate.point.cost + _WALL * self.curvature.aim

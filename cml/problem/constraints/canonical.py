@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.problem.constraints.nonlinear import Nonlinear, Part
+from cml.problem.basis import Basis
+from cml.problem.constraints.nonlinear import Nonlinear, Part, Turned
 from cml.problem.differences.stencil import Region
 
 
@@ -20,6 +21,8 @@ class LinearRow(NamedTuple):
 
 
 class Constraints(Region):
+    stated: "Constraints | None" = None
+
     def __init__(
         self,
         lower: Array,
@@ -46,6 +49,23 @@ class Constraints(Region):
 
     def with_bounds(self, lower: Array, upper: Array) -> "Constraints":
         return Constraints(lower, upper, self.linear, self.nonlinear)
+
+    def in_basis(self, basis: Basis) -> "Constraints":
+        """The same constraints on other coordinates. They remember how they were ``stated``."""
+        if basis.matrix is None:
+            return self
+        linear = [row._replace(coefficients=basis.solved_gradient(row.coefficients)) for row in self.linear]
+        turned = Constraints(self.lower, self.upper, linear, [Turned(group, basis, self) for group in self.nonlinear])
+        turned.stated = self
+        return turned
+
+    def holding(self, place: int, value: float) -> "Constraints":
+        held = np.arange(len(self.lower)) == place
+        return self.with_bounds(np.where(held, value, self.lower), np.where(held, value, self.upper))
+
+    @property
+    def no_multipliers(self) -> Array:
+        return np.zeros(self.count)
 
     def adding(self, linear: Sequence[LinearRow] = (), nonlinear: Sequence[Nonlinear] = ()) -> "Constraints":
         return Constraints(self.lower, self.upper, [*self.linear, *linear], [*self.nonlinear, *nonlinear])
@@ -81,6 +101,11 @@ class Constraints(Region):
 
     def violations(self, values: Array) -> Array:
         return np.where(self.equality, np.abs(values), np.maximum(-values, 0.0))
+
+    def normals(self, x: Array, sizes: Array) -> Array:
+        if not self.equality.any():
+            return super().normals(x, sizes)
+        return self.jacobian(x, self.values(x), sizes)[self.equality]
 
     def inward(self, x: Array, steps: Array) -> Array | None:
         values = self.values(x)

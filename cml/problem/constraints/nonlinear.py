@@ -9,6 +9,7 @@ from cml.arrays import Array
 from cml.errors import Code, InputError, NumericalFailure
 from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
+from cml.problem.basis import Basis
 from cml.problem.derivative_check import differing
 from cml.problem.differences import matrices
 from cml.problem.differences.stencil import NoRoom, Region
@@ -160,6 +161,35 @@ class Part:
 
     def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
         return []
+
+
+class Turned:
+    """A group as a function of the coordinates of a basis."""
+
+    def __init__(self, group: Nonlinear, basis: Basis, region: Region) -> None:
+        self.equality = group.equality
+        self.labels = group.labels
+        self._group = group
+        self._basis = basis
+        self._region = region  # the user's own: holding a coordinate does not hold the parameter of its name
+
+    def _shown(self, z: Array, sizes: Array) -> tuple[Array, Array]:
+        return self._basis.shown(z), self._basis.shown_spread(sizes)
+
+    def values(self, x: Array) -> Array:
+        return self._group.values(self._basis.shown(x))
+
+    def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array:
+        x, sizes = self._shown(x, sizes)
+        return self._basis.solved_gradient(self._group.jacobian(x, values, sizes, self._region)) * region.free
+
+    def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
+        (x, sizes), turn = self._shown(x, sizes), self._basis.solved_gradient
+        curvature = self._group.curvature(x, multipliers, sizes, self._region)
+        return turn(turn(curvature).T) * np.outer(region.free, region.free)
+
+    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
+        return self._group.check_jacobian(*self._shown(x, sizes), self._region, tolerance)
 
 
 class TextConstraint:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, every, some
 
 # Maps points (one per row) to one value, or one row of values, each. NaN means undefined.
 Evaluate = Callable[[Array], Array]
@@ -30,10 +30,19 @@ class Region:
         self.upper = upper
         self.free = lower < upper
         self.all_free = bool(self.free.all())
+        self.any_free = self.all_free or bool(self.free.any())
         self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+
+    @functools.cached_property
+    def positive(self) -> list[int]:
+        """The parameters that have a lower bound only, as variances do."""
+        return np.flatnonzero(np.isfinite(self.lower) & np.isinf(self.upper)).tolist()
 
     def clip(self, points: Array) -> Array:
         return np.minimum(np.maximum(points, self.lower), self.upper) if self.bounded else points
+
+    def holds_inside(self, x: Array) -> bool:
+        return not self.bounded or every((self.lower < x) & (x < self.upper))
 
     def room(self, x: Array, directions: Array) -> Array:
         """How many times each direction fits between x and the bounds."""
@@ -43,6 +52,10 @@ class Region:
     def axes(self, steps: Array) -> Array:
         """One direction for each free parameter."""
         return np.diag(steps) if self.all_free else np.diag(steps)[self.free]
+
+    def normals(self, x: Array, sizes: Array) -> Array:
+        """The gradients of the equalities that the parameters must keep, as rows."""
+        return np.zeros((0, len(x)))
 
     def inward(self, x: Array, steps: Array) -> Array | None:
         """A direction, about as long as ``steps``, that leads away from all nearby boundaries at once."""
@@ -90,10 +103,10 @@ class Stencil:
         """Turn or shorten the directions that would cross a bound."""
         one_sided = np.zeros(len(directions), dtype=np.intp)
         relative = np.fmax.reduce(np.abs(directions / x), axis=1)
-        if (relative < _SMALLEST_STEP).any():
+        if some(relative < _SMALLEST_STEP):
             directions = directions * np.maximum(_SMALLEST_STEP / relative, 1.0)[:, None]
         reach = len(nodes.one_sided)
-        if region.bounded and (np.abs(directions) * reach > np.minimum(region.upper - x, x - region.lower)).any():
+        if region.bounded and some(np.abs(directions) * reach > np.minimum(region.upper - x, x - region.lower)):
             ahead, behind = region.room(x, directions), region.room(x, -directions)
             cramped = ((ahead < reach) & (max(nodes.wished) > 0)) | ((behind < reach) & (min(nodes.wished) < 0))
             factors = np.minimum(np.maximum(ahead, behind) / reach, 1.0) * np.where(ahead >= behind, 1, -1)
@@ -105,10 +118,16 @@ class Stencil:
     @classmethod
     def along_axes(cls, x: Array, steps: Array, region: Region, nodes: Nodes) -> "Stencil":
         """``place`` for one step per parameter, with a short cut for the usual case that all of them fit."""
-        reach = len(nodes.one_sided) * steps
-        if ((x + reach <= region.upper) & (x - reach >= region.lower) & (steps >= _SMALLEST_STEP * np.abs(x))).all():
+        if cls.fits(x, steps, len(nodes.one_sided), region):
             return cls(x, region, nodes, np.diag((x + steps) - x), np.zeros(len(x), dtype=np.intp))
         return cls.place(x, region.axes(steps), region, nodes)
+
+    @staticmethod
+    def fits(x: Array, steps: Array, reach: int, region: Region) -> bool:
+        """Whether this many steps to either side are inside the bounds, and each is more than rounding."""
+        if not every(steps >= _SMALLEST_STEP * np.abs(x)):
+            return False
+        return not region.bounded or every(reach * steps <= np.minimum(region.upper - x, x - region.lower))
 
     def points(self) -> Array:
         """All points, direction by direction."""
@@ -145,7 +164,7 @@ class Stencil:
     def changes(self, evaluate: Evaluate, centre: float | Array) -> Array:
         """``f(point) - f(x)``, by direction and node. A direction that meets undefined values is replaced."""
         changes = self._evaluate(evaluate, centre)
-        if not np.isfinite(changes.sum()):
+        if not math.isfinite(np.add.reduce(changes, None)):
             for number in range(len(changes)):
                 if not np.isfinite(changes[number]).all():
                     changes[number] = self._repair(number, evaluate, centre)

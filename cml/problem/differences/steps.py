@@ -4,13 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cml.arrays import EPS, Array
+from cml.arrays import EPS, Array, every
 from cml.problem.differences.stencil import CENTRAL, FIVE_POINT, Evaluate, Nodes, NoRoom, Region, Stencil
 
 # A parameter's "length" is the distance over which the function changes by its own size.
 # Second differences balance rounding against truncation at about this share of it.
 STEP = 2e-4
-_UNRESOLVED = 0.02
+ACCURATE, ROUGH = 3e-6, 1e-4  # relative errors of a curvature: for standard errors, and for a step
+_UNRESOLVED = 0.02  # a relative error at which one failure to improve proves nothing
+_SLACK, _ACCURATE_SLACK = 30.0, 10.0  # factors by which a step may miss its natural size
+_MOST_TRIES, _MOST_CHANGE = 10, 1e4
+_RUNG, _BLIND_UP, _BLIND_DOWN = 6.0, 8, 3  # the factor between steps that are tried, and how many while none helps
+_ACHIEVED = 0.1  # of the logarithm of a wanted change
 
 
 @dataclass
@@ -35,8 +40,7 @@ class Axes:
     @property
     def noise(self) -> float:
         """The function's noise where it exceeds rounding; fourth differences are about eight times it."""
-        errors = np.sort(self.errors)
-        typical = float(errors[(len(errors) - 1) // 2])
+        typical = sorted(self.errors.tolist())[(len(self.errors) - 1) // 2]
         return typical / 3 if typical > 2 * EPS * self.magnitude else 0.0
 
     @property
@@ -75,20 +79,20 @@ class StepFitter:
         self._magnitude = magnitude
         self._region = region
 
-    def natural(self, directions: Array, nodes: Nodes = CENTRAL, slack: float = 30.0) -> Axes:
-        """Steps within a factor ``slack`` of their natural size."""
-        axes = self._sample(directions, nodes)
-        oversize = axes.oversize
+    def natural(self, directions: Array, nodes: Nodes = CENTRAL, slack: float = _SLACK, share: float = 1.0) -> Axes:
+        """Steps within a factor ``slack`` of this ``share`` of their natural size."""
+        axes = self._sample(directions * share, nodes)
+        oversize = axes.oversize / share
         for number in np.flatnonzero((oversize > slack) | (oversize < 1 / slack)).tolist():
-            if resized := self._resize(axes.stencil.directions[number], oversize[number], nodes, slack):
+            if resized := self._resize(axes.stencil.directions[number], oversize[number], nodes, slack, share):
                 axes.adopt(number, resized)
         return axes
 
-    def accurate(self, directions: Array, tolerance: float = 3e-6) -> Axes:
+    def accurate(self, directions: Array, tolerance: float = ACCURATE) -> Axes:
         """Steps whose curvatures are good to ``tolerance``, or as good as the function's noise allows."""
-        axes = self.natural(directions, FIVE_POINT, slack=10.0)
+        axes = self.natural(directions, FIVE_POINT, slack=_ACCURATE_SLACK)
         errors = axes.relative_errors
-        if (errors <= tolerance).all():
+        if every(errors <= tolerance):
             return axes
         # One fourth difference may be small by luck, but noise that most directions show is in all of them.
         noise = 3 * axes.noise if np.median(errors) > tolerance else 0.0
@@ -114,30 +118,33 @@ class StepFitter:
         except NoRoom:
             return None
         achieved = np.abs(axes.stencil.directions).max() / np.abs(direction).max()
-        return axes if np.log(achieved) / np.log(factor) > 0.1 else None
+        return axes if np.log(achieved) / np.log(factor) > _ACHIEVED else None
 
-    def _resize(self, direction: Array, oversize: float, nodes: Nodes, slack: float) -> Axes | None:
+    def _resize(self, direction: Array, oversize: float, nodes: Nodes, slack: float, share: float) -> Axes | None:
         best, best_misfit = None, abs(np.log(oversize))
         damping, growing = 1.0, oversize < 1
-        for attempt in range(10):
+        for attempt in range(_MOST_TRIES):
             if growing != (oversize < 1):  # an exponential wall would bounce the step to and fro
                 damping, growing = damping / 2, not growing
-            axes = self._scaled(direction, float(np.clip(1 / oversize, 1e-4, 1e4)) ** damping, nodes)
+            factor = float(np.clip(1 / oversize, 1 / _MOST_CHANGE, _MOST_CHANGE)) ** damping
+            # A parameter that rounding has left beside 0 says nothing about its scale.
+            blind = oversize == 0 and attempt >= 2 and growing
+            axes = self._scaled(direction, max(factor, STEP / np.abs(direction).max()) if blind else factor, nodes)
             if axes is None:
                 break
-            direction, oversize = axes.stencil.directions[0], axes.oversize[0]
+            direction, oversize = axes.stencil.directions[0], axes.oversize[0] / share
             if (misfit := abs(np.log(oversize))) < best_misfit:
                 best, best_misfit = axes, misfit
-            if misfit < np.log(slack) or (oversize == 0 and attempt >= 2):
+            if misfit < np.log(slack) or (oversize == 0 and attempt >= 2 and np.abs(direction).max() > STEP / 2):
                 break
         return best
 
     def _climb(self, start: Array, error: float, noise: float, tolerance: float) -> Axes | None:
         """Try longer steps, against noise, and then shorter ones, against truncation."""
         best, best_error = None, error
-        for factor, blind_tries in ((6.0, 8), (1 / 6, 3)):
+        for factor, blind_tries in ((_RUNG, _BLIND_UP), (1 / _RUNG, _BLIND_DOWN)):
             direction, last = start, error
-            for attempt in range(10):
+            for attempt in range(_MOST_TRIES):
                 axes = self._scaled(direction, factor, FIVE_POINT)
                 if axes is None:
                     break

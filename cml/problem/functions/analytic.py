@@ -8,7 +8,7 @@ from cml.arrays import Array
 from cml.data.blocks import add_up
 from cml.data.rows import Block, Rows
 from cml.errors import Code, InputError, NumericalFailure
-from cml.problem.derivative_check import compare, differing, disagrees
+from cml.problem.derivative_check import AUDIT_TOLERANCE, compare, differing, disagrees
 from cml.problem.differences.matrices import gradient_step
 from cml.problem.differences.stencil import CENTRAL, Region, Stencil
 from cml.problem.differences.steps import STEP, StepFitter
@@ -19,13 +19,13 @@ from cml.problem.objective import (
     Outcome,
     Point,
     cross_product,
-    plausible_noise,
     rounding_noise,
     without_fixed,
 )
 from cml.problem.user_calls import Undefined, as_returned, call, describe
 from cml.settings import Settings
 
+_GIVEN_ERROR, _DIFFERENCED_ERROR = 1e-14, 1e-11  # relative, of a Hessian: rounding, and differences of a gradient
 Moments = tuple[Array, Array | None]  # the gradient of the cost, and the outer product of the scores
 
 
@@ -94,23 +94,24 @@ class AnalyticObjective(NumericalObjective):
             if moments is not None and not final:
                 found.gradient = np.where(np.isnan(moments[0]) | ~region.free, found.gradient, moments[0])
             return found
+        if hessian is not None and not np.isfinite(hessian[region.free][:, region.free]).all():
+            raise NumericalFailure(Code.HESSIAN_FAILED, "hess_proc is NaN or infinite where the likelihood is not")
         found = self._completed(moments, point, region, previous, guide if hessian is None else hessian, outer=False)
         steps = STEP * found.lengths
         if final or self._gradient is None:
             fitter = StepFitter(self.costs, point.x, point.cost, found.magnitude, region)
             axes = fitter.accurate(region.axes(steps))
             steps = np.abs(axes.stencil.directions).max(axis=0)
-            found.noise = max(found.noise, plausible_noise(axes.noise, found.magnitude, found.least_magnitude))
+            scales = found.lengths, found.magnitude, found.least_magnitude
+            found.noise = max(found.noise, self._confirmed(axes.noise, point, *scales, region))
             if self._gradient is None or (final and not exact):
                 found.gradient = axes.stencil.dual() @ axes.slopes
         if hessian is None:
             hessian = self._gradient_differences(point, region, found.gradient, steps)
         hessian = np.where(np.outer(region.free, region.free), hessian, 0.0)
-        if not np.isfinite(hessian).all():
-            raise NumericalFailure(Code.HESSIAN_FAILED, "hess_proc is NaN or infinite where the likelihood is not")
         found.lengths = natural_lengths(found.gradient, hessian.diagonal(), found.magnitude, found.lengths)
         found.hessian, found.final = (hessian + hessian.T) / 2, final
-        found.error = np.diag(np.abs(hessian.diagonal())) * (1e-14 if self._hessian else 1e-11)
+        found.error = np.diag(np.abs(hessian.diagonal())) * (_GIVEN_ERROR if self._hessian else _DIFFERENCED_ERROR)
         return found
 
     def map_scores(
@@ -129,7 +130,9 @@ class AnalyticObjective(NumericalObjective):
         return compare(given, numerical, tolerance) or self._wrong_scores(point, region, numerical, tolerance)
 
     def audit(self, point: Point, region: Region, known: Derivatives) -> bool:
-        return not (disagrees(self.costs, point, region, known) or self._wrong_scores(point, region, known, 1e-4))
+        return not (
+            disagrees(self.costs, point, region, known) or self._wrong_scores(point, region, known, AUDIT_TOLERANCE)
+        )
 
     def _wrong_scores(self, point: Point, region: Region, known: Derivatives, tolerance: float) -> list[Mismatch]:
         """The iterations may never use ``qml_proc``, so it needs a check of its own."""

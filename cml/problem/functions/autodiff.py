@@ -1,12 +1,15 @@
 """Algorithmic derivatives through JAX. 64-bit mode holds during our calls only, so the user's own setting stays."""
 
+import contextlib
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import Code, InputError
+from cml.errors import Code, InputError, warn
+from cml.problem.user_calls import describe, refuse_wrong_arguments
 from cml.settings import Settings
 
 
@@ -32,13 +35,15 @@ def _jax() -> Any:
 
 
 class _Compiled:
-    """A function or one of its derivatives: compiled if it can be, else traced anew in each call."""
+    """A function or one of its derivatives: compiled if it can be, else traced anew in each call.
+
+    A derivative for which JAX has no rule is NaN, so that differences stand in.
+    """
 
     def __init__(self, function: Callable[..., Any], derivative: str | None) -> None:
         self._function = function
         self._derivative = derivative
-        self._compiled: Any = None
-        self._compilable = True
+        self._chosen: Callable[..., Any] | None = None
         self.__name__ = getattr(function, "__name__", "<lambda>")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -47,16 +52,9 @@ class _Compiled:
     def __call__(self, x: Array, *data: Any) -> Array:
         jax = _jax()
         with jax.enable_x64(True):
-            if self._compiled is None:
-                self._function(x.copy(), *data)  # on a NumPy array, an index out of range is an error
-                self._compiled = jax.jit(self._transformed())
-            if self._compilable:
-                try:
-                    return np.array(self._compiled(x, *data))
-                except (TypeError, IndexError, AttributeError):  # it branches on values, or takes a data frame
-                    self._compilable = False
             try:
-                return np.array(self._transformed()(jax.numpy.asarray(x), *data))
+                self._chosen = self._chosen or self._choose(x, data)
+                return np.array(self._chosen(x, *data))
             except jax.errors.JAXTypeError as error:
                 raise InputError(
                     "autodiff cannot follow the function: write it with jax.numpy and jax.scipy in place of "
@@ -64,16 +62,69 @@ class _Compiled:
                     Code.BAD_GRADIENT,
                 ) from error
 
-    def _transformed(self) -> Callable[..., Any]:
+    def _choose(self, x: Array, data: tuple[Any, ...]) -> Callable[..., Any]:
+        jax = _jax()
+        if self._derivative is None:
+            self._try_on_numpy(x, data)
+            return _fastest(self._values, x, data)
+        reason = ""
+        for way in self._ways():
+            try:
+                return _fastest(way, x, data)
+            except (NotImplementedError, TypeError, ValueError) as error:
+                if isinstance(error, jax.errors.JAXTypeError | InputError):
+                    raise
+                reason = str(error).partition("\n")[0]
+        if not data:
+            raise InputError(f"autodiff cannot differentiate a constraint: {reason}", Code.BAD_CONSTRAINTS)
+        if self._derivative == "grad":
+            warn(f"JAX cannot differentiate {describe('the function', self._function)}, so differences serve: {reason}")
+        return lambda *_: np.full((len(x),) * (2 if self._derivative == "hessian" else 1), np.nan)
+
+    def _try_on_numpy(self, x: Array, data: tuple[Any, ...]) -> None:
+        """On a NumPy array an index out of range is an error, which JAX would let pass. Other errors mean nothing."""
+        refuse_wrong_arguments(self._function, (x, *data))
+        try:
+            self._function(x.copy(), *data)
+        except Exception as error:
+            if isinstance(error, IndexError) and "out of bounds" in str(error):
+                raise
+
+    def _values(self, x: Any, *data: Any) -> Any:
+        found = _jax().numpy.asarray(self._function(x, *data))
+        if found.dtype.name in ("float32", "float16"):
+            raise InputError("autodiff needs 64-bit numbers, but the function returns 32-bit ones")
+        found = found.astype(float)
+        return found.ravel() if found.size in found.shape else found
+
+    def _ways(self) -> list[Callable[..., Any]]:
+        """A while loop has no reverse mode, and a custom_vjp no forward one."""
         jax = _jax()
 
-        def values(x: Any, *data: Any) -> Any:
-            found = jax.numpy.asarray(self._function(x, *data))
-            if found.dtype.name in ("float32", "float16"):
-                raise InputError("autodiff needs 64-bit numbers, but the function returns 32-bit ones")
-            found = found.astype(float)
-            return found.ravel() if found.size in found.shape else found
+        def total(x: Any, *data: Any) -> Any:
+            return self._values(x, *data).sum()
 
-        if self._derivative in ("grad", "hessian"):
-            return getattr(jax, self._derivative)(lambda x, *data: values(x, *data).sum())
-        return jax.jacfwd(values) if self._derivative else values
+        if self._derivative == "jacfwd":
+            return [jax.jacfwd(self._values), jax.jacrev(self._values)]
+        if self._derivative == "grad":
+            return [jax.grad(total), jax.jacfwd(total)]
+        return [jax.hessian(total), jax.jacfwd(jax.jacfwd(total))]
+
+
+def _fastest(function: Callable[..., Any], x: Array, data: tuple[Any, ...]) -> Callable[..., Any]:
+    """Compiled for any data; or for this data, if that is a frame or holds sizes; or not at all, if it branches."""
+    jax = _jax()
+    for_any, for_this = jax.jit(function), jax.jit(lambda x: function(x, *data))
+
+    def traced(x: Array, *given: Any) -> Any:
+        return function(jax.numpy.asarray(x), *given)
+
+    def as_far_as_known(x: Array, *given: Any) -> Any:
+        return for_this(x) if all(map(operator.is_, given, data)) else traced(x, *given)
+
+    for candidate in (for_any, as_far_as_known):
+        with contextlib.suppress(TypeError, IndexError, AttributeError):
+            candidate(x, *data)
+            return candidate
+    traced(x, *data)
+    return traced

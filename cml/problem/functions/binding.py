@@ -24,6 +24,8 @@ from cml.problem.weights import read_weights
 from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 
+_SAME = 1e-9  # sums and products of blocks round differently from those of the whole
+
 
 class UserLikelihood:
     """Calls the user's function on a block and checks what comes back."""
@@ -183,7 +185,7 @@ def check_separable(objective: Objective, x: Array) -> None:
     if not objective.by_observation:
         split = split.sum(keepdims=True)
     size = np.abs(whole[np.isfinite(whole)])
-    if len(size) and not np.allclose(split, whole, rtol=1e-9, atol=1e-9 * size.mean(), equal_nan=True):
+    if len(size) and not np.allclose(split, whole, rtol=_SAME, atol=_SAME * size.mean(), equal_nan=True):
         raise InputError(
             "separable=True, but the log-likelihood gives other values on blocks of rows than on the whole "
             "data, so a row depends on other rows. Leave separable out"

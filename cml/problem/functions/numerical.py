@@ -6,18 +6,24 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, every
 from cml.data.rows import Block, Rows
-from cml.problem.differences.matrices import conjugate_directions, directional_hessian, gradient_step, thrifty_hessian
+from cml.problem.differences.matrices import (
+    Check,
+    conjugate_directions,
+    directional_hessian,
+    gradient_step,
+    thrifty_hessian,
+)
+from cml.problem.differences.noise import measure_noise
 from cml.problem.differences.stencil import BACKWARD, CENTRAL, FIVE_POINT, FORWARD, Nodes, NoRoom, Region, Stencil
-from cml.problem.differences.steps import STEP, Axes, StepFitter, first_lengths
+from cml.problem.differences.steps import ROUGH, STEP, Axes, StepFitter, first_lengths
 from cml.problem.objective import (
     Derivatives,
     Objective,
     Outcome,
     Point,
     cross_product,
-    plausible_noise,
     rounding_noise,
     total_and_magnitude,
 )
@@ -25,7 +31,21 @@ from cml.problem.user_calls import Undefined
 from cml.settings import Settings
 
 _METHODS = {"auto": FORWARD, "forward": FORWARD, "backward": BACKWARD, "central": CENTRAL}
-_COSTLY = 2e6  # rows times entries, from which half the Hessian's points are worth saving
+_THRIFTY_FROM = 5  # parameters; with fewer, the check of a thrifty Hessian costs most of what it saves
+_THRIFTY_SHARE = 0.06  # of the usual step, which balances its larger truncation against rounding
+_THRIFTY_ERROR = 6e-5  # in the worst direction; standard errors come out about three times better
+_QUIET = 1e-14  # noise, as a share of the cost's size, that is still mere rounding
+_SUSPECT, _NOISIEST = 1e-12, 1e-7  # and noise that needs a second look, and the most that is allowed for
+_NOISE_MARGIN = 10.0
+_ATTEMPTS, _SHORTER = 3, 8.0
+_STRETCHED = 15.0  # times the natural step: noise has made it so long that fourth derivatives show
+_ROOMY = 10.0  # steps between a parameter and its bound, for it to take part in a combination
+_WIDEST = 300.0  # lengths; along an exactly flat combination the search would grow the step until rounding takes over
+_GOOD_GUESS = 1e5  # the factor by which a length may be off and leave a forward difference the digits for a first step
+_BESIDE_ZERO = 1e-4  # a smaller start may have no scores only because its step is lost in rounding
+_GRADUALLY = 10.0  # the most that a length grows on the word of an estimated matrix
+_CONDITIONED, _SURVIVING = 0.01, 1e-6  # the least eigenvalue, or the error over it, that needs no second measurement
+Measured = tuple[Axes, Array, float]  # the samples, the Hessian along their directions, and a relative error of it
 
 
 def asks_for_differences(settings: Settings) -> bool:
@@ -72,14 +92,19 @@ class NumericalObjective(Objective):
             gradient, products = self._gradient_at(point, region, guess, outer)
             assert products is not None
             lengths = np.where(region.free, magnitude / np.sqrt(products.diagonal() * self.rows.total_weight), guess)
-            if (np.abs(np.log(lengths / guess)) < np.log(100)).all():
+            lengths = np.where(np.isinf(lengths) & (guess > _BESIDE_ZERO), guess, lengths)
+            if every(np.abs(np.log(lengths / guess)) < math.log(_GOOD_GUESS)):
                 return Derivatives(gradient, lengths, magnitude, least, rounding_noise(point, gradient), products)
         lengths = self._lengths(point, region, previous, guide, magnitude)
         gradient, products = self._gradient_at(point, region, lengths, outer)
         return Derivatives(gradient, lengths, magnitude, least, rounding_noise(point, gradient), products)
 
     def _gradient_at(self, point: Point, region: Region, lengths: Array, outer: bool) -> tuple[Array, Array | None]:
-        stencil = Stencil.along_axes(point.x, self._step * lengths, region, self._nodes)
+        steps = self._step * lengths
+        plainly = self._nodes == FORWARD and point.values is not None and Stencil.fits(point.x, steps, 1, region)
+        if plainly and (found := self._forward(point, steps, outer)):
+            return found
+        stencil = Stencil.along_axes(point.x, steps, region, self._nodes)
         if not outer:
             slopes = stencil.derivative(stencil.changes(self.costs, point.cost))
             return stencil.dual() @ slopes, None
@@ -90,42 +115,72 @@ class NumericalObjective(Objective):
         dual = stencil.dual()
         return dual @ slopes, dual @ products @ dual.T
 
+    def _forward(self, point: Point, steps: Array, outer: bool) -> tuple[Array, Array | None] | None:
+        """The usual case without the stencil's bookkeeping: one block, and room for each step. None if undefined."""
+        block, ahead, centre = self.rows.block(0), point.x + steps, point.values
+        assert centre is not None
+        changes, totals = np.empty((len(steps), block.size if outer else 0)), np.empty(len(steps))
+        self.evaluations += len(steps)
+        for place, value in enumerate(ahead.tolist()):
+            x = point.x.copy()
+            x[place] = value
+            try:
+                values = self._values(x, block)
+            except Undefined:
+                return None
+            if outer:
+                np.subtract(values, centre, out=changes[place])
+            else:
+                totals[place] = np.add.reduce(block.weigh(values - centre))
+        factors = 1 / (ahead - point.x)
+        gradient = -factors * (np.add.reduce(block.weigh(changes), 1) if outer else totals)
+        if not math.isfinite(gradient @ steps):
+            return None
+        return gradient, cross_product(block, changes) * factors * factors[:, None] if outer else None
+
     def second_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
     ) -> Derivatives:
         magnitude, least = point.magnitudes(previous)
         lengths = first_lengths(point.x) if previous is None else previous.lengths
         shape = previous.hessian if previous is not None and previous.hessian is not None else guide
-        parameters = int(region.free.sum())
-        costly = parameters >= 8 and self.rows.count * parameters**2 >= _COSTLY
-        for attempt in range(3):
-            steps = STEP * lengths
-            movable = np.minimum(region.upper - point.x, point.x - region.lower) > 10 * steps
-            turned = None if shape is None else conjugate_directions(shape, steps, movable, region)
-            directions = region.axes(steps) if turned is None else turned
-            # Along an exactly flat combination the search would grow the step until rounding takes over.
-            widest = None if turned is None else 300 * lengths
+        # Noise, or a poor Hessian before, calls for the steps that measure their own error.
+        thrifty = previous is None or previous.noise < _QUIET * previous.magnitude
+        thrifty = thrifty and not (final and region.free.sum() < _THRIFTY_FROM)
+        for attempt in range(_ATTEMPTS):
+            directions, widest = _directions(point.x, lengths, magnitude, shape, region)
             fitter = StepFitter(self.costs, point.x, point.cost, magnitude, region, widest)
-            axes, along, mixed_error = self._measure(fitter, directions, point, final, costly and not attempt)
+            found = self._thriftily(fitter, directions, point, final) if thrifty and not attempt else None
+            axes, along, mixed_error = found or self._carefully(fitter, directions, point, final)
             dual, errors = axes.stencil.dual(), axes.errors
             along[np.abs(along) < np.sqrt(np.outer(errors, errors))] = 0.0
             gradient = dual @ axes.slopes
             shape = hessian = dual @ along @ dual.T
             lengths = natural_lengths(gradient, hessian.diagonal(), magnitude, lengths)
-            lengths = np.minimum(lengths, np.where(region.free, _reach(axes), np.inf))
+            lengths = np.minimum(lengths, np.where((reach := _reach(axes)) > 0, reach, np.inf))
             if not final or mixed_error or _survives_inversion(along, errors):
                 break
-        noise = max(rounding_noise(point, gradient), plausible_noise(axes.noise, magnitude, least))
+        noise = max(
+            rounding_noise(point, gradient), self._confirmed(axes.noise, point, lengths, magnitude, least, region)
+        )
         if self._method_is_chosen and not final:
             gradient = self.first_order(point, region, previous, None, outer=False).gradient
-        error = (dual * errors) @ dual.T + mixed_error * hessian
+        error = (dual * (errors + mixed_error * np.abs(along.diagonal()))) @ dual.T
         return Derivatives(gradient, lengths, magnitude, least, noise, None, hessian, error, final)
+
+    def _confirmed(
+        self, noise: float, point: Point, lengths: Array, magnitude: float, least: float, region: Region
+    ) -> float:
+        """A kink among the differences looks like noise, and must not excuse steps that lower the likelihood."""
+        if noise > _SUSPECT * magnitude:
+            noise = min(noise, _NOISE_MARGIN * measure_noise(self.costs, point.x, lengths, region))
+        return min(noise, _NOISIEST * magnitude + _NOISE_MARGIN * least)
 
     def map_scores(
         self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
     ) -> Iterator[Outcome]:
         fitter = StepFitter(self.costs, point.x, point.cost, known.magnitude, region)
-        stencil = fitter.accurate(region.axes(STEP * known.lengths), 1e-4).stencil
+        stencil = fitter.accurate(region.axes(STEP * known.lengths), ROUGH).stencil
         dual = stencil.dual()
         self.evaluations += stencil.weights().size
         return self.rows.map(lambda block: consume(block, np.dot(dual, self._block_slopes(point, stencil, block))))
@@ -141,27 +196,35 @@ class NumericalObjective(Objective):
         if previous is not None and guide is None:
             return previous.lengths
         if previous is not None and guide is not None:
-            # The guide is only an estimate, so it may change the lengths only gradually.
             guessed = np.sqrt(magnitude / np.abs(guide.diagonal()))
-            return np.minimum(guessed, 10 * previous.lengths)
+            return np.minimum(guessed, _GRADUALLY * previous.lengths)
         lengths = first_lengths(point.x)
         axes = StepFitter(self.costs, point.x, point.cost, magnitude, region).natural(region.axes(STEP * lengths))
         dual = axes.stencil.dual()
         return natural_lengths(dual @ axes.slopes, dual**2 @ axes.curvatures, magnitude, lengths)
 
-    def _measure(
-        self, fitter: StepFitter, directions: Array, point: Point, final: bool, thrifty: bool
-    ) -> tuple[Axes, Array, float]:
-        if thrifty:
-            axes = fitter.natural(directions / 10)
+    def _thriftily(self, fitter: StepFitter, directions: Array, point: Point, final: bool) -> Measured | None:
+        """Half the points. A final Hessian is checked, and gets the other half if that has cost accuracy."""
+        axes = fitter.natural(directions, share=_THRIFTY_SHARE if final else 1.0)
+        with contextlib.suppress(NoRoom):
+            along = thrifty_hessian(self.costs, point.cost, axes)
+            if not final:
+                return axes, along, STEP
+            if (check := Check.of(self.costs, point.cost, axes.stencil, along)) is None:
+                return None
+            if check.error(along) > _THRIFTY_ERROR:
+                along = (along + thrifty_hessian(self.costs, point.cost, axes, -1.0)) / 2
+            if (error := check.error(along)) <= _THRIFTY_ERROR:
+                return axes, along, max(error, STEP * _THRIFTY_SHARE)
+        return None
+
+    def _carefully(self, fitter: StepFitter, directions: Array, point: Point, final: bool) -> Measured:
+        axes = fitter.accurate(directions) if final else fitter.accurate(directions, ROUGH)
+        for _ in range(_ATTEMPTS):
             with contextlib.suppress(NoRoom):
-                if found := thrifty_hessian(self.costs, point.cost, axes):
-                    return axes, *found
-        axes = fitter.accurate(directions) if final else fitter.accurate(directions, 1e-4)
-        for _ in range(3):
-            with contextlib.suppress(NoRoom):
-                return axes, directional_hessian(self.costs, point.cost, axes), 0.0
-            shorter = Stencil.place(point.x, axes.stencil.directions / 8, axes.stencil.region, FIVE_POINT)
+                stretched = final and axes.oversize.max() > _STRETCHED
+                return axes, directional_hessian(self.costs, point.cost, axes, stretched), 0.0
+            shorter = Stencil.place(point.x, axes.stencil.directions / _SHORTER, axes.stencil.region, FIVE_POINT)
             axes = Axes.sample(self.costs, point.cost, axes.magnitude, shorter)
         return axes, directional_hessian(self.costs, point.cost, axes), 0.0
 
@@ -191,6 +254,23 @@ class NumericalObjective(Objective):
         return slopes
 
 
+def _directions(
+    x: Array, lengths: Array, magnitude: float, shape: Array | None, region: Region
+) -> tuple[Array, Array | None]:
+    """Along which to difference, given an idea of the Hessian; and how far each parameter may be moved."""
+    steps = STEP * lengths
+    movable = np.minimum(region.upper - x, x - region.lower) > _ROOMY * steps
+    if shape is None or (turned := conjugate_directions(shape, steps, movable, region)) is None:
+        return region.axes(steps), None
+    if not len(normals := region.normals(x, np.minimum(lengths, first_lengths(x) * _WIDEST))):
+        return turned, _WIDEST * lengths
+    # An equality may be all that identifies a model, and long steps along its curved flat ridge would spoil the rest.
+    normals = normals[normals.any(axis=1)]
+    normals = normals * (magnitude**0.5 / np.linalg.norm(normals * lengths, axis=1, keepdims=True))
+    turned = conjugate_directions(shape + normals.T @ normals, steps, movable, region)
+    return (region.axes(steps), None) if turned is None else (turned, np.abs(turned).max(axis=0))
+
+
 def natural_lengths(gradient: Array, curvatures: Array, magnitude: float, fallback: Array) -> Array:
     lengths = 1 / np.maximum(np.sqrt(np.abs(curvatures) / magnitude), np.abs(gradient) / magnitude)
     if math.isfinite(lengths.dot(1 / lengths)):
@@ -216,11 +296,11 @@ def _survives_inversion(hessian: Array, errors: Array) -> bool:
         return True
     scale = np.abs(hessian.diagonal()[curved]) ** -0.5
     weakest = np.abs(np.linalg.eigvalsh(hessian[curved][:, curved] * np.outer(scale, scale))).min()
-    return bool(weakest > 0.01 or (errors[curved] * scale**2).max() < 1e-6 * weakest)
+    return bool(weakest > _CONDITIONED or (errors[curved] * scale**2).max() < _SURVIVING * weakest)
 
 
 def _reach(axes: Axes) -> Array:
     """A limit on the lengths: the derivatives at a point may vanish although the function responds."""
     oversize = axes.oversize
-    stretch = np.where(oversize > 0, 10 / oversize, 1.0) / STEP
+    stretch = np.where(oversize > 0, _GRADUALLY / oversize, 1.0) / STEP
     return (np.abs(axes.stencil.directions) * stretch[:, None]).max(axis=0)

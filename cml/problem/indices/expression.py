@@ -53,7 +53,7 @@ class ExpressionLaw(Law):
             # A scalar's functions need computing only once.
             symbols[key] = index[0] if isinstance(key, str) and (index == index[0]).all() else index
         shape = indices[0].shape
-        return [part if np.shape(part) == shape else np.full(shape, part) for part in program(symbols)]
+        return [part if np.shape(part) == shape else np.full(shape, part) for part in program.with_derivatives(symbols)]
 
     def values(self, responses: Sequence[Array], indices: Sequence[Array]) -> Array:
         return self._run(self._value, responses, indices)[0]

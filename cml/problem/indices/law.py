@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,8 +13,11 @@ from cml.arrays import Array
 from cml.errors import Code, InputError
 from cml.problem.user_calls import Undefined, as_returned, call, describe, warn_of_single_precision
 
-_RETRIES = 3
-_TOO_BENT = 3000.0
+_OTHER_LENGTH = re.compile(r"could not be broadcast|boolean index did not match|cannot reshape|Length of values")
+_ELEMENTWISE = "and must be elementwise: list every column that it reads as a response"
+_RETRIES, _SHORTER = 3, 16.0
+_TOO_BENT = 3000.0  # times the typical second difference, beyond which a row's truncation error shows
+_DROWNED = 2e-11  # of a row's value: a second difference that rounding leaves fewer than five digits
 _FORWARD_SHARE = 2e-4  # of a step that suits second differences
 Shifted = Callable[..., Array]
 
@@ -36,6 +40,9 @@ class IndexSteps(NamedTuple):
     one_sided: bool
     bend: float
     error: float
+    accurate: bool = True  # their error was measured
+    fitted_at: Sequence[Array] = ()  # the indices of the pilot rows
+    may_grow: bool = False  # no bound is in the way of longer ones
 
 
 class Law(ABC):
@@ -69,13 +76,21 @@ class UserLaw(Law):
         self.loglik = loglik
         self._gradient = gradient
         self._hessian = hessian
+        self._label = describe("the log-likelihood", loglik)
         self._untried = True
         self.needs_steps = gradient is None or hessian is None
         self.trusted = gradient is None and hessian is None
 
     def values(self, responses: Sequence[Array], indices: Sequence[Array]) -> Array:
-        label = describe("the log-likelihood", self.loglik)
-        returned = call(self.loglik, *responses, *indices)
+        label = self._label
+        try:
+            returned = call(self.loglik, *responses, *indices)
+        except (ValueError, IndexError) as error:
+            if _OTHER_LENGTH.search(str(error)):
+                raise InputError(
+                    f"{label} of an IndexModel gets {len(indices[0]):,} rows here, {_ELEMENTWISE}: {error}"
+                ) from error
+            raise
         if self._untried:
             self._untried = False
             warn_of_single_precision(returned, label)
@@ -141,6 +156,9 @@ class UserLaw(Law):
             rows = np.flatnonzero(~(bends <= _TOO_BENT * steps.bend) & np.isfinite(centre))
             if len(rows):
                 self._redo(found, rows, responses, indices, steps, depth)
+        if steps.may_grow and not depth and len(rows := np.flatnonzero(bends < _DROWNED * np.abs(centre))):
+            some = [values[rows] for values in responses], [values[rows] for values in indices]
+            _overwrite(found, rows, self._differences(*some, steps._replace(sizes=steps.sizes * _SHORTER), 1))
         return found
 
     def _redo(
@@ -153,7 +171,7 @@ class UserLaw(Law):
         depth: int,
     ) -> None:
         some = [values[rows] for values in responses], [values[rows] for values in indices]
-        better = self._differences(*some, steps._replace(sizes=steps.sizes / 16), depth + 1)
+        better = self._differences(*some, steps._replace(sizes=steps.sizes / _SHORTER), depth + 1)
         _overwrite(found, rows, better)
         if depth == 0:  # rows that sit on the edge of the law's domain
             for signs in itertools.product((1.0, -1.0), repeat=len(indices)):

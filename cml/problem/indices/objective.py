@@ -1,6 +1,6 @@
 """The tuned path: value, gradient and Hessian of an index model in one pass over blocks of rows."""
 
-import contextlib
+import copy
 import dataclasses
 import itertools
 import math
@@ -13,11 +13,13 @@ from cml.arrays import Array
 from cml.data.design import Design
 from cml.data.rows import Block, Rows
 from cml.errors import Code, InputError, NumericalFailure, describe_rows
+from cml.problem.basis import Basis
 from cml.problem.derivative_check import compare, disagrees
 from cml.problem.differences.stencil import NoRoom, Region
-from cml.problem.differences.steps import STEP, StepFitter, first_lengths
+from cml.problem.differences.steps import first_lengths
 from cml.problem.functions.numerical import NumericalObjective, asks_for_differences, natural_lengths
 from cml.problem.indices.law import Expansion, IndexSteps, Law
+from cml.problem.indices.pilot import Pilot
 from cml.problem.objective import (
     Derivatives,
     Mismatch,
@@ -34,6 +36,9 @@ from cml.settings import Settings
 
 _PILOT_ROWS = 256
 _PIECE_CELLS = 2**15
+_CHEAP_PILOT = 20  # times its rows, from which the data is so large that accurate steps are always worth fitting
+_ROUNDING = 1e-15
+_AUDIT_ROWS = 4096
 
 
 class IndexData(NamedTuple):
@@ -89,6 +94,7 @@ class IndexObjective(Objective):
         edges = [0, *itertools.accumulate(widths)]
         self.spans = [slice(begin, end) for begin, end in itertools.pairwise(edges)]
         self._scalars = scalars
+        self._turns: list[Array | None] | None = None
         self._pilot = rows.pilot(_PILOT_ROWS) if law.needs_steps else None
 
     def on_rows(self, rows: Rows) -> Self:
@@ -97,6 +103,20 @@ class IndexObjective(Objective):
             other._pilot = rows.pilot(_PILOT_ROWS)
         return other
 
+    def in_basis(self, basis: Basis) -> Self:
+        """The same likelihood of other coordinates. The regressors are turned first, so that nothing large cancels."""
+        if basis.matrix is None:
+            return self
+        other, turns = copy.copy(self), [basis.matrix[span, span] for span in self.spans]
+        other._turns = [turn if np.count_nonzero(turn) > len(turn) else None for turn in turns]
+        return other
+
+    def matrices(self, data: IndexData) -> list[Array | None]:
+        if self._turns is None:
+            return data.matrices
+        pairs = zip(data.matrices, self._turns, strict=True)
+        return [matrix if turn is None or matrix is None else np.dot(matrix, turn) for matrix, turn in pairs]
+
     def as_chosen(self, settings: Settings) -> Objective:
         return self.by_differences(settings) if asks_for_differences(settings) else self
 
@@ -104,9 +124,11 @@ class IndexObjective(Objective):
         """The same likelihood, differenced in the parameters like a plain function."""
         return NumericalObjective(self.block_values, self.rows, settings)
 
-    def indices(self, x: Array, block: Block) -> list[Array]:
+    def indices(self, x: Array, block: Block, matrices: list[Array | None] | None = None) -> list[Array]:
         indices = []
-        for span, matrix, offset in zip(self.spans, block.data.matrices, block.data.offsets, strict=True):
+        for span, matrix, offset in zip(
+            self.spans, matrices or self.matrices(block.data), block.data.offsets, strict=True
+        ):
             index = np.full(block.size, x[span.start]) if matrix is None else np.dot(matrix, x[span])
             indices.append(index if offset is None else index + offset)
         return indices
@@ -115,6 +137,8 @@ class IndexObjective(Objective):
         return self.law.values(block.data.responses, self.indices(x, block))
 
     def look_ahead(self, x: Array, region: Region, previous: Derivatives, hessian: bool) -> Point:
+        if self.law.needs_steps and self.rows.is_whole:  # a pass then costs less than wasted differences
+            return self.evaluate(x)
         try:
             point, derivatives = self._sweep(x, region, previous, hessian, outer=False)
         except (Undefined, NoRoom):
@@ -134,7 +158,7 @@ class IndexObjective(Objective):
     ) -> Derivatives:
         if point.derivatives is not None and point.derivatives.final:
             return point.derivatives
-        return self._derivatives(point, region, previous, hessian=True, outer=False)
+        return self._derivatives(point, region, previous, hessian=True, outer=False, final=final)
 
     def map_scores(
         self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
@@ -142,8 +166,9 @@ class IndexObjective(Objective):
         steps = self.fit_steps(point.x, region, known)
 
         def kernel(block: Block) -> Outcome:
-            found = self.law.expand(block.data.responses, self.indices(point.x, block), steps)
-            return consume(block, np.where(region.free[:, None], _scores(block, found), 0.0))
+            matrices = self.matrices(block.data)
+            found = self.law.expand(block.data.responses, self.indices(point.x, block, matrices), steps)
+            return consume(block, np.where(region.free[:, None], _scores(matrices, found), 0.0))
 
         return self.rows.map(kernel)
 
@@ -154,7 +179,7 @@ class IndexObjective(Objective):
     def audit(self, point: Point, region: Region, known: Derivatives) -> bool:
         if self.law.trusted:
             return True
-        part = self.on_rows(self.rows.sample(4096))
+        part = self.on_rows(self.rows.sample(_AUDIT_ROWS))
         point = part.evaluate(point.x)
         return not disagrees(part.costs, point, region, part.second_order(point, region, None, None, final=True))
 
@@ -175,65 +200,37 @@ class IndexObjective(Objective):
         return f"a regressor is NaN or infinite in {describe_rows(rows)}" if len(rows) else ""
 
     def fit_steps(self, x: Array, region: Region, previous: Derivatives | None) -> IndexSteps | None:
-        """Difference steps for the indices, fitted on a few rows from across the data."""
+        """Accurate difference steps for the indices, if the law needs any."""
+        return None if self._pilot is None else self._piloted(x, region).fitted(previous, accurate=True)
+
+    def _piloted(self, x: Array, region: Region) -> Pilot:
+        assert self._pilot is not None
+        # A scalar index is its parameter, so it inherits the bounds; the others are shifted freely.
+        places = [span.start if scalar else None for span, scalar in zip(self.spans, self._scalars, strict=True)]
+        ranges = [
+            (0.0, -np.inf, np.inf) if at is None else (x[at], region.lower[at], region.upper[at]) for at in places
+        ]
+        return Pilot(self.law, self._pilot, self.indices(x, self._pilot), ranges, self.nobs or 1.0)
+
+    def _steps(
+        self, x: Array, region: Region, previous: Derivatives | None, hessian: bool, final: bool
+    ) -> IndexSteps | None:
         if self._pilot is None:
             return None
-        pilot, responses = self._pilot, self._pilot.data.responses
-        indices = self.indices(x, pilot)
-        # A scalar index is its parameter, so it inherits the bounds; the others are shifted freely.
-        places = [span.start for span in self.spans]
-        origin = np.where(self._scalars, x[places], 0.0)
-        lower = np.where(self._scalars, region.lower[places], -np.inf)
-        shifts = Region(lower, np.where(self._scalars, region.upper[places], np.inf))
-
-        def terms(moved: Array) -> Array:
-            shifted = [index + shift for index, shift in zip(indices, moved - origin, strict=True)]
-            return pilot.weigh(self.law.values(responses, shifted))
-
-        def totals(points: Array) -> Array:
-            found = np.full(len(points), np.nan)
-            for number, moved in enumerate(points):
-                with contextlib.suppress(Undefined):
-                    found[number] = terms(moved).sum()
-            return found
-
-        centre, magnitude = total_and_magnitude(terms(origin))
-        if not np.isfinite(centre):
-            raise Undefined
-        weight = pilot.size if pilot.weights is None else float(pilot.weights.sum())
-        magnitude = max(magnitude, previous.least_magnitude * weight / (self.nobs or 1.0) if previous else 0.0) or 1.0
-        guess = first_lengths(np.array([np.abs(index).max() for index in indices])) * STEP
-        if previous is not None and previous.index_steps is not None:
-            guess = np.where(previous.index_steps.sizes != 0, 3 * np.abs(previous.index_steps.sizes), guess)
-        sizes = np.zeros(len(origin))
-        if not shifts.free.any():
-            return IndexSteps(sizes, False, np.inf, 0.0)
-        axes = StepFitter(totals, origin, centre, magnitude, shifts).accurate(shifts.axes(guess))
-        # Three-point gradients want shorter steps, and the rows' rounding errors average out.
-        sizes = axes.stencil.directions.sum(axis=0) / 3
-        bend = max(float(np.abs(axes.curvatures).max()), STEP**2 * magnitude) / 9 / weight
-        error = float(np.clip(10 * axes.relative_errors.max(), 1e-8, 1e-3))
-        return IndexSteps((origin + sizes) - origin, bool(axes.stencil.one_sided.any()), bend, error)
-
-    def _reusable_steps(self, x: Array, region: Region, previous: Derivatives | None) -> IndexSteps | None:
-        """A gradient alone can do with the steps of the last Hessian, if the bounds leave room for them."""
-        if previous is None or not previous.final or previous.index_steps is None:
-            return None
-        places = [span.start for span in self.spans]
-        fixed = np.logical_and(self._scalars, ~region.free[places])
-        sizes = np.where(fixed, 0.0, previous.index_steps.sizes)
-        room = np.where(self._scalars, np.minimum(region.upper - x, x - region.lower)[places], np.inf)
-        return (
-            previous.index_steps._replace(sizes=sizes)
-            if (fixed | ((sizes != 0) & (room > 4 * np.abs(sizes)))).all()
-            else None
-        )
+        pilot, accurate = self._piloted(x, region), final or self.rows.count > _CHEAP_PILOT * _PILOT_ROWS
+        return pilot.reused(previous, hessian, accurate and hessian) or pilot.fitted(previous, accurate)
 
     def _derivatives(
-        self, point: Point, region: Region, previous: Derivatives | None, hessian: bool, outer: bool
+        self,
+        point: Point,
+        region: Region,
+        previous: Derivatives | None,
+        hessian: bool,
+        outer: bool,
+        final: bool = False,
     ) -> Derivatives:
         try:
-            derivatives = self._sweep(point.x, region, previous, hessian, outer)[1]
+            derivatives = self._sweep(point.x, region, previous, hessian, outer, final)[1]
         except Undefined:
             derivatives = None
         if derivatives is None:
@@ -243,16 +240,16 @@ class IndexObjective(Objective):
         return derivatives
 
     def _sweep(
-        self, x: Array, region: Region, previous: Derivatives | None, hessian: bool, outer: bool
+        self, x: Array, region: Region, previous: Derivatives | None, hessian: bool, outer: bool, final: bool = False
     ) -> tuple[Point, Derivatives | None]:
-        steps = (None if hessian else self._reusable_steps(x, region, previous)) or self.fit_steps(x, region, previous)
+        steps = self._steps(x, region, previous, hessian, final)
         moving = [number for number, span in enumerate(self.spans) if region.all_free or region.free[span].any()]
 
         expand = self.law.expand if hessian else self.law.slopes
 
         def kernel(block: Block) -> tuple[Any, ...]:
-            found = expand(block.data.responses, self.indices(x, block), steps)
-            matrices = block.data.matrices
+            matrices = self.matrices(block.data)
+            found = expand(block.data.responses, self.indices(x, block, matrices), steps)
             gradient = np.zeros(len(x))
             curvature = np.zeros((len(x), len(x)) if hessian else 0)
             for row in moving:
@@ -263,7 +260,7 @@ class IndexObjective(Objective):
                         target = curvature[self.spans[row], self.spans[column]]
                         # Twice a block below the diagonal, since the matrix is averaged with its transpose.
                         target[...] = part.reshape(target.shape) * (1 if column == row else 2)
-            products = cross_product(block, _scores(block, found)) if outer else 0.0
+            products = cross_product(block, _scores(matrices, found)) if outer else 0.0
             return *total_and_magnitude(block.weigh(found.values)), gradient, curvature, products
 
         self.evaluations += 1 if steps is None else 1 + len(moving) * (len(moving) + 1 if hessian else 1)
@@ -274,7 +271,7 @@ class IndexObjective(Objective):
         found = Derivatives(-gradient, lengths, magnitude, least, 0.0, products if outer else None)
         found.index_steps = steps
         if hessian:
-            found.hessian, found.final = -0.5 * (curvature + curvature.T), True
+            found.hessian, found.final = -0.5 * (curvature + curvature.T), steps is None or steps.accurate
             found.error = self._error(found.hessian, steps)
             found.lengths = natural_lengths(gradient, curvature.diagonal(), magnitude, lengths)
         without_fixed(found, region)
@@ -284,7 +281,7 @@ class IndexObjective(Objective):
 
     def _error(self, hessian: Array, steps: IndexSteps | None) -> Array:
         """Differences err in the rows' weights, which leaves collinearity within an equation exact."""
-        error = np.diag(1e-15 * np.abs(hessian.diagonal()))
+        error = np.diag(_ROUNDING * np.abs(hessian.diagonal()))
         if steps is not None and len(self.spans) > 1:
             for span in self.spans:
                 error[span, span] += steps.error * np.sign(hessian[span, span].trace()) * hessian[span, span]
@@ -305,6 +302,6 @@ def _project(left: Array | None, factors: Array, right: Array | None) -> Any:
     return product
 
 
-def _scores(block: Block, found: Expansion) -> Array:
-    parts = zip(block.data.matrices, found.first, strict=True)
+def _scores(matrices: list[Array | None], found: Expansion) -> Array:
+    parts = zip(matrices, found.first, strict=True)
     return np.concatenate([first[None] if matrix is None else matrix.T * first for matrix, first in parts])

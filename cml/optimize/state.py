@@ -1,0 +1,123 @@
+"""What goes into an iteration and comes out of it. None of these values ever changes."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from cml.arrays import Array
+from cml.optimize.direction.qp import QPSolver
+from cml.optimize.direction.rules import Rule
+from cml.optimize.direction.schedule import Schedule
+from cml.optimize.direction.subproblem import Direction
+from cml.optimize.iterate import Iterate
+from cml.optimize.solution import Footprint, Solution
+from cml.optimize.stopping import StoppingRule
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.objective import Derivatives, Point
+from cml.problem.problem import Problem
+from cml.settings import Settings
+
+
+class Model(NamedTuple):
+    """The quadratic model at one point, and the direction that it proposes."""
+
+    iterate: Iterate
+    rule: Rule
+    matrix: Array
+    direction: Direction
+
+    @property
+    def exact(self) -> bool:
+        """Whether it rests on accurate derivatives and the true Hessian. No other may end the iterations."""
+        return self.iterate.derivatives.final and self.rule.name == "newton"
+
+
+class Move(NamedTuple):
+    """A step along the direction, or a jump, which has length 0 and leaves the model behind."""
+
+    point: Point
+    search: str
+    length: float = 0.0
+    afresh: bool = False  # so far that the scales must be measured again
+    idle: bool = False  # it gained nothing that counts
+    penalties: Array | None = None  # of the merit that chose it
+    schedule: Schedule | None = None  # where the step has changed the plan
+
+
+class Memory(NamedTuple):
+    """What the latest survey has learnt, or one of a similar problem: the scales, and a matrix to update."""
+
+    derivatives: Derivatives | None = None
+    iterate: Iterate | None = None
+    matrix: Array | None = None
+    direction: Direction | None = None
+
+
+class State(NamedTuple):
+    point: Point
+    schedule: Schedule
+    penalties: Array
+    memory: Memory = Memory()
+    last: Model | None = None  # from which the step to here was made
+    last_exact: Model | None = None  # the latest earlier one that has a Hessian
+    trail: tuple[Footprint, ...] = ()
+    reach: float = 1.0  # in the parameters' sizes: how far a step may go where the model has no curvature
+    radius: float = math.inf  # in conditional standard errors: the same where it has, after a step that had to be cut
+    age: int = 0  # iterations since the start, or the latest new start
+    idle: int = 0  # steps in a row
+    insist: bool = False  # the next model must be exact
+    stopped: bool = False  # by a watcher
+
+    @property
+    def recent(self) -> tuple[Footprint, ...]:
+        """The trail of this attempt."""
+        return self.trail[len(self.trail) - self.age :]
+
+    def count(self, *searches: str) -> int:
+        return sum(footprint.step.line_search in searches for footprint in self.recent)
+
+
+class Watcher(Protocol):
+    def after_step(self, task: "Task", state: State, model: Model) -> tuple["Task", State]: ...
+
+    def ask_for_step(self, task: "Task", state: State, model: Model) -> Move | None: ...
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem with the terms on which it is solved."""
+
+    problem: Problem
+    settings: Settings
+    deadline: float
+    stopping: StoppingRule
+    qp: QPSolver
+    run: Callable[["Task", State], Solution]  # the loop, for a verdict that must solve a smaller problem
+    rough: float = 0.0  # the decrement that will do where no proof of a maximum is needed
+    own: bool = False  # the user's own fit, and not one of the many behind inference
+    watcher: Watcher | None = None
+    pause: float = math.inf  # the iteration at which to hand back to the caller, as max_iters would
+
+    @property
+    def is_unhampered(self) -> bool:
+        """Whether the user has left the choice of steps to the solver."""
+        settings = self.settings
+        by_default = settings.algorithm == "auto" and settings.line_search == "stepbt" and not settings.switch
+        return by_default and settings._step_limit is None
+
+    def under(self, constraints: Constraints) -> "Task":
+        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, constraints=constraints))
+
+    def aside(self, constraints: Constraints, rough: float, iterations: int, algorithm: str = "auto") -> "Task":
+        """A short, unwatched solve that owes nothing to the user's choice of method."""
+        settings = Settings(algorithm=algorithm, max_iters=iterations, qp_solver=self.settings.qp_solver)
+        return dataclasses.replace(
+            self.under(constraints), settings=settings, rough=rough, own=False, watcher=None, pause=math.inf
+        )
+
+    def first_state(self, point: Point, known: Derivatives | None = None) -> State:
+        constraints = self.problem.constraints
+        schedule = Schedule.of(self.settings, self.problem.objective, int(constraints.free.sum()))
+        return State(point, schedule, constraints.no_multipliers, Memory(known))

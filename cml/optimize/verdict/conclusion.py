@@ -1,0 +1,112 @@
+"""What becomes of a stationary point: a solution, or a way on."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from cml.arrays import Array, some
+from cml.errors import Code, NumericalFailure
+from cml.optimize.endings import last_step, solution_at
+from cml.optimize.solution import Solution
+from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.stopping import VISIBLE
+from cml.optimize.verdict.course import noise_at, noise_failure, retrace
+from cml.optimize.verdict.examination import DRIFT, Examination, Findings
+from cml.optimize.verdict.kinks import on_kink
+from cml.optimize.verdict.limiting import to_limit
+from cml.optimize.verdict.revival import revive
+from cml.optimize.verdict.ridge import Ridge
+from cml.problem.derivative_check import AUDIT_TOLERANCE
+
+REMEASURE = "remeasure"
+_MOST_REFINEMENTS = 4
+_REFINED = 1e-11  # of a constraint's scale, which one more Newton step reaches with ease
+_QUADRATIC_RATE = 1e-3  # Newton's last step cuts the decrement at least this much at a regular maximum
+
+
+def conclude(task: Task, state: State, model: Model) -> Move | Solution | None:
+    """None if the point turns out not to be feasible."""
+    iterate, direction = model.iterate, model.direction
+    patient = _refinements(state) < _MOST_REFINEMENTS
+    slowly = not state.trail or (
+        state.last is not None and direction.decrement > _QUADRATIC_RATE * state.last.direction.decrement
+    )
+    examination = Examination(task, model)
+    found = examination.run(slowly, _is_steady(state, model), patient)
+    if found.better is not None:
+        return Move(found.better, "curvature")
+    point = last_step(task, state, model)
+    values = iterate.constraints.values(point.x)
+    if found.unsettled or (patient and not iterate.feasible(values, _REFINED)):
+        return Move(point, "one", 1.0)
+    if not iterate.feasible(values):
+        return None
+    audit(task, model)
+    if outcome := _beyond(task, state, model, found, point.x):
+        return outcome
+    verdict = found.verdict
+    solution = solution_at(point, state, model, Code.CONVERGED, verdict.describe(task.problem.names))
+    if verdict.flat and (task.settings.cov_par != "none" or (verdict.undetermined & ~verdict.uncurved).any()):
+        solution.code = Code.SINGULAR_HESSIAN
+    if found.free and (some(solution.multipliers) or some(solution.bound_multipliers)):
+        # Or rounding would decide whether a constraint without pressure, as at an MA root of 1, takes the variance.
+        held = examination.curvature.held
+        solution.multipliers = solution.multipliers * held.rows
+        solution.bound_multipliers = solution.bound_multipliers * (held.bounds != 0)
+    assert iterate.derivatives.hessian is not None
+    solution.gradient = iterate.gradient + iterate.derivatives.hessian @ (point.x - iterate.x)
+    return dataclasses.replace(solution, verdict=verdict, lagrangian_hessian=examination.curvature.hessian)
+
+
+def _beyond(task: Task, state: State, model: Model, found: Findings, x: Array) -> Move | Solution | None:
+    """Whether the point is only a stop on the way: to a bound, to infinity, or to the top of a kink."""
+    iterate, direction, onward = model.iterate, model.direction, found.onward
+    if some(direction.bound_multipliers):
+        short = (direction.bound_multipliers != 0) & (iterate.pressing(x, *direction.pulls)[1] == 0)
+        onward = (int(short.argmax()), direction.step) if short.any() else onward
+    if onward is not None:
+        journey = Ridge(task, iterate, onward[0]).follow(iterate.x, onward[1])
+        if outcome := to_limit(task, state, model, journey):
+            return outcome
+        found.verdict.uncurved[onward[0]] = True
+        found.verdict.flat.append(onward[1])
+    if found.verdict.flat and (noise := noise_at(task, model, iterate.x)) > task.stopping.wanted(iterate):
+        if outcome := retrace(task, state, model):
+            return outcome
+        if noise > max(
+            task.stopping.tolerance(iterate), VISIBLE * task.stopping.wanted(iterate)
+        ):  # whatever looked level may only have been drowned
+            raise noise_failure(noise)
+    if (found.peak or found.blurred) and (outcome := on_kink(task, state, model)):
+        return outcome
+    if found.peak and not state.count(REMEASURE):  # the steps that the iterations have left may be to blame
+        return Move(state.point, REMEASURE, afresh=True)
+    return revive(task, state, model, found.verdict) if some(found.verdict.unidentified) else None
+
+
+def _refinements(state: State) -> int:
+    """The latest steps that only refined a stationary point."""
+    searches = [footprint.step.line_search for footprint in state.trail[-2 * _MOST_REFINEMENTS :]]
+    return searches.count("one")
+
+
+def _is_steady(state: State, model: Model) -> bool:
+    """Whether the last two Hessians show that one more step could not change the standard errors."""
+    earlier = state.last_exact
+    if earlier is None or (before := earlier.iterate.derivatives.hessian) is None:
+        return False
+    now, long, short = model.iterate.derivatives.hessian, earlier.direction.decrement, model.direction.decrement
+    assert now is not None
+    change = float(np.fmax.reduce(np.abs(before.diagonal() / now.diagonal() - 1), initial=0.0))
+    return long > short and change * max(change, 3 * math.sqrt(short / long)) < DRIFT
+
+
+def audit(task: Task, model: Model) -> None:
+    """Never let a wrong derivative of the user's pass for an answer."""
+    problem, iterate = task.problem, model.iterate
+    errors = problem.jacobian_errors(iterate.x, AUDIT_TOLERANCE, iterate.sizes)
+    if not errors and not problem.objective.audit(iterate.point, problem.constraints, iterate.derivatives):
+        errors = problem.derivative_errors(iterate.point, AUDIT_TOLERANCE, iterate.sizes)
+    if errors:
+        raise NumericalFailure(Code.BAD_GRADIENT, errors)

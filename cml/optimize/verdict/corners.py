@@ -1,0 +1,160 @@
+"""Maxima on a kink of a constraint, such as a repeated eigenvalue, where no one gradient describes the boundary."""
+
+import contextlib
+import dataclasses
+import math
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import Code, NumericalFailure, listing
+from cml.optimize.direction.convexify import convexify
+from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram
+from cml.optimize.endings import solution_at
+from cml.optimize.iterate import Iterate
+from cml.optimize.solution import Solution
+from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.step.advance import advance
+from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.objective import Point
+
+CORNER = "corner"
+_NEAR = 1e-2  # of a constraint's scale: near enough to be what holds the iterations up
+_LOOK = 1e-2  # of the parameters' sizes: further than a stall lies from its kink
+_CLOSER = 8.0  # a second difference over this much less falls 64-fold where all is smooth, and 8-fold on a kink
+_ROUNDING = 1e-11  # of a constraint's scale
+_LINES = 3  # through the point; one might run along the kink
+_ROUNDS, _ROUNDS_PER_PARAMETER = 50, 20
+_FRESH_SETS = 4
+_BISECTIONS, _HALVINGS = 50, 8
+_FINE = 1e-4  # of a standard error: the size of a parameter for differences that must not cross the kink
+_SETTLED = 1e-7  # of the log-likelihood; planes close in on a curved corner too slowly for more
+
+
+def kinked_constraints(iterate: Iterate) -> Array:
+    """The nonlinear constraints nearby whose second differences shrink too slowly with the step."""
+    constraints, x = iterate.constraints, iterate.x
+    near = ~constraints.is_linear & (constraints.equality | (iterate.values < _NEAR * iterate.row_scales))
+    if not near.any():
+        return near
+    room = np.minimum(constraints.upper - x, x - constraints.lower)
+    lines = np.random.default_rng(0).uniform(-1, 1, (_LINES, len(x))) * np.minimum(iterate.sizes, room)
+    far, close, closest = (
+        sum(np.abs(constraints.values(x + one) + constraints.values(x - one) - 2 * iterate.values) for one in offsets)
+        for offsets in (lines * (_LOOK / _CLOSER**power) for power in range(3))
+    )
+    slow = _CLOSER**1.5
+    return near & (close * slow > far) & (closest * slow > close) & (closest > _ROUNDING * iterate.row_scales)
+
+
+def describe_kinks(iterate: Iterate) -> str:
+    """For a point that has passed as a smooth maximum."""
+    kinked = kinked_constraints(iterate) & iterate.touching().rows
+    return f"{_naming(iterate, kinked)}, so the multipliers and Wald limits are rough" if kinked.any() else ""
+
+
+def in_corner(task: Task, state: State, model: Model, stalled: bool) -> Move | Solution | None:
+    """None unless a constraint has a kink here. Unless they have ``stalled``, only a maximum ends the iterations."""
+    iterate = model.iterate
+    if not (kinked := kinked_constraints(iterate)).any():
+        return None
+    point, confirmed = None, False
+    with contextlib.suppress(Infeasible, QPFailure):
+        point, confirmed = _climb(task, state, model)
+    if point is None and stalled:
+        raise NumericalFailure(*_blame(iterate, kinked, confirmed))
+    if point is None or not (stalled or confirmed):
+        return None
+    arrived = Iterate.at(point, iterate.derivatives, iterate.constraints, iterate)
+    if confirmed and not (kinked := kinked_constraints(arrived)).any():
+        return Move(point, CORNER)
+    state = advance(task, state, model, Move(point, CORNER))
+    return dataclasses.replace(
+        solution_at(point, state, model, *_blame(iterate, kinked, confirmed)), confirmed=confirmed
+    )
+
+
+def _climb(task: Task, state: State, model: Model) -> tuple[Point | None, bool]:
+    """A plane that is taken too near the kink may cut off the maximum, so a new set must find nothing better."""
+    objective, iterate, constraints = task.problem.objective, model.iterate, task.problem.constraints
+    anchor = _deepest(iterate, [footprint.x for footprint in state.trail if footprint.feasible])
+    if anchor is None or constraints.equality[~constraints.is_linear].any():
+        return None, False
+    point = objective.evaluate(_pulled_in(constraints, anchor, iterate.x))
+    if math.isinf(point.cost):
+        return None, False
+    for _ in range(_FRESH_SETS):
+        before, (point, settled) = point, _by_cuts(task, iterate, point, anchor)
+        if point.cost > before.cost - task.stopping.visible(iterate):
+            return point, settled
+    return point, False
+
+
+def _by_cuts(task: Task, iterate: Iterate, point: Point, anchor: Array) -> tuple[Point, bool]:
+    """Supporting planes of the feasible set (Veinott 1967), taken where the way from a point inside leaves it."""
+    objective, constraints = task.problem.objective, task.problem.constraints
+    known = objective.second_order(point, constraints, iterate.derivatives, None, final=False)
+    assert known.hessian is not None
+    metric, gradient = convexify(known.hessian, iterate, None, 1.0)[0], known.gradient
+    sizes, outer = _FINE * np.sqrt(iterate.unit / metric.diagonal()), constraints.only(constraints.is_linear)
+    for _ in range(_ROUNDS + _ROUNDS_PER_PARAMETER * len(point.x)):
+        x = point.x
+        values = np.where(outer.equality, outer.values(x), np.maximum(outer.values(x), 0.0))
+        limits = outer.equality, outer.lower - x, outer.upper - x
+        step = task.qp.solve(QuadraticProgram(metric, gradient, outer.matrix, values, *limits)).step
+        if -(gradient + metric @ step / 2) @ step < max(_SETTLED * iterate.unit, task.stopping.tolerance(iterate)):
+            return point, True
+        for share in 0.5 ** np.arange(_HALVINGS):
+            wanted = constraints.clip(x + share * step)
+            trial = objective.evaluate(_pulled_in(constraints, anchor, wanted))
+            if trial.cost < point.cost:
+                point, gradient = trial, objective.first_order(trial, constraints, known, None, False).gradient
+            if trial.x is not wanted:
+                outer = outer.adding([_tangent(constraints, trial.x, sizes)])
+            if trial is point or trial.x is not wanted:
+                break
+        else:
+            break
+    return point, False
+
+
+def _deepest(iterate: Iterate, points: list[Array]) -> Array | None:
+    curved = ~iterate.constraints.is_linear
+    depths = [(iterate.constraints.values(x) / iterate.row_scales)[curved].min() for x in points]
+    return points[int(np.argmax(depths))] if points and max(depths) > _ROUNDING**0.5 else None
+
+
+def _pulled_in(constraints: Constraints, anchor: Array, x: Array) -> Array:
+    def is_inside(point: Array) -> bool:
+        return bool((constraints.values(point)[~constraints.is_linear] >= 0).all())
+
+    if is_inside(x):
+        return x
+    inside, outside = anchor, x
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if is_inside(middle) else (inside, middle)
+    return inside
+
+
+def _tangent(constraints: Constraints, x: Array, sizes: Array) -> LinearRow:
+    values = constraints.values(x)
+    rows = constraints.jacobian(x, values, sizes)
+    distances = np.where(constraints.is_linear, np.inf, values / (np.abs(rows) @ sizes))
+    normal = rows[np.nanargmin(distances)]
+    return LinearRow(normal, float(normal @ x), False, "")
+
+
+def _naming(iterate: Iterate, kinked: Array) -> str:
+    labels = listing(iterate.constraints.labels[row] for row in np.flatnonzero(kinked))
+    subject = f"the constraint {labels} has" if kinked.sum() == 1 else f"the constraints {labels} have"
+    return f"{subject} a kink here, as at a repeated root or eigenvalue"
+
+
+def _blame(iterate: Iterate, kinked: Array, confirmed: bool) -> tuple[Code, str]:
+    where = "The estimates are the maximum, but have no standard errors" if confirmed else "The search stopped there"
+    return (
+        Code.EQ_JACOBIAN_FAILED if iterate.constraints.equality[kinked].any() else Code.INEQ_JACOBIAN_FAILED,
+        f"{_naming(iterate, kinked)}. {where}. Use smooth functions instead, such as a polynomial's coefficients or a "
+        "Cholesky factor",
+    )

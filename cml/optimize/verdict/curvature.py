@@ -1,0 +1,121 @@
+"""What the Hessian says about a stationary point. It only names suspects: the likelihood's values judge them."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cml.arrays import EPS, Array, some
+from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.linear_algebra import cholesky, cholesky_solve, split_space
+from cml.optimize.state import Model
+from cml.optimize.stopping import AIM, FAR_OUT
+
+_CONSTRAINT_ERROR = 1e-8  # the relative error of a constraint's curvature by differences
+_FARTHEST = 1e-2  # of the log-likelihood, a seventh of a standard error
+_EXACT = 1e-13  # the relative error of a Hessian that owes nothing to differences
+_PLAIN = 1e3  # the margin of a Hessian over its error, and its conditioning, within which nothing needs a closer look
+_BLURRED = 3e-3  # a relative error of a curvature that is far beyond what smooth functions leave
+_ERROR_MARGIN = 30.0  # the error estimates rest on single differences, which may be small by luck
+_EIGENVALUE_ROUNDING = 1e-14
+_RIDGE_MARGIN = 10.0  # off a curved ridge, the curvature along it is of the order of the gradient
+
+
+class Spectrum(NamedTuple):
+    """Directions (rows) along the held constraints, with their curvatures."""
+
+    directions: Array
+    curvatures: Array
+    weak: Array  # not surely positive
+    unsettled: Array  # weak only because the point is not yet stationary enough
+
+
+class Curvature:
+    """``tolerance`` is the change of the cost that counts as nothing."""
+
+    def __init__(self, model: Model, tolerance: float) -> None:
+        self.iterate, self.direction, self.tolerance = model.iterate, model.direction, tolerance
+        iterate, known = model.iterate, model.iterate.derivatives
+        assert known.hessian is not None and known.error is not None
+        self.hessian = iterate.lagrangian_hessian(known.hessian, model.direction.multipliers)
+        self.magnitude = max(known.magnitude, known.noise / EPS)
+        # The rise that a probe aims at. A loose tolerance must not send it to where no quadratic holds.
+        self.aim = min(AIM * tolerance, max(_FARTHEST * iterate.unit, AIM * known.noise))
+        self._error = known.error
+        if iterate.constraints.nonlinear:
+            pull = np.abs(model.direction.multipliers * ~iterate.constraints.is_linear) @ np.abs(iterate.jacobian)
+            self._error = self._error + np.diag(_CONSTRAINT_ERROR * pull / iterate.sizes)
+
+    def doubtful(self, variances: Array) -> Array:
+        """A parameter on its way to infinity, or to a bound, has a standard error far above its size or its gap."""
+        x, constraints = self.iterate.x, self.iterate.constraints
+        extents = np.abs(x)
+        if constraints.bounded:
+            gaps = np.minimum(x - constraints.lower, constraints.upper - x)
+            extents = np.where(gaps > 0, np.minimum(gaps, extents), extents)
+        # Far out, large terms cancel, and differences may have taken their rounding for curvature.
+        far_out = (np.abs(x) > FAR_OUT) & (self._error.diagonal() > _EXACT * np.abs(self.hessian.diagonal()))
+        return extents**2 < np.where(far_out, self.iterate.unit, self.aim) * variances
+
+    @property
+    def is_plainly_sound(self) -> bool:
+        """The usual case, decided without eigenvalues: clear curvature in every direction."""
+        constraints = self.iterate.constraints
+        hessian = self.hessian if constraints.all_free else self.hessian + np.diag(~constraints.free)
+        factor = cholesky(hessian - _PLAIN * self._error, 1 / _PLAIN)
+        if factor is None:
+            return False
+        variances = cholesky_solve(factor, np.eye(len(hessian))).diagonal()
+        conditioned = (variances * hessian.diagonal()).max() < _PLAIN
+        return bool(conditioned and not some(self.doubtful(variances) & constraints.free))
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether the differences contradict each other, as they do across a kink."""
+        curvatures, errors = np.abs(self.hessian.diagonal()), self._error.diagonal()
+        matters = curvatures * self.iterate.sizes**2 > self.aim
+        return some((errors > _BLURRED * curvatures) & matters & (self.held.bounds == 0))
+
+    @cached_property
+    def scale(self) -> Array:
+        """A step for each parameter that changes the cost by about 1, or by its own size where nothing shows."""
+        curvatures = np.abs(self.hessian.diagonal())
+        resolved = curvatures > self._error.diagonal()
+        return np.where(resolved, curvatures**-0.5, self.iterate.sizes / self.magnitude**0.5)
+
+    @cached_property
+    def held(self) -> WorkingSet:
+        """The constraints that the point is on, and that press firmly enough to stay active under any small move."""
+        iterate, least = self.iterate, math.sqrt(self.tolerance)
+        multipliers, bounds = iterate.pressing(iterate.x + self.direction.step, *self.direction.pulls)
+        bounds = np.sign(bounds) * (np.abs(bounds) * self.scale > least)
+        if not iterate.constraints.count:
+            return WorkingSet(iterate.constraints.equality, bounds)
+        pressure = np.abs(multipliers) * np.linalg.norm(iterate.jacobian * self.scale, axis=1)
+        return WorkingSet(iterate.constraints.equality | (pressure > least), bounds)
+
+    @cached_property
+    def pull(self) -> Array:
+        """The gradient of the Lagrangian."""
+        return self.iterate.gradient - (self.direction.multipliers * self.held.rows) @ self.iterate.jacobian
+
+    def spectrum(self) -> Spectrum:
+        iterate, scale, held = self.iterate, self.scale, self.held
+        loose = iterate.constraints.free & (held.bounds == 0)
+        if loose.all() and not held.rows.any():
+            basis = np.diag(scale)
+        else:
+            basis = scale[:, None] * split_space(iterate.jacobian[held.rows] * scale, loose)[1]
+        curvatures, vectors = np.linalg.eigh(basis.T @ self.hessian @ basis)
+        directions = (basis @ vectors).T
+        errors = _ERROR_MARGIN * ((directions @ self._error) * directions).sum(axis=1) + _EIGENVALUE_ROUNDING
+        slope = _RIDGE_MARGIN * math.sqrt(float(((directions @ iterate.gradient) ** 2).sum()) / self.magnitude)
+        weak = curvatures <= errors + slope
+        return Spectrum(directions, curvatures, weak, weak & (np.abs(curvatures) > errors) & (curvatures > -slope))
+
+    def cone_edges(self, directions: Array) -> Array:
+        """Constraints that touch without pressing cut the directions to a cone, whose edges may lead further."""
+        touching = self.iterate.touching()
+        loose = (touching.bounds != self.held.bounds) & self.iterate.constraints.free
+        return (directions * directions[:, loose].T[:, :, None]).sum(axis=1)

@@ -1,0 +1,86 @@
+"""No step helps, yet the point is not stationary: find out why, and look around before giving up."""
+
+import numpy as np
+
+from cml.errors import Code, NumericalFailure, listing
+from cml.optimize.endings import solution_at
+from cml.optimize.solution import Solution
+from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.step.merit import merit_of
+from cml.optimize.step.neighbourhood import search_neighbourhood
+from cml.optimize.verdict.conclusion import audit
+from cml.optimize.verdict.corners import in_corner
+from cml.optimize.verdict.course import noise_at, noise_failure, retrace
+from cml.optimize.verdict.examination import Examination
+from cml.optimize.verdict.kinks import on_kink
+from cml.optimize.verdict.verdict import Verdict
+
+_MOST_JUMPS, _FEWEST_JUMPS = 20, 2  # in all, and in each attempt whatever the others have used
+_TRUSTED = 10.0  # the ratio of a gain to the noise from which it is real
+_ROUNDING = 1e-12  # of the cost's size
+_MOST_BACK = 1e3  # times the cost's size: a greater rise on the way back excuses no more
+_ONWARD, _BACK = (0.5, 2.0), -0.95  # multiples of the way that the iterations came
+_LEVEL = 1e-9  # of the rise on the way back
+_JUMPS = ("grid", "random", "curvature", "ridge", "kink", "corner", "user")
+
+
+def rescue(task: Task, state: State, model: Model) -> Move | Solution:
+    """Raises NumericalFailure if nothing helps."""
+    if task.watcher and (move := task.watcher.ask_for_step(task, state, model)):
+        return move
+    audit(task, model)
+    iterate, jumps = model.iterate, state.count(*_JUMPS)
+    if separated := _separated(task, state, model):
+        return separated
+    if jumps < _FEWEST_JUMPS or sum(one.step.line_search in _JUMPS for one in state.trail) < _MOST_JUMPS:
+        if outcome := (
+            in_corner(task, state, model, stalled=True) or retrace(task, state, model) or on_kink(task, state, model)
+        ):
+            return outcome
+        merit = merit_of(task.problem.objective, iterate, model.direction, state.penalties, state.age)
+        random = np.random.default_rng([task.settings.state, jumps])
+        least_gain = max(task.stopping.visible(iterate), _TRUSTED * noise_at(task, model, iterate.x))
+        if found := search_neighbourhood(merit, task.settings, random, least_gain):
+            return Move(*found)
+        if iterate.feasible() and (better := Examination(task, model).run(False, False, patient=False).better):
+            return Move(better, "curvature")
+    raise _failure(task, state, model)
+
+
+def _separated(task: Task, state: State, model: Model) -> Solution | None:
+    """Whether going on as the iterations came costs nothing, while going back does.
+
+    Under complete separation the cost sinks into its own rounding, and no derivative shows the way.
+    """
+    iterate, problem = model.iterate, task.problem
+    x, constraints = iterate.x, problem.constraints
+    travelled = x - problem.start
+    far = (2 * np.abs(travelled) > np.abs(x)) & np.isinf(np.where(travelled > 0, constraints.upper, constraints.lower))
+    travelled = np.where(far, travelled, 0.0)
+    points = [x + share * travelled for share in (*_ONWARD, _BACK)]
+    if not far.any() or not all(iterate.feasible(constraints.values(point)) for point in points):
+        return None
+    *onward, back = (problem.objective.evaluate(point).cost - iterate.point.cost for point in points)
+    if not (back > 0 and max(onward) < _LEVEL * min(back, _MOST_BACK * iterate.cost_scale + 1)):
+        return None
+    verdict = Verdict.clean(len(x))
+    verdict.runaway, verdict.flat = np.sign(travelled), [travelled]
+    solution = solution_at(state.point, state, model, Code.SINGULAR_HESSIAN, verdict.describe(problem.names))
+    solution.verdict = verdict
+    return solution
+
+
+def _failure(task: Task, state: State, model: Model) -> NumericalFailure:
+    iterate, labels = model.iterate, task.problem.constraints.labels
+    if not iterate.feasible():
+        broken = listing(labels[row] for row in np.flatnonzero(iterate.broken))
+        if not any(footprint.feasible for footprint in state.recent):
+            detail = f"found no point that satisfies {broken} with the rest; check them, or try other start values"
+            return NumericalFailure(Code.BAD_CONSTRAINTS, detail)
+        return NumericalFailure.stall(f"the iterations left {broken} and found no way back; try other start values")
+    if (noise := noise_at(task, model, iterate.x)) > task.stopping.wanted(iterate) + _ROUNDING * iterate.cost_scale:
+        return noise_failure(noise)
+    return NumericalFailure.stall(
+        "no step raises the likelihood, yet this is no smooth maximum. The likelihood may have a jump or an edge "
+        "here; bound the parameters to where it is defined, or try other start values"
+    )

@@ -1,0 +1,99 @@
+"""Centring and orthogonalising regressors that nearly repeat each other, as powers of calendar years do."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cml.arrays import EPS, Array
+from cml.data.rows import Block
+from cml.problem.basis import OWN, Basis
+from cml.problem.differences.stencil import Region
+from cml.problem.indices.objective import IndexObjective
+
+_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN = 256, 8
+# What a column adds to those before it, as a share of its length. Below the first, a Hessian loses half its digits.
+_ILL, _POOR = 1e-4, 1e-2
+_INVOLVED = 10.0  # times what it adds: the least part of a column that another must explain to be taken out of it
+_ROUNDINGS = 8.0  # of the terms that cancel: a column that adds less is collinear, and is left to be named as such
+_SINGLE = float(np.finfo(np.float32).eps) / 2
+_SHORT_MANTISSA = 2.0**16  # years in quarters and the like are exact in any precision
+
+
+def choose_basis(objective: IndexObjective, region: Region) -> Basis:
+    """The user's own parameters, unless some equation is ill-conditioned. Newton's method minds nothing less."""
+    widths = [span.stop - span.start for span in objective.spans]
+    if max(widths) < 2:
+        return OWN
+    rows = objective.rows
+    pilot = rows.block(0) if rows.is_whole else rows.pilot(_PILOT_ROWS + _PILOT_ROWS_PER_COLUMN * max(widths))
+    matrix = None
+    for number, (span, sample) in enumerate(zip(objective.spans, pilot.data.matrices, strict=True)):
+        if sample is None or not _is_suspect(sample) or not np.isfinite(triangle := _triangle(objective, number)).all():
+            continue
+        bounded = np.isfinite(region.lower[span]) | np.isfinite(region.upper[span])
+        if (turn := _orthogonalising(triangle, sample, bounded)) is not None:
+            matrix = np.eye(len(region.lower)) if matrix is None else matrix
+            matrix[span, span] = turn
+    return OWN if matrix is None else Basis(matrix)
+
+
+def _is_suspect(sample: Array) -> bool:
+    products = np.dot(sample.T, sample)
+    factor, failed = lapack.dpotrf(products + np.diag(products.diagonal() == 0))
+    return bool(failed or (factor.diagonal() ** 2 < _ILL**2 * products.diagonal()).any())
+
+
+def _triangle(objective: IndexObjective, number: int) -> Array:
+    """R of the regressors' QR decomposition, which has all their inner products without squaring the condition."""
+
+    def kernel(block: Block) -> Array:
+        matrix = block.data.matrices[number]
+        return _upper(matrix if block.weights is None else matrix[block.weights > 0])
+
+    triangle = np.zeros((0, objective.spans[number].stop - objective.spans[number].start))
+    for part in objective.rows.map(kernel):
+        triangle = _upper(np.vstack([triangle, part]))
+    return triangle
+
+
+def _upper(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _orthogonalising(triangle: Array, sample: Array, bounded: Array) -> Array | None:
+    """Takes out of each poor column the earlier ones that explain it. Constants and dummies go first, bounds last."""
+    lengths = np.linalg.norm(triangle, axis=0)
+    columns = triangle / np.where(lengths > 0, lengths, 1.0)
+    indicators = ((sample == 0) | (sample == 1)).all(axis=0)
+    sources: list[int] = []
+    turn, worst = np.eye(len(lengths)), 1.0
+    span = np.zeros((len(columns), 0))
+    for column in np.lexsort((~indicators, bounded)).tolist():
+        added = columns[:, column]
+        for _ in range(2):  # the second round restores the orthogonality that cancellation cost the first
+            added = added - span @ (added @ span)
+        share = float(np.linalg.norm(added))
+        if share < _POOR:
+            if indicators[column] or not sources:
+                continue
+            weights = _regress(columns, sources, column)
+            if share < _ROUNDINGS * _precision(sample[:, column]) * (1 + np.abs(weights).sum()):
+                continue
+            involved = [one for one, weight in zip(sources, weights, strict=True) if abs(weight) > _INVOLVED * share]
+            turn[involved, column] = -_regress(columns, involved, column) * lengths[column] / lengths[involved]
+            worst = min(worst, share)
+        if not bounded[column]:
+            sources.append(column)
+            span = np.column_stack([span, added / share])
+    return turn if worst < _ILL else None
+
+
+def _regress(columns: Array, sources: list[int], target: int) -> Array:
+    return np.linalg.lstsq(columns[:, sources], columns[:, target], rcond=EPS)[0]
+
+
+def _precision(values: Array) -> float:
+    """The relative rounding of a column, which may have been stored in single precision."""
+    digits = np.frexp(values)[0] * _SHORT_MANTISSA
+    whole = (values == np.round(values)).all() and np.abs(values).max() < 1 / _SINGLE
+    is_single = (values.astype(np.float32) == values).all() and (digits != np.round(digits)).any()
+    return _SINGLE if is_single and not whole else EPS
