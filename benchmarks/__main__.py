@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-TIMED = ("hock_schittkowski", "tobit", "counts", "inference", "least_squares", "large_files", "read_table", "refusals")
+TIMED = (
+    "hock_schittkowski",
+    "tobit",
+    "totals",
+    "counts",
+    "inference",
+    "least_squares",
+    "large_files",
+    "read_table",
+    "refusals",
+)
 
 if __name__ == "__main__":
     names = sys.argv[1:] or (*TIMED, "real_fits", "fuzz", "coverage", "small_samples")

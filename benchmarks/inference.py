@@ -6,6 +6,7 @@ import statsmodels.api as sm
 import cml
 import cmlcount
 from benchmarks import counts, tobit
+from benchmarks.peers import minuit
 from benchmarks.timing import race
 
 
@@ -32,7 +33,7 @@ def limits(rows=20_000, regressors=10):
     data = tobit.simulate(rows, regressors)
     start, bounds = tobit.start_and_bounds(data[1])
     model = cml.IndexModel(tobit.tobit, data[0], {"mean": data[1], "variance": None})
-    result, search = cml.fit(model, start, bounds=bounds), tobit.minuit(data)
+    result, search = cml.fit(model, start, bounds=bounds), minuit(*tobit.case(data))
 
     def minos():
         search.minos(cl=0.95)

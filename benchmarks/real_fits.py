@@ -82,7 +82,9 @@ class Trial:
 
     def is_feasible(self, x):
         limits = self.problem.constraints
-        return bool((limits.violations(limits.values(x)) <= 1e-6).all())
+        values = limits.values(x)
+        scales = np.abs(limits.jacobian(x, values, np.abs(x) + 1e-9)) @ np.abs(x) if np.isfinite(values).all() else 0
+        return bool((limits.violations(values) <= 1e-6 * np.clip(scales, 1, 1 + 1e-3 * (x @ x))).all())
 
     def run(self, column):
         self.calls, code = 0.0, None

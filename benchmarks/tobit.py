@@ -1,10 +1,10 @@
 """Tobit without analytic derivatives, estimates and standard errors, beside SLSQP and iminuit."""
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import log_ndtr
 
 import cml
+from benchmarks.peers import by_minuit, by_slsqp
 from benchmarks.timing import best_time, peak_memory, race
 
 
@@ -39,32 +39,16 @@ def ours(data, index=False, **changes):
     return result.x, result.se
 
 
-def slsqp(data):
-    from statsmodels.tools.numdiff import approx_hess2
-
-    def cost(theta):
-        return -loglik(theta, data).mean()
-
+def case(data):
     start, bounds = start_and_bounds(data[1])
-    found = minimize(cost, start, method="SLSQP", bounds=bounds, options={"ftol": 1e-10, "maxiter": 500})
-    # The cheapest of statsmodels' Hessians that gives four digits here.
-    hessian = approx_hess2(found.x, cost) * len(data[0])
-    return found.x, np.sqrt(np.diag(np.linalg.inv(hessian)))
+    return loglik, start, data, bounds
 
 
-def minuit(data):
-    from iminuit import Minuit
-
-    start, bounds = start_and_bounds(data[1])
-    search = Minuit(lambda theta: -loglik(theta, data).sum(), start)
-    search.errordef, search.limits = Minuit.LIKELIHOOD, bounds
-    search.migrad().hesse()
-    return search
-
-
-def minuit_estimates(data):
-    search = minuit(data)
-    return np.array(search.values), np.array(search.errors)
+def peers(data):
+    return {
+        "SLSQP and a numerical Hessian": lambda: by_slsqp(*case(data), len(data[0])),
+        "iminuit": lambda: by_minuit(*case(data)),
+    }
 
 
 def main():
@@ -76,13 +60,13 @@ def main():
             "separable=True": lambda: ours(large, separable=True),
             "plain function": lambda: ours(large),
         },
-        {"SLSQP and a numerical Hessian": lambda: slsqp(large), "iminuit": lambda: minuit_estimates(large)},
+        peers(large),
         budget=8,
     )
     race(
         "Tobit, N = 100, 3 regressors",
-        {"plain function": lambda: ours(small)},
-        {"SLSQP and a numerical Hessian": lambda: slsqp(small)},
+        {"plain function": lambda: ours(small), "index model": lambda: ours(small, index=True)},
+        peers(small),
     )
     huge = simulate(2_000_000, 15)
     print("\nTen times the rows, as a multiple of the time")
