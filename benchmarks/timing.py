@@ -30,6 +30,14 @@ def peak_memory(function):
         tracemalloc.stop()
 
 
+def check_same_answer(answer, reference, tolerance=0.05):
+    """The gap of the estimates in standard errors, and whether it and the errors' relative gap are tolerable."""
+    (found, found_errors), (estimates, errors) = answer, reference
+    gap = np.max(np.abs(np.asarray(found) - estimates) / errors)
+    error_gap = 0.0 if found_errors is None else np.max(np.abs(np.asarray(found_errors) / errors - 1))
+    return gap, gap < tolerance and error_gap < tolerance
+
+
 def race(title, ours, peers, budget=3.0, tolerance=0.05):
     """Time functions that return (estimates, standard errors or None), and print each ratio.
 
@@ -37,15 +45,12 @@ def race(title, ours, peers, budget=3.0, tolerance=0.05):
     """
     print(f"\n{title}")
     runs = {name: best_time(function, budget) for name, function in (ours | peers).items()}
-    estimates, errors = runs[next(iter(ours))][1]
+    reference = runs[next(iter(ours))][1]
     fastest = min(runs[name][0] for name in peers)
-    for name, (seconds, (found, found_errors)) in runs.items():
-        gap = np.max(np.abs(np.asarray(found) - estimates) / errors)
-        error_gap = 0.0 if found_errors is None else np.max(np.abs(np.asarray(found_errors) / errors - 1))
-        if not (gap < tolerance and error_gap < tolerance):
-            raise SystemExit(
-                f"{name} reached another answer: {gap:.2g} standard errors off, errors {error_gap:.2g} off"
-            )
+    for name, (seconds, answer) in runs.items():
+        gap, same = check_same_answer(answer, reference, tolerance)
+        if not same:
+            raise SystemExit(f"{name} reached other estimates or errors; the former are {gap:.2g} standard errors off")
         if name in ours:
             ratio = f"{fastest / seconds:6.1f} x the fastest peer"
         else:

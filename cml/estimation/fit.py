@@ -12,12 +12,12 @@ from cml.data.sources import is_dask, open_source
 from cml.data.tables import Table, is_path, load
 from cml.errors import Code, ConvergenceWarning, warn
 from cml.estimation.advice import with_advice
+from cml.estimation.recorded import solve_recorded
 from cml.estimation.result import Result
 from cml.inference.covariance.choice import check_kind, chosen_kind
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.feasibility import starts_to_try
-from cml.optimize.strategy import maximise
 from cml.problem.functions.binding import check_separable
 from cml.problem.indices.elementwise import check_elementwise
 from cml.problem.indices.law import UserLaw
@@ -81,14 +81,15 @@ def prepare(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, sett
 def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = False) -> tuple[Fitted, Covariance]:
     check_kind(problem, settings, data)
     _check_rows(problem, problem.start, early=True)
-    solution = with_advice(maximise(problem, settings), problem)
+    problem, solution = solve_recorded(problem, settings)
+    solution = with_advice(solution, problem)
     _check_rows(problem, solution.x)
     if solution.cov_par:
         settings = settings.replace(cov_par=solution.cov_par)
     if plain and settings.separable:
         # At the solution: start values such as zeros often switch the dependence between rows off.
         with np.errstate(all="ignore"):
-            check_separable(problem.objective, solution.x)
+            check_separable(problem.objective.unrecorded, solution.x)
     fitted = Fitted(problem, solution, settings, data)
     covariance = Covariance(fitted, chosen_kind(settings))
     if solution.code == Code.CONVERGED and covariance.kind != "none" and not covariance.available:
@@ -100,7 +101,7 @@ def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = Fals
 
 def _check_rows(problem: Problem, x: Array, early: bool = False) -> None:
     """Start values such as zeros often switch a dependence between rows off, so only a long fit looks that early."""
-    objective = problem.objective
+    objective = problem.objective.unrecorded
     if (
         isinstance(objective, IndexObjective)
         and isinstance(objective.law, UserLaw)

@@ -54,6 +54,8 @@ class Result(Reported, Portable):
         CML's return code, whether it is 0, and what happened.
     iterations, evaluations, history
         The counts of iterations and of passes over the data, and a record of each iteration.
+    jit
+        How the function was replayed, "rows" or "tape"; or "off: " and the reason why it was not recorded.
     """
 
     def __init__(self, fitted: Fitted, covariance: Covariance) -> None:
@@ -72,6 +74,7 @@ class Result(Reported, Portable):
         self.message = solution.message
         self.history: list[Iteration] = solution.history
         self.evaluations = objective.evaluations
+        self.jit = objective.jit
         self.draws: Draws | None = None  # the bootstrap behind ``cov``, if it comes from one
 
     def __iter__(self) -> Iterator[Any]:

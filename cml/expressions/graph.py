@@ -1,6 +1,6 @@
 """Expressions as a shared graph: equal subexpressions are one node, and every walk is a plain loop."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,8 +105,10 @@ class Graph:
                 return Term(self, self.nodes[first.index].arguments[0])
             case ("guarded", [float(), _] | [_, float()]) if 0 in numbers or None in numbers[1:] or numbers[1] == 1:
                 return first * last
-            case ("cond", [_, 0, 0]):
+            case ("cond", [_, 0, 0] | [0, _, _]):
                 return last
+            case ("cond", [1, _, _]):
+                return terms[1]
         return None
 
     def _intern(self, node: Node) -> Term:
@@ -137,14 +139,25 @@ class Graph:
 
     def substitute(self, term: Term, replacements: Mapping[Any, Term]) -> Term:
         """The term with other terms in place of some symbols, by their keys."""
-        rebuilt: dict[int, Term] = {}
-        for index in self.ancestry([term]):
+        return self.rebuild([term], {self.symbol(key).index: other for key, other in replacements.items()})[0]
+
+    def rebuild(self, terms: Sequence[Term], replacements: Mapping[int, Term]) -> list[Term]:
+        """The terms with others in place of some nodes, by their numbers."""
+        rebuilt = dict(replacements)
+        for index in self.ancestry(terms):
             node = self.nodes[index]
-            if node.arguments:
-                rebuilt[index] = self.apply(node.operation, *(rebuilt[argument] for argument in node.arguments))
-            else:
-                rebuilt[index] = (node.operation == "symbol" and replacements.get(node.payload)) or Term(self, index)
-        return rebuilt[term.index]
+            if index not in rebuilt and any(argument in rebuilt for argument in node.arguments):
+                arguments = (rebuilt.get(argument) or Term(self, argument) for argument in node.arguments)
+                rebuilt[index] = self.apply(node.operation, *arguments)
+        return [rebuilt.get(term.index, term) for term in terms]
+
+    def dependents(self, terms: Iterable[Term], sources: Iterable[Term]) -> set[int]:
+        """Among the terms' ancestors, the sources and all that depend on them."""
+        found = {source.index for source in sources}
+        for index in self.ancestry(terms):
+            if not found.isdisjoint(self.nodes[index].arguments):
+                found.add(index)
+        return found
 
     def derivative(self, term: Term, by: Term) -> Term:
         """The exact derivative with respect to a symbol, or to any other node taken as a variable."""

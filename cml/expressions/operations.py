@@ -10,6 +10,8 @@ from scipy import special
 
 # (result, arguments, derivatives of the arguments) -> derivative of the result, all as graph terms.
 Chain = Callable[[Any, list[Any], list[Any]], Any]
+_FAR_TAIL, _FRACTION_DEPTH = -20.0, 10  # beyond this the plain formulas lose five digits, and ten terms lose none
+_ROOT_2, _ROOT_PI = math.sqrt(2), math.sqrt(math.pi)
 
 
 class Operation(NamedTuple):
@@ -51,7 +53,8 @@ def _logical(function: Callable[..., Any], arity: int = 2) -> Operation:
 
 
 def _cond(test: Any, yes: Any, no: Any) -> Any:
-    return np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no))
+    chosen = np.where(test != 0, yes, no)
+    return np.where(np.isnan(test), np.nan, chosen) if np.isnan(np.add.reduce(test, None)) else chosen
 
 
 def _pick(comparison: str) -> Chain:
@@ -75,6 +78,38 @@ def _total_in_last(values: Any, ones: Any) -> Any:
 
 def _log_normal_density(x: Any) -> Any:
     return -0.5 * x * x - 0.5 * math.log(2 * math.pi)
+
+
+def _mills(x: Any, log_cdf: Any) -> Any:
+    """The normal density over the distribution function."""
+    ratio = np.exp(_log_normal_density(x) - log_cdf)
+    return np.where(x < _FAR_TAIL, _tail_gap(x) - x, ratio) if np.fmin.reduce(x, None) < _FAR_TAIL else ratio
+
+
+def _mills_gap(x: Any, ratio: Any) -> Any:
+    """That ratio plus x, which cancels in the lower tail."""
+    return np.where(x < _FAR_TAIL, _tail_gap(x), ratio + x) if np.fmin.reduce(x, None) < _FAR_TAIL else ratio + x
+
+
+def _tail_gap(x: Any) -> Any:
+    """Laplace's continued fraction."""
+    gap = 0.0
+    for depth in range(_FRACTION_DEPTH, 0, -1):
+        gap = depth / (gap - x)
+    return gap
+
+
+def _gamma_density(shape: Any, x: Any) -> Any:
+    return ((shape - 1).apply("guarded", x.apply("ln")) - x - shape.apply("lngamma")).apply("exp")
+
+
+def _t_density(degrees: Any, x: Any) -> Any:
+    constant = ((degrees + 1) / 2).apply("lngamma") - (degrees / 2).apply("lngamma")
+    return (constant - (degrees + 1) / 2 * (x**2 / degrees).apply("ln1p")).apply("exp") / (math.pi * degrees) ** 0.5
+
+
+def _unknown(*_: Any) -> float:
+    return math.nan
 
 
 OPERATIONS: dict[str, Operation] = {
@@ -105,6 +140,7 @@ OPERATIONS: dict[str, Operation] = {
     "max": Operation(np.maximum, 2, _pick(">=")),
     "abs": _smooth(np.abs, lambda r, a: a.apply("sign")),
     "sign": _stepwise(np.sign, 1),
+    "frozen": _stepwise(np.positive, 1),  # for a shift that cancels, as in logsumexp
     "floor": _stepwise(np.floor, 1),
     "ceil": _stepwise(np.ceil, 1),
     "int": _stepwise(np.trunc, 1),
@@ -132,17 +168,37 @@ OPERATIONS: dict[str, Operation] = {
     "atan2": _smooth(np.arctan2, lambda r, a, b: b / (a**2 + b**2), lambda r, a, b: -a / (a**2 + b**2)),
     "sinh": _smooth(np.sinh, lambda r, a: a.apply("cosh")),
     "cosh": _smooth(np.cosh, lambda r, a: a.apply("sinh")),
-    "tanh": _smooth(np.tanh, lambda r, a: 1 - r**2),
+    "tanh": _smooth(np.tanh, lambda r, a: 4 * (2 * a).apply("invlogit") * (-2 * a).apply("invlogit")),
     "asinh": _smooth(np.arcsinh, lambda r, a: (a**2 + 1) ** -0.5),
     "acosh": _smooth(np.arccosh, lambda r, a: (a**2 - 1) ** -0.5),
     "atanh": _smooth(np.arctanh, lambda r, a: 1 / (1 - a**2)),
     "logit": _smooth(special.logit, lambda r, a: 1 / (a * (1 - a))),
     "invlogit": _smooth(special.expit, lambda r, a: r * (-a).apply("invlogit")),
-    "erf": _smooth(special.erf, lambda r, a: 2 / math.sqrt(math.pi) * (-(a**2)).apply("exp")),
+    "lninvlogit": _smooth(special.log_expit, lambda r, a: (-a).apply("invlogit")),
+    "lnaddexp": _smooth(
+        np.logaddexp, lambda r, a, b: (a - b).apply("invlogit"), lambda r, a, b: (b - a).apply("invlogit")
+    ),
+    "erf": _smooth(special.erf, lambda r, a: 2 / _ROOT_PI * (-(a**2)).apply("exp")),
+    "erfc": _smooth(special.erfc, lambda r, a: -2 / _ROOT_PI * (-(a**2)).apply("exp")),
+    "erfcx": _smooth(special.erfcx, lambda r, a: -_ROOT_2 * r * (-_ROOT_2 * a).apply("gap", _ROOT_2 / _ROOT_PI / r)),
+    "erfinv": _smooth(special.erfinv, lambda r, a: _ROOT_PI / 2 * (r**2).apply("exp")),
+    "owens_t": _smooth(
+        special.owens_t,
+        lambda r, h, a: -0.5 * h.apply("lnnormalden").apply("exp") * (a * h / _ROOT_2).apply("erf"),
+        lambda r, h, a: (-0.5 * h**2 * (1 + a**2)).apply("exp") / (2 * math.pi * (1 + a**2)),
+    ),
     "normal": _smooth(special.ndtr, lambda r, a: a.apply("lnnormalden").apply("exp")),
-    "lnnormal": _smooth(special.log_ndtr, lambda r, a: (a.apply("lnnormalden") - r).apply("exp")),
+    "lnnormal": _smooth(special.log_ndtr, lambda r, a: a.apply("mills", r)),
+    # The second argument of these two is a function of the first, which is handed in to save computing it again.
+    "mills": Operation(_mills, 2, lambda r, a, d: -r * a[0].apply("gap", r) * d[0]),
+    "gap": Operation(_mills_gap, 2, lambda r, a, d: (1 - a[1] * r) * d[0]),
     "lnnormalden": _smooth(_log_normal_density, lambda r, a: -a),
     "invnormal": _smooth(special.ndtri, lambda r, a: (-r.apply("lnnormalden")).apply("exp")),
+    # These three have no closed derivative in their first argument.
+    "gammainc": _smooth(special.gammainc, _unknown, lambda r, a, x: _gamma_density(a, x)),
+    "gammaincc": _smooth(special.gammaincc, _unknown, lambda r, a, x: -_gamma_density(a, x)),
+    "stdtr": _smooth(special.stdtr, _unknown, lambda r, a, x: _t_density(a, x)),
+    "gamma": _smooth(special.gamma, lambda r, a: r * a.apply("digamma")),
     "lngamma": _smooth(special.gammaln, lambda r, a: a.apply("digamma")),
     "digamma": _smooth(special.digamma, lambda r, a: a.apply("hurwitz", 2)),
     # The second argument is always a constant that a derivative of digamma put there.

@@ -43,7 +43,7 @@ class Program:
     def __call__(self, values: Mapping[Any, Any] | Sequence[Any] | np.ndarray) -> list[Any]:
         return self._run(values, _FUNCTIONS)
 
-    def with_derivatives(self, values: Mapping[Any, Any]) -> list[Any]:
+    def with_derivatives(self, values: Mapping[Any, Any] | np.ndarray) -> list[Any]:
         """For a term followed by its derivatives, in which 0 times anything is 0.
 
         An open interval's exp(-hi / s) is 0 whatever s is, but the chain rule multiplies that by infinity.

@@ -1,7 +1,7 @@
 """A problem together with its solution: what all inference starts from."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,11 @@ class Fitted:
             raise InputError(
                 f"inference needs a fit that reached a maximum, but this one ended with {self.solution.message}"
             )
+
+    @cached_property
+    def unrecorded(self) -> "Fitted":
+        """The same fit with the function itself, for where its recording is in doubt."""
+        return replace(self, problem=replace(self.problem, objective=self.problem.objective.unrecorded))
 
     @property
     def estimates(self) -> Array:

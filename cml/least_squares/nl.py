@@ -14,16 +14,18 @@ from cml.data.rows import Rows
 from cml.data.tables import Table, load, take_rows
 from cml.errors import Code, InputError, describe_rows
 from cml.estimation.fit import announce
+from cml.estimation.recorded import solve_recorded
 from cml.inference.fitted import Fitted
 from cml.least_squares.curves import template_call, write_out
 from cml.least_squares.linearisation import rss_at
 from cml.least_squares.minimise import LeastSquares
+from cml.least_squares.recorded import RecordedRegression, with_recorded_function
 from cml.least_squares.regression import FunctionRegression, Regression, TextRegression
 from cml.least_squares.report import print_log
 from cml.least_squares.result import LeastSquaresResult, Regressed
 from cml.least_squares.settings import LeastSquaresSettings, read_options
 from cml.least_squares.variance import check_variance, warn_of_unsuited_variance
-from cml.optimize.strategy import maximise
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.reading import read_constraints
 from cml.problem.indices.expression import expression_objective, model_text, select_rows
 from cml.problem.objective import Objective
@@ -73,8 +75,7 @@ def nl(
                     f"the response {built.response} is not finite in {describe_rows(rows)}", Code.UNDEFINED_AT_START
                 )
         if built.own_loss is None and regression is not None:
-            run = LeastSquares(regression, constraints, built.names, chosen)
-            fitted, rss = run.fit(start, table)
+            regression, run, fitted, rss = _least_squares(regression, built.names, constraints, chosen, table)
             at, log = run.at, run.log
         else:
             assert built.own_loss is not None
@@ -93,11 +94,25 @@ def nl(
     return announce(result)
 
 
+def _least_squares(
+    plain: Regression, names: Names, constraints: Constraints, settings: LeastSquaresSettings, table: Table
+) -> tuple[Regression, LeastSquares, Fitted, float]:
+    """On a recording of the function where that pays, and again without it on any doubt."""
+    regression = with_recorded_function(plain, settings)
+    while True:
+        run = LeastSquares(regression, constraints, names, settings)
+        fitted, rss = run.fit(plain.start, table)
+        if not (isinstance(regression, RecordedRegression) and (doubt := regression.doubt(fitted))):
+            return regression, run, fitted, rss
+        regression, plain.jit = plain, f"off: {doubt}"
+
+
 def _minimise_loss(problem: Problem, settings: LeastSquaresSettings, table: Table | None) -> Fitted:
     if settings.method not in (None, "sqp") or settings.eps or settings.lnlsq is not None:
         raise InputError('a loss of your own, "zero" and "last" take neither lnlsq nor a least-squares method')
     size = int(problem.constraints.free.sum() - problem.constraints.equality.sum())
-    return Fitted(problem, maximise(problem, settings), settings, table, (problem.objective.nobs or 0) - size)
+    problem, solution = solve_recorded(problem, settings)
+    return Fitted(problem, solution, settings, table, (problem.objective.nobs or 0) - size)
 
 
 def _select(table: Table, settings: Any, used: list[str]) -> tuple[Table, Any, Array | None, Array | None]:

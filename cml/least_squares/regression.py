@@ -1,5 +1,6 @@
 """A regression function on rows of data, from text or from Python, with its residuals and derivatives."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -19,7 +20,7 @@ from cml.problem.differences.stencil import NoRoom, Region
 from cml.problem.differences.steps import first_lengths
 from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.indices.expression import column_values, evaluate, expression_objective
-from cml.problem.objective import Objective
+from cml.problem.objective import Objective, Recordable
 from cml.problem.user_calls import Undefined, as_returned, call, describe, precision_of
 from cml.settings import Settings
 
@@ -53,6 +54,7 @@ class Regression(ABC):
     scale: Scale | None
     region: Region
     start: Array
+    jit = "off: the derivatives are exact already"
     precision = EPS  # the relative rounding of the function's values
 
     @cached_property
@@ -79,10 +81,22 @@ class Regression(ABC):
     @abstractmethod
     def loss_objective(self, settings: Settings, loss: Any) -> Objective: ...
 
+    def as_objective(self, settings: Settings) -> Objective:
+        """The fitted values in the role of log-likelihoods, as which they can be recorded."""
+        objective = NumericalObjective(self.fitted, self.rows.with_weights(None), settings)
+        objective.jit = self.jit
+        return objective
+
     def linearise(self, x: Array, block: Block) -> tuple[Array, Array]:
         """Fitted values, and their derivatives with a row per parameter."""
         values = self.fitted(x, block)
         return values, self._differences(lambda point: self.fitted(point, block), x, values)
+
+    def _mended(self, x: Array, block: Block, values: Array, slopes: Array) -> Array:
+        """Exact derivatives can overflow where the function does not, as in 1/(1 + exp(800))."""
+        if np.isfinite(slopes.sum()) or not np.isfinite(values.sum()):
+            return slopes
+        return np.where(np.isfinite(slopes), slopes, Regression.linearise(self, x, block)[1])
 
     def _differences(self, function: Callable[[Array], Array], x: Array, values: Array) -> Array:
         sizes = np.maximum(np.abs(x), np.minimum(first_lengths(self.start), 1e3 * first_lengths(x)))
@@ -152,10 +166,7 @@ class TextRegression(Regression):
         found = np.empty((len(x) + 1, block.size))
         for row, part in enumerate(self._run(self._linear, x, block)):
             found[row] = part
-        # Exact derivatives can overflow where the function does not, as in 1/(1 + exp(800)).
-        if not np.isfinite(found.sum()) and np.isfinite(found[0].sum()):
-            return found[0], np.where(np.isfinite(found[1:]), found[1:], super().linearise(x, block)[1])
-        return found[0], found[1:]
+        return found[0], self._mended(x, block, found[0], found[1:])
 
     def predict(self, x: Array, data: Any, slopes: bool) -> tuple[Array, Array | None]:
         table, values = (
@@ -225,11 +236,27 @@ class FunctionRegression(Regression):
         def values(x: Array, block: Block) -> Array:
             return offset - (block.data[0] - self.fitted(x, block)) ** 2 * (0.5 / variance)
 
-        return NumericalObjective(values, self.rows, settings)
+        objective = NumericalObjective(values, self.rows, settings)
+        objective.jit = self.jit
+        return objective
+
+    def as_objective(self, settings: Settings) -> Objective:
+        return self._recordable(super().as_objective(settings), None)
+
+    def _recordable(self, objective: Objective, loss: Callable[..., Any] | None) -> Objective:
+        function = functools.partial(_fitted_or_loss, self._function, self.scale, loss, self.target)
+        objective.recordable = Recordable(function, lambda: [(self._data,)], len(self.y))
+        return objective
 
     def loss_objective(self, settings: Settings, loss: Any) -> Objective:
         if not callable(loss):
             raise InputError(
                 "with a Python regression function, loss must be a function too: loss(observed, predicted, theta)"
             )
-        return self._function_loss(settings, loss)
+        return self._recordable(self._function_loss(settings, loss), loss)
+
+
+def _fitted_or_loss(function: Any, scale: Scale | None, loss: Any, target: Array, x: Any, data: Any) -> Any:
+    fitted = np.ravel(function(x.copy(), data)) * np.ones(len(target))
+    fitted = scale(fitted) if scale else fitted
+    return fitted if loss is None else -loss(target, fitted, x)

@@ -68,7 +68,7 @@ def _from_subsample(task: Task) -> State | None:
         raise KeyboardInterrupt
     if found.iterate is None or found.matrix is None or found.code != Code.CONVERGED:
         return None
-    known, growth = found.iterate.derivatives, (objective.nobs or 1.0) / (part.nobs or 1.0)
+    known, growth = found.iterate.derivatives, part.growth
     warm = dataclasses.replace(known, gradient=known.gradient * growth, magnitude=known.magnitude * growth)
     point = objective.look_ahead(found.x, problem.constraints, warm, hessian=False)
     if math.isinf(point.cost):

@@ -91,6 +91,15 @@ class Point:
         return max(self.magnitude + _ROUNDING_SHARE * rounding, previous.least_magnitude), previous.least_magnitude
 
 
+class Recordable(NamedTuple):
+    """A user's ``function(theta, *piece)``, whose values on all the ``pieces()`` make an objective."""
+
+    function: Callable[..., Any]
+    pieces: Callable[[], list[tuple[Any, ...]]]
+    size: int  # about how many rows it reads
+    first: tuple[Array, Array] | None = None  # a point, and the values there
+
+
 class Objective(ABC):
     """A log-likelihood over rows of data."""
 
@@ -99,6 +108,17 @@ class Objective(ABC):
     by_observation: bool = True
     cheap_hessian: bool = False
     evaluations: int = 0
+    growth = 1.0  # of a subsample: the weight of all rows over its own
+    jit = "off: the derivatives are exact already"
+    recordable: Recordable | None = None
+
+    @property
+    def unrecorded(self) -> "Objective":
+        return self
+
+    def vouches(self, x: Array) -> bool:
+        """Whether a recording, if this is one, agrees with the function at x."""
+        return True
 
     @abstractmethod
     def block_values(self, x: Array, block: Block) -> Array:
@@ -180,13 +200,17 @@ class Objective(ABC):
         other.rows, other.nobs, other.evaluations = rows, rows.total_weight, 0
         return other
 
-    def subsample(self, parameters: int) -> Self | None:
+    def subsample(self, parameters: int) -> "Objective | None":
         """A much cheaper problem with nearly the same solution, if there is one."""
         size = self.rows.count // _SAMPLE_SHARE
         if self.rows.width is None or size < max(_SAMPLE_ROWS, _SAMPLE_ROWS_PER_PARAMETER * parameters):
             return None
         part = self.rows.sample(size)
-        return self.on_rows(part) if 2 * part.count >= _SAMPLE_ROWS_PER_PARAMETER * parameters else None
+        if 2 * part.count < _SAMPLE_ROWS_PER_PARAMETER * parameters:
+            return None
+        other = self.on_rows(part)
+        other.growth = self.rows.total_weight / part.total_weight
+        return other
 
 
 def total_and_magnitude(values: Array) -> tuple[float, float]:

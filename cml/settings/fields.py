@@ -157,6 +157,8 @@ class Settings:
     user_num_grad: Callable[..., Any] | None = setting(None, function)
     user_num_hess: Callable[..., Any] | None = setting(None, function)
     autodiff: bool = setting(False, flag)
+    jit: bool | None = setting(None, flag)
+    workers: int = setting(1, whole(1))
     grad_method: str = setting("auto", _grad_method)
     grad_order: int = setting(0, whole(0, 12))
     grad_step: float = setting(0.0, number(0.0, 1.0, closed=True))

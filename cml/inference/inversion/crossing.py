@@ -3,6 +3,7 @@
 import contextlib
 import math
 
+from cml.arrays import Array
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.profiler import Profiler, Unreachable
 from cml.inference.inversion.targets import Target
@@ -18,20 +19,26 @@ _MOST_RIDGES, _MOST_REFINEMENTS = 4, 50
 
 def find_limit(landscape: Landscape, target: Target, step: float, bound: float, root: float) -> Side:
     """Where the statistic's root first reaches ``root``. Raises BetterMaximum."""
+    return landscape.confirmed(lambda one: _find_limit(one, target, step, bound, root))
+
+
+def _find_limit(
+    landscape: Landscape, target: Target, step: float, bound: float, root: float
+) -> tuple[Side, list[Array]]:
     walk = Walk(Profiler(landscape, target, rough=True), step, bound)
     for _ in range(_MOST_RIDGES):
         limit, status = _search(walk, root)
         last = min(walk.stops, key=lambda stop: abs(stop.root - root)).held
         if status in (AT_CONSTRAINT, UNBOUNDED) or (walk.has_leapt and not last.rough and status != FAILED):
-            return limit, status
+            return (limit, status), [last.x]
         better = walk.profiler.challenged(last, from_afar=not walk.has_leapt)
         if not better.statistic < last.statistic - 2 * root * ACCURACY and not (status == FAILED and last.rough):
-            return limit, status
+            return (limit, status), [last.x]
         if better.statistic < root * root and better.value != walk.profiler.origin.value:
             walk.restart(better)
         else:  # rough solves have misled it
             walk = Walk(Profiler(landscape, target), step, bound)
-    return limit, APPROXIMATE if status == FOUND else status
+    return (limit, APPROXIMATE if status == FOUND else status), [last.x]
 
 
 def _search(walk: Walk, root: float) -> Side:

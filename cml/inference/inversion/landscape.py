@@ -2,11 +2,13 @@
 
 import contextlib
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.rows import Outcome
 from cml.errors import NumericalFailure
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
@@ -26,6 +28,13 @@ _MISLEADING = 20.0  # the factor by which a slope must miss the probes for it to
 class Landscape:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
+
+    def confirmed(self, compute: Callable[["Landscape"], tuple[Outcome, Sequence[Array]]]) -> Outcome:
+        """``compute`` gives an outcome and the points that it rests on. A recording must be right at those."""
+        outcome, points = compute(self)
+        if all(map(self.fitted.problem.objective.vouches, points)):
+            return outcome
+        return compute(Landscape(self.fitted.unrecorded))[0]
 
     @cached_property
     def model(self) -> LocalModel | None:

@@ -15,18 +15,28 @@ _ON_BOUND = 1e-9  # standard errors beyond a bound that are only rounding
 
 def fit_at_value(landscape: Landscape, target: Target, value: float) -> Held:
     """Raises Unreachable or BetterMaximum. The statistic is NaN if every solve fails."""
-    profiler, scale = Profiler(landscape, target, rough=True), landscape.scale_of(target)
-    side = 1 if value > profiler.origin.value else -1
+    scale, side = landscape.scale_of(target), 1 if value > target.value(landscape.fitted.solution.x) else -1
     if not scale or side * (value - target.bound(side)) > _ON_BOUND * scale:
         raise Unreachable
-    return _arrive(landscape, profiler, Walk(profiler, side * scale, target.bound(side)), value)
+
+    def walked(landscape: Landscape) -> tuple[Held, list[Array]]:
+        profiler = Profiler(landscape, target, rough=True)
+        held = _arrive(landscape, profiler, Walk(profiler, side * scale, target.bound(side)), value)
+        return held, [held.x]
+
+    return landscape.confirmed(walked)
 
 
 def fit_under(landscape: Landscape, claim: Constraints) -> Held:
     """The same for several rows, or for inequalities."""
-    profiler = Profiler(landscape, Approach(claim, landscape.fitted.solution.x), rough=True)
-    length = math.sqrt(profiler.modelled(1.0).statistic)
-    return _arrive(landscape, profiler, Walk(profiler, 1 / length if length > 1 else 1.0, 1.0), 1.0)
+
+    def walked(landscape: Landscape) -> tuple[Held, list[Array]]:
+        profiler = Profiler(landscape, Approach(claim, landscape.fitted.solution.x), rough=True)
+        length = math.sqrt(profiler.modelled(1.0).statistic)
+        held = _arrive(landscape, profiler, Walk(profiler, 1 / length if length > 1 else 1.0, 1.0), 1.0)
+        return held, [held.x]
+
+    return landscape.confirmed(walked)
 
 
 def _arrive(landscape: Landscape, profiler: Profiler, walk: Walk, value: float) -> Held:

@@ -58,6 +58,10 @@ def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> 
 
 @np.errstate(all="ignore")
 def _walk(landscape: Landscape, walk: tuple[int, Array]) -> list[Held]:
+    return landscape.confirmed(lambda one: (found := _points(one, walk), [held.x for held in found[-1:]]))
+
+
+def _points(landscape: Landscape, walk: tuple[int, Array]) -> list[Held]:
     problem, found = landscape.fitted.problem, []
     profiler = Profiler(
         landscape, Target.parameter(walk[0], problem.names, problem.constraints).in_basis(problem.basis)

@@ -138,6 +138,8 @@ class Profiler:
             return held
         roughness = max(self._roughness(self._given, x) for x in (held.x, self.origin.x))
         if held.statistic < -max(_SLIGHT, 1e3 * self._fitted.iterate.derivatives.noise, 10 * roughness):
+            if not self._fitted.problem.objective.vouches(held.x):
+                return held._replace(statistic=math.nan)
             raise BetterMaximum(held)
         return held._replace(statistic=0.0)
 

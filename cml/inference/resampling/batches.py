@@ -13,6 +13,7 @@ from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, Quadratic
 from cml.optimize.stopping import StoppingRule
 from cml.problem.indices.law import Expansion, IndexSteps
 from cml.problem.indices.objective import IndexObjective
+from cml.problem.jit.objective import RecordedObjective
 from cml.problem.user_calls import Undefined
 
 _MOST_CELLS = 2**23  # beyond this, one fit's own work dwarfs the overhead that batches save
@@ -50,16 +51,17 @@ class _Piece:
         gradients = np.hstack(
             [np.dot(weighted(part), matrix) for part, matrix in zip(found.first, self._matrices, strict=True)]
         )
+        turn = None if self._objective.link is None else self._objective.link.matrix
         if not hessian:
-            return totals, gradients, 0.0
+            return totals, gradients if turn is None else gradients @ turn, 0.0
         hessians = np.zeros((*gradients.shape, gradients.shape[1]))
         for (row, column), (products, (a, b)) in self._products.items():
             if (second := found.second[row][column]) is not None:
                 hessians[:, a, b] = hessians[:, b, a] = np.dot(weighted(second), products)
-        return totals, gradients, hessians
+        return (totals, gradients, hessians) if turn is None else (totals, gradients @ turn, turn.T @ hessians @ turn)
 
     def _expand(self, x: Array) -> Expansion:
-        indices = []
+        indices, x = [], x if self._objective.link is None else self._objective.link(x)
         for span, matrix, offset in zip(self._objective.spans, self._matrices, self._offsets, strict=True):
             index = np.dot(x[:, span], matrix.T)
             indices.append((index if offset is None else index + offset).reshape(-1))
@@ -82,13 +84,15 @@ class BatchedNewton:
     @classmethod
     def suited_to(cls, fitted: Fitted) -> "BatchedNewton | None":
         objective, settings = fitted.problem.objective, fitted.settings
+        objective = objective.replay if isinstance(objective, RecordedObjective) else objective
         if (
             not isinstance(objective, IndexObjective)
             or objective.rows.width is None
+            or (objective.link is not None and objective.link.matrix is None)
             or fitted.problem.constraints.nonlinear
         ):
             return None
-        small = objective.rows.count * (len(fitted.solution.x) ** 2 / 2 + 50) <= _MOST_CELLS
+        small = objective.rows.count * (objective.spans[-1].stop ** 2 / 2 + 50) <= _MOST_CELLS
         plain = settings.algorithm in ("auto", "newton") and not fitted.solution.verdict.flat
         return cls(fitted, objective) if small and plain else None
 

@@ -114,12 +114,15 @@ class Replicator:
                 saved[number] = again if again.retcode == one.retcode else one
 
     def _batch(self, first: int) -> list[Replicate]:
-        rows, basis = self._fitted.problem.objective.rows, self._fitted.problem.basis
+        objective, basis = self._fitted.problem.objective, self._fitted.problem.basis
+        rows = objective.rows
         numbers = range(first, first + (self._batched.size if self._batched else 1))
         weights = np.array([self._scheme.weights(number, rows.weights, rows.count) for number in numbers])
         totals, found = weights.sum(axis=1, dtype=float), {}
         with np.errstate(all="ignore"), one_blas_thread():
-            for at, x, cost, gradient in self._batched.solve(weights) if self._batched else ():
+            solved = list(self._batched.solve(weights)) if self._batched else []
+            # The last to converge has gone farthest.
+            for at, x, cost, gradient in solved if solved and objective.vouches(solved[-1][1]) else ():
                 found[at] = Replicate(
                     0, -cost / totals[at], basis.shown(x), basis.shown_gradient(gradient) / totals[at]
                 )
@@ -133,6 +136,8 @@ def refit_weighted(fitted: Fitted, weights: Array) -> Replicate:
     if not total:
         return Replicate(Code.BAD_WEIGHTS, math.nan, x * np.nan, x * np.nan)
     found = refit(fitted, x, objective=objective.on_rows(objective.rows.with_weights(weights)))
+    if not objective.vouches(found.x):
+        return refit_weighted(fitted.unrecorded, weights)
     basis, undetermined = fitted.problem.basis, None
     if found.code == Code.SINGULAR_HESSIAN:  # short of a stationary point, no estimate can be trusted
         undetermined = tuple(np.flatnonzero(basis.shown_mask(found.undetermined) | (not found.stationary)).tolist())

@@ -16,8 +16,8 @@ from cml.optimize.step.advance import advance
 from cml.optimize.verdict.bundle import Bundle, Summit
 from cml.problem.differences.noise import measure_noise
 from cml.problem.differences.stencil import NoRoom
+from cml.problem.differences.steps import natural_lengths
 from cml.problem.differences.wide import wide_hessian
-from cml.problem.functions.numerical import natural_lengths
 
 KINK = "kink"
 _NEAR = 1e-4  # of a constraint's scale: a violation that the bundle's steps will mend

@@ -76,7 +76,7 @@ class Steering:
             obey_keys(shown)
 
     def _with_changes(self, task: Task, state: State, shown: IterationState) -> tuple[Task, State]:
-        changed, settings, objective = shown._changes.keys(), shown.settings, task.problem.objective
+        changed, settings, objective = shown._changes.keys(), shown.settings, task.problem.objective.unrecorded
         if not changed:
             return task, state
         task = dataclasses.replace(
@@ -93,6 +93,8 @@ class Steering:
             self.cov_par = settings.cov_par or "hessian"
         if changed & DIFFERENCES and isinstance(objective, NumericalObjective):
             objective.choose_differences(settings)
+            if objective.method_is_chosen:
+                task = dataclasses.replace(task, problem=dataclasses.replace(task.problem, objective=objective))
         return task, state
 
 
@@ -117,7 +119,7 @@ def _as_shown(task: Task, state: State, model: Model) -> IterationState:
 
 
 def _check_change(problem: Problem, settings: Settings, changes: dict[str, Any]) -> None:
-    objective = problem.objective
+    objective = problem.objective.unrecorded
     if problem.basis.matrix is not None and speaks_of_parameters(settings):
         raise InputError("this model is solved in orthogonalised regressors, so that must be set before the fit")
     if settings.algorithm in tuple(SEARCHES):

@@ -1,5 +1,6 @@
 """Fitting difference steps to a function, whatever the units of its parameters and its value."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -164,3 +165,10 @@ class StepFitter:
 def first_lengths(x: Array) -> Array:
     """A guess at the parameters' lengths before the function has been seen."""
     return np.where(x != 0, np.abs(x), 1.0)
+
+
+def natural_lengths(gradient: Array, curvatures: Array, magnitude: float, fallback: Array) -> Array:
+    lengths = 1 / np.maximum(np.sqrt(np.abs(curvatures) / magnitude), np.abs(gradient) / magnitude)
+    if math.isfinite(lengths.dot(1 / lengths)):
+        return lengths
+    return np.where(np.isfinite(lengths) & (lengths > 0), lengths, fallback)

@@ -11,8 +11,8 @@ from cml.errors import Code, InputError, NumericalFailure
 from cml.problem.derivative_check import AUDIT_TOLERANCE, compare, differing, disagrees
 from cml.problem.differences.matrices import gradient_step
 from cml.problem.differences.stencil import CENTRAL, Region, Stencil
-from cml.problem.differences.steps import STEP, StepFitter
-from cml.problem.functions.numerical import NumericalObjective, natural_lengths
+from cml.problem.differences.steps import STEP, StepFitter, natural_lengths
+from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.objective import (
     Derivatives,
     Mismatch,

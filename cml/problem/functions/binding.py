@@ -18,12 +18,14 @@ from cml.errors import Code, InputError
 from cml.problem.functions.analytic import AnalyticObjective
 from cml.problem.functions.autodiff import differentiate_likelihood
 from cml.problem.functions.numerical import NumericalObjective
-from cml.problem.objective import Objective
+from cml.problem.functions.workers import Workers
+from cml.problem.objective import Objective, Recordable
 from cml.problem.user_calls import Undefined, as_returned, call, describe, warn_of_single_precision
 from cml.problem.weights import read_weights
 from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 
+_CELLS_PER_ROW, _UNKNOWN_SIZE = 10, 2000
 _SAME = 1e-9  # sums and products of blocks round differently from those of the whole
 
 
@@ -54,15 +56,16 @@ def function_objective(
 ) -> Objective:
     if settings.autodiff:
         function, settings = differentiate_likelihood(function, settings)
+    source, first = _recordable(function, data, settings), None
     if settings.lag:
         function, data, settings = _with_lags(function, data, settings)
     if settings.separable or settings.row:
         rows = _streamed_rows(data, settings) if isinstance(data, Source) else _split_rows(data, settings)
-        first = rows.pilot(settings.row or 2000) if isinstance(data, Source) else rows.block(0)
-        returned = _first_call(function, first.data, first.size, starts)
-        by_observation, count = len(returned) == first.size, rows.count
-        if len(returned) not in (1, first.size):
-            raise _wrong_length(describe("the log-likelihood", function), returned.shape, first.size)
+        block = rows.pilot(settings.row or 2000) if isinstance(data, Source) else rows.block(0)
+        returned = _first_call(function, block.data, block.size, starts)[1]
+        by_observation, count = len(returned) == block.size, rows.count
+        if len(returned) not in (1, block.size):
+            raise _wrong_length(describe("the log-likelihood", function), returned.shape, block.size)
         if not by_observation and isinstance(data, Source):
             _refuse_for_total(settings, settings.num_obs)
         rows = rows if by_observation or isinstance(data, Source) else rows.with_weights(None)
@@ -70,7 +73,7 @@ def function_objective(
         raise InputError("a function of data on a cluster must be separable=True, since no process sees all rows")
     else:
         known = count_rows(data)
-        returned = _first_call(function, data, known, starts)
+        first = _, returned = _first_call(function, data, known, starts)
         by_observation, count = len(returned) > 1 or known == 1, known or 0
         declared = (known, settings.num_obs, None if settings.weight is None else np.size(settings.weight))
         if by_observation and known is not None and len(returned) not in declared:
@@ -80,10 +83,30 @@ def function_objective(
     kind = AnalyticObjective if own_derivatives(settings) else NumericalObjective
     objective = kind(UserLikelihood(function, by_observation), rows, _bind_differences(function, settings))
     objective.by_observation = by_observation
+    objective.recordable = source and source._replace(first=first, size=max(source.size, rows.count))
+    if settings.workers > 1 and rows.in_memory:
+        objective.workers = Workers(objective, settings.workers)
     if not by_observation:
         _refuse_for_total(settings)
         objective.nobs = settings.num_obs or count or None
     return objective
+
+
+def _recordable(function: Callable[..., Any], data: Any, settings: Settings) -> Recordable | None:
+    if isinstance(data, Source):
+        return None
+    count = count_rows(data)
+    # Where the data does not tell, the function may hold any amount of it.
+    size = max(count, getattr(data, "size", 0) // _CELLS_PER_ROW) if count else _UNKNOWN_SIZE
+    return Recordable(function, functools.partial(_pieces, data, settings.lag, settings.row), size)
+
+
+def _pieces(data: Any, lag: int, row: int) -> list[tuple[Any, ...]]:
+    """What the function is called with in turn, under ``lag`` or ``row``."""
+    if not (lag or row):
+        return [(data,)]
+    firsts = range(0, (count_rows(data) or 0) - lag, row or 1)
+    return [(take_rows(data, slice(first, first + lag + (row or 1))),) for first in firsts]
 
 
 def _bind_differences(function: Callable[..., Any], settings: Settings) -> Settings:
@@ -96,8 +119,10 @@ def _bind_differences(function: Callable[..., Any], settings: Settings) -> Setti
     return settings
 
 
-def _first_call(function: Callable[..., Any], data: Any, count: int | None, starts: Iterable[Array]) -> Array:
-    """What the function returns at the first start where it answers; this shows what kind of likelihood it is."""
+def _first_call(
+    function: Callable[..., Any], data: Any, count: int | None, starts: Iterable[Array]
+) -> tuple[Array, Array]:
+    """The first start where the function answers, and what it returns; this shows what kind of likelihood it is."""
     label = describe("the log-likelihood", function)
     for x in starts:
         with contextlib.suppress(Undefined):
@@ -106,8 +131,8 @@ def _first_call(function: Callable[..., Any], data: Any, count: int | None, star
             if returned.size == 0 or returned.size not in (*returned.shape, 1):
                 raise _wrong_length(label, returned.shape, count)
             if returned.size != 1 or math.isfinite(returned.item()):
-                return returned.reshape(-1)
-    return np.full(count or 1, np.nan)
+                return x, returned.flatten()
+    return x, np.full(count or 1, np.nan)
 
 
 def _split_rows(data: Any, settings: Settings, named: Any = None) -> Rows:
@@ -141,7 +166,7 @@ def _with_lags(function: Callable[..., Any], data: Any, settings: Settings) -> t
         raise InputError(
             f"lag={lag} needs data with more than {lag} rows, and goes with neither separable nor row above 1"
         )
-    windows = [take_rows(data, slice(last - lag, last + 1)) for last in range(lag, count)]
+    windows = [window for (window,) in _pieces(data, lag, 1)]
 
     def by_window(one: Callable[..., Any], label: str, rank: int) -> Callable[..., Array]:
         def stacked(x: Array, _: Any) -> Array:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from cml.problem.differences.matrices import (
 )
 from cml.problem.differences.noise import measure_noise
 from cml.problem.differences.stencil import BACKWARD, CENTRAL, FIVE_POINT, FORWARD, Nodes, NoRoom, Region, Stencil
-from cml.problem.differences.steps import ROUGH, STEP, Axes, StepFitter, first_lengths
+from cml.problem.differences.steps import ROUGH, STEP, Axes, StepFitter, first_lengths, natural_lengths
+from cml.problem.functions.workers import Workers
 from cml.problem.objective import (
     Derivatives,
     Objective,
@@ -55,6 +57,9 @@ def asks_for_differences(settings: Settings) -> bool:
 class NumericalObjective(Objective):
     """Differences a function that gives the log-likelihoods of a block."""
 
+    jit = "off: only Python functions of data in memory are recorded"
+    workers: Workers | None = None
+
     def __init__(self, values: Callable[[Array, Block], Array], rows: Rows, settings: Settings) -> None:
         self._values = values
         self.rows = rows
@@ -62,12 +67,34 @@ class NumericalObjective(Objective):
         self.choose_differences(settings)
 
     def choose_differences(self, settings: Settings) -> None:
-        self._method_is_chosen = asks_for_differences(settings)
+        self.method_is_chosen = asks_for_differences(settings)
         self._nodes = _gradient_nodes(settings)
         self._step = settings.grad_step or gradient_step(self._nodes)
 
     def block_values(self, x: Array, block: Block) -> Array:
         return self._values(x, block)
+
+    def on_rows(self, rows: Rows) -> Self:
+        other = super().on_rows(rows)
+        other.workers = None  # they hold the old rows
+        return other
+
+    def costs(self, points: Array) -> Array:
+        if self.workers is None or len(points) < 2:
+            return super().costs(points)
+        self.evaluations += len(points)
+        return np.array(self.workers.map(Objective.costs, points))
+
+    def _values_at(self, points: Array, block: Block) -> Iterator[Array | None]:
+        """None where undefined. Each is valid only until the next is asked for."""
+        if self.workers is not None and len(points) > 1:
+            yield from self.workers.map(_copied_values, points, self.rows.slices.index(block.rows))
+            return
+        for x in points:
+            try:
+                yield self._values(x, block)
+            except Undefined:
+                yield None
 
     def evaluate(self, x: Array) -> Point:
         if not self.rows.is_whole:
@@ -121,12 +148,8 @@ class NumericalObjective(Objective):
         assert centre is not None
         changes, totals = np.empty((len(steps), block.size if outer else 0)), np.empty(len(steps))
         self.evaluations += len(steps)
-        for place, value in enumerate(ahead.tolist()):
-            x = point.x.copy()
-            x[place] = value
-            try:
-                values = self._values(x, block)
-            except Undefined:
+        for place, values in enumerate(self._values_at(point.x + np.diag(steps), block)):
+            if values is None:
                 return None
             if outer:
                 np.subtract(values, centre, out=changes[place])
@@ -163,7 +186,7 @@ class NumericalObjective(Objective):
         noise = max(
             rounding_noise(point, gradient), self._confirmed(axes.noise, point, lengths, magnitude, least, region)
         )
-        if self._method_is_chosen and not final:
+        if self.method_is_chosen and not final:
             gradient = self.first_order(point, region, previous, None, outer=False).gradient
         error = (dual * (errors + mixed_error * np.abs(along.diagonal()))) @ dual.T
         return Derivatives(gradient, lengths, magnitude, least, noise, None, hessian, error, final)
@@ -243,15 +266,17 @@ class NumericalObjective(Objective):
         centre = self._values(point.x, block).copy() if point.values is None else point.values
         weights = stencil.weights()
         slopes = np.zeros((len(weights), len(centre)))
-        points = iter(stencil.points())
+        found = self._values_at(stencil.points(), block)
         for row, factors in zip(slopes, weights.tolist(), strict=True):
             for factor in factors:
-                try:
-                    change = self._values(next(points), block) - centre
-                except Undefined:
-                    change = np.full(len(centre), np.nan)
+                change = np.full(len(centre), np.nan) if (values := next(found)) is None else values - centre
                 row += change if factor == 1 else factor * change
         return slopes
+
+
+def _copied_values(objective: NumericalObjective, points: Array, number: int) -> Iterator[Array | None]:
+    found = objective._values_at(points, objective.rows.block(number))
+    return (None if values is None else values.copy() for values in found)
 
 
 def _directions(
@@ -269,13 +294,6 @@ def _directions(
     normals = normals * (magnitude**0.5 / np.linalg.norm(normals * lengths, axis=1, keepdims=True))
     turned = conjugate_directions(shape + normals.T @ normals, steps, movable, region)
     return (region.axes(steps), None) if turned is None else (turned, np.abs(turned).max(axis=0))
-
-
-def natural_lengths(gradient: Array, curvatures: Array, magnitude: float, fallback: Array) -> Array:
-    lengths = 1 / np.maximum(np.sqrt(np.abs(curvatures) / magnitude), np.abs(gradient) / magnitude)
-    if math.isfinite(lengths.dot(1 / lengths)):
-        return lengths
-    return np.where(np.isfinite(lengths) & (lengths > 0), lengths, fallback)
 
 
 def _gradient_nodes(settings: Settings) -> Nodes:

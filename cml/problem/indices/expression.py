@@ -1,7 +1,6 @@
 """A log-likelihood written as text, as an index model with exact derivatives."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,58 +16,9 @@ from cml.expressions.functions import ONES
 from cml.expressions.graph import Term
 from cml.expressions.model import Column, Combination, ModelText
 from cml.expressions.program import Program
-from cml.problem.indices.law import Expansion, IndexSteps, Law
+from cml.problem.indices.exact import Symbols, exact_law
 from cml.problem.indices.objective import IndexColumns, IndexObjective
 from cml.settings import Settings
-
-
-class ExpressionLaw(Law):
-    """The indices are parameters and linear combinations; the responses are the other columns."""
-
-    def __init__(self, term: Term, indices: Sequence[Any], columns: Sequence[Any]) -> None:
-        self._term = term
-        self._indices = indices
-        self._columns = columns
-        self._value = Program(term.graph, [term])
-
-    @cached_property
-    def _slopes(self) -> list[Term]:
-        graph = self._term.graph
-        return [graph.derivative(self._term, graph.symbol(key)) for key in self._indices]
-
-    @cached_property
-    def _first_order(self) -> Program:
-        return Program(self._term.graph, [self._term, *self._slopes])
-
-    @cached_property
-    def _second_order(self) -> tuple[Program, list[bool]]:
-        graph = self._term.graph
-        pairs = [(slope, key) for row, slope in enumerate(self._slopes) for key in self._indices[: row + 1]]
-        bends = [graph.derivative(slope, graph.symbol(key)) for slope, key in pairs]
-        return Program(graph, [self._term, *self._slopes, *bends]), [bend.number == 0 for bend in bends]
-
-    def _run(self, program: Program, responses: Sequence[Array], indices: Sequence[Array]) -> list[Array]:
-        symbols = dict(zip(self._columns, responses, strict=True))
-        for key, index in zip(self._indices, indices, strict=True):
-            # A scalar's functions need computing only once.
-            symbols[key] = index[0] if isinstance(key, str) and (index == index[0]).all() else index
-        shape = indices[0].shape
-        return [part if np.shape(part) == shape else np.full(shape, part) for part in program.with_derivatives(symbols)]
-
-    def values(self, responses: Sequence[Array], indices: Sequence[Array]) -> Array:
-        return self._run(self._value, responses, indices)[0]
-
-    def slopes(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
-        values, *first = self._run(self._first_order, responses, indices)
-        return Expansion(values, first, ())
-
-    def expand(self, responses: Sequence[Array], indices: Sequence[Array], steps: IndexSteps | None) -> Expansion:
-        program, vanishing = self._second_order
-        values, *parts = self._run(program, responses, indices)
-        bends = iter(None if zero else bend for bend, zero in zip(parts[len(indices) :], vanishing, strict=True))
-        return Expansion(
-            values, parts[: len(indices)], [[next(bends) for _ in range(row + 1)] for row in range(len(indices))]
-        )
 
 
 def expression_objective(
@@ -88,7 +38,8 @@ def expression_objective(
     designs = [SCALAR if isinstance(key, str) else _design(key, table) for key in indices]
     bound = IndexColumns(list(column_values(columns, table).values()), designs, [None] * len(designs))
     rows = bound.rows(table.count, weights, settings, separable)
-    return IndexObjective(ExpressionLaw(term, indices, columns), bound.widths, rows, bound.scalars)
+    law = exact_law(term, Symbols(columns, indices, bound.scalars), table.count)
+    return IndexObjective(law, bound.widths, rows, bound.scalars)
 
 
 def _design(combination: Combination, table: Table) -> Design:

@@ -3,8 +3,7 @@
 import copy
 import dataclasses
 import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,29 +14,25 @@ from cml.data.rows import Block, Rows
 from cml.errors import Code, InputError, NumericalFailure, describe_rows
 from cml.problem.basis import Basis
 from cml.problem.derivative_check import compare, disagrees
-from cml.problem.differences.stencil import NoRoom, Region
-from cml.problem.differences.steps import first_lengths
-from cml.problem.functions.numerical import NumericalObjective, asks_for_differences, natural_lengths
+from cml.problem.differences.stencil import Region
+from cml.problem.functions.numerical import NumericalObjective, asks_for_differences
 from cml.problem.indices.law import Expansion, IndexSteps, Law
+from cml.problem.indices.link import Link
 from cml.problem.indices.pilot import Pilot
 from cml.problem.objective import (
     Derivatives,
     Mismatch,
     Objective,
-    Outcome,
     Point,
     cross_product,
-    rounding_noise,
     total_and_magnitude,
-    without_fixed,
 )
-from cml.problem.user_calls import Undefined
+from cml.problem.swept import Sums, SweptObjective
 from cml.settings import Settings
 
 _PILOT_ROWS = 256
 _PIECE_CELLS = 2**15
 _CHEAP_PILOT = 20  # times its rows, from which the data is so large that accurate steps are always worth fitting
-_ROUNDING = 1e-15
 _AUDIT_ROWS = 4096
 
 
@@ -82,18 +77,19 @@ class IndexColumns:
         return Rows.laid_out(self.take, count, sum(distinct.values()) if separable else None, weights, settings)
 
 
-class IndexObjective(Objective):
+class IndexObjective(SweptObjective):
     """The chain rule from a law's index derivatives to the parameters."""
 
-    cheap_hessian = True
-
-    def __init__(self, law: Law, widths: Sequence[int], rows: Rows, scalars: Sequence[bool]) -> None:
+    def __init__(
+        self, law: Law, widths: Sequence[int], rows: Rows, scalars: Sequence[bool], link: Link | None = None
+    ) -> None:
         self.law = law
+        self.link = link
         self.rows = rows
         self.nobs = rows.total_weight
         edges = [0, *itertools.accumulate(widths)]
         self.spans = [slice(begin, end) for begin, end in itertools.pairwise(edges)]
-        self._scalars = scalars
+        self.scalars = scalars
         self._turns: list[Array | None] | None = None
         self._pilot = rows.pilot(_PILOT_ROWS) if law.needs_steps else None
 
@@ -101,6 +97,12 @@ class IndexObjective(Objective):
         other = super().on_rows(rows)
         if self._pilot is not None and rows.weights is not None:
             other._pilot = rows.pilot(_PILOT_ROWS)
+        return other
+
+    def with_law(self, law: Law) -> Self:
+        """Another form of the same law, which needs no differences."""
+        other = copy.copy(self)
+        other.law, other._pilot = law, None
         return other
 
     def in_basis(self, basis: Basis) -> Self:
@@ -125,11 +127,14 @@ class IndexObjective(Objective):
         return NumericalObjective(self.block_values, self.rows, settings)
 
     def indices(self, x: Array, block: Block, matrices: list[Array | None] | None = None) -> list[Array]:
+        return self._indices(x if self.link is None else self.link(x), block, matrices or self.matrices(block.data))
+
+    def _indices(self, coefficients: Array, block: Block, matrices: list[Array | None]) -> list[Array]:
         indices = []
-        for span, matrix, offset in zip(
-            self.spans, matrices or self.matrices(block.data), block.data.offsets, strict=True
-        ):
-            index = np.full(block.size, x[span.start]) if matrix is None else np.dot(matrix, x[span])
+        for span, matrix, offset in zip(self.spans, matrices, block.data.offsets, strict=True):
+            index = (
+                np.full(block.size, coefficients[span.start]) if matrix is None else np.dot(matrix, coefficients[span])
+            )
             indices.append(index if offset is None else index + offset)
         return indices
 
@@ -139,38 +144,17 @@ class IndexObjective(Objective):
     def look_ahead(self, x: Array, region: Region, previous: Derivatives, hessian: bool) -> Point:
         if self.law.needs_steps and self.rows.is_whole:  # a pass then costs less than wasted differences
             return self.evaluate(x)
-        try:
-            point, derivatives = self._sweep(x, region, previous, hessian, outer=False)
-        except (Undefined, NoRoom):
-            return self.evaluate(x)
-        point.derivatives = derivatives
-        return point
+        return super().look_ahead(x, region, previous, hessian)
 
-    def first_order(
-        self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, outer: bool
-    ) -> Derivatives:
-        if point.derivatives is not None and not outer:
-            return point.derivatives
-        return self._derivatives(point, region, previous, previous is None, outer)
+    def block_scores(self, x: Array, block: Block, steps: IndexSteps | None = None) -> tuple[Array, Array]:
+        matrices, expand = self.matrices(block.data), self.law.slopes if steps is None else self.law.expand
+        found = expand(block.data.responses, self.indices(x, block, matrices), steps)
+        scores = _scores(matrices, found)
+        return found.values, scores if self.link is None else np.dot(self.link.jacobian(x).T, scores)
 
-    def second_order(
-        self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
-    ) -> Derivatives:
-        if point.derivatives is not None and point.derivatives.final:
-            return point.derivatives
-        return self._derivatives(point, region, previous, hessian=True, outer=False, final=final)
-
-    def map_scores(
-        self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
-    ) -> Iterator[Outcome]:
-        steps = self.fit_steps(point.x, region, known)
-
-        def kernel(block: Block) -> Outcome:
-            matrices = self.matrices(block.data)
-            found = self.law.expand(block.data.responses, self.indices(point.x, block, matrices), steps)
-            return consume(block, np.where(region.free[:, None], _scores(matrices, found), 0.0))
-
-        return self.rows.map(kernel)
+    def _scores_at(self, x: Array, region: Region, known: Derivatives) -> Callable[[Block], tuple[Array, Array]]:
+        steps = self.fit_steps(x, region, known)
+        return lambda block: self.block_scores(x, block, steps)
 
     def check_derivatives(self, point: Point, region: Region, tolerance: float) -> list[Mismatch]:
         numerical = self.by_differences(Settings()).second_order(point, region, None, None, final=True)
@@ -206,7 +190,7 @@ class IndexObjective(Objective):
     def _piloted(self, x: Array, region: Region) -> Pilot:
         assert self._pilot is not None
         # A scalar index is its parameter, so it inherits the bounds; the others are shifted freely.
-        places = [span.start if scalar else None for span, scalar in zip(self.spans, self._scalars, strict=True)]
+        places = [span.start if scalar else None for span, scalar in zip(self.spans, self.scalars, strict=True)]
         ranges = [
             (0.0, -np.inf, np.inf) if at is None else (x[at], region.lower[at], region.upper[at]) for at in places
         ]
@@ -220,38 +204,23 @@ class IndexObjective(Objective):
         pilot, accurate = self._piloted(x, region), final or self.rows.count > _CHEAP_PILOT * _PILOT_ROWS
         return pilot.reused(previous, hessian, accurate and hessian) or pilot.fitted(previous, accurate)
 
-    def _derivatives(
-        self,
-        point: Point,
-        region: Region,
-        previous: Derivatives | None,
-        hessian: bool,
-        outer: bool,
-        final: bool = False,
-    ) -> Derivatives:
-        try:
-            derivatives = self._sweep(point.x, region, previous, hessian, outer, final)[1]
-        except Undefined:
-            derivatives = None
-        if derivatives is None:
-            if missing := self._missing_regressors():
-                raise NumericalFailure(Code.UNDEFINED_AT_START, missing)
-            raise NumericalFailure(Code.GRADIENT_FAILED, "the derivatives with respect to the indices are not finite")
-        return derivatives
+    def _failure(self) -> NumericalFailure:
+        if missing := self._missing_regressors():
+            return NumericalFailure(Code.UNDEFINED_AT_START, missing)
+        return NumericalFailure(Code.GRADIENT_FAILED, "the derivatives with respect to the indices are not finite")
 
-    def _sweep(
-        self, x: Array, region: Region, previous: Derivatives | None, hessian: bool, outer: bool, final: bool = False
-    ) -> tuple[Point, Derivatives | None]:
-        steps = self._steps(x, region, previous, hessian, final)
-        moving = [number for number, span in enumerate(self.spans) if region.all_free or region.free[span].any()]
-
+    def sums(
+        self, x: Array, region: Region, previous: Derivatives | None, hessian: bool, outer: bool, final: bool
+    ) -> Sums:
+        steps, link, width = self._steps(x, region, previous, hessian, final), self.link, self.spans[-1].stop
+        all_move, coefficients = region.all_free or link is not None, x if link is None else link(x)
+        moving = [number for number, span in enumerate(self.spans) if all_move or region.free[span].any()]
         expand = self.law.expand if hessian else self.law.slopes
 
         def kernel(block: Block) -> tuple[Any, ...]:
             matrices = self.matrices(block.data)
-            found = expand(block.data.responses, self.indices(x, block, matrices), steps)
-            gradient = np.zeros(len(x))
-            curvature = np.zeros((len(x), len(x)) if hessian else 0)
+            found = expand(block.data.responses, self._indices(coefficients, block, matrices), steps)
+            gradient, curvature = np.zeros(width), np.zeros((width, width) if hessian else 0)
             for row in moving:
                 gradient[self.spans[row]] = _project(matrices[row], block.weigh(found.first[row]), None)
                 for column in moving if hessian else ():
@@ -265,26 +234,20 @@ class IndexObjective(Objective):
 
         self.evaluations += 1 if steps is None else 1 + len(moving) * (len(moving) + 1 if hessian else 1)
         total, size, gradient, curvature, products = self.rows.total(kernel)
-        point = Point.from_total(x, total, size)
-        magnitude, least = point.magnitudes(previous)
-        lengths = first_lengths(x) if previous is None else previous.lengths
-        found = Derivatives(-gradient, lengths, magnitude, least, 0.0, products if outer else None)
-        found.index_steps = steps
-        if hessian:
-            found.hessian, found.final = -0.5 * (curvature + curvature.T), steps is None or steps.accurate
-            found.error = self._error(found.hessian, steps)
-            found.lengths = natural_lengths(gradient, curvature.diagonal(), magnitude, lengths)
-        without_fixed(found, region)
-        found.noise = rounding_noise(point, found.gradient)
-        finite = math.isfinite(total + found.noise + (0 if found.hessian is None else found.hessian.sum()))
-        return point, found if finite else None
+        curvature, products = 0.5 * (curvature + curvature.T) if hessian else None, products if outer else None
+        if link is None:
+            return Sums(total, size, gradient, curvature, products, self._error(curvature, steps), steps)
+        jacobian = link.jacobian(x)
+        curvature = None if curvature is None else jacobian.T @ curvature @ jacobian + link.curvature(x, gradient)
+        return Sums(total, size, gradient @ jacobian, curvature, jacobian.T @ products @ jacobian if outer else None)
 
-    def _error(self, hessian: Array, steps: IndexSteps | None) -> Array:
+    def _error(self, hessian: Array | None, steps: IndexSteps | None) -> Array | float:
         """Differences err in the rows' weights, which leaves collinearity within an equation exact."""
-        error = np.diag(_ROUNDING * np.abs(hessian.diagonal()))
-        if steps is not None and len(self.spans) > 1:
-            for span in self.spans:
-                error[span, span] += steps.error * np.sign(hessian[span, span].trace()) * hessian[span, span]
+        if hessian is None or steps is None or len(self.spans) == 1:
+            return 0.0
+        error = np.zeros_like(hessian)
+        for span in self.spans:
+            error[span, span] = steps.error * np.sign(hessian[span, span].trace()) * hessian[span, span]
         return error
 
 

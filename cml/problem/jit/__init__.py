@@ -1,0 +1,1 @@
+"""Recording a plain function once, and replaying it with exact derivatives."""

@@ -1,0 +1,1 @@
+"""NumPy, SciPy and math, restated in the few operations that a recorder has."""

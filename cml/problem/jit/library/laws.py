@@ -1,0 +1,209 @@
+"""The laws of scipy.stats: log densities and distribution functions, as formulas in their standard form."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.special import gammaln, log_expit, log_ndtr, ndtr, xlog1py, xlogy
+
+from cml.problem.jit.library.algebra import cholesky, inverse
+from cml.problem.jit.library.elementwise import apply, where
+from cml.problem.jit.library.shapes import as_array, at_least
+from cml.problem.jit.recorder import Traced, lift, recorder_of
+
+Formula = Callable[..., Any]
+_LOG_PI, _LOG_2 = math.log(math.pi), math.log(2)
+
+
+class Law(NamedTuple):
+    """The formulas take x and the shapes. One tail is enough where the other follows without loss."""
+
+    logpdf: Formula
+    logcdf: Formula | None = None
+    logsf: Formula | None = None
+    support: tuple[Any, Any] = (None, None)  # numbers, or formulas in the shapes
+    signed: int = 0  # shapes that may have any sign; the others must be positive
+    cdf: Formula | None = None  # of a symmetric law
+
+
+def _normal(x: Any) -> Any:
+    return apply("lnnormalden", x)
+
+
+def _symmetric(logpdf: Formula, logcdf: Formula, cdf: Formula | None = None) -> Law:
+    return Law(logpdf, logcdf, lambda x, *shapes: logcdf(-x, *shapes), cdf=cdf)
+
+
+def _t(x: Any, df: Any) -> Any:
+    return gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * np.log(np.pi * df) - (df + 1) / 2 * np.log1p(x**2 / df)
+
+
+def _gamma(x: Any, a: Any) -> Any:
+    return xlogy(a - 1, x) - x - gammaln(a)
+
+
+def _log1p_over(c: Any, x: Any) -> Any:
+    """log(1 + cx) / c, by its series where that cancels."""
+    z = c * x
+    near = np.abs(z) < _SERIES_WITHIN
+    series = functools.reduce(lambda rest, order: 1 / order - z * rest, range(_SERIES_TERMS, 0, -1), 0.0)
+    return x * where(near, series, np.log1p(z) / where(near, 1.0, z))
+
+
+_SERIES_WITHIN, _SERIES_TERMS = 0.02, 11  # outside, the quotient's second derivative keeps eleven digits
+
+
+def _extreme(x: Any, c: Any) -> Any:
+    reduced = _log1p_over(-c, x)
+    return (c - 1) * reduced - np.exp(-reduced)
+
+
+def _choose(n: Any, k: Any) -> Any:
+    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+
+def _inverse_gaussian_cdf(x: Any, mu: Any) -> Any:
+    return np.logaddexp(log_ndtr((x / mu - 1) / np.sqrt(x)), 2 / mu + log_ndtr(-(x / mu + 1) / np.sqrt(x)))
+
+
+def _normal_mass(a: Any, b: Any) -> Any:
+    """From the nearer tail."""
+    return np.log(where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a)))
+
+
+POSITIVE = (0.0, None)
+CONTINUOUS = {
+    "norm": _symmetric(_normal, log_ndtr, ndtr),
+    "t": _symmetric(_t, lambda x, df: np.log(special.stdtr(df, x))),
+    "logistic": _symmetric(lambda x: log_expit(x) + log_expit(-x), log_expit, special.expit),
+    "cauchy": _symmetric(lambda x: -_LOG_PI - np.log1p(x**2), lambda x: np.log(np.arctan2(1.0, -x) / np.pi)),
+    "laplace": _symmetric(
+        lambda x: -np.abs(x) - _LOG_2, lambda x: where(x < 0, x - _LOG_2, np.log1p(-np.exp(-np.abs(x)) / 2))
+    ),
+    "gumbel_r": Law(lambda x: -x - np.exp(-x), lambda x: -np.exp(-x)),
+    "gumbel_l": Law(lambda x: x - np.exp(x), logsf=lambda x: -np.exp(x)),
+    "genextreme": Law(_extreme, lambda x, c: -np.exp(-_log1p_over(-c, x)), signed=1),
+    "genpareto": Law(
+        lambda x, c: -(1 + c) * _log1p_over(c, x), None, lambda x, c: -_log1p_over(c, x), POSITIVE, signed=1
+    ),
+    "skewnorm": Law(lambda x, a: _LOG_2 + _normal(x) + log_ndtr(a * x), signed=1),
+    "truncnorm": Law(
+        lambda x, a, b: _normal(x) - _normal_mass(a, b), support=(lambda a, b: a, lambda a, b: b), signed=2
+    ),
+    "halfnorm": Law(lambda x: _LOG_2 + _normal(x), None, lambda x: _LOG_2 + log_ndtr(-x), POSITIVE),
+    "expon": Law(lambda x: -x, None, lambda x: -x, POSITIVE),
+    "weibull_min": Law(lambda x, c: np.log(c) + xlogy(c - 1, x) - x**c, None, lambda x, c: -(x**c), POSITIVE),
+    "lognorm": Law(
+        lambda x, s: _normal(np.log(x) / s) - np.log(s) - np.log(x),
+        lambda x, s: log_ndtr(np.log(x) / s),
+        lambda x, s: log_ndtr(-np.log(x) / s),
+        POSITIVE,
+    ),
+    "fisk": Law(
+        lambda x, c: np.log(c / x) + log_expit(c * np.log(x)) + log_expit(-c * np.log(x)),
+        lambda x, c: log_expit(c * np.log(x)),
+        lambda x, c: log_expit(-c * np.log(x)),
+        POSITIVE,
+    ),
+    "gamma": Law(
+        _gamma, lambda x, a: np.log(special.gammainc(a, x)), lambda x, a: np.log(special.gammaincc(a, x)), POSITIVE
+    ),
+    "chi2": Law(
+        lambda x, df: _gamma(x / 2, df / 2) - _LOG_2,
+        lambda x, df: np.log(special.gammainc(df / 2, x / 2)),
+        lambda x, df: np.log(special.gammaincc(df / 2, x / 2)),
+        POSITIVE,
+    ),
+    "invgamma": Law(lambda x, a: -(a + 1) * np.log(x) - 1 / x - gammaln(a), support=POSITIVE),
+    "invgauss": Law(
+        lambda x, mu: _normal((x / mu - 1) / np.sqrt(x)) - 1.5 * np.log(x), _inverse_gaussian_cdf, support=POSITIVE
+    ),
+    "lomax": Law(lambda x, c: np.log(c) - (c + 1) * np.log1p(x), None, lambda x, c: -c * np.log1p(x), POSITIVE),
+    "pareto": Law(lambda x, b: np.log(b) - (b + 1) * np.log(x), None, lambda x, b: -b * np.log(x), (1.0, None)),
+    "beta": Law(lambda x, a, b: xlogy(a - 1, x) + xlog1py(b - 1, -x) - special.betaln(a, b), support=(0.0, 1.0)),
+    "uniform": Law(lambda x: 0 * x, np.log, support=(0.0, 1.0)),
+}
+# A shape outside its range must give NaN even in a row whose formula does not notice it.
+DISCRETE = {
+    "bernoulli": Law(lambda k, p: xlogy(k, p) + xlog1py(1 - k, -p) + _undefined_unless((p >= 0) & (p <= 1))),
+    "binom": Law(
+        lambda k, n, p: _choose(n, k) + xlogy(k, p) + xlog1py(n - k, -p) + _undefined_unless((p >= 0) & (p <= 1))
+    ),
+    "poisson": Law(
+        lambda k, mu: xlogy(k, mu) - mu - gammaln(k + 1) + _undefined_unless(mu >= 0),
+        lambda k, mu: np.log(special.gammaincc(k + 1, mu)),
+        lambda k, mu: np.log(special.gammainc(k + 1, mu)),
+    ),
+    "nbinom": Law(
+        lambda k, n, p: _choose(n + k - 1, k) + n * np.log(p) + xlog1py(k, -p) + _undefined_unless((n > 0) & (p <= 1))
+    ),
+    "geom": Law(
+        lambda k, p: np.log(p) + xlog1py(k - 1, -p) + _undefined_unless(p <= 1), logsf=lambda k, p: k * np.log1p(-p)
+    ),
+    "betabinom": Law(lambda k, n, a, b: _choose(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b)),
+}
+METHODS = ("logpdf", "pdf", "logpmf", "pmf", "logcdf", "cdf", "logsf", "sf", "ppf")
+
+
+def _undefined_unless(condition: Any) -> Any:
+    return where(condition, 0.0, np.nan) if isinstance(condition, Traced) or not np.all(condition) else 0.0
+
+
+def _formula(law: Law, kind: str) -> Formula:
+    own, other = (law.logcdf, law.logsf) if kind == "cdf" else (law.logsf, law.logcdf)
+    if kind in ("pdf", "pmf"):
+        return law.logpdf
+    if own is None and other is not None:
+        return lambda *arguments: np.log(-np.expm1(other(*arguments)))
+    if own is None:
+        raise TypeError("only the density of this law is recorded")
+    return own
+
+
+def evaluate(distribution: Any, method: str, x: Any, *arguments: Any, **options: Any) -> Any:
+    """``getattr(distribution, method)(x, ...)``, where something is traced."""
+    name, shape_names = distribution.name, (distribution.shapes or "").replace(",", " ").split()
+    given = dict(zip([*shape_names, "loc", "scale"], arguments, strict=False)) | options
+    shapes = [lift(given.pop(shape)) for shape in shape_names]
+    location, scale = lift(given.pop("loc", 0.0)), lift(given.pop("scale", 1.0))
+    if given or name not in CONTINUOUS | DISCRETE or (method == "ppf" and name != "norm"):
+        raise TypeError("the law, the method or an argument is not among those recorded")
+    if method == "ppf":
+        return location + scale * special.ndtri(x)
+    law, kind, z = CONTINUOUS.get(name) or DISCRETE[name], method.removeprefix("log"), lift(x)
+    z = z if type(location) is float and not location else z - location
+    z = z if type(scale) is float and scale == 1 else z / scale
+    # SciPy gives NaN for these, as the logarithm of the scale does by itself in a density.
+    positive = (shapes[law.signed :] if name in CONTINUOUS else []) + [scale] * (kind != "pdf")
+    faults = [_undefined_unless(apply(">", value, 0.0)) for value in positive if isinstance(value, Traced)]
+    if law.cdf and method in ("cdf", "sf"):
+        return sum(faults, law.cdf(z if method == "cdf" else -z))
+    logarithm = _within_support(law, kind, z, shapes)
+    if kind == "pdf" and (type(scale) is not float or scale != 1):
+        logarithm = logarithm - np.log(scale)
+    return sum(faults, logarithm if kind != method else np.exp(logarithm))
+
+
+def _within_support(law: Law, kind: str, z: Any, shapes: list[Any]) -> Any:
+    result = _formula(law, kind)(z, *shapes)
+    for end, beyond, certain in zip(law.support, (np.less, np.greater), ("sf", "cdf"), strict=True):
+        if end is not None:
+            outside = beyond(z, end(*shapes) if callable(end) else end)
+            if isinstance(outside, Traced) or outside.any():
+                result = where(outside, 0.0 if kind == certain else -np.inf, result)
+    return result
+
+
+def multivariate_normal(method: str, x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False) -> Any:
+    points, cov = at_least(1, x), as_array(cov)
+    size = np.size(mean) if mean is not None else len(at_least(1, cov))
+    errors = points[..., None] if size == 1 and points.ndim == 1 else points
+    errors = errors if mean is None else errors - as_array(mean)
+    cov = cov if cov.ndim == 2 else cov * np.eye(size)
+    root = cholesky(cov) if recorder_of(cov) else np.linalg.cholesky(cov)
+    whitened = errors @ (inverse(root) if recorder_of(root) else np.linalg.inv(root)).T
+    logarithm = _normal(whitened).sum(-1) - np.log(np.diagonal(root)).sum()
+    return np.squeeze(logarithm if method == "logpdf" else np.exp(logarithm))

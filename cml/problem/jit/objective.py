@@ -1,0 +1,128 @@
+"""A recording with the function behind it, for wherever the recording does not reach."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.rows import Block, Rows
+from cml.errors import NumericalFailure
+from cml.problem.differences.stencil import Region
+from cml.problem.jit.trust import agrees, values_of
+from cml.problem.objective import Derivatives, Objective, Outcome, Point
+from cml.problem.swept import SweptObjective
+
+_STREAMED_SAMPLE = 4096  # rows
+
+
+class RecordedObjective(Objective):
+    """The replay is undefined beyond a branch that it did not take. There ``record`` may give another.
+
+    Until the fit is ``settled`` that one takes its place. Afterwards nothing changes, so that no later result
+    depends on what was computed before it.
+    """
+
+    cheap_hessian = True
+    settled: Array | None = None  # the estimates
+
+    def __init__(
+        self, plain: Objective, replay: SweptObjective, kind: str, record: Callable[[Array], SweptObjective | None]
+    ) -> None:
+        self.plain, self.replay, self.jit, self._record = plain, replay, kind, record
+        self.rows, self.nobs, self.by_observation = plain.rows, plain.nobs, plain.by_observation
+
+    @property
+    def evaluations(self) -> int:
+        return self.plain.evaluations + self.replay.evaluations
+
+    @evaluations.setter
+    def evaluations(self, count: int) -> None:
+        self.plain.evaluations = count - self.replay.evaluations
+
+    @property
+    def unrecorded(self) -> Objective:
+        return self.plain
+
+    def block_values(self, x: Array, block: Block) -> Array:
+        return self.plain.block_values(x, block)
+
+    def explain_undefined(self, x: Array) -> str:
+        return self.plain.explain_undefined(x)
+
+    def evaluate(self, x: Array) -> Point:
+        point = self.replay.evaluate(x)
+        return point if point.cost < math.inf else self.plain.evaluate(x)
+
+    def look_ahead(self, x: Array, region: Region, previous: Derivatives, hessian: bool) -> Point:
+        point = self.replay.look_ahead(x, region, previous, hessian)
+        return point if point.cost < math.inf else self.plain.evaluate(x)
+
+    def costs(self, points: Array) -> Array:
+        costs = self.replay.costs(points)
+        if (undefined := ~np.isfinite(costs)).any():
+            costs[undefined] = self.plain.costs(points[undefined])
+        return costs
+
+    def first_order(
+        self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, outer: bool
+    ) -> Derivatives:
+        # A gradient by differences costs less than a recording that is used once.
+        anew = self.settled is None
+        return self._derived(point, lambda one, at: one.first_order(at, region, previous, guide, outer), anew)[1]
+
+    def second_order(
+        self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
+    ) -> Derivatives:
+        return self._derived(point, lambda one, at: one.second_order(at, region, previous, guide, final))[1]
+
+    def map_scores(
+        self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
+    ) -> Iterator[Outcome]:
+        able = self._derived(
+            point, lambda one, at: one is self.plain or one.first_order(at, region, known, None, False)
+        )[0]
+        return able.map_scores(point, region, known, consume)
+
+    def _derived(
+        self, point: Point, derive: Callable[[Objective, Point], Any], anew: bool = True
+    ) -> tuple[Objective, Derivatives]:
+        with contextlib.suppress(NumericalFailure):
+            return self.replay, derive(self.replay, point)
+        if anew and self.replay.guards and (other := self._record(point.x)) is not None:
+            other = self._reweighted(other, self.rows)
+            if self.settled is None:
+                other.evaluations, self.replay = self.replay.evaluations, other
+            with contextlib.suppress(NumericalFailure):
+                return other, derive(other, point)
+        return self.plain, derive(self.plain, self.plain.evaluate(point.x))
+
+    def _reweighted(self, replay: SweptObjective, rows: Rows) -> SweptObjective:
+        if replay.rows is self.rows:  # an IndexModel's, which serves for any rows
+            return replay.on_rows(rows)
+        return replay.on_rows(replay.rows.with_weights(rows.weights))
+
+    def on_rows(self, rows: Rows) -> Self:
+        """Only the weights may differ, unless the replay is an IndexModel's."""
+        other = copy.copy(self)
+        other.plain, other.replay = self.plain.on_rows(rows), self._reweighted(self.replay, rows)
+        other.rows, other.nobs = rows, other.plain.nobs
+        return other
+
+    def subsample(self, parameters: int) -> Objective | None:
+        return self.replay.subsample(parameters)
+
+    def matches(self, x: Array) -> bool:
+        """Whether the replay gives the function's values, or leaves the point to it."""
+        compared = self if self.rows.in_memory else self.on_rows(self.rows.sample(_STREAMED_SAMPLE))
+        truth = values_of(compared.plain, x)
+        return agrees(compared.replay, x, truth) or (
+            bool(np.isfinite(truth.sum())) and self.replay.evaluate(x).cost == math.inf
+        )
+
+    def vouches(self, x: Array) -> bool:
+        """A function that has left its recording even at the estimates is no longer the one that was fitted."""
+        return self.matches(x) or (self.settled is not None and not self.matches(self.settled))

@@ -1,0 +1,32 @@
+"""The function that is to be recorded, and the one call in which that happens."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from cml.problem.jit.copying import Copier
+from cml.problem.jit.library.shapes import concatenate
+from cml.problem.jit.recorder import Recorder, lift
+from cml.problem.jit.refusal import Unrecordable
+
+
+class Subject(NamedTuple):
+    """``function(theta, *piece)`` for each piece of the data in turn."""
+
+    function: Callable[..., Any]
+    pieces: Sequence[Sequence[Any]]
+    compiled: bool = False  # whether to record Numba functions too
+
+    def run(self, recorder: Recorder, *first: Any) -> Any:
+        """On stand-ins. Raises Unrecordable."""
+        copier = Copier(self.compiled)
+        try:
+            function = copier(self.function)
+            parts = [function(*(one.copy() for one in first), *map(copier, piece)) for piece in self.pieces]
+            result = lift(parts[0]) if len(parts) == 1 else concatenate(parts, None)
+        except Exception as error:
+            raise recorder.fault or Unrecordable.after(error) from None
+        finally:
+            recorder.is_open = False
+        if recorder.fault:
+            raise recorder.fault
+        return result

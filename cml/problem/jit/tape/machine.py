@@ -1,0 +1,62 @@
+"""What the kernels need from Numba and LLVM beyond plain loops."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+LANES = 8
+_intrinsic: Any = intrinsic
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Cached on disk, unless nothing there can be written."""
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+inlined: Any = numba.njit(inline="always", error_model="numpy")
+
+
+@_intrinsic
+def call_special(typing: Any, address: Any, first: Any, second: Any, is_binary: Any) -> Any:
+    """A function of scipy.special.cython_special. Its address is an argument, or the kernel could not be cached."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        double, flag = ir.DoubleType(), ir.IntType(32)(0)
+        result = numba.core.cgutils.alloca_once(builder, double)
+        with builder.if_else(arguments[3]) as branches:
+            for branch, count in zip(branches, (2, 1), strict=True):
+                with branch:
+                    kind = ir.FunctionType(double, [double] * count + [flag.type])
+                    function = builder.inttoptr(arguments[0], kind.as_pointer())
+                    builder.store(builder.call(function, [*arguments[1 : 1 + count], flag]), result)
+        return builder.load(result)
+
+    return numba.float64(numba.int64, numba.float64, numba.float64, numba.boolean), build
+
+
+@_intrinsic
+def mix_lanes(typing: Any, array: Any, target: Any, p: Any, first: Any, q: Any, second: Any) -> Any:
+    """``array[target] = p * array[first] + q * array[second]`` for LANES entries. A loop costs far more."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+
+        def at(offset: Any) -> Any:
+            return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+        def scaled(factor: Any, offset: Any) -> Any:
+            single = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
+            spread = builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
+            return builder.fmul(spread, builder.load(at(offset), align=8))
+
+        builder.store(builder.fadd(scaled(*arguments[2:4]), scaled(*arguments[4:6])), at(arguments[1]), align=8)
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.int64, numba.float64, numba.int64, numba.float64, numba.int64), build

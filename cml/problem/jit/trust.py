@@ -1,0 +1,74 @@
+"""Comparing a replay with the function, which stays the truth."""
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.rows import Block
+from cml.problem.differences.stencil import Region
+from cml.problem.differences.steps import first_lengths
+from cml.problem.objective import Objective
+from cml.problem.user_calls import Undefined
+
+_SAME = 1e-10  # of a row's value and of the typical one; another order of operations leaves far less
+_JITTER, _NOISY = 1e-12, 30.0  # a move that changes only the rounding, and the multiple of that which is excused
+_MOST_NOISE = 1e-3  # of a typical row, beyond which rounding would excuse anything
+_ASIDE = 1e-5  # of each parameter: far more than _SAME can miss, and too little to cross most branches
+_PROBES = (1e-2, 1e-3)  # standard errors; the second is for likelihoods that are far from quadratic
+_MISS, _ROUNDINGS = 0.05, 100.0  # of the predicted bend, and of the cost's rounding
+
+
+def values_of(objective: Objective, x: Array) -> Array:
+    """By observation, or the total. Rows without weight count as 0."""
+
+    def kernel(block: Block) -> Array:
+        values = objective.block_values(x, block)
+        return values.copy() if block.weights is None else np.where(block.weights == 0, 0.0, values)
+
+    try:
+        values = np.concatenate(list(objective.rows.map(kernel)))
+    except Undefined:
+        return np.full(1, np.nan)
+    return values if objective.by_observation else values.sum(keepdims=True)
+
+
+def agrees(replay: Objective, x: Array, truth: Array) -> bool:
+    found = values_of(replay, x)
+    if not np.isfinite(truth.sum()) or not np.isfinite(found.sum()):
+        return bool(np.isfinite(truth.sum()) == np.isfinite(found.sum()))
+    if found.shape != truth.shape:
+        return False
+    sizes = np.abs(truth)
+    excess = float((np.abs(found - truth) - _SAME * sizes).max())
+    if excess <= _SAME * (typical := float(sizes.mean())):
+        return True
+    # Where large terms cancel, as after a diffuse start, both are only as good as their rounding.
+    nearby = [values_of(replay, x * (1 + _JITTER * step)) for step in (-2, -1, 1, 2)]
+    noise = np.abs(np.diff([*nearby[:2], found, *nearby[2:]], 2, axis=0)).max()
+    return bool(excess <= min(_NOISY * noise, _MOST_NOISE * typical))
+
+
+def _direction(x: Array, lengths: Array, region: Region) -> Array:
+    """Random, the same in every fit, and within the bounds."""
+    random = np.random.default_rng(0)
+    step = lengths * random.uniform(0.5, 1.0, len(x)) * random.choice([-1.0, 1.0], len(x))
+    return region.clip(x + np.where(region.clip(x + step) == x + step, step, -step)) - x
+
+
+def aside(x: Array, region: Region, share: float = 1.0) -> Array:
+    """A point beside x at which nothing is 0 or equal by accident."""
+    return x + _direction(x, share * _ASIDE * first_lengths(x), region)
+
+
+def predicts(
+    plain: Objective, x: Array, cost: float, derivatives: tuple[Array, Array], noise: float, region: Region
+) -> bool:
+    """Whether the function follows the replay's gradient and Hessian along a random direction."""
+    gradient, hessian = derivatives
+    curvatures = np.abs(hessian.diagonal())
+    errors = np.where(curvatures > 0, np.sqrt(min(abs(cost), 1.0) / curvatures), np.inf)
+    for share in _PROBES:
+        step = _direction(x, share * np.minimum(errors, first_lengths(x) / _PROBES[0] ** 0.5), region)
+        miss = plain.evaluate(x + step).cost - cost - gradient @ step - step @ hessian @ step / 2
+        if abs(miss) <= _MISS * (curvatures @ step**2) / 2 + _ROUNDINGS * noise:
+            return True
+    return bool(np.isinf(miss))  # beyond an active constraint the function may be undefined
