@@ -87,7 +87,9 @@ def draw_sample(specification: Specification, table: Table, settings: Any) -> Sa
     )
     named = [*specification.outcomes, *(() if lazily else specification.variables)]
     named += [value for name in _PER_ROW if isinstance(value := getattr(settings, name), str)]
-    gaps = table.incomplete_rows(named)
+    # Reading one column of a wide matrix costs as much as reading them all, so it is done once.
+    outcomes = [np.ascontiguousarray(table.numbers(name)) for name in specification.outcomes]
+    gaps = table.incomplete_rows(named[len(outcomes) :]) | np.isnan(outcomes).any(axis=0)
     for name, column in given.items():
         rows = column.missing & wanted
         if rows.any() and settings.miss != "drop" and not isinstance(getattr(settings, name), str):
@@ -107,7 +109,6 @@ def draw_sample(specification: Specification, table: Table, settings: Any) -> Sa
     counted = (
         kept & (checked_weights(np.where(kept, values["weight"], 1.0), table.count) > 0) if "weight" in values else kept
     )
-    outcomes = [np.ascontiguousarray(table.numbers(name)) for name in specification.outcomes]
     family.check(outcomes, specification.outcomes, counted, values.get("censor"))
     tallies = family.tally(outcomes, counted, values.get("censor"))
     if "fix" in values:

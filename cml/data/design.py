@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,16 @@ from cml.errors import InputError
 INTERCEPT = "Intercept"
 _NARROW = 12  # columns
 _TILE_CELLS = 2**14  # a transposing copy must stay in the inner caches
+
+
+class InPlace(NamedTuple):
+    """Rows of the user's own matrix, perhaps after a constant. Gathering them would cost as much as using them."""
+
+    matrix: Array
+    constant: bool
+
+    def gathered(self) -> Array:
+        return np.column_stack([np.ones(len(self.matrix)), self.matrix]) if self.constant else self.matrix.copy()
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,14 @@ class Design:
     @property
     def is_scalar(self) -> bool:
         return not self.parts
+
+    def view(self, rows: slice | Array) -> Array | InPlace | None:
+        """As ``take``, but without a copy where BLAS can read a wide matrix as it lies."""
+        whole = self.parts[0] if len(self.parts) == 1 and len(self.names) > _NARROW else None
+        if not (isinstance(whole, np.ndarray) and whole.dtype.char == "d" and min(whole.strides) == whole.itemsize):
+            return self.take(rows)
+        piece = whole[rows]
+        return InPlace(piece, self.constant) if self.constant or not piece.flags.forc else piece
 
     def take(self, rows: slice | Array) -> Array | None:
         """The regressors of some rows, or None where the index is one scalar."""

@@ -13,7 +13,6 @@ from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.jit.choice import with_recording
 from cml.problem.jit.objective import RecordedObjective
-from cml.problem.jit.trust import predicts
 from cml.problem.problem import Problem
 from cml.settings import Settings
 
@@ -54,13 +53,10 @@ def solve_recorded(problem: Problem, settings: Settings) -> tuple[Problem, Solut
 def _disagreement(objective: RecordedObjective, problem: Problem, solution: Solution) -> str:
     if not math.isfinite(solution.cost):
         return ""
+    known = None
     if solution.code == Code.CONVERGED and not solution.confirmed and solution.iterate is not None:
-        known = solution.iterate.derivatives
-        assert known.hessian is not None
-        derivatives = solution.gradient, known.hessian
-        if not predicts(objective.plain, solution.x, solution.cost, derivatives, known.noise, problem.constraints):
-            return "the function does not follow the recorded derivatives at the estimates"
-    return "" if objective.matches(solution.x) else "the recording disagrees with the function at the estimates"
+        known = dataclasses.replace(solution.iterate.derivatives, gradient=solution.gradient)
+    return objective.fault(solution.x, solution.cost, known, problem.constraints)
 
 
 def _is_in_doubt(objective: RecordedObjective, solution: Solution) -> bool:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from cml.expressions.special import hurwitz, log_normal_density, mills, mills_gap
+
 # (result, arguments, derivatives of the arguments) -> derivative of the result, all as graph terms.
 Chain = Callable[[Any, list[Any], list[Any]], Any]
-_FAR_TAIL, _FRACTION_DEPTH = -20.0, 10  # beyond this the plain formulas lose five digits, and ten terms lose none
 _ROOT_2, _ROOT_PI = math.sqrt(2), math.sqrt(math.pi)
 
 
@@ -74,29 +75,6 @@ def _cumulate(flow: Any, spill: Any, ones: Any) -> Any:
 
 def _total_in_last(values: Any, ones: Any) -> Any:
     return np.append(np.zeros(len(ones) - 1), (values * ones).sum())
-
-
-def _log_normal_density(x: Any) -> Any:
-    return -0.5 * x * x - 0.5 * math.log(2 * math.pi)
-
-
-def _mills(x: Any, log_cdf: Any) -> Any:
-    """The normal density over the distribution function."""
-    ratio = np.exp(_log_normal_density(x) - log_cdf)
-    return np.where(x < _FAR_TAIL, _tail_gap(x) - x, ratio) if np.fmin.reduce(x, None) < _FAR_TAIL else ratio
-
-
-def _mills_gap(x: Any, ratio: Any) -> Any:
-    """That ratio plus x, which cancels in the lower tail."""
-    return np.where(x < _FAR_TAIL, _tail_gap(x), ratio + x) if np.fmin.reduce(x, None) < _FAR_TAIL else ratio + x
-
-
-def _tail_gap(x: Any) -> Any:
-    """Laplace's continued fraction."""
-    gap = 0.0
-    for depth in range(_FRACTION_DEPTH, 0, -1):
-        gap = depth / (gap - x)
-    return gap
 
 
 def _gamma_density(shape: Any, x: Any) -> Any:
@@ -190,9 +168,9 @@ OPERATIONS: dict[str, Operation] = {
     "normal": _smooth(special.ndtr, lambda r, a: a.apply("lnnormalden").apply("exp")),
     "lnnormal": _smooth(special.log_ndtr, lambda r, a: a.apply("mills", r)),
     # The second argument of these two is a function of the first, which is handed in to save computing it again.
-    "mills": Operation(_mills, 2, lambda r, a, d: -r * a[0].apply("gap", r) * d[0]),
-    "gap": Operation(_mills_gap, 2, lambda r, a, d: (1 - a[1] * r) * d[0]),
-    "lnnormalden": _smooth(_log_normal_density, lambda r, a: -a),
+    "mills": Operation(mills, 2, lambda r, a, d: -r * a[0].apply("gap", r) * d[0]),
+    "gap": Operation(mills_gap, 2, lambda r, a, d: (1 - a[1] * r) * d[0]),
+    "lnnormalden": _smooth(log_normal_density, lambda r, a: -a),
     "invnormal": _smooth(special.ndtri, lambda r, a: (-r.apply("lnnormalden")).apply("exp")),
     # These three have no closed derivative in their first argument.
     "gammainc": _smooth(special.gammainc, _unknown, lambda r, a, x: _gamma_density(a, x)),
@@ -203,7 +181,7 @@ OPERATIONS: dict[str, Operation] = {
     "digamma": _smooth(special.digamma, lambda r, a: a.apply("hurwitz", 2)),
     # The second argument is always a constant that a derivative of digamma put there.
     "hurwitz": Operation(
-        lambda a, order: special.zeta(order, a),
+        hurwitz,
         2,
         lambda r, a, d: -a[1] * a[0].apply("hurwitz", a[1] + 1) * d[0],
     ),

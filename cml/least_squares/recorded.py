@@ -10,7 +10,7 @@ from cml.least_squares.regression import FunctionRegression, Regression
 from cml.problem.differences.stencil import Region
 from cml.problem.jit.choice import with_recording
 from cml.problem.jit.objective import RecordedObjective
-from cml.problem.jit.trust import predicts
+from cml.problem.jit.trust import DERIVATIVES_DIFFER, VALUES_DIFFER, predicts
 from cml.problem.objective import Derivatives, Objective, cross_product, total_and_magnitude
 from cml.problem.swept import Sums, SweptObjective
 from cml.settings import Settings
@@ -60,14 +60,12 @@ class RecordedRegression(Regression):
         self.recorded.settled = x = solution.x
         if solution.code == Code.CONVERGED and solution.iterate is not None:
             point = objective.look_ahead(x, self.region, solution.iterate.derivatives, hessian=True)
-            if (known := point.derivatives) is None or known.hessian is None:
-                return "the recorded derivatives are not finite at the estimates"
-            derivatives = known.gradient, known.hessian
-            if not predicts(objective.unrecorded, x, point.cost, derivatives, known.noise, self.region):
-                return "the function does not follow the recorded derivatives at the estimates"
+            known = point.derivatives
+            if known is None or not predicts(objective.unrecorded, x, point.cost, known, self.region):
+                return DERIVATIVES_DIFFER
         elif solution.code not in (Code.CONVERGED, *_ENDED_BY_USER):
             return f"with exact derivatives the fit ended with code {solution.code:d}"
-        return "" if self.recorded.matches(x) else "the recording disagrees with the function at the estimates"
+        return "" if self.recorded.matches(x) else VALUES_DIFFER
 
 
 class _Squares(SweptObjective):

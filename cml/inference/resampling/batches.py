@@ -10,6 +10,7 @@ from cml.arrays import Array
 from cml.data.blocks import add_up
 from cml.inference.fitted import Fitted
 from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
+from cml.optimize.linear_algebra import cholesky
 from cml.optimize.stopping import StoppingRule
 from cml.problem.indices.law import Expansion, IndexSteps
 from cml.problem.indices.objective import IndexObjective
@@ -19,45 +20,49 @@ from cml.problem.user_calls import Undefined
 _MOST_CELLS = 2**23  # beyond this, one fit's own work dwarfs the overhead that batches save
 _PIECE_CELLS = 2**15
 _ITERATIONS = 7
+_LEAST_PIVOT, _SINGLE_PIVOT = 1e-9, 0.05  # of the diagonal: for Newton's step at all, and for one in single precision
+_SINGLE_RANGE = 15  # powers of ten
 
 
 class _Piece:
     """A stretch of rows, laid out for a whole batch of parameter vectors."""
 
-    def __init__(self, objective: IndexObjective, rows: slice, batch: int, steps: IndexSteps | None, x: Array) -> None:
+    def __init__(
+        self, objective: IndexObjective, rows: slice, batch: int, steps: IndexSteps | None, x: Array, precision: type
+    ) -> None:
         self._objective, self._rows, self._steps = objective, rows, steps
         data, count = objective.rows.take(rows), rows.stop - rows.start
         self._offsets = data.offsets
         self._matrices = [np.ones((count, 1)) if matrix is None else matrix for matrix in objective.matrices(data)]
         self._responses = [np.tile(values, batch) for values in data.responses]
-        self._at_estimate = self._expand(x[None])
-        self._products = {}
+        self._products: dict[tuple[int, int], Any] = {}
         for row, left in enumerate(self._matrices):
             for column, right in enumerate(self._matrices[: row + 1]):
                 shape = left.shape[1], right.shape[1]
                 a, b = np.tril_indices(shape[0]) if row == column else np.indices(shape).reshape(2, -1)
                 cells = a + objective.spans[row].start, b + objective.spans[column].start
-                self._products[row, column] = (np.ascontiguousarray(left[:, a] * right[:, b]), cells)
+                self._products[row, column] = (np.ascontiguousarray(left[:, a] * right[:, b], precision), cells)
+        self._at_estimate = self._expand(x[None])
 
     def sums(self, x: Array | None, weights: Array, hessian: bool) -> tuple[Array, Array, Array | float]:
         """Log-likelihoods, gradients and Hessians, by replicate. Without x, all stand at the estimate."""
         found = self._at_estimate if x is None else self._expand(x)
         weights = weights[:, self._rows].astype(float)
 
-        def weighted(factors: Array) -> Array:
-            return factors.reshape(-1, weights.shape[1]) * weights
+        def summed(factors: Array, matrix: Array) -> Array:
+            if x is None:
+                return np.dot(weights.astype(matrix.dtype, copy=False), matrix * factors.astype(matrix.dtype)[:, None])
+            return np.dot((factors.reshape(weights.shape) * weights).astype(matrix.dtype, copy=False), matrix)
 
-        totals = weighted(found.values).sum(axis=1)
-        gradients = np.hstack(
-            [np.dot(weighted(part), matrix) for part, matrix in zip(found.first, self._matrices, strict=True)]
-        )
+        totals = np.vecdot(found.values.reshape(-1, weights.shape[1]), weights)
+        gradients = np.hstack([summed(*pair) for pair in zip(found.first, self._matrices, strict=True)])
         turn = None if self._objective.link is None else self._objective.link.matrix
         if not hessian:
             return totals, gradients if turn is None else gradients @ turn, 0.0
         hessians = np.zeros((*gradients.shape, gradients.shape[1]))
         for (row, column), (products, (a, b)) in self._products.items():
             if (second := found.second[row][column]) is not None:
-                hessians[:, a, b] = hessians[:, b, a] = np.dot(weighted(second), products)
+                hessians[:, a, b] = hessians[:, b, a] = summed(second, products)
         return (totals, gradients, hessians) if turn is None else (totals, gradients @ turn, turn.T @ hessians @ turn)
 
     def _expand(self, x: Array) -> Expansion:
@@ -78,8 +83,17 @@ class BatchedNewton:
         x, count = fitted.solution.x, objective.rows.count
         self.size = max(5, min(50, 2**19 // count))
         steps = objective.fit_steps(x, fitted.problem.constraints, fitted.iterate.derivatives)
+        # A Hessian only steers the steps, so single precision does no harm where it is well scaled and conditioned.
+        hessian = fitted.hessian + np.diag(~fitted.problem.constraints.free)
+        tame = (
+            np.abs(np.log10(hessian.diagonal())).max() < _SINGLE_RANGE
+            and _well_conditioned(hessian[None], _SINGLE_PIVOT)[0]
+        )
+        precision = np.float32 if tame else np.float64
         edges = np.linspace(0, count, -(-count * self.size // _PIECE_CELLS) + 1).astype(int).tolist()
-        self._pieces = [_Piece(objective, slice(*pair), self.size, steps, x) for pair in itertools.pairwise(edges)]
+        self._pieces = [
+            _Piece(objective, slice(*pair), self.size, steps, x, precision) for pair in itertools.pairwise(edges)
+        ]
 
     @classmethod
     def suited_to(cls, fitted: Fitted) -> "BatchedNewton | None":
@@ -114,7 +128,7 @@ class BatchedNewton:
             sound = costs <= last_costs + tolerance
             if anew:
                 hessians = np.where(np.outer(free, free), -sums[2], np.diag(~free))
-                sound &= _well_conditioned(hessians)
+                sound &= _well_conditioned(hessians, _LEAST_PIVOT)
             steps = self._steps_within_constraints(x, gradients, hessians, sound)
             changes = np.einsum("bij,bj->bi", hessians, steps)
             slopes = (gradients * steps).sum(axis=1)
@@ -150,9 +164,8 @@ class BatchedNewton:
         return steps
 
 
-def _well_conditioned(hessians: Array) -> Array:
-    scales = np.diagonal(hessians, axis1=1, axis2=2) ** -0.5
-    scaled = hessians * scales[:, :, None] * scales[:, None, :]
-    finite = np.isfinite(scaled).all(axis=(1, 2))
-    finite[finite] = np.linalg.eigvalsh(scaled[finite])[:, 0] > 1e-10
-    return finite
+def _well_conditioned(hessians: Array, least_pivot: float) -> Array:
+    with contextlib.suppress(np.linalg.LinAlgError):
+        pivots = np.diagonal(np.linalg.cholesky(hessians), axis1=1, axis2=2) ** 2
+        return np.asarray((pivots > least_pivot * np.diagonal(hessians, axis1=1, axis2=2)).all(axis=1))
+    return np.array([cholesky(hessian, least_pivot) is not None for hessian in hessians])

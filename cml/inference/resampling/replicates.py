@@ -25,9 +25,9 @@ class Replicate(NamedTuple):
     @property
     def estimates(self) -> Array:
         """NaN for each parameter that the replicate does not determine."""
-        if self.retcode and self.undetermined is None:
-            return self.x * np.nan
-        return np.where(np.isin(np.arange(len(self.x)), self.undetermined or ()), np.nan, self.x)
+        if self.undetermined is None:
+            return self.x * np.nan if self.retcode else self.x
+        return np.where(np.isin(np.arange(len(self.x)), self.undetermined), np.nan, self.x)
 
 
 def determined(replicates: Sequence[Replicate], size: int) -> Array:

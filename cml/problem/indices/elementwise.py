@@ -25,7 +25,7 @@ def check_elementwise(objective: IndexObjective, x: Array) -> None:
     chosen = np.arange(block.size) % 3 == 1
     moved = [
         index if matrix is None else index + _SHIFT * (np.abs(index) + _SHIFT) * chosen
-        for index, matrix in zip(indices, block.data.matrices, strict=True)
+        for index, matrix in zip(indices, block.data.regressors, strict=True)
     ]
     with contextlib.suppress(Undefined):
         whole = objective.law.values(responses, indices)[~chosen]

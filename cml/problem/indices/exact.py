@@ -34,6 +34,12 @@ class ExpressionLaw(Law):
         self._symbols = symbols
         self._programs: dict[int, tuple[Program, list[Any]]] = {}
 
+    @property
+    def calls(self) -> int:
+        """Of NumPy, for the value alone."""
+        graph = self._term.graph
+        return sum(bool(graph.nodes[index].arguments) for index in graph.ancestry([self._term]))
+
     def _program(self, order: int) -> tuple[Program, list[Any]]:
         with _BUILDING:
             if order not in self._programs:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.design import Design
+from cml.data.design import Design, InPlace
 from cml.data.rows import Block, Rows
 from cml.errors import Code, InputError, NumericalFailure, describe_rows
 from cml.problem.basis import Basis
@@ -19,6 +19,7 @@ from cml.problem.functions.numerical import NumericalObjective, asks_for_differe
 from cml.problem.indices.law import Expansion, IndexSteps, Law
 from cml.problem.indices.link import Link
 from cml.problem.indices.pilot import Pilot
+from cml.problem.indices.products import Regressors, project, times
 from cml.problem.objective import (
     Derivatives,
     Mismatch,
@@ -31,7 +32,6 @@ from cml.problem.swept import Sums, SweptObjective
 from cml.settings import Settings
 
 _PILOT_ROWS = 256
-_PIECE_CELLS = 2**15
 _CHEAP_PILOT = 20  # times its rows, from which the data is so large that accurate steps are always worth fitting
 _AUDIT_ROWS = 4096
 
@@ -40,8 +40,12 @@ class IndexData(NamedTuple):
     """One block of an index model. A matrix is None where the index is one scalar."""
 
     responses: list[Array]
-    matrices: list[Array | None]
+    regressors: list[Regressors]
     offsets: list[Array | None]
+
+    @property
+    def matrices(self) -> list[Array | None]:
+        return [one.gathered() if isinstance(one, InPlace) else one for one in self.regressors]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +67,7 @@ class IndexColumns:
     def take(self, rows: slice | Array) -> IndexData:
         # Equations that share their regressors share the work of gathering them.
         matrices = {id(design): design for design in self.designs}
-        taken = {key: design.take(rows) for key, design in matrices.items()}
+        taken = {key: design.view(rows) for key, design in matrices.items()}
         return IndexData(
             [np.ascontiguousarray(values[rows]) for values in self.responses],
             [taken[id(design)] for design in self.designs],
@@ -127,16 +131,17 @@ class IndexObjective(SweptObjective):
         return NumericalObjective(self.block_values, self.rows, settings)
 
     def indices(self, x: Array, block: Block, matrices: list[Array | None] | None = None) -> list[Array]:
-        return self._indices(x if self.link is None else self.link(x), block, matrices or self.matrices(block.data))
+        return self._indices(x if self.link is None else self.link(x), block, matrices or self._regressors(block.data))
 
-    def _indices(self, coefficients: Array, block: Block, matrices: list[Array | None]) -> list[Array]:
+    def _indices(self, coefficients: Array, block: Block, regressors: Sequence[Regressors]) -> list[Array]:
         indices = []
-        for span, matrix, offset in zip(self.spans, matrices, block.data.offsets, strict=True):
-            index = (
-                np.full(block.size, coefficients[span.start]) if matrix is None else np.dot(matrix, coefficients[span])
-            )
+        for span, some, offset in zip(self.spans, regressors, block.data.offsets, strict=True):
+            index = times(some, coefficients[span], block.size)
             indices.append(index if offset is None else index + offset)
         return indices
+
+    def _regressors(self, data: IndexData) -> Sequence[Regressors]:
+        return data.regressors if self._turns is None else self.matrices(data)
 
     def block_values(self, x: Array, block: Block) -> Array:
         return self.law.values(block.data.responses, self.indices(x, block))
@@ -218,18 +223,18 @@ class IndexObjective(SweptObjective):
         expand = self.law.expand if hessian else self.law.slopes
 
         def kernel(block: Block) -> tuple[Any, ...]:
-            matrices = self.matrices(block.data)
+            matrices = self._regressors(block.data)
             found = expand(block.data.responses, self._indices(coefficients, block, matrices), steps)
             gradient, curvature = np.zeros(width), np.zeros((width, width) if hessian else 0)
             for row in moving:
-                gradient[self.spans[row]] = _project(matrices[row], block.weigh(found.first[row]), None)
+                gradient[self.spans[row]] = project(matrices[row], block.weigh(found.first[row]), None)
                 for column in moving if hessian else ():
                     if column <= row and (second := found.second[row][column]) is not None:
-                        part = _project(matrices[row], block.weigh(second), matrices[column])
+                        part = project(matrices[row], block.weigh(second), matrices[column])
                         target = curvature[self.spans[row], self.spans[column]]
                         # Twice a block below the diagonal, since the matrix is averaged with its transpose.
                         target[...] = part.reshape(target.shape) * (1 if column == row else 2)
-            products = cross_product(block, _scores(matrices, found)) if outer else 0.0
+            products = cross_product(block, _scores(self.matrices(block.data), found)) if outer else 0.0
             return *total_and_magnitude(block.weigh(found.values)), gradient, curvature, products
 
         self.evaluations += 1 if steps is None else 1 + len(moving) * (len(moving) + 1 if hessian else 1)
@@ -249,20 +254,6 @@ class IndexObjective(SweptObjective):
         for span in self.spans:
             error[span, span] = steps.error * np.sign(hessian[span, span].trace()) * hessian[span, span]
         return error
-
-
-def _project(left: Array | None, factors: Array, right: Array | None) -> Any:
-    """``left' diag(factors) right``, where None is a column of ones. np.dot releases Python's lock."""
-    if left is None or right is None:
-        matrix = right if left is None else left
-        return factors.sum() if matrix is None else np.dot(factors, matrix)
-    # The scaled copy is made in pieces that stay in the processor's inner caches.
-    rows = max(256, _PIECE_CELLS // right.shape[1])
-    product = np.dot(left[:rows].T, right[:rows] * factors[:rows, None])
-    for begin in range(rows, len(factors), rows):
-        part = slice(begin, begin + rows)
-        product += np.dot(left[part].T, right[part] * factors[part, None])
-    return product
 
 
 def _scores(matrices: list[Array | None], found: Expansion) -> Array:

@@ -6,6 +6,7 @@ closure cells. No module, and nothing else that is shared, is ever changed.
 
 import builtins
 import functools
+import math
 import sys
 import types
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ from cml.problem.jit.library.calls import FUNCTIONS, call_function, call_ufunc, 
 from cml.problem.jit.library.shapes import column_stack, joined_rows
 from cml.problem.jit.recorder import recorder_of
 from cml.problem.jit.refusal import is_library
+from cml.problem.jit.tape.values import Number
 
 _UNCHANGED = (int, float, str, bool, type(None), type)
 _SMALL = 200  # entries of a container that is searched for arrays and functions
@@ -157,7 +159,11 @@ def _library_function(function: Any) -> Callable[..., Any]:
     def either(*arguments: Any, **options: Any) -> Any:
         return as_buffer(call_function(function, arguments, options))
 
-    return either
+    def of_number(x: Any, *rest: Any) -> Any:
+        return x.through(ufunc) if type(x) is Number and not rest else either(x, *rest)
+
+    ufunc: Any = np.log if function is math.log else FUNCTIONS.get(public_name(function))
+    return of_number if isinstance(ufunc, np.ufunc) else either
 
 
 def _extreme(function: Any) -> Callable[..., Any]:
@@ -175,6 +181,8 @@ class _Ufunc:
         self._ufunc = ufunc
 
     def __call__(self, *inputs: Any, **options: Any) -> Any:
+        if type(inputs[0]) is Number and len(inputs) == 1 and not options:
+            return inputs[0].through(self._ufunc)
         if type(inputs[0]) in (list, tuple) or type(inputs[-1]) in (list, tuple):
             return call_ufunc(self._ufunc, "__call__", inputs, options)
         return self._ufunc(*inputs, **options)

@@ -12,11 +12,11 @@ from cml.arrays import Array
 from cml.data.rows import Block, Rows
 from cml.errors import NumericalFailure
 from cml.problem.differences.stencil import Region
-from cml.problem.jit.trust import agrees, values_of
+from cml.problem.jit.trust import DERIVATIVES_DIFFER, VALUES_DIFFER, agrees, predicts, values_of
 from cml.problem.objective import Derivatives, Objective, Outcome, Point
 from cml.problem.swept import SweptObjective
 
-_STREAMED_SAMPLE = 4096  # rows
+_SAMPLE = 4096  # rows
 
 
 class RecordedObjective(Objective):
@@ -117,11 +117,22 @@ class RecordedObjective(Objective):
 
     def matches(self, x: Array) -> bool:
         """Whether the replay gives the function's values, or leaves the point to it."""
-        compared = self if self.rows.in_memory else self.on_rows(self.rows.sample(_STREAMED_SAMPLE))
+        compared = self if self.rows.in_memory else self.on_rows(self.rows.sample(_SAMPLE))
         truth = values_of(compared.plain, x)
         return agrees(compared.replay, x, truth) or (
             bool(np.isfinite(truth.sum())) and self.replay.evaluate(x).cost == math.inf
         )
+
+    def fault(self, x: Array, cost: float, known: Derivatives | None, region: Region) -> str:
+        """What is wrong at the estimates, if anything. The function's last call is there."""
+        plain = self.plain
+        if known is not None and self.replay.rows is self.rows:  # a law's derivatives show on any rows
+            part = self.on_rows(self.rows.sample(_SAMPLE))
+            point = part.evaluate(x)
+            plain, cost, known = part.plain, point.cost, part.second_order(point, region, None, None, True)
+        if known is not None and not predicts(plain, x, cost, known, region):
+            return DERIVATIVES_DIFFER
+        return "" if self.matches(x) else VALUES_DIFFER
 
     def vouches(self, x: Array) -> bool:
         """A function that has left its recording even at the estimates is no longer the one that was fitted."""

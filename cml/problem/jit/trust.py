@@ -6,9 +6,11 @@ from cml.arrays import Array
 from cml.data.rows import Block
 from cml.problem.differences.stencil import Region
 from cml.problem.differences.steps import first_lengths
-from cml.problem.objective import Objective
+from cml.problem.objective import Derivatives, Objective
 from cml.problem.user_calls import Undefined
 
+VALUES_DIFFER = "the recording disagrees with the function at the estimates"
+DERIVATIVES_DIFFER = "the function does not follow the recorded derivatives at the estimates"
 _SAME = 1e-10  # of a row's value and of the typical one; another order of operations leaves far less
 _JITTER, _NOISY = 1e-12, 30.0  # a move that changes only the rounding, and the multiple of that which is excused
 _MOST_NOISE = 1e-3  # of a typical row, beyond which rounding would excuse anything
@@ -59,11 +61,10 @@ def aside(x: Array, region: Region, share: float = 1.0) -> Array:
     return x + _direction(x, share * _ASIDE * first_lengths(x), region)
 
 
-def predicts(
-    plain: Objective, x: Array, cost: float, derivatives: tuple[Array, Array], noise: float, region: Region
-) -> bool:
+def predicts(plain: Objective, x: Array, cost: float, known: Derivatives, region: Region) -> bool:
     """Whether the function follows the replay's gradient and Hessian along a random direction."""
-    gradient, hessian = derivatives
+    gradient, hessian, noise = known.gradient, known.hessian, known.noise
+    assert hessian is not None
     curvatures = np.abs(hessian.diagonal())
     errors = np.where(curvatures > 0, np.sqrt(min(abs(cost), 1.0) / curvatures), np.inf)
     for share in _PROBES:

@@ -25,6 +25,7 @@ from cml.settings import Settings
 
 _FEW_NODES, _MOST_NODES = 200, 20_000  # Python builds the derivatives, at the cost of a tape with three rows a node
 _ROWS_PER_NODE, _NODES_PER_PARAMETER = 3, 4
+_THREADED_ROWS, _CALLS_PER_COLUMN = 250_000, 3
 _MOST_INDICES = 40  # each pair of them costs a pass over a block
 
 
@@ -93,7 +94,13 @@ def _index_model(terms: Terms, term: Term, count: int, weights: Array | None, se
     if [one.index for one in coefficients] != [one.index for one in terms.parameters]:
         link = Link(_detached(coefficients, list(range(len(terms.x)))), len(terms.x))
     law = _law(term, columns, indices, bound.scalars, count)
-    rows = bound.rows(count, weights, settings.replace(row=0, lag=0))
+    # Threads get in each other's way unless the calls of NumPy are few and long. One thread likes its blocks in cache.
+    shared = count >= _THREADED_ROWS and law.calls * len(indices) <= _CALLS_PER_COLUMN * sum(bound.widths)
+    blocks = {
+        "rowfac": settings.rowfac * (2 if shared else 0.5),
+        "threads": settings.threads or (None if shared else 1),
+    }
+    rows = bound.rows(count, weights, settings.replace(row=0, lag=0, **blocks))
     return IndexObjective(law, bound.widths, rows, bound.scalars, link)
 
 

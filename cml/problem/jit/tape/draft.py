@@ -72,7 +72,7 @@ class Draft:
         self.roots = np.concatenate([self.nodes(outputs), self.nodes(tests)])
         self.outcomes = outcomes
         self.codes, self.first, self.second = np.zeros(count, np.uint8), *np.zeros((2, count), np.int32)
-        nodes, *columns = np.array(self.numbers, np.int32).reshape(-1, 4).T
+        nodes, *columns = np.fromiter(self.numbers, np.int32, len(self.numbers)).reshape(-1, 4).T
         self.codes[nodes], self.first[nodes], self.second[nodes] = columns
         for places, code, first, second in self._arrays:
             self.codes[places], self.first[places], self.second[places] = code, first.ravel(), second.ravel()

@@ -41,22 +41,22 @@ def call_special(typing: Any, address: Any, first: Any, second: Any, is_binary: 
 
 
 @_intrinsic
-def mix_lanes(typing: Any, array: Any, target: Any, p: Any, first: Any, q: Any, second: Any) -> Any:
-    """``array[target] = p * array[first] + q * array[second]`` for LANES entries. A loop costs far more."""
+def mix_lanes(typing: Any, target: Any, p: Any, first: Any, q: Any, second: Any) -> Any:
+    """``target = p * first + q * second`` for LANES doubles at these addresses, where 0 times anything is 0."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), LANES)
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        zeros = vector(None)
 
-        def at(offset: Any) -> Any:
-            return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+        def scaled(factor: Any, address: Any) -> Any:
+            single = builder.insert_element(zeros, factor, ir.IntType(32)(0))
+            factors = builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
+            entries = builder.load(builder.inttoptr(address, vector.as_pointer()), align=8)
+            counted = builder.and_(*(builder.fcmp_unordered("!=", one, zeros) for one in (factors, entries)))
+            return builder.select(counted, builder.fmul(factors, entries), zeros)
 
-        def scaled(factor: Any, offset: Any) -> Any:
-            single = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
-            spread = builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
-            return builder.fmul(spread, builder.load(at(offset), align=8))
-
-        builder.store(builder.fadd(scaled(*arguments[2:4]), scaled(*arguments[4:6])), at(arguments[1]), align=8)
+        mixed = builder.fadd(scaled(*arguments[1:3]), scaled(*arguments[3:5]))
+        builder.store(mixed, builder.inttoptr(arguments[0], vector.as_pointer()), align=8)
         return context.get_dummy_value()
 
-    return numba.void(array, numba.int64, numba.float64, numba.int64, numba.float64, numba.int64), build
+    return numba.void(numba.int64, numba.float64, numba.int64, numba.float64, numba.int64), build

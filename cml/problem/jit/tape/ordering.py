@@ -82,6 +82,12 @@ def put_in_order(
                 depth += places[a] < 0
                 if depth > waiting:
                     continue
+                neutral, commutes = 1.0 * (code > Op.SUBTRACT), (code == Op.ADD) | (code == Op.MULTIPLY)
+                if commutes or code == Op.SUBTRACT or code == Op.DIVIDE:
+                    if places[b] < begin and not varies[places[b]] and fixed[places[b]] == neutral:
+                        code = np.uint8(Op.COPY.value)
+                    elif places[a] < begin and not varies[places[a]] and fixed[places[a]] == neutral and commutes:
+                        code, a = np.uint8(Op.COPY.value), b
                 if code == Op.COPY:
                     places[node] = places[a]
                     continue

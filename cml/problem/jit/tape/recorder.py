@@ -31,7 +31,7 @@ class TapeRecorder(Recorder):
         self.count = len(x) + 1
         self.constants = self.draft.constants
         self.calls = 0  # of NumPy, in the user's function
-        self._numbers = self.draft.numbers
+        self.numbers = self.draft.numbers
         self._guards: list[tuple[Any, Any]] = []
         self._postponed: dict[tuple[Any, ...], list[Any]] = defaultdict(list)
         self._small = _SMALL
@@ -51,11 +51,11 @@ class TapeRecorder(Recorder):
         node = self.count
         self.count = node + 1
         if node > MOST_NODES:
-            self._reserve(0)
-        self._numbers += (node, code, first, second)
+            self.reserve(0)
+        self.numbers += (node, code, first, second)
         return Number(self, node, value)
 
-    def _reserve(self, size: int) -> int:
+    def reserve(self, size: int) -> int:
         first = self.count
         self.count += size
         if self.count + self.draft.terms > MOST_NODES:
@@ -65,11 +65,11 @@ class TapeRecorder(Recorder):
     def _fresh(self, values: Any, is_flag: bool = False) -> Any:
         """New nodes with these values, which are yet to be defined."""
         if not values.ndim:
-            return Number(self, self._reserve(1), float(values), is_flag)
+            return Number(self, self.reserve(1), float(values), is_flag)
         first, size = self.count, values.size
         at = first - self._ramp_start
         if at + size > len(self._ramp):
-            self._reserve(size)
+            self.reserve(size)
             self._ramp, self._ramp_start, at = np.zeros(max(size, _RAMP), complex), first, 0
             self._ramp.imag = np.arange(first, first + len(self._ramp))
         self.count = first + size

@@ -18,9 +18,9 @@ _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 @kernel
-def _rare(code: int, a: float, b: float, addresses: Array) -> float:
+def _rare(code: int, a: float, b: float, address: int) -> float:
     if code >= Op.LOGIT:
-        return call_special(addresses[code], a, b, code >= Op.OWENS_T)
+        return call_special(address, a, b, code >= Op.OWENS_T)
     match code:
         case Op.FROZEN:
             return a
@@ -128,14 +128,13 @@ def sweep_values(nodes: Any, begin: int, addresses: Array, values: Array) -> Non
         elif code == Op.LN:
             value = math.log(a)
         else:
-            value = _rare(code, a, b, addresses)
+            value = _rare(code, a, b, addresses[code])
         values[node] = value
 
 
 @inlined
-def _slopes(code: int, a: float, b: float, partials: Array, place: Any) -> tuple[float, float]:
-    if code >= Op.DIVIDE:
-        return partials[0, place], partials[1, place]
+def _slopes(code: int, a: float, b: float) -> tuple[float, float]:
+    """Of the operations before DOT. No helper here takes an array, whose references Numba would count."""
     if code >= Op.MULTIPLY:
         return b, a
     return 1.0 - 2 * (code == Op.NEGATE), 1.0 - 2 * (code == Op.SUBTRACT)
@@ -153,33 +152,21 @@ def sweep_adjoints(nodes: Any, begin: int, values: Array, partials: Array, place
             for term in range(a, b):
                 adjoints[operands[term]] += adjoint * weights[term]
             continue
-        p, q = _slopes(code, values[a], values[b], partials, places[node])
+        if code >= Op.DIVIDE:
+            p, q = partials[0, places[node]], partials[1, places[node]]
+        else:
+            p, q = _slopes(code, values[a], values[b])
         if p != 0:
             adjoints[a] += adjoint * p
         if q != 0 and b:
             adjoints[b] += adjoint * q
 
 
-@kernel
-def _mix_with_care(work: Array, width: int, target: int, p: float, first: int, q: float, second: int) -> None:
-    for lane in range(width):
-        a, b = work[first + lane], work[second + lane]
-        work[target + lane] = (p * a if a != 0 and p != 0 else 0.0) + (q * b if b != 0 and q != 0 else 0.0)
-
-
 @inlined
-def _mix(work: Array, width: int, target: int, p: float, first: int, q: float, second: int) -> None:
-    if math.isfinite(p + q):
-        for lane in range(0, width, LANES):
-            mix_lanes(work, target + lane, p, first * (p != 0) + lane, q, second * (q != 0) + lane)
-    else:
-        _mix_with_care(work, width, target, p, first, q, second)
-
-
-@kernel
-def _product(work: Array, width: int, lefts: int, rights: int, rows: int) -> Any:
-    size = rows * width
-    return np.dot(work[lefts : lefts + size].reshape(rows, width).T, work[rights : rights + size].reshape(rows, width))
+def _mix(size: int, target: int, p: float, first: int, q: float, second: int) -> None:
+    """Rows of ``size`` bytes, by their addresses."""
+    for lane in range(0, size, 8 * LANES):
+        mix_lanes(target + lane, p, first + lane, q, second + lane)
 
 
 @kernel
@@ -198,52 +185,51 @@ def sweep_tangents(
     roles, slots, count = plan
     width = -(-parameters // LANES) * LANES
     space = np.zeros((count + 2 * _QUEUE + 1) * width)
-    work = space[-(np.int64(space.ctypes.data) // 8) % LANES :]  # on a line of the cache
+    begins = -(np.int64(space.ctypes.data) // 8) % LANES  # on a line of the cache
+    work = space[begins : begins + len(space) - width].reshape(-1, width)
     for place in range(parameters):
-        work[(place + 1) * width + place] = 1.0
-    lefts, rights, queued = count * width, (count + _QUEUE) * width, 0
+        work[place + 1, place] = 1.0
+    base, size, queued = np.int64(work.ctypes.data), 8 * width, 0
     hessian, wanted = np.zeros((width, width)), CARRIED + CURVED * (len(adjoints) > 0)
-
+    lefts, rights = work[count : count + _QUEUE], work[count + _QUEUE :]
     for node in range(np.uint64(begin), np.uint64(len(codes))):
-        role, code, target = roles[node] & wanted, codes[node], np.int64(slots[node]) * width
+        role, code, target = roles[node] & wanted, codes[node], base + np.int64(slots[node]) * size
         if not role:
             continue
         if code == Op.DOT:
-            _mix(work, width, target, 0.0, 0, 0.0, 0)
+            _mix(size, target, 0.0, base, 0.0, base)
             for term in range(left[node], right[node]):
                 slot = np.int64(slots[operands[term]])
-                if slot > parameters:
-                    _mix(work, width, target, 1.0, target, weights[term], slot * width)
-                elif slot:
-                    work[np.uint64(target + slot - 1)] += weights[term]
+                if width > 2 * LANES and 0 < slot <= parameters:
+                    work[slots[node], slot - 1] += weights[term]
+                else:
+                    _mix(size, target, 1.0, target, weights[term], base + slot * size)
             continue
-        first, second = np.int64(slots[left[node]]) * width, np.int64(slots[right[node]]) * width
-        place = places[node]
+        a, b, place = left[node], right[node], places[node]
+        first, second = base + np.int64(slots[a]) * size, base + np.int64(slots[b]) * size
         adjoint = adjoints[node] if role & CURVED else 0.0
-        if adjoint != 0:
-            if code >= Op.DIVIDE:
-                aa, ab, bb = (
-                    adjoint * partials[2, place],
-                    2 * adjoint * partials[3, place],
-                    adjoint * partials[4, place],
-                )
-            else:
-                aa, ab, bb = 0.0, 2 * adjoint, 0.0
-            if aa != 0:
-                _mix(work, width, lefts + queued * width, aa, first, 0.0, 0)
-                _mix(work, width, rights + queued * width, 1.0, first, 0.0, 0)
-                queued += 1
-            if ab != 0 or bb != 0:
-                _mix(work, width, lefts + queued * width, ab, first, bb, second)
-                _mix(work, width, rights + queued * width, 1.0, second, 0.0, 0)
-                queued += 1
-            if queued > _QUEUE - 2:
-                hessian += _product(work, width, lefts, rights, queued)
-                queued = 0
+        if code >= Op.DIVIDE:
+            p, q = partials[0, place], partials[1, place]
+        else:
+            p, q = _slopes(code, values[a], values[b])
         if role & CARRIED:
-            a, b = values[left[node]], values[right[node]]
-            p, q = _slopes(code, a, b, partials, place)
-            _mix(work, width, target, p, first, q, second)
+            _mix(size, target, p, first, q, second)
+        if adjoint == 0:
+            continue
+        aa, ab, bb = 0.0, 1.0, 0.0
+        if code >= Op.DIVIDE:
+            aa, ab, bb = partials[2, place], partials[3, place], partials[4, place]
+        if aa != 0:
+            _mix(size, base + (count + queued) * size, adjoint * aa, first, 0.0, base)
+            _mix(size, base + (count + _QUEUE + queued) * size, 1.0, first, 0.0, base)
+            queued += 1
+        if ab != 0 or bb != 0:
+            _mix(size, base + (count + queued) * size, 2 * adjoint * ab, first, adjoint * bb, second)
+            _mix(size, base + (count + _QUEUE + queued) * size, 1.0, second, 0.0, base)
+            queued += 1
+        if queued > _QUEUE - 2:
+            hessian += np.dot(lefts[:queued].T, rights[:queued])
+            queued = 0
     if queued:
-        hessian += _product(work, width, lefts, rights, queued)
-    return work[: count * width].reshape(count, width), hessian
+        hessian += np.dot(lefts[:queued].T, rights[:queued])
+    return work[:count], hessian

@@ -16,6 +16,7 @@ from cml.problem.jit.library.elementwise import UFUNCS
 from cml.problem.jit.recorder import Holder, Traced, lift
 from cml.problem.jit.standin import StandIn
 from cml.problem.jit.tape.codes import CODES
+from cml.problem.jit.tape.draft import MOST_NODES
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
@@ -25,7 +26,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
 FUNCTIONS = {name: rule.function for name, rule in OPERATIONS.items()} | ARITHMETIC
 _SMOOTH = {ufunc: rule for ufunc, rule in UFUNCS.items() if isinstance(rule, str) and ufunc.nin == 1 and rule != "!"}
 _NUMBERS = frozenset((float, np.float64, int, np.int64))
-_float64 = np.float64
+_float64, _new = np.float64, object.__new__
 
 
 class Number(StandIn):
@@ -52,11 +53,22 @@ class Number(StandIn):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if not options and method == "__call__" and self.recorder.is_open:
-            if rule := _SMOOTH.get(ufunc):
-                return self.recorder.number(CODES[rule], float(ufunc(self.value)), self.node, 0)
+            if ufunc in _SMOOTH:
+                return self.through(ufunc)
             if inputs[-1] is self and type(inputs[0]) in _NUMBERS and ufunc in _REFLECTED:
                 return _REFLECTED[ufunc](self, inputs[0])
         return StandIn.__array_ufunc__(self, ufunc, method, *inputs, **options)
+
+    def through(self, ufunc: np.ufunc) -> Any:
+        if ufunc not in _SMOOTH or not self.recorder.is_open:
+            return ufunc(self)
+        return self.recorder.number(CODES[_SMOOTH[ufunc]], float(ufunc(self.value)), self.node, 0)
+
+    def __neg__(self) -> Any:
+        return self.through(np.negative)
+
+    def __abs__(self) -> Any:
+        return self.through(np.absolute)
 
     def __pow__(self, exponent: Any) -> Any:
         if type(exponent) is int and exponent == 2 and self.recorder.is_open:
@@ -81,11 +93,18 @@ def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any
         else:
             return general(self, other)
         try:
-            if reflected:
-                return recorder.number(code, function(value, self.value), node, self.node)
-            return recorder.number(code, function(self.value, value), self.node, node)
+            value = function(value, self.value) if reflected else function(self.value, value)
         except ZeroDivisionError:
             return general(self, other)
+        # What recorder.number does, which would take half as long again.
+        result = _new(Number)
+        result.recorder, result.value, result.is_flag = recorder, value, False
+        result.node = count = recorder.count
+        recorder.count = count + 1
+        recorder.numbers += (count, code, node, self.node) if reflected else (count, code, self.node, node)
+        if count > MOST_NODES:
+            recorder.reserve(0)
+        return result
 
     return method
 
