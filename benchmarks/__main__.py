@@ -5,6 +5,8 @@ import sys
 
 TIMED = (
     "hock_schittkowski",
+    "plain",
+    "loops",
     "tobit",
     "totals",
     "counts",

@@ -22,6 +22,7 @@ from cml.estimation.fit import prepare
 PEERS = ("SLSQP", "iminuit")
 COLUMNS = ("auto", "bfgs", "dfp", "newton", "bhhh", *PEERS)
 VARIANTS = ("given", 1, 2, 3, 4, 5, 100.0, 0.01)  # whole numbers seed a moved start, and the others are units
+JIT = False  # the calls of differences are what is compared
 MOST_CALLS = 20_000
 SAME_MAXIMUM = 1e-3
 
@@ -92,7 +93,7 @@ class Trial:
             if column in PEERS:
                 x = self.by_slsqp() if column == "SLSQP" else self.by_minuit()
             else:
-                result = self.model.fit(start=self.start, par_names=self.problem.names, algorithm=column)
+                result = self.model.fit(start=self.start, par_names=self.problem.names, algorithm=column, jit=JIT)
                 x, code = result.x, result.retcode
         except OutOfCalls:
             return Run(self.name, self.variant, column, math.nan, False, self.calls)

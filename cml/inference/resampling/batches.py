@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from cml.problem.jit.objective import RecordedObjective
 from cml.problem.user_calls import Undefined
 
 _MOST_CELLS = 2**23  # beyond this, one fit's own work dwarfs the overhead that batches save
-_PIECE_CELLS = 2**15
+_PIECE_CELLS = 2**16
 _ITERATIONS = 7
 _LEAST_PIVOT, _SINGLE_PIVOT = 1e-9, 0.05  # of the diagonal: for Newton's step at all, and for one in single precision
 _SINGLE_RANGE = 15  # powers of ten

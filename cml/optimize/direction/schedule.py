@@ -59,7 +59,7 @@ def _named(choice: Any, default: Rule) -> Rule:
 
 
 def _suited(objective: Objective, parameters: int) -> Rule:
-    if objective.cheap_hessian or parameters <= _FEW_PARAMETERS:
+    if (objective.cheap_hessian and not objective.steps_as_unrecorded) or parameters <= _FEW_PARAMETERS:
         return RULES["newton"]
     if objective.by_observation and objective.rows.count >= _ROWS_PER_PARAMETER * parameters:
         return RULES["bhhh+bfgs"]

@@ -6,13 +6,14 @@ These views do, and leave the user's own objects as they are.
 
 import functools
 import sys
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from cml.problem.jit.library.calls import call_function, call_ufunc
-from cml.problem.jit.recorder import Holder, Recorder, recorder_of
+from cml.problem.jit.recorder import Holder, Recorder, lift, recorder_of
 from cml.problem.jit.standin import BINARY, ORDERS, UNARY
 
 
@@ -34,6 +35,15 @@ class Buffer(np.ndarray):
 
     def dot(self, other: Any, out: Any = None) -> Any:
         return np.dot(self, other) if out is None else np.dot(self, other, out)
+
+
+def _with_lists(name: str) -> Callable[..., Any]:
+    own = getattr(np.ndarray, name)
+    return lambda self, other: own(self, lift(other) if type(other) in (list, tuple) and recorder_of(other) else other)
+
+
+for _name in (*BINARY, *(f"r{name}" for name in BINARY)):
+    setattr(Buffer, f"__{_name}__", _with_lists(f"__{_name}__"))
 
 
 class Shadowed(Buffer, Holder):
@@ -95,6 +105,7 @@ def _shadow(buffer: Any, recorder: Recorder) -> Any:
         source = owner, first + sum(np.ix_(*steps))
     buffer.__class__ = Shadowed
     buffer.shadow, buffer.source = recorder.constant(plain), source
+    recorder.holders.append(weakref.ref(buffer))
     return buffer
 
 

@@ -5,6 +5,7 @@ closure cells. No module, and nothing else that is shared, is ever changed.
 """
 
 import builtins
+import dis
 import functools
 import math
 import sys
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from cml.data.columns import is_pandas
 from cml.problem.jit.buffers import as_buffer
 from cml.problem.jit.library import laws
 from cml.problem.jit.library.calls import FUNCTIONS, call_function, call_ufunc, public_name
@@ -25,6 +27,10 @@ from cml.problem.jit.tape.values import Number
 _UNCHANGED = (int, float, str, bool, type(None), type)
 _SMALL = 200  # entries of a container that is searched for arrays and functions
 _MOST_NESTING = 3
+# Signs that code may store into data, or combine it with a list.
+_VIEW_METHODS = ("dot", "fill", "append", "at", "fill_diagonal")
+_VIEW_STEPS = {dis.opmap.get(name) for name in ("STORE_SUBSCR", "STORE_SLICE", "BUILD_LIST")}
+_MATMUL = next((step.opcode, step.arg) for step in dis.get_instructions(lambda a: a @ a) if step.argrepr == "@")
 
 
 class Copier:
@@ -32,6 +38,7 @@ class Copier:
 
     def __init__(self, compiled: bool) -> None:
         self._compiled = compiled
+        self._needs_views = self._multiplies = False
         self._made: dict[int, tuple[Any, Any]] = {}  # the original is kept, so that its id stays its own
 
     def __call__(self, item: Any, depth: int = 0) -> Any:
@@ -42,6 +49,19 @@ class Copier:
             self._made[id(item)] = item, self._counterpart(item, depth)
         return self._made[id(item)][1]
 
+    def data(self, item: Any) -> Any:
+        """The user's own object, unless the functions copied so far do something that needs a view of it."""
+        return item if not self._needs_views and self._is_plain(item) else self(item)
+
+    def _is_plain(self, item: Any) -> bool:
+        if type(item) in (tuple, list, dict):
+            return len(item) > _SMALL or all(map(self._is_plain, item.values() if type(item) is dict else item))
+        return isinstance(item, (np.ndarray, *_UNCHANGED)) or (is_pandas(item) and not self._multiplies)
+
+    def forget(self) -> None:
+        """The copies refer to each other, and would hold the data until the next collection of garbage."""
+        self._made.clear()
+
     def _counterpart(self, item: Any, depth: int) -> Any:
         kind = type(item)
         if kind in (tuple, list, dict) or (isinstance(item, tuple) and hasattr(item, "_make")):
@@ -50,6 +70,8 @@ class Copier:
             name = item.__name__
             recorded = name.partition(".")[0] in ("numpy", "scipy", "math") and name != "numpy.random"
             return _Facade(item, self) if recorded or not is_library(name) else item
+        if item is np.empty or item is np.empty_like:  # or chance would shape the recording
+            return self(np.zeros if item is np.empty else np.zeros_like)
         if kind is np.ufunc:
             return _Ufunc(item)
         if item is np.r_ or item is np.c_:
@@ -94,7 +116,13 @@ class Copier:
         self._made[id(function)] = function, copy
         copy.__dict__ = function.__dict__
         copy.__defaults__, copy.__kwdefaults__ = self(function.__defaults__), self(function.__kwdefaults__)
-        scope.update({name: self(scope[name]) for name in set(_names(code)) if name in scope})
+        names, steps = set[str](), set[tuple[int, int]]()
+        for part in _with_nested(code):
+            names.update(part.co_names)
+            steps.update(zip(part.co_code[::2], part.co_code[1::2], strict=True))
+        self._needs_views |= not names.isdisjoint(_VIEW_METHODS) or any(step in _VIEW_STEPS for step, _ in steps)
+        self._multiplies |= _MATMUL in steps
+        scope.update({name: self(scope[name]) for name in names if name in scope})
         for cell, old in zip(cells, old_cells, strict=True):
             if old != types.CellType():
                 cell.cell_contents = self(old.cell_contents)
@@ -108,6 +136,8 @@ class Copier:
         return vars(builtins) | {"max": _extreme(max), "min": _extreme(min), "__import__": load}
 
     def _numba_function(self, function: Any) -> Callable[..., Any]:
+        self._needs_views = True
+
         def either(*arguments: Any, **options: Any) -> Any:
             if (recorder := recorder_of([arguments, list(options.values())])) is None:
                 return function(
@@ -120,11 +150,11 @@ class Copier:
         return either
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _with_nested(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            yield from _with_nested(constant)
 
 
 def _is_simple(kind: type) -> bool:
@@ -137,6 +167,7 @@ class _Facade:
 
     def __init__(self, original: Any, copier: Copier) -> None:
         self.__dict__.update(_original=original, _copier=copier)
+        copier._needs_views |= not (isinstance(original, types.ModuleType) and is_library(original.__name__))
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:

@@ -16,7 +16,7 @@ from cml.problem.jit.trust import DERIVATIVES_DIFFER, VALUES_DIFFER, agrees, pre
 from cml.problem.objective import Derivatives, Objective, Outcome, Point
 from cml.problem.swept import SweptObjective
 
-_SAMPLE = 4096  # rows
+_SAMPLE, _FEW_ROWS = 4096, 2000
 
 
 class RecordedObjective(Objective):
@@ -34,6 +34,8 @@ class RecordedObjective(Objective):
     ) -> None:
         self.plain, self.replay, self.jit, self._record = plain, replay, kind, record
         self.rows, self.nobs, self.by_observation = plain.rows, plain.nobs, plain.by_observation
+        # Where iterations cost next to nothing, a recording had better not change which maximum is found.
+        self.steps_as_unrecorded = kind == "rows" and not plain.cheap_hessian and replay.rows.count < _FEW_ROWS
 
     @property
     def evaluations(self) -> int:
@@ -70,6 +72,8 @@ class RecordedObjective(Objective):
     def first_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, outer: bool
     ) -> Derivatives:
+        if previous is None and self.steps_as_unrecorded:  # whose first scales shape those steps
+            return self.plain.first_order(self.plain.evaluate(point.x), region, previous, guide, outer)
         # A gradient by differences costs less than a recording that is used once.
         anew = self.settled is None
         return self._derived(point, lambda one, at: one.first_order(at, region, previous, guide, outer), anew)[1]

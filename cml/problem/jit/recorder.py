@@ -1,5 +1,6 @@
 """What a recorder can do, and how a user's arguments reach it."""
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
@@ -34,12 +35,25 @@ class Holder:
 
     shadow: Any
 
+    def release(self: Any) -> None:
+        """Become a plain array again, with the values of the shadow."""
+        values, self.__class__ = self.shadow.plain(), type(self).__base__
+        self[...] = values
+
 
 class Recorder(ABC):
     """Operands are stand-ins, floats or plain arrays, and at least one is a stand-in."""
 
-    is_open = True
-    fault: Unrecordable | None = None
+    def __init__(self) -> None:
+        self.is_open = True
+        self.fault: Unrecordable | None = None
+        self.holders: list[weakref.ref[Holder]] = []
+
+    def close(self) -> None:
+        self.is_open = False
+        for reference in self.holders:
+            if (holder := reference()) is not None:  # the function has kept it
+                Holder.release(holder)
 
     def spoil(self, reason: str) -> NoReturn:
         """The fault is kept, since the user's code may catch it."""

@@ -18,15 +18,21 @@ class Subject(NamedTuple):
 
     def run(self, recorder: Recorder, *first: Any) -> Any:
         """On stand-ins. Raises Unrecordable."""
-        copier = Copier(self.compiled)
         try:
-            function = copier(self.function)
-            parts = [function(*(one.copy() for one in first), *map(copier, piece)) for piece in self.pieces]
-            result = lift(parts[0]) if len(parts) == 1 else concatenate(parts, None)
+            result = self._call(first)
         except Exception as error:
             raise recorder.fault or Unrecordable.after(error) from None
         finally:
-            recorder.is_open = False
+            recorder.close()
         if recorder.fault:
             raise recorder.fault
         return result
+
+    def _call(self, first: Sequence[Any]) -> Any:
+        copier = Copier(self.compiled)
+        function = copier(self.function)
+        try:
+            parts = [function(*(one.copy() for one in first), *map(copier.data, piece)) for piece in self.pieces]
+            return lift(parts[0]) if len(parts) == 1 else concatenate(parts, None)
+        finally:
+            copier.forget()

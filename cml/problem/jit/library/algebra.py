@@ -134,11 +134,19 @@ def _of_matrices(steps: Callable[..., Any], real: Callable[..., Any]) -> Callabl
 
 
 inverse = _of_matrices(_inverse_steps, np.linalg.inv)
-cholesky = _of_matrices(_cholesky_steps, np.linalg.cholesky)
+_cholesky = _of_matrices(_cholesky_steps, np.linalg.cholesky)
 _det = _of_matrices(_det_steps, np.linalg.det)
 _solve_for_columns = _of_matrices(_solve_steps, np.linalg.solve)
 _sign_and_logarithm = _of_matrices(_slogdet_steps, lambda matrix: np.stack(np.linalg.slogdet(matrix), -1))
 _Slogdet: Any = type(np.linalg.slogdet(np.eye(1)))
+
+
+def cholesky(matrix: Any) -> Any:
+    """Functions call it just to see whether it raises, so that is guarded like a branch."""
+    root = _cholesky(matrix)
+    if not np.all(np.diagonal(root, 0, -1, -2) > 0):
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return root
 
 
 def _slogdet(matrix: Any) -> Any:

@@ -24,6 +24,7 @@ class RowRecorder(Recorder):
     """With ``any_rows``, the recording must hold for whichever rows it is given, as an IndexModel's function does."""
 
     def __init__(self, x: Array, most_nodes: int, any_rows: bool = False) -> None:
+        super().__init__()
         self.terms = Terms(x)
         self.graph = self.terms.graph
         self.guards: list[tuple[Term, int]] = []  # tests that must fail, on this many rows

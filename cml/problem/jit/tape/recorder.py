@@ -27,6 +27,7 @@ _FOLDS = {"+": np.add, "*": np.multiply, "min": np.minimum, "max": np.maximum}
 
 class TapeRecorder(Recorder):
     def __init__(self, x: Array) -> None:
+        super().__init__()
         self.draft = Draft(len(x))
         self.count = len(x) + 1
         self.constants = self.draft.constants
