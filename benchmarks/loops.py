@@ -1,5 +1,6 @@
 """Likelihoods with a loop: a new process, the peers of a determined user, LR limits, and growth with the rows."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -51,7 +52,9 @@ def built_in(name, data):
 
 
 def beside_determined_users():
-    print("Milliseconds      warm  new process  first ever  njit and SciPy  arch, statsmodels")
+    print(
+        "Milliseconds   ", *(f"{name:>11}" for name in ("warm", "new process", "first ever", "njit, SciPy", "built in"))
+    )
     for name in ("garch_loop", "switching_loop", "kalman_loop"):
         case = loglik, start, data, bounds = CASES[name]()
         result = fit(case)
@@ -65,9 +68,7 @@ def beside_determined_users():
             other, (loglik_there, _) = best_time(lambda name=name, data=data: built_in(name, data), 1.5)
         if abs(loglik_there - result.loglik) > 2:
             raise SystemExit(f"{name}: the built-in model reached {loglik_there}, not about {result.loglik}")
-        print(
-            f"{name:15} {warm * 1e3:6.0f} {cached * 1e3:12.0f} {first * 1e3:11.0f} {jitted * 1e3:15.0f} {other * 1e3:18.0f}"
-        )
+        print(f"{name:15}", *(f"{seconds * 1e3:11.0f}" for seconds in (warm, cached, first, jitted, other)))
 
 
 def limits():
@@ -88,22 +89,25 @@ def unrecordable(loglik):
 
 
 def without_a_recording():
-    print("\nWhere nothing is recorded: the default over jit=False, and jit=False over workers=2")
+    print("\nWhere nothing is recorded: the default over jit=False")
     small = "tobit, N = 1,000", arrays.tobit(0.005)
     for name, (loglik, *rest) in (
         small,
         *((name, CASES[name]()) for name in ("probit_on_a_frame", "garch_loop", "kalman_loop")),
     ):
         case = unrecordable(loglik), *rest
-        options = ({}, {"jit": False}, {"jit": False, "workers": 2})
-        default, off, shared = (best_time(lambda case=case, one=one: fit(case, **one), 2)[0] for one in options)
-        print(f"  {name:20} {default / off:5.2f} {off / shared:5.2f}")
+        times = [[best_time(functools.partial(fit, case, jit=jit), 0.5)[0] for jit in (None, False)] for _ in range(3)]
+        default, off = np.min(times, axis=0)
+        print(f"  {name:20} {default / off:5.2f}")
+    slow = loops.kalman_loop(4)
+    one, two = (best_time(functools.partial(fit, slow, jit=False, workers=count), 1)[0] for count in (1, 2))
+    print(f"workers=2 on a fit of {one:.0f} s: {one / two:.1f} times as fast")
 
 
 def growth():
     print("\nTen times the rows, as a multiple of the time and of the memory")
     for make in (arrays.tobit, arrays.arma_by_filter, loops.garch_loop, loops.kalman_loop):
-        runs = [lambda case=make(scale): fit(case) for scale in (1, 10)]
+        runs = [functools.partial(fit, make(scale)) for scale in (1, 10)]
         (short, long), (less, more) = ([best_time(run, 2)[0] for run in runs], [peak_memory(run) for run in runs])
         print(f"  {make.__name__:20} {long / short:5.1f} {more / less:5.1f}")
 

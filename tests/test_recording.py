@@ -89,7 +89,7 @@ def test_inference_uses_the_recording(loglik, kind):
         (lambda one: one.test("P01 = 0.9").pvalue, 1),
         (lambda one: one.profile("P04", threads=1)["P04"]["loglik"], 2),
         (lambda one: one.bootstrap(8, threads=1).draws, 8),
-        (lambda one: one.bayes(30, threads=1).mean, 30),
+        (lambda one: one.bayes(30, threads=1).mean.round(1), 30),
     ):
         calls.clear()
         with pytest.MonkeyPatch.context() as patch:

@@ -114,9 +114,12 @@ def _recorded_function(
         raise Unrecordable(_UNDEFINED)
     rows = functools.partial(record_rows, subject, rows=source.size, weights=weights, settings=settings)
     if len(subject.pieces) == 1:
-        with contextlib.suppress(Unrecordable):
+        try:
             replay = _checked(objective, rows, x, truth, region)
             return RecordedObjective(objective, replay, "rows", functools.partial(_again, objective, rows, region))
+        except Unrecordable as refusal:
+            if refusal.is_final:
+                raise
     tape = functools.partial(record_tape, subject, weights=weights, calls=None)
     replay = _checked(objective, functools.partial(tape, calls=None if settings.jit else calls), x, truth, region)
     return RecordedObjective(objective, replay, "tape", functools.partial(_again, objective, tape, region))

@@ -144,7 +144,7 @@ class Copier:
                     *(np.asarray(one) if isinstance(one, np.ndarray) else one for one in arguments), **options
                 )
             if not self._compiled:
-                recorder.spoil(f"{function.__name__} is compiled already, and only jit=True records it")
+                recorder.give_up(f"{function.__name__} is compiled already, and only jit=True records it")
             return self(function.py_func)(*arguments, **options)
 
         return either
@@ -261,7 +261,7 @@ class _Distribution:
             if hasattr(law, "name"):
                 return recorder.run(f"{law.name}.{method}", laws.evaluate, (law, method, *arguments), options)
             if not method.endswith("pdf"):
-                recorder.spoil(f"multivariate_normal.{method} is not recorded")
+                recorder.give_up(f"multivariate_normal.{method} is not recorded")
             return recorder.run("multivariate_normal", laws.multivariate_normal, (method, *arguments), options)
 
         return either

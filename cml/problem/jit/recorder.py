@@ -60,6 +60,13 @@ class Recorder(ABC):
         self.fault = self.fault or Unrecordable.here(reason)
         raise self.fault
 
+    def give_up(self, reason: str) -> NoReturn:
+        """For what no recorder can do."""
+        if self.fault is None:
+            self.fault = Unrecordable.here(reason)
+            self.fault.is_final = True
+        raise self.fault
+
     def run(self, name: str, function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         """An error must spoil the recording: caught by the user, it would be a branch without a guard."""
         try:

@@ -13,6 +13,8 @@ _LIBRARIES = {"cml", "cmlcount", "numpy", "scipy", "pandas", "numba", "jax", "st
 class Unrecordable(BaseException):
     """Not an Exception, so that it passes through a user's ``except Exception``."""
 
+    is_final = False  # no other kind of recording would get further
+
     @classmethod
     def here(cls, reason: str) -> "Unrecordable":
         return cls(reason + _place(traceback.walk_stack(sys._getframe())))

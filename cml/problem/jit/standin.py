@@ -49,7 +49,7 @@ class StandIn(Traced):
         if self.recorder.is_open:
             self.recorder.run("assignment", lambda: self.put(key, lift(value)), (), {})
         elif other := recorder_of([key, value]):
-            other.spoil("an assignment into an array that was kept from an earlier call")
+            other.give_up("an assignment into an array that was kept from an earlier call")
         else:
             self.plain()[unwrapped(key)] = unwrapped(value)
 
@@ -63,7 +63,7 @@ class StandIn(Traced):
         if self.recorder.is_open:
             if self.is_flag:
                 return self.recorder.decide(self)
-            self.recorder.spoil(f"a value that depends on the parameters is turned into {how}")
+            self.recorder.give_up(f"a value that depends on the parameters is turned into {how}")
         return self.plain()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
@@ -112,7 +112,7 @@ class StandIn(Traced):
         if name.startswith("_") or name == "recorder":
             raise AttributeError(name)
         if self.recorder.is_open and hasattr(np.ndarray, name):
-            self.recorder.spoil(f".{name} is not recorded")
+            self.recorder.give_up(f".{name} is not recorded")
         return getattr(self.plain(), name)
 
     @property

@@ -29,7 +29,7 @@ def call_function(function: Any, arguments: Sequence[Any], options: dict[str, An
         return function(*unwrapped(arguments), **{name: unwrapped(value) for name, value in options.items()})
     name = public_name(function)
     if name not in FUNCTIONS:
-        recorder.spoil(f"{name} is not recorded")
+        recorder.give_up(f"{name} is not recorded")
     return recorder.run(name, FUNCTIONS[name], arguments, options)
 
 
@@ -38,7 +38,7 @@ def call_ufunc(ufunc: Any, method: str, inputs: Sequence[Any], options: dict[str
     if recorder is None:
         return getattr(ufunc, method)(*unwrapped(inputs), **{name: unwrapped(value) for name, value in options.items()})
     if ufunc not in UFUNCS and ufunc is not np.matmul:
-        recorder.spoil(f"{ufunc.__name__} is not recorded")
+        recorder.give_up(f"{ufunc.__name__} is not recorded")
     return recorder.run(ufunc.__name__, _METHODS[method], (recorder, ufunc, *inputs), options)
 
 

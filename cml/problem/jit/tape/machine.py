@@ -8,15 +8,16 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 LANES = 8
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _intrinsic: Any = intrinsic
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Cached on disk, unless nothing there can be written."""
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+        return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, **_OPTIONS)
 
 
 inlined: Any = numba.njit(inline="always", error_model="numpy")

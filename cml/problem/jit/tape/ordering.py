@@ -6,45 +6,43 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.problem.jit.tape.codes import ARRAY_CONSTANTS, Op
+from cml.problem.jit.tape.draft import Draft
 from cml.problem.jit.tape.machine import kernel
 
 CURVED, CARRIED = 1, 2  # a node's roles: it adds to the Hessian; its tangent is needed
 
 
-@kernel
-def put_in_order(
-    parameters: int,
-    codes: Array,
-    first: Array,
-    second: Array,
-    weights: Array,
-    operands: Array,
-    singles: Array,
-    constants: Array,
-    roots: Array,
-) -> Any:
-    """What the roots need, depth first, so that few tangents are alive at once.
+def put_in_order(draft: Draft) -> tuple[tuple[Array, ...], Array, Array]:
+    """What the roots need, depth first, so that few tangents are alive at once: the nodes, constants and roots.
 
     The constant 0 and the parameters keep their numbers; then come the other constants, then the operations.
+    Arrays are made out here, since Numba takes seconds to compile that.
     """
-    begin = parameters + 1 + len(singles) + len(constants)
-    size = begin + len(codes)
-    new_codes, varies = np.zeros(size, np.uint8), np.zeros(size, np.bool_)
-    left, right = np.zeros(size, np.uint32), np.zeros(size, np.uint32)
-    new_weights, new_operands = np.empty(len(weights)), np.empty(len(weights), np.uint32)
-    # One table for both: constants have negative numbers.
-    places = np.full(size, -1, np.int32)
-    places[: parameters + 1] = np.arange(parameters + 1)
-    varies[1 : parameters + 1] = True
-    fixed = np.zeros(begin)
-    stack = np.empty(2 * len(codes) + len(weights) + 1, np.int32)
-    count, terms, leaves = begin, 0, parameters + 1
-    new_roots = np.empty(len(roots), np.uint32)
+    leaves, constants = draft.parameters + 1, np.concatenate([draft.single_constants, draft.array_constants])
+    fixed, roots = np.zeros(leaves + len(constants)), np.empty(len(draft.roots), np.uint32)
+    size, terms = len(fixed) + len(draft.codes), len(draft.weights)
+    nodes = [np.zeros(size, kind) for kind in (np.uint8, np.uint32, np.uint32, bool)]
+    sums, places = [np.empty(terms), np.empty(terms, np.uint32)], np.full(size, -1, np.int32)
+    places[:leaves], nodes[3][1:leaves] = np.arange(leaves), True
+    old = draft.codes, draft.first, draft.second, draft.weights, draft.operands, draft.roots
+    stack = np.empty(2 * len(draft.codes) + terms + 1, np.int32)
+    size, terms = _order(old, constants, len(draft.single_constants), (*nodes, *sums), fixed, roots, places, stack)
+    return (*(part[:size] for part in nodes), *(part[:terms] for part in sums)), fixed, roots
 
-    def entry(node: Any) -> Any:
+
+@kernel
+def _order(
+    old: Any, constants: Array, singles: int, new: Any, fixed: Array, new_roots: Array, places: Array, stack: Array
+) -> tuple[int, int]:
+    codes, first, second, weights, operands, roots = old
+    new_codes, left, right, varies, new_weights, new_operands = new
+    begin = len(fixed)
+    count, terms, leaves = begin, 0, begin - len(constants)
+
+    def entry(node: Any) -> Any:  # of places, where the constants follow the nodes
         if node >= 0:
             return np.int64(node)
-        return len(codes) + (-1 - node if node > -ARRAY_CONSTANTS else len(singles) - ARRAY_CONSTANTS - node)
+        return len(codes) + (-1 - node if node > -ARRAY_CONSTANTS else singles - ARRAY_CONSTANTS - node)
 
     for number in range(len(roots)):
         stack[0], depth = entry(roots[number]), 1
@@ -54,8 +52,7 @@ def put_in_order(
                 depth -= 1
                 continue
             if node >= len(codes):
-                at = node - len(codes)
-                fixed[leaves], places[node] = singles[at] if at < len(singles) else constants[at - len(singles)], leaves
+                fixed[leaves], places[node] = constants[node - len(codes)], leaves
                 leaves += 1
                 continue
             code, waiting = codes[node], depth
@@ -96,17 +93,19 @@ def put_in_order(
             new_codes[count], places[node] = code, count
             count += 1
         new_roots[number] = places[entry(roots[number])]
-    nodes = new_codes[:count], left[:count], right[:count], varies[:count], new_weights[:terms], new_operands[:terms]
-    return nodes, fixed, new_roots
+    return count, terms
+
+
+def assign_slots(nodes: Any, parameters: int, begin: int, kept: Array) -> tuple[Array, Array, int]:
+    """Roles, slots and their count. Slot 0 holds zeros, each parameter has its own, and ``kept`` nodes keep theirs."""
+    roles, (slots, last_use, unused) = np.zeros(len(nodes[0]), np.uint8), (np.zeros_like(nodes[1]) for _ in range(3))
+    slots[: parameters + 1], last_use[kept] = np.arange(parameters + 1), len(roles)
+    return roles, slots, _assign(nodes, parameters, begin, roles, slots, last_use, unused)
 
 
 @kernel
-def assign_slots(nodes: Any, parameters: int, begin: int, kept: Array) -> Any:
-    """Roles, slots and their count. Slot 0 holds zeros, each parameter has its own, and ``kept`` nodes keep theirs."""
+def _assign(nodes: Any, parameters: int, begin: int, roles: Array, slots: Array, last_use: Array, unused: Array) -> int:
     codes, left, right, varies, _, operands = nodes
-    roles, last_use = np.zeros(len(codes), np.uint8), np.zeros(len(codes), np.uint32)
-    for node in kept:
-        last_use[node] = len(codes)
     for node in range(len(codes) - 1, begin - 1, -1):
         if not varies[node]:
             continue
@@ -118,8 +117,6 @@ def assign_slots(nodes: Any, parameters: int, begin: int, kept: Array) -> Any:
                 last_use[operands[term]] = max(last_use[operands[term]], node)
         elif roles[node]:
             last_use[a], last_use[b] = max(last_use[a], node), max(last_use[b], node)
-    slots, unused = np.zeros(len(codes), np.uint32), np.empty(len(codes), np.uint32)
-    slots[: parameters + 1] = np.arange(parameters + 1)
     count, spare = parameters + 1, 0
     for node in range(begin, len(codes)):
         if roles[node] & CARRIED:
@@ -131,4 +128,4 @@ def assign_slots(nodes: Any, parameters: int, begin: int, kept: Array) -> Any:
             if last_use[argument] == node and slots[argument] > parameters:
                 last_use[argument], unused[spare] = 0, slots[argument]
                 spare += 1
-    return roles, slots, count
+    return count

@@ -91,7 +91,7 @@ class TapeRecorder(Recorder):
             else:
                 key += ((), None)
                 entry.append(complex(operand.value, operand.node) if kind is Number else operand)
-        self._postponed[key].append(entry)
+        self._postponed[key].append(tuple(entry))  # which the garbage collector soon stops visiting
         return self._fresh(values, is_flag)
 
     def _catch_up(self) -> None:

@@ -169,28 +169,49 @@ def _mix(size: int, target: int, p: float, first: int, q: float, second: int) ->
         mix_lanes(target + lane, p, first + lane, q, second + lane)
 
 
-@kernel
 def sweep_tangents(
+    nodes: Any, parameters: int, begin: int, plan: Any, known: tuple[Array, ...], adjoints: Array
+) -> tuple[Array, Array]:
+    """The slots at the end, as rows; and, if there are adjoints, a matrix whose symmetric part is the Hessian.
+
+    ``known`` holds the values, the partials and their places.
+    """
+    roles, slots, count = plan
+    width = -(-parameters // LANES) * LANES
+    space = np.zeros((count + 2 * _QUEUE + 1) * width)
+    work = space[-(space.ctypes.data // 8) % LANES :][: len(space) - width].reshape(-1, width)  # on a line of the cache
+    work[1 : parameters + 1, :parameters] = np.eye(parameters)
+    hessian, product = np.zeros((2, width, width))
+    _tangents(nodes, parameters, begin, roles, slots, *known, adjoints, work, hessian, product)
+    return work[:count], hessian
+
+
+@kernel
+def _add_product(hessian: Array, lefts: Array, rights: Array, product: Array) -> None:
+    np.dot(lefts.T, rights, product)
+    for row in range(len(product)):
+        for column in range(len(product)):
+            hessian[row, column] += product[row, column]
+
+
+@kernel
+def _tangents(
     nodes: Any,
     parameters: int,
     begin: int,
-    plan: Any,
+    roles: Array,
+    slots: Array,
     values: Array,
     partials: Array,
     places: Array,
     adjoints: Array,
-) -> tuple[Array, Array]:
-    """The slots at the end, as rows; and, if there are adjoints, a matrix whose symmetric part is the Hessian."""
+    work: Array,
+    hessian: Array,
+    product: Array,
+) -> None:
     codes, left, right, _, weights, operands = nodes
-    roles, slots, count = plan
-    width = -(-parameters // LANES) * LANES
-    space = np.zeros((count + 2 * _QUEUE + 1) * width)
-    begins = -(np.int64(space.ctypes.data) // 8) % LANES  # on a line of the cache
-    work = space[begins : begins + len(space) - width].reshape(-1, width)
-    for place in range(parameters):
-        work[place + 1, place] = 1.0
+    count, width, wanted = len(work) - 2 * _QUEUE, len(hessian), CARRIED + CURVED * (len(adjoints) > 0)
     base, size, queued = np.int64(work.ctypes.data), 8 * width, 0
-    hessian, wanted = np.zeros((width, width)), CARRIED + CURVED * (len(adjoints) > 0)
     lefts, rights = work[count : count + _QUEUE], work[count + _QUEUE :]
     for node in range(np.uint64(begin), np.uint64(len(codes))):
         role, code, target = roles[node] & wanted, codes[node], base + np.int64(slots[node]) * size
@@ -228,8 +249,7 @@ def sweep_tangents(
             _mix(size, base + (count + _QUEUE + queued) * size, 1.0, second, 0.0, base)
             queued += 1
         if queued > _QUEUE - 2:
-            hessian += np.dot(lefts[:queued].T, rights[:queued])
+            _add_product(hessian, lefts[:queued], rights[:queued], product)
             queued = 0
     if queued:
-        hessian += np.dot(lefts[:queued].T, rights[:queued])
-    return work[:count], hessian
+        _add_product(hessian, lefts[:queued], rights[:queued], product)

@@ -43,10 +43,7 @@ class Tape:
 
     def __init__(self, draft: Draft) -> None:
         self._parameters, self._outcomes = draft.parameters, draft.outcomes
-        lists = draft.codes, draft.first, draft.second, draft.weights, draft.operands
-        self._nodes, self._fixed, roots = put_in_order(
-            draft.parameters, *lists, draft.single_constants, draft.array_constants, draft.roots
-        )
+        self._nodes, self._fixed, roots = put_in_order(draft)
         self._outputs, self._tests = np.split(roots.astype(np.intp), [len(roots) - len(draft.outcomes)])
         self._begin, self._plans = len(self._fixed), dict[bool, Any]()
         codes, left, right, varies = self._nodes[:4]
@@ -92,7 +89,7 @@ class Tape:
             self._plans[scores] = assign_slots(self._nodes, size, self._begin, self._outputs[: None if scores else 0])
         plan = self._plans[scores]
         slots, half = sweep_tangents(
-            self._nodes, size, self._begin, plan, values, partials, self._places, adjoints if hessian else _NONE
+            self._nodes, size, self._begin, plan, (values, partials, self._places), adjoints if hessian else _NONE
         )
         matrix = (half + half.T)[:size, :size] / 2 if hessian else None
         return Expanded(outputs, gradient, matrix, slots[plan[1][self._outputs], :size].T if scores else None)
