@@ -57,8 +57,10 @@ def main():
         "Tobit, N = 200,000, 15 regressors",
         {
             "index model": lambda: ours(large, index=True),
-            "separable=True": lambda: ours(large, separable=True),
             "plain function": lambda: ours(large),
+            "index model, jit=False": lambda: ours(large, index=True, jit=False),
+            "separable=True, jit=False": lambda: ours(large, separable=True, jit=False),
+            "plain function, jit=False": lambda: ours(large, jit=False),
         },
         peers(large),
         budget=8,
@@ -73,8 +75,7 @@ def main():
     tenth = simulate(20_000, 15)
     for name, options, pair in (
         ("index model, 200,000 to 2,000,000", {"index": True}, (large, huge)),
-        ("separable, 20,000 to 200,000", {"separable": True}, (tenth, large)),
-        ("plain, 20,000 to 200,000", {}, (tenth, large)),
+        ("separable, 20,000 to 200,000", {"separable": True, "jit": False}, (tenth, large)),
     ):
         short, long = (best_time(lambda data=data, options=options: ours(data, **options))[0] for data in pair)
         print(f"  {name:34} {long / short:5.1f}")

@@ -35,7 +35,7 @@ def multinomial_logit():
 
 
 def ours(loglik, start, data, bounds):
-    result = cml.fit(loglik, start, data, bounds=bounds)
+    result = cml.fit(loglik, start, data, bounds=bounds, jit=False)
     return result.x, result.se
 
 
@@ -48,7 +48,7 @@ def main():
             "SLSQP and a numerical Hessian": lambda case=case, rows=rows: by_slsqp(*case, rows),
             "iminuit": lambda case=case: by_minuit(*case),
         }
-        race(title, {"cml": lambda case=case: ours(*case)}, peers, budget=2)
+        race(title, {"cml, jit=False": lambda case=case: ours(*case)}, peers, budget=2)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Each recorded form of NumPy and SciPy gives the real function's values, and the derivatives of its differences."""
 
 import math
+from unittest import mock
 
 import mpmath
 import numpy as np
@@ -30,8 +31,9 @@ def replay_of(function, kind, at):
     subject = Subject(function, [()], compiled=True)
     with np.errstate(all="ignore"):
         if kind == "rows":
-            return record_rows(subject, at, N, None, cml.Settings())
-        return record_tape(subject, at, None, None)
+            with mock.patch("cml.problem.jit.rows.replay._NEGLIGIBLE", np.inf):
+                return record_rows(subject, at, N, None, cml.Settings())
+        return record_tape(subject, at, None, at_any_price=True)
 
 
 def derivatives_of(replay, x):
@@ -111,6 +113,7 @@ BY_ROWS = {
     "joined lags": lambda p: np.r_[p[4] ** 2, np.diff(np.tanh(X @ p[:3]))] * np.roll(p[5] * U, 2),
     "looked up": lambda p: np.exp(p[:3][CODES] * Y) + special.ndtr(np.r_[-np.inf, p[3:5]][CODES] - p[5] * U),
     "chosen column": lambda p: special.log_softmax(X[:, :2] @ p.reshape(2, 3), axis=1)[np.arange(N), CODES],
+    "chosen in a cube": lambda p: np.exp(CUBE * p[:3])[np.arange(N), :, CODES].mean(axis=1),
     "chosen by mask": lambda p: np.exp(CUBE @ p[:3])[np.c_[Y > 0, Y <= 0]],
     "taken": lambda p: np.take_along_axis(np.sin(X * p[:3]), CODES[:, None], 1),
     "einsum": lambda p: np.einsum("nij,j,ni->n", CUBE, p[:3], np.outer(U, p[3:5])) ** 2,

@@ -15,19 +15,15 @@ class Node(NamedTuple):
 
 
 class Term:
-    """A handle on one node. Arithmetic on terms adds nodes to their graph."""
+    """A handle on one node. Arithmetic on terms adds nodes to their graph. ``number`` is a constant's value."""
 
-    __slots__ = ("graph", "index")
+    __slots__ = ("graph", "index", "number")
 
     def __init__(self, graph: "Graph", index: int) -> None:
         self.graph = graph
         self.index = index
-
-    @property
-    def number(self) -> float | None:
-        """The value, if the term is a constant."""
-        node = self.graph.nodes[self.index]
-        return node.payload if node.operation == "number" else None
+        node = graph.nodes[index]
+        self.number: float | None = node.payload if node.operation == "number" else None
 
     def apply(self, operation: str, *others: "Term | float") -> "Term":
         return self.graph.apply(operation, self, *others)
@@ -68,7 +64,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self._known: dict[Node, int] = {}
+        self._known: dict[Node, Term] = {}
 
     def constant(self, value: float) -> Term:
         return self._intern(Node("number", payload=float(value)))
@@ -79,6 +75,8 @@ class Graph:
     def apply(self, operation: str, *arguments: Term | float) -> Term:
         terms = [item if isinstance(item, Term) else self.constant(item) for item in arguments]
         numbers = [term.number for term in terms]
+        if numbers.count(None) == len(numbers) and operation != "negate":
+            return self._intern(Node(operation, tuple([term.index for term in terms])))
         rule = OPERATIONS[operation]
         if None not in numbers and rule.elementwise:
             with np.errstate(all="ignore"):
@@ -112,19 +110,20 @@ class Graph:
         return None
 
     def _intern(self, node: Node) -> Term:
-        index = self._known.setdefault(node, len(self.nodes))
-        if index == len(self.nodes):
+        if (term := self._known.get(node)) is None:
             self.nodes.append(node)
-        return Term(self, index)
+            term = self._known[node] = Term(self, len(self.nodes) - 1)
+        return term
 
     def ancestry(self, terms: Iterable[Term]) -> list[int]:
         """The nodes that the terms depend on, themselves included, in order of evaluation."""
         seen = {term.index for term in terms}
         pending = list(seen)
         while pending:
-            fresh = set(self.nodes[pending.pop()].arguments) - seen
-            seen |= fresh
-            pending.extend(fresh)
+            for argument in self.nodes[pending.pop()].arguments:
+                if argument not in seen:
+                    seen.add(argument)
+                    pending.append(argument)
         return sorted(seen)
 
     def symbols(self, terms: Iterable[Term]) -> list[Any]:

@@ -15,6 +15,7 @@ from cml.problem.differences.stencil import Region
 from cml.problem.functions.numerical import asks_for_differences
 from cml.problem.indices.law import UserLaw
 from cml.problem.indices.objective import IndexObjective
+from cml.problem.jit.costs import is_worth_a_try
 from cml.problem.jit.objective import RecordedObjective
 from cml.problem.jit.refusal import Unrecordable
 from cml.problem.jit.rows.replay import record_law, record_rows
@@ -26,7 +27,6 @@ from cml.problem.swept import SweptObjective
 from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 
-_LEAST_WORK = 40_000  # rows times calls; a smaller fit takes about as long as a recording that fails
 _LEAST_INDEX_WORK = 10_000  # rows times the calls of one pass with differences
 _PILOT_ROWS = 256
 _NEARER = 1e-4  # for a start of 0 whose regressor is huge
@@ -98,9 +98,7 @@ def _never(_: Array) -> None:
 def _recorded_function(
     objective: Objective, source: Recordable, starts: Iterable[Array], region: Region, settings: Settings
 ) -> RecordedObjective:
-    free = int(region.free.sum())
-    calls = 20 + 10 * free + free**2 / 2  # about what differences need on real models
-    if not settings.jit and source.size * calls < _LEAST_WORK:
+    if not (settings.jit or is_worth_a_try(source.function, source.size, int(region.free.sum()))):
         raise Unrecordable("the problem is too small to gain")
     subject, weights = (
         Subject(source.function, source.pieces(), bool(settings.jit)),
@@ -120,8 +118,8 @@ def _recorded_function(
         except Unrecordable as refusal:
             if refusal.is_final:
                 raise
-    tape = functools.partial(record_tape, subject, weights=weights, calls=None)
-    replay = _checked(objective, functools.partial(tape, calls=None if settings.jit else calls), x, truth, region)
+    tape = functools.partial(record_tape, subject, weights=weights, at_any_price=True)
+    replay = _checked(objective, functools.partial(tape, at_any_price=bool(settings.jit)), x, truth, region)
     return RecordedObjective(objective, replay, "tape", functools.partial(_again, objective, tape, region))
 
 

@@ -11,6 +11,8 @@ from cml.arrays import Array
 from cml.problem.jit.refusal import Unrecordable
 
 COMPARISONS = frozenset(("<", "<=", ">", ">=", "==", "!=", "&", "|", "!"))
+_ALWAYS_PIVOTED = 3  # rows of a single matrix
+_SYMMETRIC = 1e-8  # of the diagonal; a Kalman filter's variances are symmetric only to rounding
 _NESTS = (list, tuple)
 
 
@@ -55,17 +57,14 @@ class Recorder(ABC):
             if (holder := reference()) is not None:  # the function has kept it
                 Holder.release(holder)
 
-    def spoil(self, reason: str) -> NoReturn:
+    def spoil(self, reason: str, is_final: bool = False) -> NoReturn:
         """The fault is kept, since the user's code may catch it."""
-        self.fault = self.fault or Unrecordable.here(reason)
+        self.fault = self.fault or Unrecordable.here(reason, is_final)
         raise self.fault
 
     def give_up(self, reason: str) -> NoReturn:
         """For what no recorder can do."""
-        if self.fault is None:
-            self.fault = Unrecordable.here(reason)
-            self.fault.is_final = True
-        raise self.fault
+        self.spoil(reason, is_final=True)
 
     def run(self, name: str, function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         """An error must spoil the recording: caught by the user, it would be a branch without a guard."""
@@ -99,9 +98,9 @@ class Recorder(ABC):
     @abstractmethod
     def matmul(self, left: Any, right: Any) -> Any: ...
 
+    @abstractmethod
     def matrix_function(self, steps: Callable[..., Any], real: Callable[..., Any], *operands: Any) -> Any:
         """``steps(*operands, pivot)`` does for stacks of matrices what ``real`` does."""
-        return steps(*operands, True)
 
     @abstractmethod
     def decide(self, flags: Any) -> Any:
@@ -169,3 +168,13 @@ def _from_nest(recorder: Recorder, nest: Sequence[Any]) -> Any:
 
 def shape_of(operand: Any) -> tuple[int, ...]:
     return () if type(operand) is float else operand.shape
+
+
+def needs_pivots(matrices: Array) -> bool:
+    """Covariances need none, and they would treble the work. One small matrix may be symmetric only at the start."""
+    roots = np.sqrt(np.abs(np.diagonal(matrices, 0, -1, -2)))
+    scale = roots[..., None] * roots[..., None, :]
+    symmetric = (np.abs(matrices - matrices.mT) <= _SYMMETRIC * scale).all()
+    return matrices.size <= _ALWAYS_PIVOTED**2 or not (
+        symmetric and (np.abs(matrices) <= scale * (1 + _SYMMETRIC)).all()
+    )

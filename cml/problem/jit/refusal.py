@@ -13,11 +13,13 @@ _LIBRARIES = {"cml", "cmlcount", "numpy", "scipy", "pandas", "numba", "jax", "st
 class Unrecordable(BaseException):
     """Not an Exception, so that it passes through a user's ``except Exception``."""
 
-    is_final = False  # no other kind of recording would get further
+    def __init__(self, reason: str, is_final: bool = False) -> None:
+        super().__init__(reason)
+        self.is_final = is_final  # no other kind of recording would do better
 
     @classmethod
-    def here(cls, reason: str) -> "Unrecordable":
-        return cls(reason + _place(traceback.walk_stack(sys._getframe())))
+    def here(cls, reason: str, is_final: bool) -> "Unrecordable":
+        return cls(reason + _place(traceback.walk_stack(sys._getframe())), is_final)
 
     @classmethod
     def after(cls, error: BaseException) -> "Unrecordable":
@@ -28,6 +30,14 @@ class Unrecordable(BaseException):
 def is_library(module: str | None) -> bool:
     package = (module or "").partition(".")[0]
     return package in _LIBRARIES or package in sys.stdlib_module_names
+
+
+def users_line() -> int:
+    """Tells the places in the user's code apart."""
+    frame = sys._getframe()
+    while frame.f_back and is_library(frame.f_globals.get("__name__")):
+        frame = frame.f_back
+    return frame.f_lasti
 
 
 def _place(innermost_first: Iterable[tuple[FrameType, int]]) -> str:

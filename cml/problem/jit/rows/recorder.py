@@ -10,13 +10,14 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.expressions.graph import Term
-from cml.problem.jit.recorder import COMPARISONS, Recorder, Traced, shape_of
+from cml.problem.jit.recorder import COMPARISONS, Recorder, Traced, needs_pivots, shape_of, unwrapped
 from cml.problem.jit.rows.terms import Terms
 from cml.problem.jit.rows.values import RowArray
 
 LONG = 129  # entries of an axis from which it counts as the rows; quadrature seldom has more nodes
 _MOST_SINGLE_ROWS = 4  # a first observation or two; more are a loop
 _MOST_PERIODS = 24  # rows of a balanced panel that become the cells of one
+_MOST_CALLS = 1500  # of NumPy, counting each constant; more are a loop too
 _LANES = 4
 
 
@@ -29,13 +30,15 @@ class RowRecorder(Recorder):
         self.graph = self.terms.graph
         self.guards: list[tuple[Term, int]] = []  # tests that must fail, on this many rows
         self._most_nodes, self._any_rows, self._single_rows = most_nodes, any_rows, 0
+        self._calls = 0
         self.theta = RowArray(self, [term.index for term in self.terms.parameters])
 
     def terms_of(self, cells: Array) -> list[Term]:
         return [Term(self.graph, node) for node in cells.ravel().tolist()]
 
     def _cells(self, shape: tuple[int, ...], terms: Any) -> Array:
-        if len(self.graph.nodes) + math.prod(shape) > self._most_nodes:
+        self._calls += 1
+        if len(self.graph.nodes) + math.prod(shape) > self._most_nodes or self._calls > _MOST_CALLS:
             self.spoil("a row takes too many operations")
         return np.array([term.index for term in terms], int).reshape(shape)
 
@@ -228,6 +231,9 @@ class RowRecorder(Recorder):
 
     def _is_design(self, matrix: Array, coefficients: Any) -> bool:
         return bool(max(matrix.shape[:-1]) >= LONG and coefficients.axis is None and coefficients.ndim == 2)
+
+    def matrix_function(self, steps: Callable[..., Any], real: Callable[..., Any], *operands: Any) -> Any:
+        return steps(*operands, needs_pivots(unwrapped(operands[0])))
 
     def decide(self, flags: Any) -> Any:
         if flags.axis is not None or self._any_rows:

@@ -14,6 +14,7 @@ from cml.expressions.graph import Graph, Term
 from cml.problem.indices.exact import Symbols, exact_law
 from cml.problem.indices.link import Link
 from cml.problem.indices.objective import IndexColumns, IndexObjective
+from cml.problem.jit.costs import Work, by_rows
 from cml.problem.jit.refusal import Unrecordable
 from cml.problem.jit.rows.leaves import Column, Index, Total, sample
 from cml.problem.jit.rows.linear import IndexFinder, Linear, with_shared_indices
@@ -21,16 +22,17 @@ from cml.problem.jit.rows.recorder import RowRecorder
 from cml.problem.jit.rows.terms import Terms, is_binary
 from cml.problem.jit.rows.values import RowArray
 from cml.problem.jit.subject import Subject
+from cml.problem.jit.tape.codes import SPECIAL
+from cml.problem.jit.tape.draft import MOST_NODES
 from cml.settings import Settings
 
-_FEW_NODES, _MOST_NODES = 200, 20_000  # Python builds the derivatives, at the cost of a tape with three rows a node
-_ROWS_PER_NODE, _NODES_PER_PARAMETER = 3, 4
-_THREADED_ROWS, _CALLS_PER_COLUMN = 250_000, 3
-_MOST_INDICES = 40  # each pair of them costs a pass over a block
+_FEW_NODES, _MOST_NODES, _NODES_PER_ROW, _NODES_PER_PARAMETER = 200, 20_000, 2, 4  # Python builds them all
+_NEGLIGIBLE = 1e7  # nanoseconds, which whatever follows the fit will win back
+_THREADED_ROWS, _CALLS_PER_COLUMN, _NARROW = 250_000, 3, 16
 
 
 def _recorder(x: Array, rows: int, any_rows: bool = False) -> RowRecorder:
-    most = min(max(rows // _ROWS_PER_NODE, _FEW_NODES), _MOST_NODES) + _NODES_PER_PARAMETER * len(x)
+    most = min(max(_NODES_PER_ROW * rows, _FEW_NODES), _MOST_NODES) + _NODES_PER_PARAMETER * len(x)
     return RowRecorder(x, _MOST_NODES if any_rows else most, any_rows)
 
 
@@ -84,12 +86,13 @@ def _index_model(terms: Terms, term: Term, count: int, weights: Array | None, se
         return key.coefficients if isinstance(key, Linear) else [terms.parameters[key]]
 
     indices = sorted(terms.leaves([term], Linear, int), key=lambda key: coefficients_of(key)[0].index)
-    if not 0 < len(indices) <= _MOST_INDICES:
-        raise Unrecordable(f"a row depends on {len(indices)} indices")
+    if not indices:
+        raise Unrecordable("the result does not depend on the parameters")
     columns, designs = terms.leaves([term], Column), dict[Any, Design]()
     layout = [_design(key, count, designs) if isinstance(key, Linear) else SCALAR for key in indices]
     bound = IndexColumns([column.values for column in columns], layout, [None] * len(layout))
     coefficients = [coefficient for key in indices for coefficient in coefficients_of(key)]
+    _check_price(terms, term, coefficients, bound.widths, count, settings)
     link = None
     if [one.index for one in coefficients] != [one.index for one in terms.parameters]:
         link = Link(_detached(coefficients, list(range(len(terms.x)))), len(terms.x))
@@ -97,11 +100,28 @@ def _index_model(terms: Terms, term: Term, count: int, weights: Array | None, se
     # Threads get in each other's way unless the calls of NumPy are few and long. One thread likes its blocks in cache.
     shared = count >= _THREADED_ROWS and law.calls * len(indices) <= _CALLS_PER_COLUMN * sum(bound.widths)
     blocks = {
-        "rowfac": settings.rowfac * (2 if shared else 0.5),
+        "rowfac": settings.rowfac * (2 if shared else 0.5 if sum(bound.widths) <= _NARROW else 1),
         "threads": settings.threads or (None if shared else 1),
     }
     rows = bound.rows(count, weights, settings.replace(row=0, lag=0, **blocks))
     return IndexObjective(law, bound.widths, rows, bound.scalars, link)
+
+
+def _check_price(
+    terms: Terms, term: Term, coefficients: list[Term], widths: list[int], count: int, settings: Settings
+) -> None:
+    graph, size = terms.graph, len(terms.x)
+    long = graph.dependents([term], map(graph.symbol, terms.leaves([term], Column, Linear)))
+    operations = [node.operation for index in long if (node := graph.nodes[index]).arguments]
+    nodes = sum(bool(graph.nodes[index].arguments) for index in graph.ancestry([term, *coefficients]))
+    specials = sum(operation in SPECIAL for operation in operations)
+    work = Work(0, len(operations), count * (len(operations) + len(widths)), count * specials, count * sum(widths))
+    if (price := by_rows(count, nodes, len(operations), widths)) < _NEGLIGIBLE:
+        return
+    if (settings.jit or work.tape_pays(size)) and work.entries + work.terms < MOST_NODES and work.by_tape(size) < price:
+        raise Unrecordable("a tape is cheaper")
+    if not settings.jit and price > work.by_differences(size):
+        raise Unrecordable("a recording would not pay for this function", is_final=True)
 
 
 def _design(linear: Linear, count: int, known: dict[Any, Design]) -> Design:

@@ -75,8 +75,8 @@ class RowArray(StandIn):
         key = _spelt_out(key, self.ndim)
         if self.axis is None:
             return self.recorder.look_up(self, key)
-        if (columns := self._one_per_row(key)) is not None:
-            return sum(self.recorder.apply("guarded", columns == at, self[:, at]) for at in range(self.shape[1]))
+        if chosen := self._one_per_row(key):
+            return self._chosen(*chosen)
         rows, rest = self._split(key)
         result = self.recorder.arrange(lambda cells: cells[rest], self)
         if isinstance(rows, int):
@@ -131,13 +131,25 @@ class RowArray(StandIn):
         selected.within = int(mask.cells[0])
         return selected
 
-    def _one_per_row(self, key: tuple[Any, ...]) -> Array | None:
-        """The columns, for ``array[np.arange(n), columns]`` and for a mask with one entry in each row."""
-        if self.ndim != 2 or self.axis != 0 or not all(isinstance(part, np.ndarray) for part in key):
+    def _one_per_row(self, key: tuple[Any, ...]) -> tuple[int, Array] | None:
+        """An axis and a place on it for each row: ``array[np.arange(n), places]``, or a mask with one entry a row."""
+        is_mask = len(key) == 1 and self.ndim == 2 and np.ndim(key[0]) == 2
+        parts = np.nonzero(key[0]) if is_mask else key
+        arrays = [at for at, part in enumerate(parts) if isinstance(part, np.ndarray)]
+        if (
+            self.axis
+            or len(arrays) != 2
+            or arrays[0]
+            or any(parts[at] != _ALL for at in range(len(parts)) if at not in arrays)
+        ):
             return None
-        rows, columns = np.nonzero(key[0]) if len(key) == 1 else key
-        in_order = columns.shape == (self.count,) and np.array_equal(rows, np.arange(self.count))
-        return columns % self.shape[1] if in_order else None
+        places = parts[arrays[1]]
+        in_order = places.shape == (self.count,) and np.array_equal(parts[0], np.arange(self.count))
+        return (arrays[1], places % self.shape[arrays[1]]) if in_order else None
+
+    def _chosen(self: Any, axis: int, places: Array) -> Any:
+        options, places = np.moveaxis(self, axis, -1), places.reshape(-1, *[1] * (self.ndim - 2))
+        return sum(self.recorder.apply("guarded", places == at, options[..., at]) for at in range(self.shape[axis]))
 
     def _split(self, key: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
         """What the key says of the rows, and the key with all rows in its place."""

@@ -83,3 +83,4 @@ _SIGNS = {
 }  # fmt: skip
 NAMES = [_SIGNS.get(op.name, op.name.lower()) for op in Op]
 CODES = {name: code for code, name in enumerate(NAMES)}
+SPECIAL = frozenset(NAMES[Op.LOGIT :])

@@ -22,6 +22,7 @@ class Draft:
         self.constants: list[float] = []
         self.terms = 0
         self._arrays: list[tuple[Any, ...]] = []
+        self._sums: list[tuple[Any, ...]] = []
         self._constant_arrays: list[Array] = []
         self._array_constants = 0
         self._weights: list[Array] = [np.zeros(0)]
@@ -52,8 +53,11 @@ class Draft:
         self._arrays.append((places.ravel(), Op.COPY, self.nodes(cells), np.zeros((), np.int32)))
 
     def sums(self, first: int, shape: tuple[int, ...], weights: Any, cells: Array) -> None:
-        """Along the last axis."""
-        weights, nodes = np.broadcast_to(weights, shape), np.broadcast_to(self.nodes(cells), shape)
+        """Along the last axis. They are spelt out only once the tape is known to be wanted."""
+        self._sums.append((first, shape, weights, self.nodes(cells)))
+
+    def _spell_out(self, first: int, shape: tuple[int, ...], weights: Any, nodes: Array) -> None:
+        weights, nodes = np.broadcast_to(weights, shape), np.broadcast_to(nodes, shape)
         used = (weights != 0) & (nodes != 0)
         if used.all():
             self.runs(first, np.full(int(np.prod(shape[:-1])), shape[-1]), weights.flatten(), nodes)
@@ -69,6 +73,8 @@ class Draft:
 
     def close(self, count: int, outputs: Array, tests: Array, outcomes: Array) -> None:
         """Gathers it all into flat arrays."""
+        while self._sums:
+            self._spell_out(*self._sums.pop())
         self.roots = np.concatenate([self.nodes(outputs), self.nodes(tests)])
         self.outcomes = outcomes
         self.codes, self.first, self.second = np.zeros(count, np.uint8), *np.zeros((2, count), np.int32)

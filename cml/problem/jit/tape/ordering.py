@@ -21,8 +21,9 @@ def put_in_order(draft: Draft) -> tuple[tuple[Array, ...], Array, Array]:
     leaves, constants = draft.parameters + 1, np.concatenate([draft.single_constants, draft.array_constants])
     fixed, roots = np.zeros(leaves + len(constants)), np.empty(len(draft.roots), np.uint32)
     size, terms = len(fixed) + len(draft.codes), len(draft.weights)
-    nodes = [np.zeros(size, kind) for kind in (np.uint8, np.uint32, np.uint32, bool)]
-    sums, places = [np.empty(terms), np.empty(terms, np.uint32)], np.full(size, -1, np.int32)
+    nodes: list[Array] = [np.zeros(size, kind) for kind in (np.uint8, np.uint32, np.uint32, bool)]
+    sums: list[Array] = [np.empty(terms), np.empty(terms, np.uint32)]
+    places = np.full(size, -1, np.int32)
     places[:leaves], nodes[3][1:leaves] = np.arange(leaves), True
     old = draft.codes, draft.first, draft.second, draft.weights, draft.operands, draft.roots
     stack = np.empty(2 * len(draft.codes) + terms + 1, np.int32)

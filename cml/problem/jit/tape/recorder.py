@@ -5,39 +5,46 @@ the end, all that are alike are stacked and written down together, so that a loo
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.problem.jit.recorder import COMPARISONS, Recorder, Traced, lift, shape_of
-from cml.problem.jit.tape.codes import CODES
+from cml.problem.jit.costs import Work
+from cml.problem.jit.recorder import COMPARISONS, Recorder, Traced, lift, needs_pivots, shape_of
+from cml.problem.jit.refusal import users_line
+from cml.problem.jit.tape.codes import CODES, SPECIAL
 from cml.problem.jit.tape.draft import MOST_NODES, Draft
 from cml.problem.jit.tape.values import FUNCTIONS, Cells, Number, cells_of
 
 _SMALL = 256  # entries
 _RAMP = 2**15  # numbers of nodes that are kept ready as cells
 _FAN = 32  # terms of one sum; a tree of them rounds about as well as NumPy's sum
-_ALWAYS_PIVOTED = 4  # rows of a single matrix
-_SYMMETRIC = 1e-8  # of the diagonal; a Kalman filter's variances are symmetric only to rounding
+_BOTH_WAYS = 5  # times that a branch has gone each way, after which every step would need a new tape
 _FOLDS = {"+": np.add, "*": np.multiply, "min": np.minimum, "max": np.maximum}
 
 
 class TapeRecorder(Recorder):
-    def __init__(self, x: Array) -> None:
+    def __init__(self, x: Array, at_any_price: bool) -> None:
         super().__init__()
         self.draft = Draft(len(x))
         self.count = len(x) + 1
         self.constants = self.draft.constants
-        self.calls = 0  # of NumPy, in the user's function
+        self._calls = self._specials = 0
+        self._branches: Counter[tuple[int, bool]] | None = None if at_any_price else Counter()
         self.numbers = self.draft.numbers
         self._guards: list[tuple[Any, Any]] = []
         self._postponed: dict[tuple[Any, ...], list[Any]] = defaultdict(list)
         self._small = _SMALL
         self._ramp, self._ramp_start = np.zeros(0, complex), 0
         self.theta = Cells(self, x + 1j * np.arange(1, self.count))
+
+    @property
+    def work(self) -> Work:
+        numbers = len(self.numbers) // 4
+        return Work(numbers, self._calls, self.count - numbers, self._specials, self.draft.terms)
 
     def wrap(self, cells: Any, is_flag: bool = False) -> Any:
         if cells.ndim:
@@ -80,7 +87,7 @@ class TapeRecorder(Recorder):
 
     def _postpone(self, key: tuple[Any, ...], values: Any, operands: Sequence[Any], is_flag: bool = False) -> Any:
         """``key`` holds a function that will do the same to stacked operands, and its further arguments."""
-        self.calls += 1
+        self._calls += 1
         entry: list[Any] = [self.count]
         for operand in operands:
             kind = type(operand)
@@ -95,7 +102,7 @@ class TapeRecorder(Recorder):
         return self._fresh(values, is_flag)
 
     def _catch_up(self) -> None:
-        self._small, calls = -1, self.calls
+        self._small = -1
         for (function, extra, *forms), entries in self._postponed.items():
             firsts, *columns = zip(*entries, strict=True)
             rank, operands = max(2, *map(len, forms[::2])), []
@@ -105,7 +112,6 @@ class TapeRecorder(Recorder):
                 operands.append(Cells(self, array) if array.dtype.kind == "c" else array)
             cells = function(self, extra, *operands).cells.reshape(len(firsts), -1)
             self.draft.copy(np.add.outer(firsts, np.arange(cells.shape[1])), cells)
-        self.calls = calls
 
     def finish(self, result: Any) -> Draft:
         self.is_open = True
@@ -134,9 +140,11 @@ class TapeRecorder(Recorder):
     def elementwise(self, operation: str, *operands: Any) -> Any:
         """With at least one array among them."""
         values = FUNCTIONS[operation](*map(_value_of, operands))
+        if operation in SPECIAL:
+            self._specials += values.size
         if values.size <= self._small:
             return self._postpone((_elementwise, operation), values, operands, operation in COMPARISONS)
-        self.calls += 1
+        self._calls += 1
         first, result = self.count, self._fresh(values, operation in COMPARISONS)
         self.draft.operation(first, CODES[operation], values.shape, *map(cells_of, operands))
         return result
@@ -148,7 +156,7 @@ class TapeRecorder(Recorder):
         return self.apply("+", self.apply("guarded", test, yes), self.apply("guarded", self.apply("!", test), no))
 
     def arrange(self, function: Callable[..., Any], *operands: Any) -> Any:
-        self.calls += 1
+        self._calls += 1
         return self.wrap(function(*map(cells_of, operands)), all(getattr(one, "is_flag", False) for one in operands))
 
     def fold(self, operation: str, array: Any, axis: int) -> Any:
@@ -171,7 +179,7 @@ class TapeRecorder(Recorder):
             padded = np.concatenate([cells, np.zeros((*shape[:-1], -shape[-1] % _FAN))], -1)
             return self._combine(weights, self._combine(weights, padded.reshape(*shape[:-1], -1, _FAN)))
         values = np.add.reduce(weights * cells.real, -1) if values is None else values
-        self.calls += 1
+        self._calls += 1
         self.draft.terms += int(np.count_nonzero(weights)) * (math.prod(shape) // max(weights.size, 1))
         first, result = self.count, self._fresh(np.asarray(values))
         self.draft.sums(first, shape, weights, cells)
@@ -204,6 +212,11 @@ class TapeRecorder(Recorder):
     def decide(self, flags: Any) -> Any:
         outcome = flags.plain()
         self._guards.append((np.copy(flags.cells), outcome))
+        if self._branches is not None:
+            line, taken = users_line(), int(np.count_nonzero(outcome))
+            self._branches.update({(line, True): taken, (line, False): np.size(outcome) - taken})
+            if min(self._branches[line, True], self._branches[line, False]) > _BOTH_WAYS:
+                self.spoil("a branch on a parameter goes either way by observation, which np.where would avoid")
         return outcome
 
     def anywhere(self, flags: Any) -> Any:
@@ -224,7 +237,7 @@ class TapeRecorder(Recorder):
         order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=count)
         columns = array.cells.reshape(len(codes), -1).T
         values = np.array([np.bincount(codes, column.real, count) for column in columns])
-        self.calls += 1
+        self._calls += 1
         self.draft.terms += columns.size
         first, result = self.count, self._fresh(values)
         self.draft.runs(first, np.tile(sizes, len(columns)), np.ones(columns.size), self.draft.nodes(columns[:, order]))
@@ -249,11 +262,5 @@ def _matmul(recorder: TapeRecorder, by_vector: bool, left: Any, right: Any) -> A
 
 
 def _matrix_function(recorder: TapeRecorder, steps: Callable[..., Any], *operands: Any) -> Any:
-    """Covariances need no pivots, which would treble the work. One small matrix may be symmetric only at the start."""
     matrix = _value_of(operands[0])
-    diagonal = np.abs(np.diagonal(matrix, 0, -1, -2))
-    scale = np.sqrt(diagonal[..., None] * diagonal[..., None, :])
-    is_covariance = (np.abs(matrix - matrix.mT) <= _SYMMETRIC * scale).all() and (
-        np.abs(matrix) <= scale * (1 + _SYMMETRIC)
-    ).all()
-    return steps(*operands, not is_covariance or matrix.size <= _ALWAYS_PIVOTED**2)
+    return steps(*operands, needs_pivots(matrix))
