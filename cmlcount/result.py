@@ -22,7 +22,7 @@ from cml.report.tables import Report, count, data_frame
 from cml.settings.checks import choice, number
 from cmlcount.laws.durations import DurationFamily
 from cmlcount.laws.family import CountFamily, refuse
-from cmlcount.prediction import Applied, average_effects
+from cml.inference.effects import Applied, average_effects
 from cmlcount.sample import Sample, Specification
 
 _PREDICTIONS = choice(dict.fromkeys(("mean", "variance", "probability", "survival")))
