@@ -3,11 +3,13 @@
 from cml import datasets
 from cml.data.files.reader import read_table
 from cml.errors import BetterMaximumWarning, CMLWarning, ConvergenceWarning, InputError
+from cml.estimation.comparison import compare
 from cml.estimation.draws import Draws
 from cml.estimation.fit import fit
 from cml.estimation.limits import Limits
 from cml.estimation.mlexp import mlexp
 from cml.estimation.result import Result
+from cml.estimation.saved import load_result
 from cml.gauss.estimation import CML, CMLSet, fastCML
 from cml.gauss.limits import CMLClimits, CMLPflClimits, CMLProfile, CMLTlimits, fastCMLPflClimits, fastCMLProfile
 from cml.gauss.printing import CMLCLPrt, CMLPrt
@@ -15,6 +17,7 @@ from cml.gauss.resampling import CMLBayes, CMLBlimits, CMLBoot, CMLDensity, CMLH
 from cml.least_squares.nl import nl
 from cml.problem.differences.richardson import gradre
 from cml.problem.indices.model import IndexModel
+from cml.problem.kinds import covariance, ordered, simplex, stationary
 from cml.settings import Settings
 from cml.version import __version__ as __version__
 
@@ -41,6 +44,8 @@ __all__ = [
     "Limits",
     "Result",
     "Settings",
+    "compare",
+    "covariance",
     "datasets",
     "fastCML",
     "fastCMLBayes",
@@ -49,7 +54,11 @@ __all__ = [
     "fastCMLProfile",
     "fit",
     "gradre",
+    "load_result",
     "mlexp",
     "nl",
+    "ordered",
     "read_table",
+    "simplex",
+    "stationary",
 ]

@@ -1,6 +1,8 @@
 """Fitting a count or duration model on the engine."""
 
 import dataclasses
+import functools
+from typing import Any
 
 import numpy as np
 
@@ -10,20 +12,35 @@ from cml.data.tables import Table
 from cml.errors import Code, InputError
 from cml.estimation.fit import announce, estimate
 from cml.inference.covariance.kinds import Covariance
-from cml.inference.fitted import Fitted
+from cml.inference.fitted import Fitted, Origin
+from cml.inference.refit import unwatched
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.parameters import Names, read_start
 from cml.problem.problem import index_problem
 from cmlcount.laws.bivariate import Supreme
 from cmlcount.laws.family import Family
 from cmlcount.result import CountResult
-from cmlcount.sample import Specification, open_sample, refuse_gaps
+from cmlcount.sample import Sample, Specification, open_sample, refuse_gaps
 from cmlcount.settings import CountSettings
 from cmlcount.start import start_values
 from cmlcount.supreme_edge import fit_within_edge
 
 
 def fit_model(specification: Specification, data: Table | Source, settings: CountSettings) -> CountResult:
+    fitted, covariance, sample = _fit(specification, data, settings)
+    origin = Origin(sample.table, functools.partial(_again, specification, sample.settings))
+    return announce(CountResult(dataclasses.replace(fitted, origin=origin), covariance, specification, sample))
+
+
+def _again(specification: Specification, settings: CountSettings, data: Any, start: Any) -> Fitted:
+    """The data are the rows that took part."""
+    settings = unwatched(settings).replace(where=None, start=None, start_value=list(start.values()), dispersion=None)
+    return _fit(specification, Table(data, settings), settings)[0]
+
+
+def _fit(
+    specification: Specification, data: Table | Source, settings: CountSettings
+) -> tuple[Fitted, Covariance, Sample]:
     family = specification.family
     _refuse_foreign_settings(family, settings)
     with np.errstate(all="ignore"):
@@ -40,7 +57,7 @@ def fit_model(specification: Specification, data: Table | Source, settings: Coun
         fitted, covariance = estimate(problem, settings, sample.table)
     if fitted.solution.code == Code.UNDEFINED_AT_START:
         refuse_gaps(specification, sample.table)
-    return announce(CountResult(*_explain_limit(family, objective, fitted, covariance), specification, sample))
+    return *_explain_limit(family, objective, fitted, covariance), sample
 
 
 def _refuse_foreign_settings(family: Family, settings: CountSettings) -> None:

@@ -1,36 +1,32 @@
 """CountResult: the engine's Result, with prediction, residuals, effects and a plot of the fit."""
 
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array, as_floats, as_vector
 from cml.data.per_row import per_row
-from cml.data.streaming import NEEDS_MEMORY
-from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.draws import sample_covariance
-from cml.estimation.result import Result
-from cml.inference.covariance.kinds import Covariance, standard_errors
+from cml.estimation.predicting import Predicting
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.combination import inverted_limits
-from cml.inference.inversion.hypotheses import warn_if_delta_misleads
-from cml.inference.inversion.limits import t_limits
-from cml.inference.inversion.targets import Target
-from cml.report.estimates import estimates_report
+from cml.problem.indices.equations import Applied, OfIndices
+from cml.report.estimates import dropped_facts, estimates_report
 from cml.report.tables import Report, count, data_frame
-from cml.settings.checks import choice, number
+from cml.settings.checks import choice
+from cmlcount.baseline import baseline_facts
 from cmlcount.laws.durations import DurationFamily
 from cmlcount.laws.family import CountFamily, refuse
-from cml.inference.effects import Applied, average_effects
 from cmlcount.sample import Sample, Specification
 
 _PREDICTIONS = choice(dict.fromkeys(("mean", "variance", "probability", "survival")))
-_TRACE = 1e-6
 _RESIDUALS = choice(dict.fromkeys(("response", "pearson", "cox-snell")))
 
 
-class CountResult(Result):
+class CountResult(Predicting):
     """A fitted count or duration model. ``dropped`` counts the rows left out for missing values."""
 
     def __init__(self, fitted: Fitted, covariance: Covariance, specification: Specification, sample: Sample) -> None:
@@ -38,6 +34,7 @@ class CountResult(Result):
         self._specification = specification
         self._family = specification.family
         self._sample = sample
+        self._equations, self._table = specification.equations(sample.exposure), sample.table
         self.dropped = int(sample.tallies[0])
         if sample.settings.inference == "boot" and self.converged:
             self.draws = self.bootstrap()
@@ -45,33 +42,58 @@ class CountResult(Result):
             matrix = sample_covariance(fitted.problem.basis.solved(self.draws.sample))
             self._use_resampled(matrix, f"bootstrap, {len(self.draws.sample):,} draws", stand_in)
 
-    def predict(self, data: Any = None, kind: str = "mean", at: Any = None, exposure: Any = None) -> Array:
+    @np.errstate(all="ignore")
+    def predict(
+        self,
+        data: Any = None,
+        kind: str = "mean",
+        at: Any = None,
+        exposure: Any = None,
+        *,
+        function: Callable[..., Any] | None = None,
+        band: str | None = None,
+        alpha: float | None = None,
+    ) -> Any:
         """For each row of ``data``, or of the rows fitted: the "mean", "variance", "probability" or "survival".
 
         They describe the outcome as observed, so a truncated model's mean is that of a positive count.
         The last two give a column for each count or time in ``at``; with two outcomes, ``at`` holds pairs.
-        ``exposure`` is needed for new data if the fit's was not a column name.
+        ``exposure`` is needed for new data if the fit's was not a column name. ``function(*indices)`` takes the place
+        of a kind. With ``band="confidence"``, a data frame of ``fit``, ``se``, ``lower`` and ``upper``.
         """
-        kind, family = _PREDICTIONS("kind", kind), self._family
+        kind = _PREDICTIONS("kind", kind)
         if (at is None) != (kind in ("mean", "variance")):
             raise InputError(
                 'at gives the counts for kind="probability" or the times for kind="survival", and only those'
             )
-        with np.errstate(all="ignore"):
-            indices = self._apply(data, exposure).indices
-            if kind == "probability" and isinstance(family, CountFamily):
-                counts = as_floats(at, "at")
-                if counts.size % family.outcomes or (counts < 0).any() or (counts != np.floor(counts)).any():
-                    raise InputError(f"at must hold {'pairs of ' * (family.outcomes - 1)}whole numbers from 0 up")
-                return np.column_stack(
-                    [family.probability(row, indices) for row in counts.reshape(-1, family.outcomes).tolist()]
-                )
-            if kind == "survival" and isinstance(family, DurationFamily):
-                times = np.maximum(as_vector(at, "at"), 0.0)
-                return np.exp([family.log_survival(np.full(len(indices[0]), time), indices) for time in times]).T
-            if at is not None:
-                raise InputError(f"this model predicts no {kind} ({family.title})")
-            return family.mean(indices) if kind == "mean" else family.variance(indices)
+        if function is not None and kind != "mean":
+            raise InputError("give either kind or function")
+        chosen = self._of_kind(kind, at) if function is None else self._of_indices(function)
+        labels = (
+            list(self._specification.outcomes)
+            if at is None
+            else np.ravel(at).tolist()
+            if self._family.outcomes == 1
+            else []
+        )
+        return self._predicted(self._apply(data, exposure), chosen, band, alpha, labels if function is None else ())
+
+    def _of_kind(self, kind: str, at: Any) -> OfIndices:
+        family = self._family
+        if kind == "probability" and isinstance(family, CountFamily):
+            counts = as_floats(at, "at")
+            if counts.size % family.outcomes or (counts < 0).any() or (counts != np.floor(counts)).any():
+                raise InputError(f"at must hold {'pairs of ' * (family.outcomes - 1)}whole numbers from 0 up")
+            rows = counts.reshape(-1, family.outcomes).tolist()
+            return lambda indices: np.column_stack([family.probability(row, indices) for row in rows])
+        if kind == "survival" and isinstance(family, DurationFamily):
+            times = np.maximum(as_vector(at, "at"), 0.0)
+            return lambda indices: (
+                np.exp([family.log_survival(np.full(len(indices[0]), one), indices) for one in times]).T
+            )
+        if at is not None:
+            raise InputError(f"this model predicts no {kind} ({family.title})")
+        return family.mean if kind == "mean" else family.variance
 
     def residuals(self, kind: str = "response") -> Array:
         """ "response" (outcome less mean), "pearson" (that over its standard deviation) or "cox-snell".
@@ -87,37 +109,27 @@ class CountResult(Result):
         errors = (outcomes[0] if len(outcomes) == 1 else np.column_stack(outcomes)) - self.predict()
         return errors / np.sqrt(self.predict(kind="variance")) if kind == "pearson" else errors
 
-    @np.errstate(all="ignore")
-    def marginal_effects(self, alpha: float = 0.05, discrete: bool = False, method: str | None = None) -> Any:
+    def marginal_effects(
+        self,
+        alpha: Any = 0.05,
+        discrete: bool = False,
+        method: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        function: Callable[..., Any] | None = None,
+    ) -> Any:
         """Average effects of each variable on the mean, with delta-method errors, as a data frame.
 
         A number has the mean derivative, and a category the mean change from its first level. A step such as
         ``I(age >= 65)`` has the mean change from false to true. With ``discrete``, a 0/1 variable has the change
         from 0 to 1 too. ``method`` is "delta" or "wald", as for ``nlcom``; the effect is linearised for both.
+        ``at`` sets variables to a value in all rows, or to each of several in turn. A ``function`` of the indices,
+        which may also come first as for any index model, takes the place of the mean.
         """
-        sample, outcomes = self._sample, self._specification.outcomes
-        if (method := self._function_method(method)) == "lr":
-            raise InputError('marginal effects have "delta" and "wald" limits; pass one to nlcom for "lr"')
-        effects = list(
-            average_effects(self._specification, self.x, sample.table, sample.exposure, self._weights, discrete)
-        )
-        labels = [
-            effect.label if len(outcomes) == 1 else f"{outcomes[effect.outcome]}: {effect.label}" for effect in effects
-        ]
-        values = np.array([effect.value for effect in effects])
-        gradients = np.reshape([self._without_traces(effect.gradient) for effect in effects], (-1, len(self.x)))
-        gradients, solved = self._fitted.problem.basis.solved_gradient(gradients), self._fitted.solution.x
-        errors = standard_errors(self._covariance.variances(gradients))
-        known, given = np.flatnonzero(np.isfinite(values)), self._fitted.problem.constraints
-        targets = [Target.linear(gradients[at], values[at] - gradients[at] @ solved, labels[at], given) for at in known]
-        lower, upper, pvalues = np.full((3, len(values)), np.nan)
-        lower[known], upper[known] = self._limits_of(targets, values[known], errors[known], method, alpha)
-        if method == "delta":
-            pvalues = self._covariance.reference.test(values, errors)[1]
-        else:
-            pvalues[known] = [self._methods.pvalue_of_zero(method, one, self.settings.boundary) for one in targets]
-        columns = {"effect": values, "se": errors, "pvalue": pvalues, "lower": lower, "upper": upper}
-        return data_frame(columns, labels, "variable")
+        alpha, function = (0.05, alpha) if callable(alpha) else (alpha, function)
+        if function is not None:
+            return self._effects(self._of_indices(function), alpha, discrete, method, at)
+        return self._effects(self._family.mean, alpha, discrete, method, at, self._specification.outcomes)
 
     @np.errstate(all="ignore")
     def rate_ratios(self, alpha: float = 0.05, method: str | None = None) -> Any:
@@ -133,20 +145,6 @@ class CountResult(Result):
         columns = {"ratio": np.exp(x), "se": np.exp(x) * errors, "lower": lower, "upper": upper}
         return data_frame(columns, self.names[:size], "parameter")
 
-    def _limits_of(self, targets: list[Target], values: Array, errors: Array, method: str, alpha: float) -> Array:
-        alpha = number(0, 1)("alpha", alpha)
-        if method == "delta":
-            warn_if_delta_misleads(self._methods)
-            intervals = t_limits(values, errors, self._covariance.reference.critical(alpha))
-        else:
-            intervals = inverted_limits(self._methods, method, targets, alpha, self.settings.boundary)
-        return np.reshape([[limit for limit, _ in sides] for sides in intervals.sides], (-1, 2)).T
-
-    def _without_traces(self, gradient: Array) -> Array:
-        """A parameter that has run off to infinity leaves a trace in effects that do not depend on it."""
-        sizes, unknown = np.abs(gradient * self.x), self._fitted.solution.undetermined
-        return np.where(unknown, 0.0, gradient) if sizes[unknown].sum() <= _TRACE * sizes.sum() else gradient
-
     def plot(self) -> Any:
         """A matplotlib figure: a hanging rootogram for counts, survival against Kaplan-Meier for durations."""
         from cmlcount import plots
@@ -159,23 +157,8 @@ class CountResult(Result):
             assert isinstance(family, DurationFamily)
             return plots.survival(family, indices, sample.columns.responses, self._weights, names[0])
 
-    @property
-    def _weights(self) -> Array:
-        self._need_fitted_rows()
-        weights = self._sample.rows.weights
-        return np.ones(self._sample.table.count) if weights is None else weights
-
-    def _need_fitted_rows(self) -> None:
-        if not self._sample.rows.in_memory:
-            raise InputError(NEEDS_MEMORY.format("a figure for each fitted row"))
-
     def _apply(self, data: Any, exposure: Any) -> Applied:
-        sample = self._sample
-        table = sample.table if data is None else Table(data, sample.settings)
-        if data is None:
-            self._need_fitted_rows()
-        else:
-            table.refuse_missing(self._specification.variables, "Drop or fill those rows first")
+        sample, table = self._sample, self._rows(data)
         if exposure is None and sample.exposure is not None:
             exposure = sample.exposure if data is None else sample.settings.fix
             if data is not None and not isinstance(exposure, str):
@@ -185,14 +168,20 @@ class CountResult(Result):
                 raise InputError(f"exposure does not apply to this model ({self._family.title})")
             exposure = per_row(exposure, table, sample.settings, "the exposure", table.count).numbers()
             refuse(~(exposure > 0), "the exposure must be positive, but is not")
-        return Applied(self._specification, self.x, table, exposure)
+        return Applied(self._specification.equations(exposure), self.x, table)
+
+    @cached_property
+    def _baseline_facts(self) -> list[tuple[str, str]]:
+        return baseline_facts(self._fitted, self._sample.columns.designs, self._covariance.is_inverse_information)
 
     def _report(self) -> Report:
         sample = self._sample
-        facts = [("Dropped", f"{self.dropped:,} with missing values")] if self.dropped else []
+        facts = dropped_facts(self.dropped)
         if sample.observed is not None:
             facts.append(("Censored", count(sample.tallies[1 if sample.settings._weights_repeat_rows else 2])))
         facts.append(("Outcome", ", ".join(self._specification.outcomes)))
         if sample.exposure is not None:
             facts.append(("Exposure", sample.settings.fix if isinstance(sample.settings.fix, str) else "as given"))
-        return estimates_report(self._methods, self._family.title, facts, sample.settings.precision)
+        return estimates_report(
+            self._methods, self._family.title, facts + self._baseline_facts, sample.settings.precision
+        )

@@ -16,6 +16,7 @@ from cml.data.sources import Source
 from cml.data.streaming import NoRowsLeft, stream
 from cml.data.tables import Table
 from cml.errors import Code, InputError, describe_rows
+from cml.problem.indices.equations import Equations
 from cml.problem.indices.expression import filter_columns, row_filter
 from cml.problem.indices.objective import IndexColumns
 from cml.problem.weights import checked_weights, read_weights
@@ -47,6 +48,12 @@ class Specification:
         logs = None if exposure is None else np.log(exposure)
         count = len(self.formulas) + bool(self.family.scalar)
         return [logs if number in self.family.exposed else None for number in range(count)]
+
+    def equations(self, exposure: Array | None) -> Equations:
+        parts: list[Formula | Design] = [*self.formulas, *[SCALAR] * bool(self.family.scalar)]
+        return Equations(
+            (*self.family.equations, self.family.scalar or "")[: len(parts)], parts, self.offsets(exposure)
+        )
 
     def parameter_names(self, designs: Sequence[Design]) -> list[str]:
         family = self.family

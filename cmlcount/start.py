@@ -10,7 +10,7 @@ from cml.data.design import INTERCEPT
 from cml.data.rows import Block
 from cml.data.tables import is_pandas
 from cml.errors import InputError
-from cml.estimation.result import Result
+from cml.estimation.estimates import Estimates
 from cml.optimize.linear_algebra import cholesky, cholesky_solve
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.parameters import Names, read_start
@@ -89,7 +89,7 @@ def _best_dispersion(family: Family, indices: list[Array], block: Block) -> floa
 def _overlay(x: Array, given: Any, names: Names, settings: CountSettings) -> Array:
     """Put the given values over the default ones. They may be those of a model with fewer parameters."""
     given = getattr(given, "result", given)
-    if isinstance(given, Result):
+    if isinstance(given, Estimates):
         known = {
             name: value
             for name, value, se in zip(given.names, given.x, given.se, strict=True)

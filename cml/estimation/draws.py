@@ -15,8 +15,7 @@ from cml.inference.inversion.limits import Intervals
 from cml.inference.resampling.density import densities
 from cml.inference.resampling.partial import moments, quantiles
 from cml.inference.resampling.replicates import determined
-from cml.inference.resampling.run import Resampled, resample
-from cml.problem.parameters import Names
+from cml.inference.resampling.run import Plan, Resampled, resample
 from cml.report.header import headed
 from cml.report.progress import progress
 from cml.report.tables import Grid, Report, Reported, data_frame, number
@@ -44,10 +43,11 @@ class Draws(Reported):
         0; or 1 or 11 if Ctrl-C or ``max_time`` cut the run short.
     """
 
-    def __init__(self, found: Resampled, fitted: Fitted, settings: Settings, bayes: bool) -> None:
-        size, kept = len(fitted.solution.x), found.converged
+    def __init__(self, found: Resampled, fitted: Fitted, settings: Settings, plan: Plan) -> None:
+        size, kept, bayes = len(fitted.solution.x), found.converged, plan.bayes
         self._settings = settings
-        self._method = "posterior" if bayes else "bootstrap"
+        self._method = "posterior" if bayes else plan.name
+        self._names = fitted.problem.names
         self.names = list(fitted.problem.names)
         self.estimates = fitted.estimates
         self.failed = len(found.replicates) - len(kept)
@@ -72,7 +72,7 @@ class Draws(Reported):
     def conf_int(self, alpha: float | None = None, params: Any = None) -> Limits:
         """Percentile limits."""
         settings = self._settings if alpha is None else self._settings.replace(alpha=alpha)
-        places = Names(self.names).select(params, settings.select)
+        places = self._names.select(params, settings.select)
         return percentile_limits(self.sample, self.names, self.estimates, places, settings.alpha, self._method)
 
     def plot(self, params: Any = None, **changes: Any) -> Any:
@@ -81,7 +81,7 @@ class Draws(Reported):
 
         if len(self.sample) < 2:
             raise InputError("there are too few draws to plot")
-        places = Names(self.names).select(params, self._settings.select)
+        places = self._names.select(params, self._settings.select)
         found = densities(self.sample, places, self._settings.replace(**changes))
         return density_figure(found, [self.names[place] for place in places])
 
@@ -110,9 +110,9 @@ def sample_covariance(sample: Array) -> Array:
     return products * np.outer(corrections, corrections)
 
 
-def draw(landscape: Landscape, settings: Settings, bayes: bool) -> Draws:
-    with progress(settings.num_sample, "posterior" if bayes else "bootstrap", settings.output != 0) as advance:
-        return Draws(resample(landscape, settings, bayes, advance), landscape.fitted, settings, bayes)
+def draw(landscape: Landscape, settings: Settings, plan: Plan) -> Draws:
+    with progress(settings.num_sample, "posterior" if plan.bayes else "bootstrap", settings.output != 0) as advance:
+        return Draws(resample(landscape, settings, plan, advance), landscape.fitted, settings, plan)
 
 
 def percentile_limits(

@@ -1,6 +1,7 @@
 """cml.fit."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,22 +10,30 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.alignment import aligned, index_of
 from cml.data.sources import is_dask, open_source
+from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table, is_path, load
-from cml.errors import Code, ConvergenceWarning, warn
+from cml.errors import Code, ConvergenceWarning, InputError, warn
 from cml.estimation.advice import with_advice
+from cml.estimation.faces import on_its_faces
+from cml.estimation.predicting import IndexResult
 from cml.estimation.recorded import solve_recorded
 from cml.estimation.result import Result
+from cml.estimation.selection import Selection, grouped, select
 from cml.inference.covariance.choice import check_kind, chosen_kind
 from cml.inference.covariance.kinds import Covariance
-from cml.inference.fitted import Fitted
+from cml.inference.fitted import Fitted, Origin
+from cml.inference.refit import unwatched
 from cml.optimize.feasibility import starts_to_try
+from cml.problem.blocks import in_blocks
 from cml.problem.functions.binding import check_separable
 from cml.problem.indices.elementwise import check_elementwise
 from cml.problem.indices.law import UserLaw
-from cml.problem.indices.model import IndexModel
+from cml.problem.indices.model import Bound, IndexModel, bind, listed_responses
 from cml.problem.indices.objective import IndexObjective
-from cml.problem.problem import Problem, build_problem
+from cml.problem.parameters import read_start
+from cml.problem.problem import Problem, build_problem, index_problem
 from cml.settings import Settings, naming_data, resolve
+from cml.settings.fields import missing_rule
 
 
 def fit(
@@ -32,6 +41,10 @@ def fit(
     start: Any = None,
     data: Any = None,
     settings: Settings | None = None,
+    *,
+    where: Any = None,
+    miss: str = "refuse",
+    group: Any = None,
     **changes: Any,
 ) -> Result:
     """Maximise a likelihood under constraints.
@@ -41,11 +54,16 @@ def fit(
     loglik
         ``loglik(theta, data)``, which returns one value per observation or their total; or an IndexModel.
     start
-        Start values: a sequence, or a dict that also names the parameters. For an IndexModel a dict
-        may leave parameters out, and those start at 0.
+        Start values: a sequence, a dict that also names the parameters, or an earlier result. If a dict holds
+        arrays, or ``simplex``, ``ordered``, ``covariance`` or ``stationary``, then ``loglik`` reads ``theta.name``.
+        For an IndexModel a dict may leave parameters out, and those start at 0.
     data
         Reaches ``loglik`` as it is given. A path is read into a data frame, or streamed if the file is large
         and the rows are independent. A Dask collection stays on its workers.
+    where, miss
+        A condition on the rows, as text or a mask. ``miss="drop"`` leaves out rows that lack a value which is used.
+    group
+        A column, or a label for each row. ``loglik`` then returns one value per group, in order of first appearance.
     settings, **changes
         A Settings object, and changes to any of its fields.
 
@@ -62,26 +80,67 @@ def fit(
     [4.] [1.1547]
     """
     settings = naming_data(resolve(Settings, settings, changes), data)
-    indexed = isinstance(loglik, IndexModel)
-    source = open_source(data, settings) if indexed or settings.separable or settings.row or is_dask(data) else None
+    indexed, drop = isinstance(loglik, IndexModel), missing_rule("miss", miss) == "drop"
+    streamable = (indexed or settings.separable or settings.row) and not (drop or where is not None)
+    source = open_source(data, settings) if streamable or is_dask(data) else None
+    if source and (drop or where is not None or group is not None):
+        raise InputError(NEEDS_MEMORY.format("where, miss or group"))
     data = source or (Table(data, settings) if indexed and is_path(data) else load(data))
-    if isinstance(loglik, IndexModel) and data is None:  # its own Series label the rows
+    chosen = Selection(loglik, data, settings, group)
+    if drop or where is not None:
+        with np.errstate(all="ignore"):
+            chosen = select(chosen, where, drop, functools.partial(_at_start, loglik, start, settings))
+    fitted, covariance, bound = _fit(chosen, start)
+    origin = Origin(chosen.data, functools.partial(_again, chosen))
+    fitted = dataclasses.replace(fitted, origin=origin)
+    result = (
+        Result(fitted, covariance) if bound is None else IndexResult(fitted, covariance, bound.equations, bound.table)
+    )
+    result.dropped = chosen.dropped
+    return announce(result)
+
+
+def _at_start(loglik: Any, start: Any, settings: Settings, data: Any) -> Any:
+    x, names = read_start(start, settings.par_names)
+    return in_blocks(loglik, names.layout)(x, data)
+
+
+def _fit(chosen: Selection, start: Any) -> tuple[Fitted, Covariance, Bound | None]:
+    loglik, data, settings = chosen[:3]
+    groups, settings = (None, settings) if chosen.group is None else grouped(chosen)
+    if not isinstance(loglik, IndexModel):
+        problem = prepare(loglik, start, data, settings, groups.count if groups else None)
+        return *estimate(problem, settings, groups or data, plain=True), None
+    if data is None:  # its own Series label the rows
         settings = settings.replace(
             cluster=aligned(settings.cluster, index_of(loglik.response, loglik.equations), "cluster")
         )
-    problem = prepare(loglik, start, data, settings)
-    return announce(Result(*estimate(problem, settings, data, plain=not indexed)))
-
-
-def prepare(loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, settings: Settings) -> Problem:
     with np.errstate(all="ignore"):
-        return build_problem(loglik, start, data, settings, starts_to_try)
+        bound = bind(loglik, data, settings)
+        problem = index_problem(bound.objective, *read_start(start, settings.par_names, bound.names), settings)
+    return *estimate(problem, settings, data), bound
+
+
+def _again(chosen: Selection, data: Any, start: Any) -> Fitted:
+    if isinstance(model := chosen.loglik, IndexModel) and not all(
+        isinstance(one, str) for one in listed_responses(model.response)
+    ):
+        raise InputError("simulated data cannot replace a response that is an array; name it as a column of the data")
+    return _fit(chosen._replace(data=data, settings=unwatched(chosen.settings)), start)[0]
+
+
+def prepare(
+    loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, settings: Settings, groups: int | None = None
+) -> Problem:
+    with np.errstate(all="ignore"):
+        return build_problem(loglik, start, data, settings, starts_to_try, groups)
 
 
 def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = False) -> tuple[Fitted, Covariance]:
     check_kind(problem, settings, data)
     _check_rows(problem, problem.start, early=True)
     problem, solution = solve_recorded(problem, settings)
+    problem, solution = on_its_faces(problem, settings, solution)
     solution = with_advice(solution, problem)
     _check_rows(problem, solution.x)
     if solution.cov_par:

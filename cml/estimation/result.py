@@ -1,7 +1,6 @@
 """Result: the estimates, and the door to all inference on them."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +10,11 @@ from cml.arrays import Array
 from cml.data.shipping import Portable
 from cml.errors import InputError, listing, warn
 from cml.estimation.draws import Draws, draw
+from cml.estimation.estimates import Estimates
 from cml.estimation.limits import Limits
 from cml.estimation.profiles import Profiles
 from cml.inference.covariance.choice import check_weights, refuse_foreign_options, warn_if_robust_drops_clusters
-from cml.inference.covariance.kinds import Covariance, ResampledCovariance, standard_errors
+from cml.inference.covariance.kinds import Covariance, ResampledCovariance
 from cml.inference.covariance.multipliers import lagrange
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.combination import Combination, combine, default_method
@@ -25,20 +25,23 @@ from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.profile import profile
 from cml.inference.inversion.score import test_own_constraints
 from cml.inference.inversion.targets import Target
+from cml.inference.nested import test_nested
 from cml.inference.reference import Reference, count_free_directions
+from cml.inference.resampling.run import Plan
 from cml.optimize.solution import Iteration, Optimum
 from cml.optimize.watch.monitor import SNAPSHOT
-from cml.report.estimates import estimates_report
-from cml.report.tables import Report, Reported, data_frame, with_parameters
+from cml.problem.blocks import in_blocks
+from cml.report.estimates import dropped_facts, estimates_report
+from cml.report.tables import Report, data_frame, with_parameters
 from cml.settings import Settings
-from cml.settings.checks import choice
+from cml.settings.checks import choice, whole
 
 _LIMIT_METHODS = choice(dict.fromkeys(("t", "wald", "lr")))
 _TEST_METHODS = choice(dict.fromkeys(("lr", "wald", "score", "delta")), {"lm": "score"})
 _FUNCTION_METHODS = choice(dict.fromkeys(("delta", "wald", "lr")))
 
 
-class Result(Reported, Portable):
+class Result(Estimates, Portable):
     """The outcome of a fit. It unpacks into CML's five outputs: ``x, f, g, cov, retcode``.
 
     Attributes
@@ -58,13 +61,15 @@ class Result(Reported, Portable):
         How the function was replayed, "rows" or "tape"; or "off: " and the reason why it was not recorded.
     """
 
+    dropped = 0  # rows that were left out for missing values
+
     def __init__(self, fitted: Fitted, covariance: Covariance) -> None:
         self._fitted = fitted
         self._covariance = covariance
         solution, objective = fitted.solution, fitted.problem.objective
         nobs = objective.nobs
         self.nobs = nobs if nobs is None or abs(nobs - round(nobs)) > 1e-9 * nobs else round(nobs)
-        self.names = list(fitted.problem.names)
+        self._names, self.names = fitted.problem.names, list(fitted.problem.names)
         self.x = fitted.estimates
         self.loglik = -solution.cost
         self.f = self.loglik / (nobs or 1.0)
@@ -77,15 +82,6 @@ class Result(Reported, Portable):
         self.jit = objective.jit
         self.draws: Draws | None = None  # the bootstrap behind ``cov``, if it comes from one
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.x, self.f, self.g, self.cov, self.retcode))
-
-    def __getitem__(self, position: Any) -> Any:
-        return tuple(self)[position]
-
-    def __len__(self) -> int:
-        return 5
-
     def _use_resampled(self, matrix: Array, description: str, stand_in: Covariance) -> None:
         """The matrix is in the coordinates of the problem's basis."""
         self._covariance = ResampledCovariance(self._fitted, matrix, description, stand_in)
@@ -97,25 +93,16 @@ class Result(Reported, Portable):
         return self._fitted.settings
 
     @property
-    def converged(self) -> bool:
-        return self.retcode == 0
-
-    @property
     def iterations(self) -> int:
         return len(self.history)
 
     @property
-    def se(self) -> Array:
-        return standard_errors(self.cov.diagonal())
+    def _free_directions(self) -> int:  # type: ignore[override]
+        return count_free_directions(self._fitted)
 
     @property
-    def aic(self) -> float:
-        """Counts the parameters that are neither fixed nor determined by equalities."""
-        return 2 * count_free_directions(self._fitted) - 2 * self.loglik
-
-    @property
-    def bic(self) -> float:
-        return count_free_directions(self._fitted) * math.log(self.nobs or math.nan) - 2 * self.loglik
+    def _covariance_description(self) -> str:  # type: ignore[override]
+        return self._covariance.description
 
     @cached_property
     def lagrange(self) -> dict[str, Array]:
@@ -233,7 +220,7 @@ class Result(Reported, Portable):
     @np.errstate(all="ignore")
     def test(
         self,
-        hypothesis: str | Sequence[str] | Callable[..., Any] | None = None,
+        hypothesis: "str | Sequence[str] | Callable[..., Any] | Estimates | None" = None,
         method: str | None = None,
         boundary: bool | None = None,
     ) -> Test:
@@ -242,7 +229,13 @@ class Result(Reported, Portable):
         ``method`` is "lr" (the default, but "wald" under sampling weights), "wald", "score" or "delta". The first
         two reject a value exactly when it lies outside the same method's limits. Inequalities get chi-bar-square
         p-values. Without a hypothesis this is the multiplier (score) test of the fit's own constraints.
+        With the result of a nested model on the same data, it is their likelihood-ratio test.
         """
+        if isinstance(hypothesis, Estimates):
+            if not isinstance(hypothesis, Result) or _TEST_METHODS("method", method or "lr") != "lr":
+                raise InputError("two fits have only the likelihood-ratio test, which needs both with their data")
+            self._require("lr", "test")
+            return self._test_nested(hypothesis, self._settings_with(boundary=boundary).boundary)
         default = "score" if hypothesis is None else "wald" if self.settings.weight_type == "sampling" else "lr"
         method = _TEST_METHODS("method", method or default)
         if hypothesis is None and (method != "score" or boundary is not None):
@@ -251,6 +244,9 @@ class Result(Reported, Portable):
         if hypothesis is None:
             return test_own_constraints(self._methods)
         return test_hypothesis(self._methods, hypothesis, method, self._settings_with(boundary=boundary).boundary)
+
+    def _test_nested(self, small: "Result", boundary: bool) -> Test:
+        return test_nested(self._methods, small._fitted, boundary)
 
     @np.errstate(all="ignore")
     def nlcom(
@@ -288,28 +284,41 @@ class Result(Reported, Portable):
         traces, better = profile(self._methods.landscape, places, settings)
         return Profiles(traces, names, self.x, better)
 
-    def bootstrap(self, num_sample: int | None = None, **changes: Any) -> Draws:
+    def bootstrap(
+        self,
+        num_sample: int | None = None,
+        *,
+        simulate: Callable[..., Any] | None = None,
+        block: int | None = None,
+        **changes: Any,
+    ) -> Draws:
         """Refit under Poisson weights, by ``cluster`` if that is set. The default is 100 replicates.
+
+        With ``block``, that many neighbouring rows share a weight. With ``simulate(theta, data, rng)``, each refit is
+        to the new data that it returns.
 
         ``state`` seeds them, ``threads`` counts the workers, ``max_time`` limits the minutes, and
         ``boot_fname`` names a file that keeps the draws and lets a run resume.
         """
-        return self._resample(num_sample, changes, ("cluster",), bayes=False)
+        if sum(given is not None for given in (simulate, block, changes.get("cluster"))) > 1:
+            raise InputError("simulate, block and cluster are three kinds of bootstrap; choose one")
+        plan = Plan(simulate=simulate, block=None if block is None else whole(1)("block", block))
+        return self._resample(num_sample, changes, ("cluster",), plan)
 
     def bayes(self, num_sample: int | None = None, **changes: Any) -> Draws:
         """A posterior sample that begins with the weighted likelihood bootstrap, whose exponent is ``bayes_alpha``.
 
         The prior is flat within the constraints, unless ``prior_proc`` gives its density or ``log_prior`` its log.
         """
-        return self._resample(num_sample, changes, ("prior_proc", "log_prior", "bayes_alpha"), bayes=True)
+        return self._resample(num_sample, changes, ("prior_proc", "log_prior", "bayes_alpha"), Plan(bayes=True))
 
     @np.errstate(all="ignore")
-    def _resample(self, count: int | None, changes: dict[str, Any], own: tuple[str, ...], bayes: bool) -> Draws:
+    def _resample(self, count: int | None, changes: dict[str, Any], own: tuple[str, ...], plan: Plan) -> Draws:
         common = ("num_sample", "state", "threads", "max_time", "boot_fname", "alpha", "select", "output", "title")
         changes = changes if count is None else changes | {"num_sample": count}
-        return draw(
-            self._methods.landscape, self._settings_for("bayes" if bayes else "bootstrap", changes, common + own), bayes
-        )
+        settings = self._settings_for("bayes" if plan.bayes else "bootstrap", changes, common + own)
+        priors = {name: in_blocks(getattr(settings, name), self._names.layout) for name in ("prior_proc", "log_prior")}
+        return draw(self._methods.landscape, settings.replace(**priors), plan)
 
     def _settings_with(self, **changes: Any) -> Settings:
         return self.settings.replace(**{name: value for name, value in changes.items() if value is not None})
@@ -323,16 +332,8 @@ class Result(Reported, Portable):
             )
         return settings
 
-    def to_frame(self) -> Any:
-        """The table as a data frame, with a row per parameter.
-
-        ``t`` is the estimate over its error. Where an inequality is active, ``pvalue`` is that of the Wald test.
-        """
-        statistics, pvalues = self._methods.table
-        return data_frame(
-            {"estimate": self.x, "se": self.se, "t": statistics.copy(), "pvalue": pvalues.copy(), "gradient": self.g},
-            self.names,
-        )
+    def _tests(self) -> tuple[Array, Array]:
+        return self._methods.table
 
     def _report(self) -> Report:
-        return estimates_report(self._methods)
+        return estimates_report(self._methods, more_facts=dropped_facts(self.dropped))

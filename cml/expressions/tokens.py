@@ -14,7 +14,7 @@ _TOKEN = re.compile(
     | `(?P<quoted>[^`]+)`
     | \{(?P<braces>[^{}]*)\}
     | _b\[\s*/?(?P<coefficient>[^\]]+)\]
-    | (?P<name>@?[^\W\d][\w.]*)
+    | (?P<name>@?[^\W\d][\w.]*(?:\[[-+\d,\s_nN]+\])?)
     | (?P<sign>\*\*|<=|>=|==|!=|~=|[-+*/^()<>=!~&|,;])
     """,
     re.VERBOSE,

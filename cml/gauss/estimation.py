@@ -1,5 +1,7 @@
 """CML, fastCML and CMLSet."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +10,8 @@ from cml.estimation.fit import announce, estimate, prepare
 from cml.estimation.refused import refused_result
 from cml.estimation.result import Result
 from cml.gauss.arguments import select_data
+from cml.inference.fitted import Fitted, Origin
+from cml.inference.refit import unwatched
 from cml.problem.parameters import read_start
 from cml.problem.problem import Problem
 from cml.settings import Settings, naming_data, resolve
@@ -64,9 +68,15 @@ def gauss_problem(
     return problem, settings, data
 
 
+def _again(fct: Callable[..., Any], settings: Settings, data: Any, start: Any) -> Fitted:
+    return estimate(prepare(fct, start, data, settings), settings, data, plain=True)[0]
+
+
 def run(dataset: Any, columns: Any, fct: Callable[..., Any], start: Any, settings: Settings) -> Result:
     try:
-        result = Result(*estimate(*gauss_problem(dataset, columns, fct, start, settings), plain=True))
+        fitted, covariance = estimate(*gauss_problem(dataset, columns, fct, start, settings), plain=True)
+        origin = Origin(fitted.data, functools.partial(_again, fct, unwatched(fitted.settings)))
+        result = Result(dataclasses.replace(fitted, origin=origin), covariance)
     except InputError as error:
         if error.retcode not in RETURNED:
             raise

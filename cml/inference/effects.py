@@ -1,6 +1,6 @@
-"""A fitted model applied to rows of data: its indices, and average marginal effects."""
+"""Average marginal effects of a function of a model's indices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,41 +9,14 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.columns import Kind
 from cml.data.formulas.code import Code, Interpreter
+from cml.data.formulas.formula import Formula
 from cml.data.formulas.steps import without_steps
 from cml.data.tables import Table
 from cml.errors import warn
-from cmlcount.sample import Specification
+from cml.problem.indices.equations import Applied, Equations, OfIndices
 
-_STEP = 1e-4
-_UNSETTLED = 1e-2  # the change of a derivative, at a quarter of the step, that no smooth function shows
-
-
-class Applied:
-    """The indices of every row of a table."""
-
-    def __init__(self, specification: Specification, x: Array, table: Table, exposure: Array | None) -> None:
-        self.family = specification.family
-        self.matrices, self.indices = [], []
-        begin = 0
-        for design, offset in zip(specification.designs(table), specification.offsets(exposure), strict=True):
-            matrix = design.take(slice(None))
-            matrix = np.ones((table.count, 1)) if matrix is None else matrix
-            self.matrices.append(matrix)
-            self.indices.append(matrix @ x[begin : begin + matrix.shape[1]] + (0.0 if offset is None else offset))
-            begin += matrix.shape[1]
-
-    def weighted_mean(self, weights: Array) -> Array:
-        """Per outcome (rows): the weighted sum of the means, followed by its gradient in the parameters."""
-
-        def means(number: int, shift: float) -> Array:
-            indices = [index + shift * (other == number) for other, index in enumerate(self.indices)]
-            return self.family.mean(indices).reshape(len(weights), -1).T * weights
-
-        slopes = [
-            (means(number, _STEP) - means(number, -_STEP)) / (2 * _STEP) @ matrix
-            for number, matrix in enumerate(self.matrices)
-        ]
-        return np.column_stack([means(0, 0.0).sum(axis=1), *slopes])
+_COARSE, _FINE = 1e-5, 2.5e-6  # steps, as shares of a variable's spread
+_UNSETTLED = 1e-2  # the change of a derivative between them that no smooth function shows
 
 
 class Effect(NamedTuple):
@@ -54,31 +27,44 @@ class Effect(NamedTuple):
 
 
 def average_effects(
-    specification: Specification, x: Array, table: Table, exposure: Array | None, weights: Array, discrete: bool
+    equations: Equations,
+    function: OfIndices,
+    x: Array,
+    table: Table,
+    weights: Array,
+    discrete: bool,
+    at: Mapping[str, Any],
 ) -> Iterator[Effect]:
-    """Effects of the data's own variables, and of the steps in them, through every term in which they appear."""
-    shares = weights / weights.sum()
+    """Effects of the data's own variables, and of the steps in them, through every term in which they appear.
 
-    def change(model: Specification, rows: Table, name: str, low: Any, high: Any, width: Any = 1.0) -> Array:
-        before, after = (
-            Applied(model, x, rows.with_column(name, values), exposure).weighted_mean(shares / width)
-            for values in (low, high)
+    ``at`` sets variables to one value in all rows. What kind a variable is, and its spread, stay those of the data.
+    """
+    shares, observed = weights / weights.sum(), table
+
+    def change(model: Equations, rows: Table, name: str, low: Any, high: Any, width: Any = 1.0) -> Array:
+        before, after = (Applied(model, x, rows.with_column(name, values)) for values in (low, high))
+        sums = (after.values(function) - before.values(function)) @ (shares / width)
+        return np.column_stack(
+            [sums, after.gradients(function, shares / width) - before.gradients(function, shares / width)]
         )
-        return after - before
 
-    def changes(model: Specification, rows: Table, name: str, label: str) -> Iterator[tuple[str, Array]]:
-        if contrasts := _contrasts(model, rows, name, discrete):
+    def changes(model: Equations, rows: Table, name: str, label: str) -> Iterator[tuple[str, Array]]:
+        source = observed if name in at else rows
+        if contrasts := _contrasts(model, source, name, discrete):
             for suffix, low, high in contrasts:
                 yield label + suffix, change(model, rows, name, low, high)
-        elif (values := rows.numbers(name)).std():
-            coarse, fine = (change(model, rows, name, *_neighbours(values, step)) for step in (_STEP / 10, _STEP / 40))
+        elif (known := source.numbers(name)).std():
+            values = rows.numbers(name)
+            coarse, fine = (change(model, rows, name, *_neighbours(values, known, step)) for step in (_COARSE, _FINE))
             yield label, _if_settled(coarse, fine, label, x)
 
-    smooth = [name for name in specification.variables if not _contrasts(specification, table, name, discrete)]
-    frozen, widened, steps = _with_steps_as_columns(specification, table, smooth)
+    smooth = [name for name in equations.variables if not _contrasts(equations, table, name, discrete)]
+    for name, value in at.items():
+        table = table.with_column(name, np.full(table.count, value))
+    frozen, widened, steps = _with_steps_as_columns(equations, table, smooth)
     wanted = [
-        (frozen, widened, name, name) if name in smooth else (specification, table, name, name)
-        for name in specification.variables
+        (frozen, widened, name, name) if name in smooth else (equations, table, name, name)
+        for name in equations.variables
         if name in frozen.variables or name not in smooth
     ]
     for arguments in wanted + [(frozen, widened, name, text) for name, text in steps.items()]:
@@ -87,8 +73,8 @@ def average_effects(
 
 
 def _with_steps_as_columns(
-    specification: Specification, table: Table, smooth: list[str]
-) -> tuple[Specification, Table, dict[str, str]]:
+    equations: Equations, table: Table, smooth: list[str]
+) -> tuple[Equations, Table, dict[str, str]]:
     """The same model, in which a derivative cannot cross a step; and the steps that have an effect of their own."""
     alone: dict[str, str] = {}
     steps: dict[str, Code] = {}
@@ -101,16 +87,20 @@ def _with_steps_as_columns(
 
     changed = {
         id(formula): formula.rewritten(lambda code: without_steps(code, smooth, name_for))
-        for formula in specification.formulas
+        for formula in equations.formulas
     }
     for name, step in steps.items():
         table = table.with_column(name, Interpreter(table.column, {}).value(step.tree).stored)
-    return replace(specification, formulas=[changed[id(one)] for one in specification.formulas]), table, alone
+    return (
+        replace(equations, parts=[changed[id(one)] if isinstance(one, Formula) else one for one in equations.parts]),
+        table,
+        alone,
+    )
 
 
-def _contrasts(specification: Specification, table: Table, name: str, discrete: bool) -> list[tuple[str, Any, Any]]:
+def _contrasts(equations: Equations, table: Table, name: str, discrete: bool) -> list[tuple[str, Any, Any]]:
     """The pairs of versions of a column to compare; none for a number that has a derivative."""
-    levels = next((found for formula in specification.formulas if (found := formula.levels(name))), None)
+    levels = next((found for formula in equations.formulas if (found := formula.levels(name))), None)
     if levels is not None:
         return [(f"[{level}]", np.full(table.count, levels[0]), np.full(table.count, level)) for level in levels[1:]]
     if not table.is_numeric(name):
@@ -120,11 +110,11 @@ def _contrasts(specification: Specification, table: Table, name: str, discrete: 
     return []
 
 
-def _neighbours(values: Array, step: float) -> tuple[Array, Array, Array]:
+def _neighbours(values: Array, known: Array, step: float) -> tuple[Array, Array, Array]:
     """Staying within the data's range keeps logarithms and splines defined."""
-    spread = float(values.std())
-    steps = step * (np.minimum(spread, values) if values.min() > 0 else spread)
-    low, high = np.maximum(values - steps, values.min()), np.minimum(values + steps, values.max())
+    spread, least, most = float(known.std()), min(known.min(), values.min()), max(known.max(), values.max())
+    steps = step * (np.minimum(spread, values) if least > 0 else spread)
+    low, high = np.maximum(values - steps, least), np.minimum(values + steps, most)
     return low, high, high - low
 
 
@@ -132,6 +122,6 @@ def _if_settled(coarse: Array, fine: Array, label: str, x: Array) -> Array:
     """A difference that depends on its step is a jump or a pole, and no derivative."""
     size = np.abs(coarse[:, 0]) + np.abs(coarse[:, 1:]) @ np.abs(x)
     if (np.abs(fine - coarse)[:, 0] > _UNSETTLED * size).any():
-        warn(f"the mean has no derivative in {label} at some rows, as with a root at 0, so that effect is NaN")
+        warn(f"the function has no derivative in {label} at some rows, as with a root at 0, so that effect is NaN")
         return coarse * np.nan
     return coarse

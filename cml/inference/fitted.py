@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,13 @@ from cml.problem.problem import Problem
 from cml.settings import Settings
 
 
+class Origin(NamedTuple):
+    """The user's data, and ``fit(data, start)``, which quietly fits the same model to other data."""
+
+    data: Any
+    fit: Callable[[Any, Any], "Fitted"]
+
+
 @dataclass(frozen=True)
 class Fitted:
     problem: Problem
@@ -24,6 +31,7 @@ class Fitted:
     settings: Settings
     data: Any = None  # where the names of cluster columns are looked up
     degrees: float | None = None  # of t ratios, where they are not N - K
+    origin: Origin | None = None
 
     def require_maximum(self) -> None:
         if not self.solution.stationary:

@@ -10,10 +10,15 @@ from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Objective
 from cml.problem.problem import Problem
 from cml.settings import Settings
-from cml.settings.fields import SEARCHES
+from cml.settings.fields import SEARCHES, S
 
 # What belongs to the user's own run, and would only disturb the many small ones behind inference.
 _QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5}
+
+
+def unwatched(settings: S) -> S:
+    """For a whole fit that is one of many."""
+    return settings.replace(**_QUIET, callback=None, key=False, user_search=False, diagnostic=0, output=0, workers=1)
 
 
 def quietly(problem: Problem, settings: Settings, like: Fitted | None = None, rough: float = 0.0) -> Solution:

@@ -1,6 +1,7 @@
 """Parameter names and start values."""
 
 import contextlib
+import operator
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
@@ -12,6 +13,8 @@ from cml.arrays import Array, as_vector
 from cml.data.columns import is_pandas
 from cml.data.limits import MOST_PARAMETERS
 from cml.errors import Code, InputError, listing, unknown_name
+from cml.problem.blocks import Layout, flattened, has_blocks
+from cml.problem.kinds import Constrained
 
 
 def with_whole_levels(name: str) -> str:
@@ -19,11 +22,18 @@ def with_whole_levels(name: str) -> str:
     return re.sub(r"(?<=\d)\.0\]", "]", name)
 
 
+class Earlier(dict[str, Any]):
+    """Start values from another fit, which may have parameters that this model lacks."""
+
+
 class Names(tuple[str, ...]):
     """The names of the parameters. ``educ`` finds ``mean.educ`` where no other equation has it."""
 
-    def __new__(cls, names: Iterable[str]) -> "Names":
+    layout: Layout  # empty unless the parameters come in blocks
+
+    def __new__(cls, names: Iterable[str], layout: Layout | None = None) -> "Names":
         self = super().__new__(cls, map(str, names))
+        self.layout = layout or {}
         if len(set(self)) < len(self):
             repeated = sorted({name for name in self if self.count(name) > 1})
             raise InputError(f"parameter names must differ, but these repeat: {listing(repeated)}")
@@ -42,6 +52,12 @@ class Names(tuple[str, ...]):
         wanted = str(name).strip("`")
         if wanted in self:
             return self.index(wanted)
+        if (entry := re.fullmatch(r"(.*)\[([-\d,\s]+)\]", wanted)) and entry[1] in self.layout:
+            with contextlib.suppress(IndexError, TypeError, ValueError):
+                return operator.index(self.layout[entry[1]].places[tuple(map(int, entry[2].split(",")))])
+        if (block := entry[1] if entry else wanted) in self.layout:
+            shape, first = self.layout[block].shape, self[self.layout[block].first]
+            raise InputError(f"{wanted} is not one entry of {block}, which has shape {shape}; {first} is", retcode)
         if (whole := with_whole_levels(wanted)) != wanted:
             with contextlib.suppress(InputError):
                 return self.locate(whole)
@@ -53,6 +69,24 @@ class Names(tuple[str, ...]):
                 raise InputError(f"the parameter name {name!r} is ambiguous: it fits {listing(matches)}", retcode)
         raise InputError(unknown_name("parameter", name, self), retcode)
 
+    def entries(self, name: Any, retcode: Code = Code.UNKNOWN) -> list[int]:
+        """The positions of a whole block, or of one parameter."""
+        if isinstance(name, str) and name in self.layout:
+            return list(range(len(self))[self.layout[name].span])
+        return [self.locate(name, retcode)]
+
+    def read(self, name: str, x: Array) -> Any:
+        """A block of x in its shape, or one entry."""
+        return self.layout[name].read(x.copy()) if name in self.layout else x[self.locate(name)]
+
+    def as_start(self, x: Array) -> "Earlier":
+        """These values, with their blocks and kinds."""
+        blocks = self.layout.items()
+        whole = {
+            name: Constrained(one.kind, one.read(x), one.radius) if one.kind else one.read(x) for name, one in blocks
+        }
+        return Earlier(whole or zip(self, x.tolist(), strict=True))
+
     def select(self, wanted: Any, gauss_style: Any = None) -> list[int]:
         """The positions of one parameter or of several.
 
@@ -60,7 +94,7 @@ class Names(tuple[str, ...]):
         """
         chosen = np.array(gauss_style if wanted is None else wanted, dtype=object).reshape(-1).tolist()
         if wanted is not None:
-            return list(dict.fromkeys(map(self.locate, chosen)))
+            return list(dict.fromkeys(place for name in chosen for place in self.entries(name)))
         if chosen in ([None], [0]):
             return list(range(len(self)))
         for number in (item for item in chosen if not isinstance(item, str)):
@@ -72,6 +106,14 @@ class Names(tuple[str, ...]):
         return listing(name for name, chosen in zip(self, mask, strict=True) if chosen)
 
 
+def _shared(start: Earlier, names: Names, label: str) -> dict[str, Any]:
+    if shared := {name: value for name, value in start.items() if name in names}:
+        return shared
+    if len(start) != len(names):
+        raise InputError(f"the result given as {label} has none of this model's parameters: {listing(names)}")
+    return dict(zip(names, start.values(), strict=True))
+
+
 def read_start(
     start: Any,
     par_names: Sequence[str] | None,
@@ -80,6 +122,12 @@ def read_start(
     label: str = "start",
 ) -> tuple[Array, Names]:
     """Start values and names. Where the model or ``par_names`` fixes the names, a dict may be partial."""
+    start = start._as_start() if hasattr(start, "_as_start") else start
+    layout = Layout()
+    if model_names is None and has_blocks(start):
+        if par_names is not None:
+            raise InputError(f"{label} names its blocks of parameters, so leave par_names out")
+        start, layout = flattened(start)
     if is_pandas(start) and start.ndim == 1 and all(isinstance(key, str) for key in start.index):
         start = start.to_dict()
     given = par_names if par_names is not None else model_names
@@ -90,7 +138,9 @@ def read_start(
     if start is None:
         raise InputError(f"{label} is needed: one value for each parameter")
     if isinstance(start, Mapping):
-        names = Names(start if given is None else given)
+        names = Names(start if given is None else given, layout)
+        if isinstance(start, Earlier) and given is not None:
+            start = _shared(start, names, label)
         values = np.zeros(len(names)) if default is None else default.copy()
         for name, value in start.items():
             number = as_vector(value, f"{label}[{name!r}]")

@@ -7,6 +7,7 @@ from typing import Any
 from cml.arrays import Array
 from cml.errors import Code, InputError, listing
 from cml.problem.basis import OWN, Basis
+from cml.problem.blocks import in_blocks
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.reading import read_constraints
 from cml.problem.derivative_check import report
@@ -47,17 +48,21 @@ def build_problem(
     data: Any,
     settings: Settings,
     starts: Callable[[Constraints, Names, Array, Settings], Iterable[Array]],
+    groups: int | None = None,
 ) -> Problem:
-    """``starts`` proposes points at which a function may first be called."""
+    """``starts`` proposes points at which a function may first be called. ``groups`` counts its values, if given."""
     if isinstance(loglik, IndexModel):
-        bound, model_names = bind(loglik, data, settings)
-        return index_problem(bound, *read_start(start, settings.par_names, model_names), settings)
+        bound = bind(loglik, data, settings)
+        return index_problem(bound.objective, *read_start(start, settings.par_names, bound.names), settings)
     if not callable(loglik):
         raise InputError(f"loglik must be a function or an IndexModel, not {type(loglik).__name__}")
     x, names = read_start(start, settings.par_names)
     constraints = read_constraints(settings, x, names)
     x = constraints.clip(x)
-    objective = function_objective(loglik, data, starts(constraints, names, x, settings), settings)
+    if layout := names.layout:
+        own = {name: in_blocks(getattr(settings, name), layout) for name in ("grad_proc", "hess_proc", "qml_proc")}
+        loglik, settings = in_blocks(loglik, layout), settings.replace(**own)
+    objective = function_objective(loglik, data, starts(constraints, names, x, settings), settings, groups)
     return Problem(objective, constraints, x, names)
 
 

@@ -51,6 +51,15 @@ def refuse_wrong_arguments(function: Callable[..., Any], arguments: tuple[Any, .
         ) from None
 
 
+def refuse_unless_takes(function: Any, role: str, arguments: str) -> None:
+    try:
+        inspect.signature(function).bind(*arguments.split())
+    except TypeError:
+        raise InputError(f"{role} must be a function {role}({arguments})") from None
+    except ValueError:  # it has no signature to show
+        return
+
+
 def as_returned(value: Any, label: str, retcode: Code = Code.UNKNOWN) -> Array:
     """What a function returned, as floats. A complex entry is undefined, as a negative root is."""
     if type(value) is np.ndarray and value.dtype.char == "d":

@@ -58,6 +58,10 @@ def estimates_report(
     return headed(Report(title, facts, grids, fit_notes(methods)), fitted.settings)
 
 
+def dropped_facts(rows: int) -> list[tuple[str, str]]:
+    return [("Dropped", f"{rows:,} with missing values")] if rows else []
+
+
 def code_fact(code: int) -> tuple[str, str]:
     return "Return code", f"{code:d} ({MEANINGS.get(code, 'unknown')})"
 

@@ -86,18 +86,18 @@ class Report:
 
         def tabular(columns: str, head: Sequence[Sequence[str]], body: Sequence[Sequence[str]]) -> str:
             def lines(rows: Sequence[Sequence[str]]) -> list[str]:
-                return [*(" & ".join(map(_latex, cells)) + r" \\" for cells in rows), r"\hline"] if rows else []
+                return [*(" & ".join(map(latex_text, cells)) + r" \\" for cells in rows), r"\hline"] if rows else []
 
             return "\n".join(
                 [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *lines(head), *lines(body), r"\end{tabular}"]
             )
 
-        parts = [rf"\textbf{{{_latex(self.title)}}}"] if self.title else []
+        parts = [rf"\textbf{{{latex_text(self.title)}}}"] if self.title else []
         parts += [tabular("ll", [], self.facts)] if self.facts else []
         for grid in self.grids:
             columns = "".join("l" if grid.is_label(column) else "r" for column in range(len(grid.headings)))
             parts.append(tabular(columns, [grid.headings], grid.rows))
-        return "\n\n".join([*parts, *map(_latex, self.notes)]) + "\n"
+        return "\n\n".join([*parts, *map(latex_text, self.notes)]) + "\n"
 
 
 _LATEX = str.maketrans(
@@ -107,7 +107,7 @@ _LATEX = str.maketrans(
 )
 
 
-def _latex(text: str) -> str:
+def latex_text(text: str) -> str:
     return f"$-${text[1:]}" if re.fullmatch(r"-[0-9][-+.0-9e]*", text) else text.translate(_LATEX)
 
 

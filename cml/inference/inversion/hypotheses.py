@@ -27,6 +27,7 @@ from cml.inference.reference import Reference
 from cml.optimize.direction.qp import Infeasible
 from cml.optimize.iterate import Iterate
 from cml.optimize.linear_algebra import split_space
+from cml.problem.blocks import in_blocks
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.nonlinear import FunctionConstraints
 from cml.problem.constraints.reading import read_texts
@@ -64,7 +65,9 @@ def test_hypothesis(
 def _read(hypothesis: str | Sequence[str] | Callable[..., Any], fitted: Fitted) -> tuple[Constraints, str]:
     given, x = fitted.problem.constraints, fitted.estimates
     if callable(hypothesis):
-        function = FunctionConstraints(hypothesis, None, True, x, "the hypothesis")
+        function = FunctionConstraints(
+            in_blocks(hypothesis, fitted.problem.names.layout), None, True, x, "the hypothesis"
+        )
         claim, label = Constraints(given.lower, given.upper, (), [function]), f"{name_of(hypothesis)} = 0"
     else:
         parts = texts("hypothesis", hypothesis)
@@ -208,8 +211,14 @@ def _at_null(fitted: Fitted, held: Held) -> Fitted | None:
 
 
 def _joint_lr(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
-    held, reference = fit_under(methods.landscape, claim), methods.lr.reference
+    held = fit_under(methods.landscape, claim)
     _require_fit(held.statistic, label)
+    return judge_lr(methods, claim, label, boundary, held)
+
+
+def judge_lr(methods: Methods, claim: Constraints, label: str, boundary: bool, held: Held) -> Test:
+    """``held`` is the fit under the claim."""
+    reference = methods.lr.reference
     at_null, note = _at_null(methods.fitted, held), "" if held.converged else _STALLED
     whole = methods.geometry.linearise(claim)[0]
     for model in (at_null and Landscape(at_null).model, methods.landscape.model):

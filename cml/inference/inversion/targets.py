@@ -11,6 +11,7 @@ from cml.errors import InputError
 from cml.expressions.graph import Graph
 from cml.expressions.relations import parse_function
 from cml.problem.basis import Basis
+from cml.problem.blocks import in_blocks
 from cml.problem.constraints.canonical import Constraints, LinearRow
 from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, Part
 from cml.problem.constraints.reading import read_term
@@ -57,7 +58,7 @@ class Target:
             return cls(read_term(graph, term, True, expression, len(names)), given)
         if not callable(expression):
             raise InputError(f"nlcom takes text or a function of the estimates, not {type(expression).__name__}")
-        function = FunctionConstraints(expression, None, True, x, "the function")
+        function = FunctionConstraints(in_blocks(expression, names.layout), None, True, x, "the function")
         if len(function.labels) != 1:
             raise InputError(f"the function must return one number, but returned {len(function.labels)}")
         function.labels = [name_of(expression)]

@@ -11,7 +11,9 @@ from cml.inference.inversion.landscape import Landscape
 from cml.inference.resampling.replicates import Scheme
 
 
-def describe_run(landscape: Landscape, scheme: Scheme, saved: dict[str, Any]) -> dict[str, Any]:
+def describe_run(
+    landscape: Landscape, method: str, scheme: Scheme, saved: dict[str, Any], simulated: list[float]
+) -> dict[str, Any]:
     """``saved`` is the header of the file that is to be resumed, if any."""
     fitted = landscape.fitted
     problem, x = fitted.problem, fitted.estimates
@@ -28,9 +30,10 @@ def describe_run(landscape: Landscape, scheme: Scheme, saved: dict[str, Any]) ->
     )
     with np.errstate(all="ignore"):
         curved = np.nan_to_num(constraints.values(constraints.clip(x + scales))[~constraints.is_linear])
-        signature = [fitted.solution.cost, rows.total(by_position)[0], *curved]
+        signature = [fitted.solution.cost, rows.total(by_position)[0], *curved, *simulated]
     return {
-        "method": "bootstrap" if scheme.exponent is None else "bayes",
+        "method": method,
+        "block": scheme.block,
         "names": list(problem.names),
         "state": scheme.seed,
         "bayes_alpha": scheme.exponent,

@@ -13,6 +13,8 @@ from cml.inference.fitted import Fitted
 from cml.inference.parallel import has_chosen_backend, run_in_order
 from cml.inference.refit import refit
 from cml.inference.resampling.batches import BatchedNewton
+from cml.optimize.solution import Solution
+from cml.problem.basis import Basis
 
 
 class Replicate(NamedTuple):
@@ -43,10 +45,14 @@ class Scheme(NamedTuple):
     exponent: float | None
     clusters: Array | None
     scaled: bool = False  # whether the rows' own weights scale them, and do not repeat them
+    block: int | None = None  # neighbouring rows that share a weight
 
     def weights(self, number: int, base: Array | None, count: int) -> Array:
         random = np.random.default_rng([self.seed, number])
-        if self.clusters is not None:
+        if self.block:  # from a random first row, so that no two neighbours are always parted
+            blocks = (np.arange(count) + random.integers(self.block)) // self.block
+            factors = self._draw(random, None, int(blocks[-1]) + 1)[blocks]
+        elif self.clusters is not None:
             factors = self._draw(random, None, int(self.clusters.max()) + 1)[self.clusters]
         elif self.scaled:
             factors = self._draw(random, None, count)
@@ -138,7 +144,11 @@ def refit_weighted(fitted: Fitted, weights: Array) -> Replicate:
     found = refit(fitted, x, objective=objective.on_rows(objective.rows.with_weights(weights)))
     if not objective.vouches(found.x):
         return refit_weighted(fitted.unrecorded, weights)
-    basis, undetermined = fitted.problem.basis, None
+    return replicate_of(found, fitted.problem.basis, total)
+
+
+def replicate_of(found: Solution, basis: Basis, total: float) -> Replicate:
+    undetermined = None
     if found.code == Code.SINGULAR_HESSIAN:  # short of a stationary point, no estimate can be trusted
         undetermined = tuple(np.flatnonzero(basis.shown_mask(found.undetermined) | (not found.stationary)).tolist())
     gradient = basis.shown_gradient(found.gradient) / total

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,13 @@ from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.local import model_of
 from cml.inference.resampling.draws_file import open_draws, saved_header
 from cml.inference.resampling.header import describe_run
+from cml.inference.resampling.parametric import Simulator
 from cml.inference.resampling.posterior import Posterior, check_prior, posterior_sample
 from cml.inference.resampling.replicates import Replicate, Replicator, Scheme, determined
 from cml.problem.parameters import Names
 from cml.settings import Settings
 
+_FEWEST_BLOCKS = 2
 _NEAR = 2.0  # standard errors from a boundary
 
 
@@ -37,19 +39,37 @@ class Resampled:
         return [one for one in self.replicates if one.retcode == 0]
 
 
-def resample(landscape: Landscape, settings: Settings, bayes: bool, advance: Callable[[int], Any]) -> Resampled:
+class Plan(NamedTuple):
+    bayes: bool = False
+    block: int | None = None
+    simulate: Callable[..., Any] | None = None
+
+    @property
+    def name(self) -> str:
+        kind = "parametric " if self.simulate is not None else "block " if self.block else ""
+        return "bayes" if self.bayes else f"{kind}bootstrap"
+
+
+def resample(landscape: Landscape, settings: Settings, plan: Plan, advance: Callable[[int], Any]) -> Resampled:
     """``advance`` hears of each number of replicates finished."""
-    fitted, deadline = landscape.fitted, time.monotonic() + 60 * settings.max_time
-    fitted.need_observations("resampling")
+    fitted, deadline, bayes = landscape.fitted, time.monotonic() + 60 * settings.max_time, plan.bayes
+    if plan.simulate is None:
+        fitted.need_observations("resampling")
     check_replicates(settings)
     if not fitted.problem.objective.rows.in_memory:
         raise InputError(NEEDS_MEMORY.format("resampling"))
-    (_check_posterior if bayes else _check_bootstrap)(landscape, settings)
+    _check_posterior(landscape, settings) if bayes else _check_bootstrap(landscape, settings, plan)
     saved = saved_header(settings.boot_fname) if settings.boot_fname else {}
-    scheme = _choose_scheme(landscape, settings, bayes, saved)
-    saving = open_draws(settings.boot_fname, describe_run(landscape, scheme, saved)) if settings.boot_fname else None
+    scheme = _choose_scheme(landscape, settings, plan, saved)
+    replicator = (
+        Replicator(fitted, scheme) if plan.simulate is None else Simulator(fitted, plan.simulate, settings.state)
+    )
+    saving = None
+    if settings.boot_fname:
+        simulated = replicator.signature() if isinstance(replicator, Simulator) else []
+        saving = open_draws(settings.boot_fname, describe_run(landscape, plan.name, scheme, saved, simulated))
     with saving or contextlib.nullcontext() as writer:
-        replicates, replicator = writer.saved[: settings.num_sample] if writer else [], Replicator(fitted, scheme)
+        replicates = writer.saved[: settings.num_sample] if writer else []
         advance(len(replicates))
         stopped = Code.CONVERGED
         try:
@@ -93,7 +113,7 @@ def _check_posterior(landscape: Landscape, settings: Settings) -> None:
         )
 
 
-def _check_bootstrap(landscape: Landscape, settings: Settings) -> None:
+def _check_bootstrap(landscape: Landscape, settings: Settings, plan: Plan) -> None:
     fitted = landscape.fitted
     model = landscape.model or model_of(fitted, np.diag(landscape.scales**2 * fitted.problem.constraints.free))
     if len(near := model.sources[model.feasible.offsets < _NEAR]):
@@ -101,19 +121,23 @@ def _check_bootstrap(landscape: Landscape, settings: Settings) -> None:
             f"the estimate is on or near the boundary of {listing(np.array(model.labels)[near])}, where the bootstrap "
             'is inconsistent. Prefer conf_int("lr")'
         )
-    if settings.cluster is None:
+    if settings.cluster is None and plan == Plan():
         warn_of_fractional_frequencies("bootstrap", fitted.problem, settings)
 
 
-def _choose_scheme(landscape: Landscape, settings: Settings, bayes: bool, saved: dict[str, Any]) -> Scheme:
+def _choose_scheme(landscape: Landscape, settings: Settings, plan: Plan, saved: dict[str, Any]) -> Scheme:
     fitted = landscape.fitted
     count = fitted.problem.objective.rows.count
+    if plan.block and count < _FEWEST_BLOCKS * plan.block:
+        raise InputError(f"block={plan.block} leaves fewer than {_FEWEST_BLOCKS} blocks of the {count:,} observations")
+    if plan.block or plan.simulate is not None:
+        return Scheme(settings.state, None, None, block=plan.block)
     clusters = None if settings.cluster is None else cluster_codes(settings.cluster, fitted.data, settings, count)
     scaled = not settings._weights_repeat_rows and clusters is None
     if scaled and saved and not saved.get("scaled") and settings.weight_type != "sampling":
         warn(f"this file resampled {settings.weight_type} weights as frequencies, and goes on so; a new one would not")
         scaled = False
-    return Scheme(settings.state, settings.bayes_alpha if bayes else None, clusters, scaled)
+    return Scheme(settings.state, settings.bayes_alpha if plan.bayes else None, clusters, scaled)
 
 
 def _warn_of_losses(found: Resampled, wanted: int, names: Names) -> None:

@@ -10,8 +10,10 @@ from cml.errors import Code, InputError
 from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
 from cml.expressions.relations import parse_relations
+from cml.problem.blocks import in_blocks
 from cml.problem.constraints.canonical import Constraints, LinearRow
 from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, TextConstraint
+from cml.problem.constraints.of_kinds import constraints_of_kinds
 from cml.problem.functions.autodiff import differentiate_constraints
 from cml.problem.parameters import Names
 from cml.settings import Settings
@@ -23,6 +25,8 @@ _CODE = Code.BAD_CONSTRAINTS
 def read_constraints(settings: Settings, start: Array, names: Names, limits: Array | None = None) -> Constraints:
     """All constraints of the settings. ``limits`` are bounds that the model itself needs."""
     bounds = read_bounds(settings.bounds, names)
+    carried = constraints_of_kinds(names, start) if names.layout else None
+    limits = limits if carried is None else np.column_stack([carried.lower, carried.upper])
     if limits is not None:
         bounds = np.column_stack([np.maximum(bounds[:, 0], limits[:, 0]), np.minimum(bounds[:, 1], limits[:, 1])])
     lower, upper = bounds.T.copy()
@@ -39,6 +43,7 @@ def read_constraints(settings: Settings, start: Array, names: Names, limits: Arr
         ("eq", settings.eq_proc, settings.eq_jacobian),
         ("ineq", settings.ineq_proc, settings.ineq_jacobian),
     ):
+        function, jacobian = in_blocks(function, names.layout), in_blocks(jacobian, names.layout)
         if function is not None and jacobian is None and settings.autodiff:
             function, jacobian = differentiate_constraints(function)
         if function is not None:
@@ -46,7 +51,8 @@ def read_constraints(settings: Settings, start: Array, names: Names, limits: Arr
         elif jacobian is not None:
             raise InputError(f"{kind}_jacobian is given without {kind}_proc", _CODE)
     more_linear, more_nonlinear = read_texts(settings.constraints, names)
-    return Constraints(lower, upper, linear + more_linear, nonlinear + more_nonlinear)
+    constraints = Constraints(lower, upper, linear + more_linear, nonlinear + more_nonlinear)
+    return constraints if carried is None else constraints.adding(carried.linear, carried.nonlinear)
 
 
 def read_texts(texts: Iterable[str], names: Names) -> tuple[list[LinearRow], list[Nonlinear]]:
@@ -85,10 +91,11 @@ def read_bounds(bounds: Any, names: Names) -> Array:
         return table
     if isinstance(bounds, Mapping):
         for name, pair in bounds.items():
-            rows = _pairs(pair, f"bounds[{name!r}]")
-            if len(rows) != 1:
-                raise InputError(f"bounds[{name!r}] must be one pair (lower, upper)", _CODE)
-            table[names.locate(name, _CODE)] = rows[0]
+            rows, places = _pairs(pair, f"bounds[{name!r}]"), names.entries(name, _CODE)
+            if len(rows) not in (1, len(places)):
+                each = f", or one for each of its {len(places)} parameters" * (len(places) > 1)
+                raise InputError(f"bounds[{name!r}] must be one pair (lower, upper){each}", _CODE)
+            table[places] = rows
     else:
         rows = _pairs(bounds, "bounds")
         if len(rows) not in (1, len(names)):
@@ -114,7 +121,10 @@ def _read_active(active: Any, names: Names) -> Array:
     mask = np.ones(len(names), dtype=bool)
     if isinstance(active, Mapping):
         for name, estimated in active.items():
-            mask[names.locate(name)] = bool(estimated)
+            places = names.layout[name].places if name in names.layout else names.locate(name)
+            if np.ndim(estimated) and np.shape(estimated) != np.shape(places) and np.size(estimated) != 1:
+                raise InputError(f"active[{name!r}] needs a 0 or 1, or one for each entry: shape {np.shape(places)}")
+            mask[places] = estimated if np.size(estimated) > 1 else bool(estimated)
     else:
         given = as_vector(active, "active")
         if len(given) != len(names) or np.isnan(given).any():

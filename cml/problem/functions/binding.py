@@ -52,7 +52,7 @@ class UserLikelihood:
 
 
 def function_objective(
-    function: Callable[..., Any], data: Any, starts: Iterable[Array], settings: Settings
+    function: Callable[..., Any], data: Any, starts: Iterable[Array], settings: Settings, groups: int | None = None
 ) -> Objective:
     if settings.autodiff:
         function, settings = differentiate_likelihood(function, settings)
@@ -72,13 +72,18 @@ def function_objective(
     elif isinstance(data, Source):
         raise InputError("a function of data on a cluster must be separable=True, since no process sees all rows")
     else:
-        known = count_rows(data)
+        known = groups or count_rows(data)
         first = _, returned = _first_call(function, data, known, starts)
         by_observation, count = len(returned) > 1 or known == 1, known or 0
         declared = (known, settings.num_obs, None if settings.weight is None else np.size(settings.weight))
+        if groups and len(returned) not in (1, groups):
+            raise InputError(
+                f"with group, the log-likelihood must return one value for each of the {groups:,} groups, "
+                f"but returned {len(returned):,}"
+            )
         if by_observation and known is not None and len(returned) not in declared:
             raise _wrong_length(describe("the log-likelihood", function), returned.shape, known)
-        weights = read_weights(settings, data, len(returned)) if by_observation else None
+        weights = read_weights(settings, None if groups else data, len(returned)) if by_observation else None
         rows = Rows(lambda part: data, len(returned), weights=weights)
     kind = AnalyticObjective if own_derivatives(settings) else NumericalObjective
     objective = kind(UserLikelihood(function, by_observation), rows, _bind_differences(function, settings))

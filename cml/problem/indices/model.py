@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from cml.data.sources import Source, as_table
 from cml.data.streaming import Plain, stream
 from cml.data.tables import Table
 from cml.errors import Code, InputError, describe_rows, listing, unknown_name
+from cml.problem.indices.equations import Equations
 from cml.problem.indices.law import UserLaw
 from cml.problem.indices.objective import IndexColumns, IndexObjective
 from cml.problem.weights import read_weights
@@ -61,7 +62,7 @@ class IndexModel:
         for name in self.offsets or ():
             if name not in self.equations:
                 raise InputError(f"offsets: {unknown_name('equation', name, list(self.equations))}")
-        _check_order(self.loglik, _listed(self.response), list(self.equations))
+        _check_order(self.loglik, listed_responses(self.response), list(self.equations))
 
 
 def _check_order(function: Callable[..., Any], responses: list[Any], equations: list[str]) -> None:
@@ -81,9 +82,17 @@ def _check_order(function: Callable[..., Any], responses: list[Any], equations: 
             raise InputError(f"the {label} reach loglik by position; list them in its order: {', '.join(taken)}")
 
 
-def bind(model: IndexModel, data: Any, settings: Settings) -> tuple[IndexObjective, list[str]]:
-    """The model's objective on the data, and the names of its parameters."""
-    responses = _listed(model.response)
+class Bound(NamedTuple):
+    """A model on its data: the objective, its parameters, and what forms its indices from the rows of ``table``."""
+
+    objective: IndexObjective
+    names: list[str]
+    equations: Equations
+    table: Table
+
+
+def bind(model: IndexModel, data: Any, settings: Settings) -> Bound:
+    responses = listed_responses(model.response)
     offsets = [(model.offsets or {}).get(name) for name in model.equations]
     parts = [item for item in (*responses, *offsets, *model.equations.values()) if item is not None]
     named = [item for item in parts if isinstance(item, str)]
@@ -126,9 +135,15 @@ def bind(model: IndexModel, data: Any, settings: Settings) -> tuple[IndexObjecti
         for (name, equation), found in zip(equations.items(), columns.designs, strict=True)
         for column in found.names
     ]
-    return IndexObjective(
+    objective = IndexObjective(
         UserLaw(model.loglik, model.gradient, model.hessian), columns.widths, rows, columns.scalars
-    ), names
+    )
+    forms = Equations(
+        list(equations),
+        [formulas.get(name) or design for name, design in zip(equations, columns.designs, strict=True)],
+        [given if isinstance(given, str) else values for given, values in zip(offsets, columns.offsets, strict=True)],
+    )
+    return Bound(objective, names, forms, table or Table(np.broadcast_to(0.0, rows.count)))
 
 
 def _vector(item: Any, table: Table | None, label: str) -> Array:
@@ -144,7 +159,7 @@ def _design(name: str, matrix: Any) -> Design:
     return SCALAR if matrix is None else Design.from_matrix(matrix, f"equation {name!r}")
 
 
-def _listed(response: Any) -> list[Any]:
+def listed_responses(response: Any) -> list[Any]:
     if response is None:
         return []
     several = isinstance(response, list | tuple) and all(isinstance(item, str) or np.ndim(item) for item in response)

@@ -4,6 +4,7 @@ The figures are typical nanoseconds. They are constants so that the choice, and 
 """
 
 import dis
+import functools
 import types
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -59,7 +60,9 @@ def is_worth_a_try(function: Any, rows: int, parameters: int) -> bool:
 
 
 def _has_loop(function: Any, depth: int) -> bool:
-    function = getattr(function, "__func__", None) or getattr(function, "func", function)
+    if isinstance(function, functools.partial):
+        return any(_has_loop(part, depth) for part in (function.func, *function.args))
+    function = getattr(function, "__func__", function)
     if type(function) is not types.FunctionType or is_library(function.__module__):
         return False
     if not _LOOPS.isdisjoint(function.__code__.co_code[::2]):

@@ -1,0 +1,87 @@
+"""A covariance with several eigenvalues at 0. That is a kink, but the matrices of that rank are a smooth face."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import Code
+from cml.inference.refit import quietly
+from cml.optimize.solution import Solution
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.constraints.semidefinite import Face, Semidefinite
+from cml.problem.problem import Problem
+from cml.settings import Settings
+
+_NULL = 1e-5  # of the largest eigenvalue, or of the start's: about as near to a kink as the iterations get
+_ACTIVE = 1e-6  # of a constraint's scale
+_LEAST_PULL = 1e-3  # of the largest; a direction that hardly presses still needs a row
+_ROUNDS, _LOWER = 3, 1e-4
+_ENDED_BY_USER = (Code.FORCED_EXIT, Code.MAX_ITERATIONS, Code.MAX_TIME)
+
+
+def on_its_faces(problem: Problem, settings: Settings, solution: Solution) -> tuple[Problem, Solution]:
+    """The problem with the rows of each face added, which change no feasible point; and its solution."""
+    given, found = problem.constraints, solution
+    cones = [group for group in given.nonlinear if isinstance(group, Semidefinite)]
+    for _ in range(_ROUNDS if cones and solution.code not in _ENDED_BY_USER else 0):
+        spaces = {cone: space for cone in cones if (space := _spaces(cone, found.x))[1].shape[1] > 1}
+        if not spaces or found.iterate is None:
+            break
+        pulls = _pulls(given, spaces, found)
+        faces = [Face(cone, kept, null @ _frame(pulls[cone])) for cone, (kept, null) in spaces.items()]
+        groups = [
+            group.loosened() if isinstance(group, Semidefinite) and group in spaces else group
+            for group in given.nonlinear
+        ]
+        constraints = Constraints(given.lower, given.upper, given.linear, groups + faces)
+        found = quietly(
+            dataclasses.replace(problem, constraints=constraints, start=found.x),
+            settings.replace(algorithm="newton", switch=None),
+        )
+        if found.stationary and found.cost < solution.cost + _LOWER:
+            kept = {name: getattr(solution, name) for name in ("optima", "snapshots", "minutes", "cov_par")}
+            found = dataclasses.replace(found, history=solution.history + found.history, **kept)
+            return dataclasses.replace(problem, constraints=constraints), found
+    return problem, solution
+
+
+def _spaces(cone: Semidefinite, x: Array) -> tuple[Array, Array]:
+    """The range of the matrix and its null space, as columns."""
+    values, vectors = np.linalg.eigh(cone.matrix(x))
+    # In the start's units a matrix may be tiny and yet regular, so only one that is 0 to rounding counts as 0.
+    null = values < max(_NULL * values[-1], _NULL**2)
+    return vectors[:, ~null], vectors[:, null]
+
+
+def _pulls(
+    given: Constraints, spaces: dict[Semidefinite, tuple[Array, Array]], found: Solution
+) -> dict[Semidefinite, Array]:
+    """The matrix of multipliers on each null space: what the other active constraints leave of the gradient."""
+    assert found.iterate is not None
+    x, sizes = found.x, found.iterate.sizes
+    labels = {label for cone in spaces for label in cone.labels}
+    values = given.values(x)
+    rows = given.jacobian(x, values, sizes)
+    active = (np.abs(values) <= _ACTIVE * (np.abs(rows) @ sizes)) & np.array(
+        [one not in labels for one in given.labels]
+    )
+    loose = (given.lower < x) & (x < given.upper)
+    for cone in spaces:
+        loose[cone.places] = given.free[cone.places]
+    own = [cone.slope(a, b, len(x)) for cone, (_, null) in spaces.items() for a in null.T for b in null.T]
+    normals = (np.vstack([*own, rows[active]]) * sizes)[:, loose]
+    weights = iter(np.linalg.lstsq(normals.T, (found.iterate.gradient * sizes)[loose], rcond=None)[0])
+    return {cone: np.array([[next(weights) for _ in null.T] for _ in null.T]) for cone, (_, null) in spaces.items()}
+
+
+def _frame(pull: Array) -> Array:
+    """As many vectors u as the matrix has entries, whose uu' add up to it, so that each of their rows presses.
+
+    The edges of a regular simplex do that for the identity.
+    """
+    values, vectors = np.linalg.eigh(pull)
+    root, size = vectors * np.sqrt(np.maximum(values / np.abs(values).max(), _LEAST_PULL)), len(pull)
+    corners = np.linalg.svd(np.eye(size + 1) - 1 / (size + 1))[0][:, :size]
+    return root @ np.array([one - other for one, other in itertools.combinations(corners, 2)]).T

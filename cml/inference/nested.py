@@ -1,0 +1,176 @@
+"""The likelihood-ratio test of one fit against a larger one."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.fingerprint import column_digests
+from cml.errors import InputError, warn
+from cml.inference.fitted import Fitted
+from cml.inference.inversion.hypotheses import judge_lr
+from cml.inference.inversion.methods import Methods
+from cml.inference.inversion.outcome import Test
+from cml.inference.inversion.profiler import Held
+from cml.inference.reference import count_free_directions
+from cml.inference.refit import refit
+from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.indices.objective import IndexObjective
+
+_SAME, _SAME_SHARE = 1e-4, 1e-9  # of the log-likelihood, and of its size
+_NEAR_LIMIT = 1e-2  # the same for a model that is only the other's limit
+_FAR = (-20.0, 20.0, 1e6, 1e-7)  # where a parameter, or its exponential, is as good as infinite or 0
+_MOST_SEARCHED = 3  # parameters whose null values are tried in all combinations
+_UNSHOWN = (
+    "the smaller model was not found within the larger, so nesting is taken on trust, and no boundary allowed for"
+)
+
+
+def test_nested(methods: Methods, small: Fitted, boundary: bool) -> Test:
+    """The smaller fit is looked for among the larger one's parameters, which shows what is being tested."""
+    large = methods.fitted
+    small.require_maximum()
+    _require_same_rows(large, small)
+    statistic = 2 * (small.solution.cost - large.solution.cost)
+    if statistic < -2 * _slack(small):
+        raise InputError(
+            f"the other fit has the higher log-likelihood, by {-statistic / 2:.4g}. Call large.test(small); "
+            "if you have, the larger fit is at a local maximum: start it from the smaller"
+        )
+    statistic, restrictions = max(statistic, 0.0), count_free_directions(large) - count_free_directions(small)
+    places = _places(large, small)
+    candidates = () if places is None else _embedded(large, small, places)
+    x = next((x for x in candidates if _gap(large, small, x) < _slack(small)), None)
+    if places is None or x is None:
+        _require_same_data(large, small)
+    elif (claim := _claim(large, small, places, x)) is not None:
+        return _at_point(methods, claim, x, statistic, boundary)
+    if restrictions < 1:
+        raise InputError(
+            "there is nothing to test: the other fit has no fewer free parameters. Compare them by AIC or BIC"
+        )
+    weights, note = np.eye(restrictions + 1)[-1], _UNSHOWN
+    label = f"the smaller model ({restrictions} fewer parameters)"
+    if places is not None and (limit := _limit(large, small, places)) is not None:
+        label, note = f"{large.problem.names[limit]} at the end of its range", ""
+        weights = (weights + np.roll(weights, -1)) / 2 if boundary else weights
+    elif places is not None and x is not None:
+        note = "no boundary is allowed for"
+    else:
+        warn(_UNSHOWN)
+    reference = methods.lr.reference.for_restrictions(restrictions)
+    pvalue = (
+        sum(weights[df] * float(reference.tail(statistic, df)) for df in range(1, len(weights))) if statistic else 1.0
+    )
+    return Test("lr", label, statistic, pvalue, weights, reference.degrees, note=note)
+
+
+def _slack(fitted: Fitted) -> float:
+    return _SAME + _SAME_SHARE * abs(fitted.solution.cost)
+
+
+def _gap(large: Fitted, small: Fitted, x: Array) -> float:
+    return abs(large.problem.objective.evaluate(large.problem.basis.solved(x)).cost - small.solution.cost)
+
+
+def _different(what: str) -> InputError:
+    return InputError(
+        f"a likelihood ratio needs two fits to the same data, but their {what} differ. "
+        "A missing value in a further regressor is the usual cause"
+    )
+
+
+def _require_same_rows(large: Fitted, small: Fitted) -> None:
+    one, other = large.problem.objective, small.problem.objective
+    if not math.isclose(one.nobs or 0.0, other.nobs or 0.0):
+        raise _different(f"numbers of observations, {one.nobs or 0:g} and {other.nobs or 0:g},")
+    if one.rows.in_memory and other.rows.in_memory and one.rows.count == other.rows.count:
+        weights = [np.ones(1) if side.rows.weights is None else side.rows.weights for side in (one, other)]
+        if not np.allclose(weights[0], weights[1]):
+            raise _different("weights")
+
+
+def _require_same_data(large: Fitted, small: Fitted) -> None:
+    """The responses of index models must be equal. Of plain functions, one's columns must be among the other's."""
+    objectives = [fitted.problem.objective.unrecorded for fitted in (large, small)]
+    if all(isinstance(one, IndexObjective) and one.rows.in_memory for one in objectives):
+        sets = [column_digests(one.rows.take(slice(None)).responses) for one in objectives]
+    else:
+        sets = [column_digests(fitted.data) for fitted in (large, small)]
+    if not (sets[0] <= sets[1] or sets[1] <= sets[0]):
+        raise _different("values")
+
+
+def _places(large: Fitted, small: Fitted) -> Array | None:
+    """Where each parameter of the smaller fit is in the larger."""
+    names = large.problem.names
+    if not set(small.problem.names) <= set(names):
+        return None
+    return np.array([names.index(name) for name in small.problem.names])
+
+
+def _embedded(large: Fitted, small: Fitted, places: Array) -> Iterator[Array]:
+    """The smaller fit's estimates, with the other parameters at 0, at 1 or on a bound."""
+    given, x = large.problem.constraints, np.zeros(len(large.problem.names))
+    x[places], others = small.estimates, np.setdiff1d(np.arange(len(x)), places)
+    ends = np.column_stack([0 * x, 0 * x + 1, given.lower, given.upper])
+    choices = [
+        dict.fromkeys(np.clip(ends[at][np.isfinite(ends[at])], given.lower[at], given.upper[at])) for at in others
+    ]
+    for values in itertools.islice(itertools.product(*choices), 4**_MOST_SEARCHED):
+        x[others] = values
+        yield x.copy()
+
+
+def _limit(large: Fitted, small: Fitted, places: Array) -> int | None:
+    """A parameter in whose limit the larger model becomes the smaller, as a negative binomial becomes a Poisson."""
+    x, given = next(_embedded(large, small, places)), large.problem.constraints
+    near = _NEAR_LIMIT + _slack(small)
+    for place, value in itertools.product(np.setdiff1d(np.arange(len(x)), places).tolist(), _FAR):
+        moved = np.where(np.arange(len(x)) == place, value, x)
+        if given.lower[place] <= value <= given.upper[place] and _gap(large, small, moved) < near:
+            return int(place)
+    return None
+
+
+def _claim(large: Fitted, small: Fitted, places: Array, x: Array) -> Constraints | None:
+    """What the smaller fit imposes and the larger does not, in the user's parameters. None if that cannot be said."""
+    names = large.problem.names
+    given, own = (one.problem.constraints.stated or one.problem.constraints for one in (large, small))
+    curved = [group for group in own.nonlinear if not set(group.labels) <= set(given.labels)]
+    if curved and list(places) != list(range(len(x))):
+        return None
+    lower, upper, axes = x.copy(), x.copy(), np.eye(len(x))
+    lower[places], upper[places] = own.lower, own.upper
+    rows = [
+        row._replace(coefficients=row.coefficients @ axes[places])
+        for row in own.linear
+        if row.label not in given.labels
+    ]
+    for at in np.flatnonzero(given.free):
+        if lower[at] == upper[at]:
+            rows.append(LinearRow(axes[at], lower[at], True, f"{names[at]} = {lower[at]:g}"))
+            continue
+        for sign, end, wider, word in ((1, lower[at], given.lower[at], ">="), (-1, upper[at], given.upper[at], "<=")):
+            if sign * end > sign * wider:
+                rows.append(LinearRow(sign * axes[at], sign * end, False, f"{names[at]} {word} {end:g}"))
+    if not rows and not curved:
+        raise InputError("there is nothing to test: the two fits are of the same model")
+    return Constraints(given.lower, given.upper, rows, curved)
+
+
+def _at_point(methods: Methods, claim: Constraints, x: Array, statistic: float, boundary: bool) -> Test:
+    """The null law needs the information at the smaller fit, which a refit from there measures."""
+    large, label = methods.fitted, ", ".join(claim.labels)
+    claim, start = claim.in_basis(large.problem.basis), large.problem.basis.solved(x)
+    at_null = refit(large, start, large.problem.constraints.adding(claim.linear, claim.nonlinear))
+    found = judge_lr(methods, claim, label, boundary, Held(1.0, statistic, start, solution=at_null))
+    if at_null.verdict.unidentified.any():
+        lost = large.problem.names.pick(large.problem.basis.shown_mask(at_null.verdict.unidentified))
+        note = f"under the hypothesis {lost} is not identified, so no chi-square law holds; use a parametric bootstrap"
+        warn(note)
+        return dataclasses.replace(found, note=note)
+    return found

@@ -1,0 +1,38 @@
+"""A fit beside the same model with its constants alone."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc
+
+from cml.data.design import INTERCEPT, Design
+from cml.inference.fitted import Fitted
+from cml.inference.refit import quietly
+from cml.problem.constraints.canonical import Constraints
+from cml.report.tables import fixed
+from cml.settings import Settings
+
+
+def baseline_facts(fitted: Fitted, designs: Sequence[Design], trusts_model: bool) -> list[tuple[str, str]]:
+    """McFadden's pseudo R-squared, and the LR test of all slopes. Neither holds under a user's constraints."""
+    problem, settings = fitted.problem, fitted.settings
+    slopes = np.array([name != INTERCEPT for design in designs for name in design.names])
+    constrained = settings.changed().keys() & {"A", "C", "bounds", "eq_proc", "ineq_proc", "constraints", "active"}
+    if constrained or not (
+        slopes.any() and fitted.solution.stationary and all(INTERCEPT in one.names for one in designs)
+    ):
+        return []
+    # Slopes of 0 are the same in any basis, since a constant is only ever taken out of other columns.
+    given = problem.constraints
+    held = Constraints(np.where(slopes, 0.0, given.lower), np.where(slopes, 0.0, given.upper))
+    start = held.clip(0 * fitted.solution.x)
+    with np.errstate(all="ignore"):
+        alone = quietly(dataclasses.replace(problem, constraints=held, start=start), Settings())
+    if not alone.stationary:
+        return []
+    statistic, count = max(2 * (alone.cost - fitted.solution.cost), 0.0), int(slopes.sum())
+    test = [(f"LR chi-square({count})", f"{fixed(statistic, 2)}, p-value {fixed(chdtrc(count, statistic), 4)}")]
+    return test * trusts_model + [("Pseudo R-squared", fixed(1 - fitted.solution.cost / alone.cost, 4))] * (
+        alone.cost > 0
+    )
