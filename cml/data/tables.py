@@ -168,11 +168,16 @@ class Table:
 
     def with_column(self, name: str, values: Array) -> "Table":
         """With a column replaced, or added."""
-        other, place = copy.copy(self), self.find(name)
-        other.matrix, other.names, other._columns = None, list(self.names), list(self._columns)
-        place = len(self.names) if place is None else place
-        other.names[place : place + 1] = self.names[place : place + 1] or [name]
-        other._columns[place : place + 1] = [Column(values, f"column {name!r}")]
+        if (place := self.find(name)) is None:
+            return self.extended({name: values})
+        other = self.extended({})
+        other._columns[place] = Column(values, f"column {name!r}")
+        return other
+
+    def extended(self, columns: Mapping[str, Array]) -> "Table":
+        other = copy.copy(self)
+        other.matrix, other.names = None, [*self.names, *columns]
+        other._columns = self._columns + [Column(values, f"column {name!r}") for name, values in columns.items()]
         return other
 
     def incomplete_rows(self, columns: Sequence[str | int]) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from cml.data.design import SCALAR, Design
 from cml.data.formulas.formula import Formula
 from cml.data.sources import as_table, open_table
-from cml.data.streaming import NEEDS_MEMORY, Plain, stream
+from cml.data.streaming import Plain, stream
 from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.fit import announce, estimate
@@ -20,7 +20,14 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted, Origin
 from cml.inference.refit import unwatched
 from cml.problem.indices.equations import Equations
-from cml.problem.indices.expression import expression_objective, filter_columns, model_text, row_filter, select_rows
+from cml.problem.indices.expression import (
+    expression_objective,
+    filter_columns,
+    model_text,
+    row_filter,
+    select_rows,
+    streamed_columns,
+)
 from cml.problem.parameters import read_start
 from cml.problem.problem import index_problem
 from cml.problem.weights import read_weights
@@ -87,10 +94,8 @@ def _fit(
     with np.errstate(all="ignore"):
         if isinstance(data, Table):
             objective, data, settings = build(data, settings).extra
-        elif not text.graph.is_elementwise(term):
-            raise InputError(NEEDS_MEMORY.format("@cum or @sum"))
         else:
-            columns = used + filter_columns(where, data.head())
+            columns = streamed_columns(text, term, data.head()) + filter_columns(where, data.head())
             sample, rows, _ = stream(data, columns, (), build, settings, functools.partial(row_filter, where))
             objective = sample.extra[0].on_rows(rows)
         problem = index_problem(objective, start, names, settings)

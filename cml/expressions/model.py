@@ -1,17 +1,23 @@
-"""A model as text, in Stata's or G7's notation: its parameters, its columns and its equation."""
+"""A model as text, in Stata's, G7's or STATISTICA's notation: its parameters, its columns and its equation."""
 
+import difflib
+import itertools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cml.errors import InputError, unknown_name
+from cml.expressions.g7 import regression_line, soft_constraint, starts_and_steps
 from cml.expressions.graph import Graph, Term
 from cml.expressions.parser import Parser
 from cml.expressions.tokens import Source, Token
+from cml.expressions.varlists import FindColumn, columns_of, words_of
 
 _NAME = r"[^\W\d]\w*"
 _G7_PARAMETER = re.compile(r"a[0-9]{1,4}")
+_BARE_START = 0.1  # STATISTICA's default
+_ALIKE = 0.75  # one wrong letter in four
 
 
 class Column(NamedTuple):
@@ -30,23 +36,29 @@ class Combination(NamedTuple):
 class ModelText:
     """Parses one or more texts that share parameters. ``find_column`` gives a column's own name, or None."""
 
-    def __init__(self, find_column: Callable[[str], str | None], known_columns: list[str]) -> None:
+    def __init__(self, find_column: FindColumn, known_columns: list[str]) -> None:
         self.graph = Graph()
         self.starts: dict[str, float] = {}
         self._find_column = find_column
         self._known_columns = known_columns
         self._combinations: dict[str, Combination] = {}
         self._named: dict[str, Term] = {}
-        self._in_braces = False
+        self._in_braces = self._bare = False
+        self.steps: list[float] = []  # G7's first steps
+        self.soft_constraints: list[Term] = []
+        self.absorbed = 0  # the coefficients of G7's inner regressions
 
     @property
     def parameters(self) -> list[str]:
         """In order of appearance; G7's by their numbers."""
-        return list(self.starts) if self._in_braces else sorted(self.starts, key=lambda name: int(name[1:]))
+        if self._in_braces or self._bare:
+            return list(self.starts)
+        return sorted(self.starts, key=lambda name: int(name[1:]))
 
     def equation(self, text: str) -> tuple[str, Term | None, Term]:
         """The left side as text and as a term (None for G7's "zero" and "last"), and the right side."""
-        parser = self._after_helpers(text)
+        self._bare = not any(map(self._marks_parameter, Source(text).tokens()))
+        parser = self._after_helpers(text, regressing=True)
         bracketed = _wraps_everything(parser)
         if bracketed:
             parser.take()
@@ -54,7 +66,8 @@ class ModelText:
         if first.text in ("zero", "last") and parser.peek(1).text == "=" and first.text not in self._known_columns:
             parser.take()
         else:
-            left = parser.expression()
+            bare, self._bare = self._bare, False  # an unknown name on the left is a misspelt column
+            left, self._bare = parser.expression(), bare
             if any(isinstance(key, str | Combination) for key in self.graph.symbols([left])):
                 raise parser.source.error("the left side may hold no parameter", first.position)
         label = text[first.position : parser.peek().position].strip()
@@ -62,9 +75,17 @@ class ModelText:
         right = parser.expression()
         if bracketed:
             parser.expect(")")
-        parser.accept(";")
-        parser.finish()
+        if parser.peek().kind == "number":
+            starts, self.steps = starts_and_steps(parser, len(self.starts))
+            self.starts.update(zip(self.parameters, starts, strict=True))
+        else:
+            parser.accept(";")
+            parser.finish()
         return label, left, right
+
+    def _marks_parameter(self, token: Token) -> bool:
+        numbered = token.kind == "name" and bool(_G7_PARAMETER.fullmatch(token.text))
+        return token.kind == "braces" or (numbered and self._find_column(token.text) is None)
 
     def expression(self, text: str, **meanings: Term) -> Term:
         """An expression, in which some names may have given meanings."""
@@ -93,19 +114,31 @@ class ModelText:
         keys = self.graph.symbols(map(self.expanded, terms))
         return [key.column for key in keys if isinstance(key, Column)]
 
-    def _after_helpers(self, text: str) -> Parser:
-        """Read the lines ``f name = expression;`` that come first."""
+    def _after_helpers(self, text: str, regressing: bool = False) -> Parser:
+        """Read the lines ``f name = expression;`` that come first; before an equation, ``r`` and ``con`` lines too."""
         parser = Parser(Source(text), self.graph, self._resolve)
         for _ in range(sum(token[:2] == ("sign", ";") for token in parser.tokens[:-2])):
-            if parser.peek().text == "f" and parser.peek(1).kind == "name":
+            command = parser.peek().text if regressing and parser.peek(1).text != "=" else ""
+            if command == "r":
                 parser.take()
-            if parser.peek().kind != "name" or parser.peek(1).text != "=":
-                raise parser.unexpected("a helper line such as 'f name = expression;'")
-            name = parser.take().text
-            parser.take()
-            self._named[name] = parser.expression()
+                defined, coefficients = regression_line(parser)
+                self._named, self.absorbed = self._named | defined, self.absorbed + coefficients
+            elif command == "con" and parser.peek(1).kind == "number":
+                parser.take()
+                self.soft_constraints.append(soft_constraint(parser))
+            else:
+                self._define(parser)
             parser.expect(";")
         return parser
+
+    def _define(self, parser: Parser) -> None:
+        if parser.peek().text == "f" and parser.peek(1).kind == "name":
+            parser.take()
+        if parser.peek().kind != "name" or parser.peek(1).text != "=":
+            raise parser.unexpected("a helper line such as 'f name = expression;'")
+        name = parser.take().text
+        parser.take()
+        self._named[name] = parser.expression()
 
     def _resolve(self, token: Token) -> Term:
         name = token.text
@@ -120,11 +153,19 @@ class ModelText:
             return self._parameter(name)
         if token.kind == "coefficient":
             raise InputError(unknown_name("parameter", name, list(self.starts)))
+        if (numbered := re.fullmatch(r"[vV]([1-9]\d{0,5})", name)) and int(numbered[1]) <= len(self._known_columns):
+            return self.graph.symbol(Column(self._known_columns[int(numbered[1]) - 1]))
+        if self._bare and token.kind == "name" and not numbered and self._is_no_slip(name):
+            return self._parameter(name, _BARE_START)
         # Stata lets a column's name be cut short while it stays unique.
         longer = [known for known in self._known_columns if known.startswith(name)]
-        if len(longer) == 1 and len(name) >= 3:
+        if len(longer) == 1 and len(name) >= 3 and not self._bare:
             return self.graph.symbol(Column(longer[0]))
         raise InputError(f"{unknown_name('column', name, self._known_columns)} A parameter goes in braces: {{{name}}}")
+
+    def _is_no_slip(self, name: str) -> bool:
+        """A name that is nearly a column's would silently change the model."""
+        return bool(re.fullmatch(_NAME, name)) and not difflib.get_close_matches(name, self._known_columns, 1, _ALIKE)
 
     def _parameter(self, name: str, start: float | None = None) -> Term:
         self.starts[name] = self.starts.get(name, 0.0) if start is None else start
@@ -136,24 +177,26 @@ class ModelText:
         linear = re.fullmatch(rf"({_NAME})\s*:(.*)", inside, re.DOTALL)
         if not linear:
             raise InputError("braces must hold {name}, {name=start} or {name: columns}")
-        name, words = linear[1], [word.strip("`") for word in re.findall(r"`[^`]*`|\S+", linear[2])]
-        if words:
-            terms = tuple(dict.fromkeys(map(self._linear_term, [name] * len(words), words)))
-            if self._combinations.setdefault(name, Combination(name, terms)).terms != terms:
-                raise InputError(f"{{{name}:}} is declared twice, with different columns")
-            for parameter, _ in terms:
-                self._parameter(parameter)
-        elif name not in self._combinations:
-            raise InputError(f"{{{name}:}} must first be declared with its columns")
+        name = linear[1]
+        columns = dict.fromkeys(column for word in words_of(linear[2]) for column in self._listed(word))
+        if name not in self._combinations:
+            if not columns:
+                raise InputError(f"{{{name}:}} must first be declared with its columns")
+            terms = tuple((self._new_parameter(name, column), column) for column in columns)
+            self._combinations[name] = Combination(name, terms)
+        if columns and list(columns) != [column for _, column in self._combinations[name].terms]:
+            raise InputError(f"{{{name}:}} is declared twice, with different columns")
         return self.graph.symbol(self._combinations[name])
 
-    def _linear_term(self, name: str, word: str) -> tuple[str, str | None]:
-        if word == "_cons":
-            return f"{name}_cons", None
-        column = self._find_column(word)
-        if column is None:
-            raise InputError(unknown_name("column", word, self._known_columns))
-        return f"{name}_{column}", column
+    def _listed(self, word: str) -> Sequence[str | None]:
+        return [None] if word == "_cons" else columns_of(word, self._find_column, self._known_columns)
+
+    def _new_parameter(self, combination: str, column: str | None) -> str:
+        """With a name that is not yet in use."""
+        stem = f"{combination}_{'cons' if column is None else column}"
+        names = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
+        self._parameter(name := next(name for name in names if name not in self.starts))
+        return name
 
 
 def _start_value(text: str) -> float:

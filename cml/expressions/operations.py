@@ -131,12 +131,13 @@ OPERATIONS: dict[str, Operation] = {
     "ln": _smooth(np.log, lambda r, a: 1 / a),
     "ln1p": _smooth(np.log1p, lambda r, a: 1 / (1 + a)),
     "log10": _smooth(np.log10, lambda r, a: 1 / (math.log(10) * a)),
-    # The last argument of these three is a column of ones, which gives scalars their length.
+    # The last argument of these four is a column of ones, which gives scalars their length.
     "cum": Operation(_cumulate, 3, lambda r, a, d: (d[0] - d[1] * r.apply("lag", a[2])).apply("cum", *a[1:]), False),
     "lag": Operation(
         lambda a, ones: np.append(0.0, (a * ones)[:-1]), 2, lambda r, a, d: d[0].apply("lag", a[1]), False
     ),
     "sum": Operation(_total_in_last, 2, lambda r, a, d: d[0].apply("sum", a[1]), False),
+    "total": Operation(lambda a, ones: (a * ones).sum() * ones, 2, lambda r, a, d: d[0].apply("total", a[1]), False),
     "sin": _smooth(np.sin, lambda r, a: a.apply("cos")),
     "cos": _smooth(np.cos, lambda r, a: -a.apply("sin")),
     "tan": _smooth(np.tan, lambda r, a: 1 + r**2),

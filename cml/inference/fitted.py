@@ -32,6 +32,7 @@ class Fitted:
     data: Any = None  # where the names of cluster columns are looked up
     degrees: float | None = None  # of t ratios, where they are not N - K
     origin: Origin | None = None
+    known_scale: bool = False  # the errors' variance is given, so ratios are normal
 
     def require_maximum(self) -> None:
         if not self.solution.stationary:

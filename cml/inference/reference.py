@@ -36,7 +36,7 @@ class Reference(NamedTuple):
     def of(cls, fitted: Fitted) -> "Reference":
         problem = fitted.problem
         if fitted.degrees is not None:
-            return cls(fitted.degrees, True) if fitted.degrees > 0 else cls()
+            return cls(fitted.degrees, True) if fitted.degrees > 0 and not fitted.known_scale else cls()
         return cls.from_counts(problem.objective.nobs, int(problem.constraints.free.sum()))
 
     def for_restrictions(self, count: int) -> "Reference":

@@ -11,7 +11,7 @@ from cml.data.blocks import spread_rows
 from cml.data.tables import Table
 from cml.errors import InputError, unknown_name
 
-_CALL = re.compile(r"\s*(\w+)\s*:((?:\s*(?:`[^`]*`|[\w.]+(?![\w.])))+)\s*")
+_CALL = re.compile(r"\s*(\w+)\s*:((?:`[^`]*`|[-\w.*?\s])+)")
 
 
 class Curve(NamedTuple):
@@ -37,10 +37,10 @@ CURVES = {
 }
 
 
-def template_call(text: str) -> tuple[str, list[str]] | None:
-    """The name and the columns of "name: columns"."""
+def template_call(text: str) -> tuple[str, str] | None:
+    """The name and the list of "name: columns"."""
     call = _CALL.fullmatch(text) if len(text) < 2000 else None
-    return (call[1], [word.strip("`") for word in re.findall(r"`[^`]*`|[\w.]+", call[2])]) if call else None
+    return (call[1], call[2]) if call and call[2].strip() else None
 
 
 def write_out(

@@ -86,13 +86,11 @@ class LeastSquares:
         self.log = [(-2 * self._variance * step.loglik, x) for step, x in zip(found.history, points, strict=True)]
         rss = 2 * self._variance * found.cost
         optima = [one._replace(cost=2 * self._variance * one.cost) for one in found.optima]
-        nobs, size = (
-            rows.total_weight,
-            count_free_directions(Fitted(self._problem(start, 1.0, 0.0), found, settings))
-            if self.method == "sqp"
-            else len(start),
-        )
-        variance = self._floored(rss / max(nobs - size, 1.0))
+        nobs, size, known = rows.total_weight, len(start), settings._known_variance
+        if self.method == "sqp":
+            size = count_free_directions(Fitted(self._problem(start, 1.0, 0.0), found, settings))
+        degrees = nobs - size - regression.absorbed
+        variance = known or self._floored(rss / max(degrees, 1.0))
         offset = (rss / (2 * variance) + self._normal_loglik(rss)) / nobs if math.isfinite(rss) else 0.0
         problem = self._problem(found.x, variance, offset)
         if descent is not None and descent.at is not None and found.code == Code.CONVERGED:
@@ -116,7 +114,8 @@ class LeastSquares:
         ]
         solution.optima, solution.snapshots, solution.minutes = optima, found.snapshots, found.minutes
         problem.objective.evaluations += len(found.history) + 1
-        return Fitted(dataclasses.replace(problem, start=start), solution, settings, data, nobs - size), rss
+        problem = dataclasses.replace(problem, start=start)
+        return Fitted(problem, solution, settings, data, degrees, known_scale=known is not None), rss
 
     def _problem(self, start: Array, variance: float, offset: float) -> Problem:
         return Problem(
@@ -130,7 +129,10 @@ class LeastSquares:
 
     def _normal_loglik(self, rss: float) -> float:
         nobs, weights = self._rows.total_weight, self._rows.weights
-        spread = np.log(weights).sum() if weights is not None and self._settings.weight_type == "analytic" else 0.0
+        analytic = self._settings.weight_type == "analytic"
+        spread = np.log(weights[weights > 0]).sum() if weights is not None and analytic else 0.0
+        if known := self._settings._known_variance:
+            return float(spread - nobs * math.log(2 * math.pi * known) - rss / known) / 2
         return float(spread - nobs * (1 + math.log(2 * math.pi * self._floored(rss / nobs)))) / 2
 
     def _information(self, variance: float) -> Array:

@@ -55,6 +55,7 @@ class Regression(ABC):
     region: Region
     start: Array
     jit = "off: the derivatives are exact already"
+    absorbed = 0  # the coefficients of G7's inner regressions, which are no parameters
     precision = EPS  # the relative rounding of the function's values
 
     @cached_property
@@ -131,7 +132,7 @@ class TextRegression(Regression):
         shift: float | None,
     ) -> None:
         self._text, self._left, self._right, self._table = text, left, right, table
-        self._settings = settings
+        self._settings, self.absorbed = settings, text.absorbed
         self._names, graph = text.parameters, text.graph
         self.y = evaluate(left, table)
         self.scale = Scale.of(self.y, weights, shift)
@@ -169,10 +170,10 @@ class TextRegression(Regression):
         return found[0], self._mended(x, block, found[0], found[1:])
 
     def predict(self, x: Array, data: Any, slopes: bool) -> tuple[Array, Array | None]:
-        table, values = (
-            self._table if data is None else Table(data, self._settings),
-            dict(zip(self._names, x, strict=True)),
-        )
+        if data is not None and self.absorbed:
+            raise InputError("an r line would be run again on the new data; give its coefficients as parameters")
+        table = self._table if data is None else Table(data, self._settings)
+        values = dict(zip(self._names, x, strict=True))
         derivatives = (
             np.array([evaluate(term, table, values) for term in self._slopes(self._function)]) if slopes else None
         )

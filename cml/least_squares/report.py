@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.special import chdtrc
 
 from cml.arrays import Array
 from cml.inference.covariance.kinds import standard_errors
@@ -41,6 +42,9 @@ def least_squares_report(
             ("Root MSE", _digits(anova.rmse)),
         ]
         facts.append(("Residual deviance", _digits(2 * solution.cost)))
+        if known := options._known_variance:
+            fit, tail = anova.rss / known, float(chdtrc(anova.df_r, anova.rss / known))
+            facts.append((f"Chi-square({count(anova.df_r)})", f"{_digits(fit)}, p-value {fixed(tail, 4)}"))
         sources = zip(("Model", "Residual", "Total"), anova[:3], anova[3:], strict=True)
         rows = [
             [name, _digits(ss, 9), count(df), _digits(ss / df if df > 0 else math.nan, 9)] for name, ss, df in sources

@@ -14,6 +14,8 @@ from cml.estimation.result import Result
 from cml.inference.covariance.choice import refuse_foreign_options, warn_if_robust_drops_clusters
 from cml.inference.covariance.kinds import Covariance, standard_errors
 from cml.inference.fitted import Fitted
+from cml.inference.inversion.outcome import Test
+from cml.inference.nested import test_nested
 from cml.inference.reference import Reference
 from cml.least_squares.linearisation import Linearisation
 from cml.least_squares.regression import Regression
@@ -99,6 +101,8 @@ class LeastSquaresResult(Result):
 
     @cached_property
     def _error_variance(self) -> float:
+        if known := self._options._known_variance:
+            return known
         at = self._regressed.at
         return max(self._anova.msr, (EPS**2 * (at.size if at else 0.0)) ** 2, 1e-300) if self.df_r > 0 else math.nan
 
@@ -136,6 +140,18 @@ class LeastSquaresResult(Result):
             raise InputError('a loss of your own is no likelihood, so use the "wald" or "t" limits')
         super()._check_lr(purpose)
 
+    def _test_nested(self, small: Result, boundary: bool) -> Test:
+        """The extra sum of squares, over the larger fit's error variance."""
+        if not (isinstance(small, LeastSquaresResult) and self._regressed.squares and small._regressed.squares):
+            self._check_lr("limits")
+            return super()._test_nested(small, boundary)
+        ours, theirs, fitted = self._regression.target, small._regression.target, small._fitted
+        if len(ours) == len(theirs) and not np.allclose(ours, theirs, atol=0):
+            raise InputError("an F test needs two fits to the same data, but their responses differ")
+        cost = self._fitted.solution.cost + (small.rss - self.rss) / (2 * self._error_variance)
+        rescaled = dataclasses.replace(fitted, solution=dataclasses.replace(fitted.solution, cost=cost))
+        return test_nested(self._methods, rescaled, boundary)
+
     def _criterion(self, optimum: Optimum) -> float:
         return optimum.cost if self._fitted.solution.optima else self.loss
 
@@ -157,6 +173,10 @@ class LeastSquaresResult(Result):
                 return values
             variances = self._covariance.variances(slopes.T)
             if _BANDS("band", band) == "prediction":
+                if self._options.sigma is not None:
+                    raise InputError(
+                        'a new observation has its own sigma; add its square to that of the "confidence" se'
+                    )
                 scale = self._regression.scale
                 variances += self.rmse**2 * (((values - scale.shift) / scale.factor) ** 2 if scale else 1.0)
         if self._fitted.has_active_inequality:
@@ -182,7 +202,8 @@ class LeastSquaresResult(Result):
         """The Jarque-Bera test of the residuals that the fit minimised."""
         regression, frequencies = self._regression, self._options.weight_type == "frequency"
         residuals = regression.target - (regression.scale(self.predict()) if regression.scale else self.predict())
-        weights = regression.rows.weights
+        if (weights := regression.rows.weights) is not None:
+            residuals, weights = residuals[weights > 0], weights[weights > 0]
         return Normality.of(
             residuals * (1.0 if weights is None or frequencies else np.sqrt(weights)), weights if frequencies else None
         )
@@ -209,6 +230,7 @@ class LeastSquaresResult(Result):
             "r2_a": self.r2_a,
             "rmse": self.rmse,
             "dev": self.dev,
+            "chi2": self.rss / options._known_variance if options._known_variance else None,
             "lnlsq": options.lnlsq,
             "log_t": int(scale is not None),
             "gm_2": scale.factor**2 if scale else 1.0,

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from cml.errors import InputError, listing
 from cml.inference.covariance.choice import chosen_kind
 from cml.settings import Settings, resolve
@@ -20,6 +22,7 @@ _method = choice(
     {"levenberg-marquardt": "lm", "gn": "gauss-newton", "gauss_newton": "gauss-newton", "nelder-mead": "simplex"},
 )
 _WEIGHT_WORDS = WEIGHT_WORDS | {"aweight": "analytic", "iweight": "importance"}
+STATA_WORDS = {"level", "iterate", "in", *_WEIGHT_WORDS}
 _weight_type = choice(WEIGHT_TYPES | dict.fromkeys(("analytic", "importance")), _WEIGHT_WORDS)
 
 
@@ -32,6 +35,7 @@ class LeastSquaresSettings(Settings):
     lnlsq: float | None = setting(None, number(-math.inf))
     loss: Any = None
     weight_type: str | None = setting(None, _weight_type)
+    sigma: Any = None
     where: Any = None
     miss: str = setting("refuse", missing_rule)
     variables: Sequence[str] | None = setting(None, texts)
@@ -46,6 +50,11 @@ class LeastSquaresSettings(Settings):
     log: bool = setting(False, flag)
     trace: bool = setting(False, flag)
 
+    @property
+    def _known_variance(self) -> float | None:
+        """Under ``sigma``, that of a row whose scaled weight is 1."""
+        return None if self.sigma is None else 1 / float(np.mean(self.weight))
+
     def _check_late_covariance(self) -> None:
         raise InputError("the variance of a least-squares fit is set by vce, before the fit")
 
@@ -57,6 +66,10 @@ def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSqu
         options["alpha"] = 1 - number(1, 100)("level", options.pop("level")) / 100
     if "iterate" in options:
         options["max_iters"] = options.pop("iterate")
+    if rows := options.pop("in", None):
+        if not isinstance(where := options.get("where"), str | None):
+            raise InputError("a range of rows cannot be joined with a mask as where")
+        options["where"] = f"({where}) & {rows}" if where else rows
     for word in (word for word in _WEIGHT_WORDS if options.get(word) is not None):
         if options.get("weight") is not None:
             raise InputError("give only one of weight, aweight, fweight, iweight and pweight")
@@ -66,6 +79,8 @@ def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSqu
         chosen = chosen.replace(algorithm=chosen.method, method=None)
     if chosen.weight_type and chosen.weight is None:
         raise InputError("weight_type needs weights")
+    if chosen.sigma is not None and any(one is not None for one in (chosen.weight, chosen.loss, chosen.lnlsq)):
+        raise InputError("sigma sets the weights and the error variance, so it takes no weight, loss or lnlsq")
     if chosen.noconstant and chosen.hasconstant:
         raise InputError("noconstant and hasconstant contradict each other")
     if foreign := [name for name in ("num_obs", "lag") if getattr(chosen, name)] + own_derivatives(chosen):
@@ -77,5 +92,5 @@ def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSqu
         vce = "robust"
     if vce == "robust" and chosen.cluster is not None:
         vce = "cluster"
-    weight_type = chosen.weight_type or (None if chosen.weight is None else "analytic")
+    weight_type = chosen.weight_type or (None if chosen.weight is None and chosen.sigma is None else "analytic")
     return chosen.replace(vce=vce, cov_par="none" if vce == "none" else None, weight_type=weight_type)

@@ -123,6 +123,8 @@ class LeastSquaresCovariance(Covariance):
             return f"HAC, {self._options.hac_kernel} kernel, {self.lags} lags"
         if self.available and self.vce == "cluster":
             return f"robust, {self.clusters:,} clusters"
+        if self.available and self.vce == "gnr" and self._options.sigma is not None:
+            return "Gauss-Newton regression with known errors"
         return _DESCRIPTIONS.get(self.vce, self.vce) if self.available else super().description
 
 

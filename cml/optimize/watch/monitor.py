@@ -52,6 +52,7 @@ class IterationState:
     _target: Array | None = field(default=None, repr=False)
     _stopped: bool = field(default=False, repr=False)
     _measure: bool = field(default=False, repr=False)
+    _decrement: float = field(default=0.0, repr=False)  # g'H^-1 g before the step, within the constraints
 
     def set(self, **changes: Any) -> None:
         """Change settings of the solver, or ``cov_par``, from the next iteration on."""
@@ -94,7 +95,7 @@ def print_iteration(state: IterationState) -> None:
         return
     lines = [
         f"Iteration {state.iteration:<4d} f = {state.f:<15.9g} {state.algorithm}, "
-        f"step {state.step_length:.3g} ({state.line_search})"
+        f"step {state.step_length:.3g} ({state.line_search}), scaled gradient {state._decrement:.3g}"
     ]
     if output == 2 or diagnostic in (1, 3):
         width = max(9, *map(len, state.names))

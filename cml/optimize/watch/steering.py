@@ -115,6 +115,7 @@ def _as_shown(task: Task, state: State, model: Model) -> IterationState:
         line_search=step.line_search,
         settings=task.settings,
         _check=functools.partial(_check_change, problem),
+        _decrement=float(model.direction.step @ model.matrix @ model.direction.step),
     )
 
 

@@ -1,13 +1,15 @@
 """A log-likelihood written as text, as an index model with exact derivatives."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.data.columns import Kind
 from cml.data.design import SCALAR, Design
+from cml.data.lags import is_ordered, with_ordered
 from cml.data.per_row import per_row
 from cml.data.streaming import NEEDS_MEMORY, NoRowsLeft
 from cml.data.tables import Table
@@ -16,9 +18,12 @@ from cml.expressions.functions import ONES
 from cml.expressions.graph import Term
 from cml.expressions.model import Column, Combination, ModelText
 from cml.expressions.program import Program
+from cml.expressions.varlists import columns_of, words_of
 from cml.problem.indices.exact import Symbols, exact_law
 from cml.problem.indices.objective import IndexColumns, IndexObjective
 from cml.settings import Settings
+
+S = TypeVar("S", bound=Settings)
 
 
 def expression_objective(
@@ -49,6 +54,7 @@ def _design(combination: Combination, table: Table) -> Design:
 
 
 def column_values(keys: Sequence[Any], table: Table) -> dict[Any, Array]:
+    table = with_ordered(table, (key.column for key in keys if isinstance(key, Column)))[0]
     return {
         key: np.ones(table.count) if key == ONES else table.numbers(key.column)
         for key in keys
@@ -65,19 +71,35 @@ def evaluate(term: Term, table: Table, parameters: Mapping[str, float] | None = 
 
 
 def model_text(table: Table) -> ModelText:
-    return ModelText(lambda name: None if (place := table.find(name)) is None else table.names[place], table.names)
+    return ModelText(functools.partial(_find_column, table), table.names)
+
+
+def _find_column(table: Table, name: str) -> str | None:
+    place = table.find(name)
+    return table.names[place] if place is not None else name if is_ordered(name, table) else None
+
+
+def listed_columns(text: str, table: Table) -> list[str]:
+    """One column's name, or a list as Stata types it."""
+    find = functools.partial(_find_column, table)
+    return [name for word in ([text] if find(text) else words_of(text)) for name in columns_of(word, find, table.names)]
 
 
 def select_rows(
-    table: Table, settings: Settings, used: Sequence[str], where: Any, dropping: Sequence[str] | None
-) -> tuple[Table, Settings, Array | None]:
-    """The rows that pass ``where`` and lack no value in the ``dropping`` columns, with their mask (None for all)."""
+    table: Table, settings: S, used: Sequence[str], where: Any, dropping: Sequence[str] | None
+) -> tuple[Table, S, Array | None]:
+    """The rows that pass ``where`` and lack no value in the ``dropping`` columns, with their mask (None for all).
+
+    Lags are taken before any row is left out, and a row whose lag lies outside the data takes no part.
+    """
     given = {
         name: per_row(value, table, settings, name, table.count)
         for name in ("weight", "cluster")
         if (value := getattr(settings, name)) is not None
     }
     kept = row_filter(where, table)
+    table, within = with_ordered(table, [*used, *(dropping or ())])
+    kept &= within
     for column in given.values() if dropping is not None else ():
         kept &= ~column.missing
     kept &= ~table.incomplete_rows(dropping or ())
@@ -97,9 +119,15 @@ def filter_columns(where: Any, table: Table) -> list[str]:
         raise InputError(NEEDS_MEMORY.format("a mask as where"))
     text = model_text(table)
     term = text.expression(where) if where else None
-    if term is not None and not text.graph.is_elementwise(term):
-        raise InputError(NEEDS_MEMORY.format("@cum or @sum"))
-    return [] if term is None else text.columns(term)
+    return [] if term is None else streamed_columns(text, term, table)
+
+
+def streamed_columns(text: ModelText, term: Term, table: Table) -> list[str]:
+    """A part of the data does not know the rows before it."""
+    columns = text.columns(term)
+    if not text.graph.is_elementwise(term) or any(is_ordered(name, table) for name in columns):
+        raise InputError(NEEDS_MEMORY.format("@cum, @sum, _n or a lag"))
+    return columns
 
 
 def row_filter(where: Any, table: Table) -> Array:
