@@ -11,6 +11,7 @@ from cml.report.tables import Grid, Report, Reported, count, fixed, latex_text, 
 from cml.settings.checks import flag, texts, whole
 
 _LEVELS = (0.05, 0.01, 0.001)
+_MOST_DECIMALS = 6  # beyond which zeros are hard to count
 _STARS = "* p < 0.05, ** p < 0.01, *** p < 0.001."
 
 
@@ -91,8 +92,10 @@ class Comparison(Reported):
 
     def _number(self, value: float) -> str:
         """More decimals only where these would show no digit."""
-        hidden = 0 < abs(value) < 10.0**-self._decimals / 2
-        return number(value, self._decimals) if hidden or math.isinf(value) else fixed(value, self._decimals)
+        if not 0 < abs(value) < 10.0**-self._decimals / 2:
+            return number(value) if math.isinf(value) else fixed(value, self._decimals)
+        needed = -math.floor(math.log10(abs(value)))
+        return fixed(value, needed) if needed <= _MOST_DECIMALS else f"{value:.1e}"
 
     def _sections(self) -> tuple[list[list[str]], list[list[str]]]:
         body, results = [], self._results.values()
