@@ -17,8 +17,8 @@ from cml.data.streaming import NoRowsLeft, stream
 from cml.data.tables import Table
 from cml.errors import Code, InputError, describe_rows
 from cml.problem.indices.equations import Equations
-from cml.problem.indices.expression import filter_columns, row_filter
 from cml.problem.indices.objective import IndexColumns
+from cml.problem.indices.selection import filter_columns, row_filter
 from cml.problem.weights import checked_weights, read_weights
 from cmlcount.laws.family import Family, refuse
 from cmlcount.settings import CountSettings

@@ -43,6 +43,22 @@ def test_miss_drops_only_rows_that_lack_what_is_read():
     assert cml.fit(model, None, air, miss="drop").nobs == 111
 
 
+@pytest.mark.parametrize("kind", ["str", "category", "object"])
+def test_where_compares_text(kind):
+    looms = cml.datasets.load("warpbreaks").astype({"wool": kind})
+    looms.loc[0, "wool"] = None
+    where, kept = """wool != "B" & `tension` == 'L'""", looms.breaks[1:9]
+    assert cml.mlexp("breaks*ln({m=9}) - {m}", looms, where=where)["m"] == pytest.approx(kept.mean())
+    assert cml.nl(f"nl (breaks = {{m}}) if {where}, nolog", looms).nobs == 8
+    with pytest.raises(cml.InputError, match="with the text"):
+        cml.nl("breaks = {m}", looms, where="breaks == 'L'")
+
+
+def test_a_loss_is_not_shown_as_a_likelihood():
+    table = cml.compare(cml.nl("u = {a}", firms(), loss="(obs - pred)^4"))
+    assert "Log-likelihood" in [line.strip() for line in str(table).splitlines()]
+
+
 def test_groups_take_weights_and_clusters_from_their_rows():
     frame = firms().assign(w=lambda d: 1 + d.id % 3, region=lambda d: d.id // 2).sample(frac=1, random_state=0)
     codes, first = pd.factorize(frame.id)[0], frame.drop_duplicates("id")

@@ -159,6 +159,7 @@ def test_the_log_shows_the_scaled_gradient(capsys):
         ("mpg = a0 + a1*wt 3 1 1 1", {}, r"count of parameters \(2\)"),
         ("mpg = a + b*qsek", {}, "qsec"),
         ("mpg = a + b*v99", {}, "v99"),
+        ("mpg = {a} + {b}*v2", {}, "v2"),
         ("miles = a + b*wt", {}, "miles"),
         ("mpg = {xb: hp-cyl}", {}, "backwards"),
         ("(mpg = {a}), leave", {}, "derivatives"),

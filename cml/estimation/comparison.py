@@ -104,7 +104,7 @@ class Comparison(Reported):
             body += [[label, *estimates], ["", *errors]]
         foot = [["Observations", *(count(result.nobs) for result in results)]]
         for label, name in (("Log-likelihood", "loglik"), ("AIC", "aic"), ("BIC", "bic")):
-            foot.append([label, *(fixed(getattr(result, name), 2) for result in results)])
+            foot.append([label, *(fixed(getattr(one, name), 2) if one._has_likelihood else "" for one in results)])
         return body, foot
 
     def _notes(self) -> list[str]:

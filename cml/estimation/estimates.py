@@ -25,6 +25,7 @@ class Estimates(Reported):
     _names: Names
     _free_directions: int
     _covariance_description: str
+    _has_likelihood = True  # False where ``loglik`` is only minus a loss
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.f, self.g, self.cov, self.retcode))

@@ -20,14 +20,8 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted, Origin
 from cml.inference.refit import unwatched
 from cml.problem.indices.equations import Equations
-from cml.problem.indices.expression import (
-    expression_objective,
-    filter_columns,
-    model_text,
-    row_filter,
-    select_rows,
-    streamed_columns,
-)
+from cml.problem.indices.expression import expression_objective, model_text
+from cml.problem.indices.selection import filter_columns, row_filter, select_rows, streamed_columns
 from cml.problem.parameters import read_start
 from cml.problem.problem import index_problem
 from cml.problem.weights import read_weights

@@ -34,6 +34,7 @@ def save_result(result: Estimates, path: str | os.PathLike[str]) -> None:
         "retcode": result.retcode,
         "message": result.message,
         "nobs": result.nobs,
+        "likelihood": result._has_likelihood,
         "free": result._free_directions,
         "covariance": result._covariance_description,
         **{name: _written(np.asarray(values).tolist()) for name, values in (numbers | {"cov": result.cov}).items()},
@@ -96,6 +97,7 @@ class SavedResult(Estimates):
         self.cov = _numbers(record, "cov", size, size)
         self.loglik, self.f = (float(_numbers(record, name)) for name in ("loglik", "f"))
         self.retcode, self._free_directions = int(record["retcode"]), int(record["free"])
+        self._has_likelihood = bool(record["likelihood"])
         self.nobs = record["nobs"] and record["nobs"] + 0
         self.message, self._covariance_description = _texts([record["message"], record["covariance"]])
         table = record["table"]
@@ -156,10 +158,10 @@ def load_result(path: str | os.PathLike[str]) -> SavedResult:
         raise InputError(f"{name} is not a saved result, or is cut short: {error}", Code.BAD_DATA_SET) from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise InputError(f"{name} is not a saved result", Code.BAD_DATA_SET)
-    if record.get("version") != VERSION:
-        raise InputError(
-            f"{name} has format version {record.get('version')}; upgrade cml-toolkit to read it", Code.BAD_DATA_SET
-        )
+    if not isinstance(version := record.get("version"), int):
+        raise InputError(f"{name} is damaged: its version is no whole number", Code.BAD_DATA_SET)
+    if version != VERSION:
+        raise InputError(f"{name} has format version {version}; upgrade cml-toolkit to read it", Code.BAD_DATA_SET)
     try:
         return SavedResult(record)
     except (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:

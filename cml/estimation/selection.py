@@ -14,8 +14,8 @@ from cml.data.groups import Grouped
 from cml.data.per_row import per_row
 from cml.data.tables import Table, count_rows, take_rows
 from cml.errors import InputError
-from cml.problem.indices.expression import row_filter, select_rows
 from cml.problem.indices.model import IndexModel, listed_responses
+from cml.problem.indices.selection import row_filter, select_rows
 from cml.settings import Settings
 
 

@@ -16,6 +16,7 @@ from cml.expressions.varlists import FindColumn, columns_of, words_of
 
 _NAME = r"[^\W\d]\w*"
 _G7_PARAMETER = re.compile(r"a[0-9]{1,4}")
+_NUMBERED_COLUMN = re.compile(r"[vV][0-9]{1,6}")
 _BARE_START = 0.1  # STATISTICA's default
 _ALIKE = 0.75  # one wrong letter in four
 
@@ -66,8 +67,9 @@ class ModelText:
         if first.text in ("zero", "last") and parser.peek(1).text == "=" and first.text not in self._known_columns:
             parser.take()
         else:
-            bare, self._bare = self._bare, False  # an unknown name on the left is a misspelt column
-            left, self._bare = parser.expression(), bare
+            before, left = set(self.starts), parser.expression()
+            if self._bare and (unknown := [name for name in self.starts if name not in before]):
+                raise parser.source.error(unknown_name("column", unknown[0], self._known_columns), first.position)
             if any(isinstance(key, str | Combination) for key in self.graph.symbols([left])):
                 raise parser.source.error("the left side may hold no parameter", first.position)
         label = text[first.position : parser.peek().position].strip()
@@ -153,15 +155,23 @@ class ModelText:
             return self._parameter(name)
         if token.kind == "coefficient":
             raise InputError(unknown_name("parameter", name, list(self.starts)))
-        if (numbered := re.fullmatch(r"[vV]([1-9]\d{0,5})", name)) and int(numbered[1]) <= len(self._known_columns):
-            return self.graph.symbol(Column(self._known_columns[int(numbered[1]) - 1]))
-        if self._bare and token.kind == "name" and not numbered and self._is_no_slip(name):
+        if self._bare and _NUMBERED_COLUMN.fullmatch(name):
+            return self.graph.symbol(Column(self._numbered_column(name)))
+        if self._bare and token.kind == "name" and self._is_no_slip(name):
             return self._parameter(name, _BARE_START)
         # Stata lets a column's name be cut short while it stays unique.
         longer = [known for known in self._known_columns if known.startswith(name)]
         if len(longer) == 1 and len(name) >= 3 and not self._bare:
             return self.graph.symbol(Column(longer[0]))
         raise InputError(f"{unknown_name('column', name, self._known_columns)} A parameter goes in braces: {{{name}}}")
+
+    def _numbered_column(self, name: str) -> str:
+        """STATISTICA's v3 is the third column, unless the data's own names count in another way."""
+        known, number = self._known_columns, int(name[1:])
+        clash = any(_NUMBERED_COLUMN.fullmatch(own) and int(own[1:]) != at for at, own in enumerate(known, 1))
+        if clash or not 1 <= number <= len(known):
+            raise InputError(unknown_name("column", name, known))
+        return known[number - 1]
 
     def _is_no_slip(self, name: str) -> bool:
         """A name that is nearly a column's would silently change the model."""

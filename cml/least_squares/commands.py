@@ -11,7 +11,7 @@ from cml.errors import InputError, listing
 from cml.expressions.tokens import Source
 from cml.least_squares.settings import STATA_WORDS, LeastSquaresSettings
 
-_PROMPT = re.compile(r"\s*\.?\s*(nlp?)\s+(?![-+*/^=:])")
+_PROMPT = re.compile(r"\s*\.?\s*(nlp?)\s+(?![-+*/^=:\s])")
 _CONTINUATION = re.compile(r"///[^\n]*\n|\n>(?=\s)")
 _QUOTED = re.compile(r'`[^`]*`|"[^"]*"')
 _CLAUSE = re.compile(r"\b(?:if|in)\s|(?<![\w\]])\[|\[(?=\s*\w+\s*=)|,")

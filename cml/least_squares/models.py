@@ -18,7 +18,8 @@ from cml.least_squares.penalties import Penalty, plain_loss, split_penalties
 from cml.least_squares.regression import FunctionRegression, Regression, TextRegression
 from cml.least_squares.sample import Sample, select_sample
 from cml.least_squares.settings import LeastSquaresSettings
-from cml.problem.indices.expression import expression_objective, listed_columns, model_text
+from cml.problem.indices.expression import expression_objective, model_text
+from cml.problem.indices.selection import listed_columns
 from cml.problem.objective import Objective
 from cml.problem.parameters import Names, read_start
 from cml.settings.fields import SEARCHES

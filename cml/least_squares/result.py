@@ -85,6 +85,7 @@ class LeastSquaresResult(Result):
         self.dev = -2 * self.loglik if regressed.squares else math.nan
         self.loss = self.rss if regressed.squares else -self.loglik
         self.iteration_log = regressed.log
+        self._has_likelihood = regressed.squares or regressed.response == "last"
         if options.vce in ("bootstrap", "jackknife") and self.converged:
             stand_in = self._covariance_for(options.replace(vce="robust" if options.cluster is None else "cluster"))
             self._use_resampled(self._resampled(options), options.vce, stand_in)
@@ -136,7 +137,7 @@ class LeastSquaresResult(Result):
         return Reference.of(self._fitted) if self._regressed.squares else Reference()
 
     def _check_lr(self, purpose: str) -> None:
-        if purpose == "limits" and not self._regressed.squares and self._regressed.response != "last":
+        if purpose == "limits" and not self._has_likelihood:
             raise InputError('a loss of your own is no likelihood, so use the "wald" or "t" limits')
         super()._check_lr(purpose)
 

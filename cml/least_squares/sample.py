@@ -10,7 +10,7 @@ from cml.data.per_row import per_row
 from cml.data.tables import Table
 from cml.errors import Code, InputError, describe_rows, warn
 from cml.least_squares.settings import LeastSquaresSettings
-from cml.problem.indices.expression import listed_columns, select_rows
+from cml.problem.indices.selection import listed_columns, select_rows
 from cml.problem.weights import checked_weights
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from cml.problem.jit.refusal import is_library
 
-_LEAST_WORK, _LEAST_LOOPED_WORK = 40_000, 10_000  # rows times calls; a smaller fit is not much more than a failed try
+_LEAST_WORK, _LEAST_LOOPED_WORK = 40_000, 3_000  # rows times calls; a smaller fit is not much more than a failed try
 _WORTH_NUMBA = 3e7  # it takes longer to load, but a fit is seldom alone
 _NUMBER, _CALL, _ENTRY, _SPECIAL, _TERM = 70, 700, 1.5, 15, 0.3  # in the user's function
 _NODE, _NODE_PER_SQUARE, _SWEEPS = 22, 0.03, 10  # of a tape, whose making costs about three sweeps

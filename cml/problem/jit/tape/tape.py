@@ -42,7 +42,7 @@ class Tape:
     """Where a guard fails, all outputs are NaN. It holds no state, so threads may share it."""
 
     def __init__(self, draft: Draft) -> None:
-        self._parameters, self._outcomes = draft.parameters, draft.outcomes
+        self._outcomes = draft.outcomes
         self._nodes, self._fixed, roots = put_in_order(draft)
         self._outputs, self._tests = np.split(roots.astype(np.intp), [len(roots) - len(draft.outcomes)])
         self._begin, self._plans = len(self._fixed), dict[bool, Any]()
