@@ -19,6 +19,8 @@ Outcome = TypeVar("Outcome")
 # Large enough that Python's overhead and its lock matter little, small enough to stay in cache.
 _BLOCK_CELLS = 2**18
 _FEWEST_ROWS, _MOST_ROWS = 2048, 16384
+_SCRATCH_CELLS = 2**20  # more than the temporaries of one block
+_BLOCKS_PER_THREAD = 2  # for a single block, starting a thread costs more than it saves
 
 
 def block_slices(count: int, width: int, factor: float = 1.0) -> list[slice]:
@@ -46,9 +48,10 @@ def map_blocks(kernel: Callable[[Item], Outcome], blocks: Sequence[Item], thread
     if len(blocks) == 1:
         yield kernel(blocks[0])
         return
-    workers = min(threads or core_count(), len(blocks))
+    _keep_freed_memory()
+    workers = min(threads, len(blocks)) if threads else min(core_count(), len(blocks) // _BLOCKS_PER_THREAD)
     with one_blas_thread():
-        if workers == 1:
+        if workers <= 1:
             yield from map(kernel, blocks)
             return
         # NumPy's error state belongs to each thread.
@@ -64,6 +67,12 @@ def map_blocks(kernel: Callable[[Item], Outcome], blocks: Sequence[Item], thread
                     yield pending.popleft().result()
             finally:
                 pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc keeps twice its largest freed array for reuse. Else each block would fault its pages in anew."""
+    np.empty(_SCRATCH_CELLS)
 
 
 def add_up(outcomes: Iterable[Sequence[Any]]) -> list[Any]:
