@@ -1,5 +1,7 @@
 """The parametric and the block bootstrap."""
 
+import threading
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -49,6 +51,13 @@ def test_a_run_resumes_and_workers_change_nothing(kind, tmp_path):
     for other in ({}, {"block": 5}, {"simulate": lambda theta, frame, random: new_counts(2 * theta, frame, random)}):
         with pytest.raises(cml.InputError):
             result.bootstrap(30, boot_fname=path, **other)
+
+
+def test_a_function_that_cannot_travel_stays_in_this_process(monkeypatch):
+    monkeypatch.setattr("cml.inference.parallel._WORTH_PROCESSES", 0.0)
+    result, lock = cmlcount.poisson("y ~ x", firms()), threading.Lock()
+    draws = result.bootstrap(6, simulate=lambda theta, frame, random: lock and new_counts(theta, frame, random))
+    np.testing.assert_array_equal(draws.draws, result.bootstrap(6, simulate=new_counts, threads=1).draws)
 
 
 def test_one_kind_of_bootstrap_at_a_time():

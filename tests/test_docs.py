@@ -46,7 +46,7 @@ def test_page(page, capsys, tmp_path, monkeypatch):
 @pytest.mark.parametrize("script", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_example_script(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert runpy.run_path(str(script))["result"].converged
+    assert runpy.run_path(str(script), run_name="__main__")["result"].converged
 
 
 def test_every_setting_is_documented():

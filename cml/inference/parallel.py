@@ -30,7 +30,7 @@ def run_in_order(function: Callable[[Task], Outcome], tasks: Sequence[Task], wor
     import joblib
 
     backend, configured = joblib.parallel.get_active_backend()
-    remaining = iter(tasks)
+    remaining, parcel, unwanted = iter(tasks), Parcel(function), threading.Event()
     if workers is None and configured is None and not has_chosen_backend():
         began = time.monotonic()
         for done, task in enumerate(remaining, 1):
@@ -39,8 +39,10 @@ def run_in_order(function: Callable[[Task], Outcome], tasks: Sequence[Task], wor
                 break
         else:
             return
+        if not _reaches_workers(parcel):
+            yield from (_on_one_core(function, task) for task in remaining)
+            return
         workers = -1
-    parcel, unwanted = Parcel(function), threading.Event()
     calls = (
         joblib.delayed(_on_one_core)(parcel, task)
         for task in itertools.takewhile(lambda _: not unwanted.is_set(), remaining)
@@ -60,6 +62,17 @@ def run_in_order(function: Callable[[Task], Outcome], tasks: Sequence[Task], wor
         with contextlib.suppress(Exception):  # Ctrl-C reaches the workers too
             list(outcomes)
         raise
+
+
+def _reaches_workers(parcel: Parcel) -> bool:
+    """A function may hold what no pickle can, or live in a module that only this process has."""
+    import joblib
+
+    try:
+        joblib.Parallel(-1, mmap_mode="c")([joblib.delayed(callable)(parcel)])
+    except Exception:
+        return False
+    return True
 
 
 def _on_one_core(function: Any, task: Any) -> Any:
