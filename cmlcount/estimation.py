@@ -29,7 +29,8 @@ from cmlcount.supreme_edge import fit_within_edge
 def fit_model(specification: Specification, data: Table | Source, settings: CountSettings) -> CountResult:
     fitted, covariance, sample = _fit(specification, data, settings)
     origin = Origin(sample.table, functools.partial(_again, specification, sample.settings))
-    return announce(CountResult(dataclasses.replace(fitted, origin=origin), covariance, specification, sample))
+    fitted = dataclasses.replace(fitted, origin=origin, dropped=int(sample.tallies[0]))
+    return announce(CountResult(fitted, covariance, specification, sample))
 
 
 def _again(specification: Specification, settings: CountSettings, data: Any, start: Any) -> Fitted:

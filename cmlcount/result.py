@@ -14,7 +14,7 @@ from cml.estimation.predicting import Predicting
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.problem.indices.equations import Applied, OfIndices
-from cml.report.estimates import dropped_facts, estimates_report
+from cml.report.estimates import estimates_report
 from cml.report.tables import Report, count, data_frame
 from cml.settings.checks import choice
 from cmlcount.baseline import baseline_facts
@@ -27,7 +27,7 @@ _RESIDUALS = choice(dict.fromkeys(("response", "pearson", "cox-snell")))
 
 
 class CountResult(Predicting):
-    """A fitted count or duration model. ``dropped`` counts the rows left out for missing values."""
+    """A fitted count or duration model."""
 
     def __init__(self, fitted: Fitted, covariance: Covariance, specification: Specification, sample: Sample) -> None:
         super().__init__(fitted, covariance)
@@ -35,7 +35,6 @@ class CountResult(Predicting):
         self._family = specification.family
         self._sample = sample
         self._equations, self._table = specification.equations(sample.exposure), sample.table
-        self.dropped = int(sample.tallies[0])
         if sample.settings.inference == "boot" and self.converged:
             self.draws = self.bootstrap()
             stand_in = Covariance(fitted, "robust" if sample.settings.cluster is None else "cluster")
@@ -176,7 +175,7 @@ class CountResult(Predicting):
 
     def _report(self) -> Report:
         sample = self._sample
-        facts = dropped_facts(self.dropped)
+        facts = []
         if sample.observed is not None:
             facts.append(("Censored", count(sample.tallies[1 if sample.settings._weights_repeat_rows else 2])))
         facts.append(("Outcome", ", ".join(self._specification.outcomes)))

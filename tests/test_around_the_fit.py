@@ -43,6 +43,55 @@ def test_miss_drops_only_rows_that_lack_what_is_read():
     assert cml.fit(model, None, air, miss="drop").nobs == 111
 
 
+@pytest.mark.parametrize(
+    "front",
+    [
+        lambda data, **how: cml.mlexp("Ozone*{xb: Temp _cons} - exp({xb:})", data, **how),
+        lambda data, **how: cml.mlexp("Ozone*{xb: Temp _cons} - exp({xb:})", "air.parquet", row=50, **how),
+        lambda data, **how: cml.nl("Ozone = {a} + {b}*Temp", data, **how),
+        lambda data, **how: cml.nl(lambda b, d: b[0] + b[1] * d.Temp, data, [0, 0], response="Ozone", **how),
+        lambda data, **how: cmlcount.poisson("Ozone ~ Temp", data, **how),
+    ],
+)
+def test_every_front_counts_and_shows_the_dropped_rows(front, tmp_path, monkeypatch):
+    air = published("datasets", "airquality")
+    monkeypatch.chdir(tmp_path)
+    air.to_parquet("air.parquet", row_group_size=50)
+    result = front(air, miss="drop", where="Month > 5")
+    assert (result.nobs, result.dropped) == (90, 32) and "32 with missing values" in str(result)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+def test_a_regression_function_takes_blocks_and_an_earlier_result(jit):
+    enzyme = cml.datasets.load("puromycin")
+    text = cml.nl("rate = {top=100}*conc/({half=1} + conc)", enzyme)
+
+    def by_blocks(p, d):
+        return p.b[0] * d.conc / (p.b[1] + d.conc)
+
+    blocks = cml.nl(by_blocks, enzyme, {"b": [100, 1]}, response="rate", jit=jit)
+    again = cml.nl(lambda b, d: b[0] * d.conc / (b[1] + d.conc), enzyme, text, response="rate", jit=jit)
+    assert again.names == ["top", "half"] and cml.nl(by_blocks, enzyme, blocks, response="rate").iterations <= 1
+    for found in (blocks, again):
+        assert [*found.x, *found.se] == pytest.approx([*text.x, *text.se], rel=1e-6)
+    assert blocks.predict(enzyme[:2]) == pytest.approx(text.predict(enzyme[:2]))
+
+    def ridge(observed, predicted, p):
+        return (observed - predicted) ** 2 + p.b[1] ** 2 * 1e4
+
+    shrunk = cml.nl(by_blocks, enzyme, blocks, response="rate", loss=ridge, jit=jit)
+    assert shrunk.x == pytest.approx(
+        cml.nl("rate = {top=100}*conc/({half=1} + conc)", enzyme, loss="(obs - pred)^2 + {half}^2*1e4").x
+    )
+
+
+def test_a_regression_function_keeps_the_constraints_of_a_kind():
+    enzyme = cml.datasets.load("puromycin")
+    treated = (enzyme.state == "treated") * 1
+    result = cml.nl(lambda p, d: p.m[1 - treated.to_numpy()], enzyme, {"m": cml.ordered([1, 2])}, response="rate")
+    assert result.converged and result["m"] == pytest.approx([enzyme.rate.mean()] * 2)
+
+
 @pytest.mark.parametrize("kind", ["str", "category", "object"])
 def test_where_compares_text(kind):
     looms = cml.datasets.load("warpbreaks").astype({"wool": kind})

@@ -30,9 +30,10 @@ def render(kind: str, result: Result, limits: Limits | None, draws: Draws | None
     if kind == "csv":
         return str(table.rename(index=_inert).to_csv(lineterminator="\n"))
     record = {
-        name: getattr(result, name) for name in ("retcode", "converged", "message", "loglik", "nobs", "iterations")
+        name: getattr(result, name)
+        for name in ("retcode", "converged", "message", "loglik", "nobs", "iterations", "dropped")
     }
-    record |= {name: getattr(result, name) for name in ("rss", "r2", "rmse", "dropped") if hasattr(result, name)}
+    record |= {name: getattr(result, name) for name in ("rss", "r2", "rmse") if hasattr(result, name)}
     record |= {"names": result.names, "x": result.x, "se": result.se, "cov": result.cov, "lagrange": result.lagrange}
     record |= {} if draws is None else {"bootstrap": {"draws": len(draws.draws), "failed": draws.failed}}
     return (

@@ -92,12 +92,10 @@ def fit(
             chosen = select(chosen, where, drop, functools.partial(_at_start, loglik, start, settings))
     fitted, covariance, bound = _fit(chosen, start)
     origin = Origin(chosen.data, functools.partial(_again, chosen))
-    fitted = dataclasses.replace(fitted, origin=origin)
-    result = (
-        Result(fitted, covariance) if bound is None else IndexResult(fitted, covariance, bound.equations, bound.table)
-    )
-    result.dropped = chosen.dropped
-    return announce(result)
+    fitted = dataclasses.replace(fitted, origin=origin, dropped=chosen.dropped)
+    if bound is None:
+        return announce(Result(fitted, covariance))
+    return announce(IndexResult(fitted, covariance, bound.equations, bound.table))
 
 
 def _at_start(loglik: Any, start: Any, settings: Settings, data: Any) -> Any:

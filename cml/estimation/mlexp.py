@@ -78,19 +78,25 @@ def _fit(
     dropping = used if missing_rule("miss", miss) == "drop" else None
 
     def build(table: Table, given: Settings) -> Plain:
-        table, given, _ = select_rows(table, given, used, where, dropping)
+        table, given, _, dropped = select_rows(table, given, used, where, dropping)
         objective = expression_objective(text, term, table, read_weights(given, None, table.count), given)
         objective.rows.labels = given.cluster if streamed else None
-        return Plain(objective.rows, (objective, table, given))
+        return Plain(objective.rows, (objective, table, given), [dropped])
 
     defaults = np.array([text.starts[name] for name in text.parameters])
     start, names = read_start(initial, settings.par_names, text.parameters, defaults, "initial")
     with np.errstate(all="ignore"):
         if isinstance(data, Table):
-            objective, data, settings = build(data, settings).extra
+            _, (objective, data, settings), tallies = build(data, settings)
         else:
             columns = streamed_columns(text, term, data.head()) + filter_columns(where, data.head())
-            sample, rows, _ = stream(data, columns, (), build, settings, functools.partial(row_filter, where))
+            sample, rows, tallies = stream(data, columns, (), build, settings, functools.partial(row_filter, where))
             objective = sample.extra[0].on_rows(rows)
         problem = index_problem(objective, start, names, settings)
-    return *estimate(problem, settings, data), _equations(text, term), as_table(data, settings)
+    fitted, covariance = estimate(problem, settings, data)
+    return (
+        dataclasses.replace(fitted, dropped=int(tallies[0])),
+        covariance,
+        _equations(text, term),
+        as_table(data, settings),
+    )

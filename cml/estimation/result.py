@@ -31,7 +31,7 @@ from cml.inference.resampling.run import Plan
 from cml.optimize.solution import Iteration, Optimum
 from cml.optimize.watch.monitor import SNAPSHOT
 from cml.problem.blocks import in_blocks
-from cml.report.estimates import dropped_facts, estimates_report
+from cml.report.estimates import estimates_report
 from cml.report.tables import Report, data_frame, with_parameters
 from cml.settings import Settings
 from cml.settings.checks import choice, whole
@@ -57,11 +57,11 @@ class Result(Estimates, Portable):
         CML's return code, whether it is 0, and what happened.
     iterations, evaluations, history
         The counts of iterations and of passes over the data, and a record of each iteration.
+    dropped
+        The number of rows that were left out for missing values.
     jit
         How the function was replayed, "rows" or "tape"; or "off: " and the reason why it was not recorded.
     """
-
-    dropped = 0  # rows that were left out for missing values
 
     def __init__(self, fitted: Fitted, covariance: Covariance) -> None:
         self._fitted = fitted
@@ -80,6 +80,7 @@ class Result(Estimates, Portable):
         self.history: list[Iteration] = solution.history
         self.evaluations = objective.evaluations
         self.jit = objective.jit
+        self.dropped = fitted.dropped
         self.draws: Draws | None = None  # the bootstrap behind ``cov``, if it comes from one
 
     def _use_resampled(self, matrix: Array, description: str, stand_in: Covariance) -> None:
@@ -336,4 +337,4 @@ class Result(Estimates, Portable):
         return self._methods.table
 
     def _report(self) -> Report:
-        return estimates_report(self._methods, more_facts=dropped_facts(self.dropped))
+        return estimates_report(self._methods)

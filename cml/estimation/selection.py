@@ -42,7 +42,7 @@ def select(given: Selection, where: Any, drop: bool, call: Callable[[Any], Any])
             table.names
             if parts is not None
             else _named_columns(model, table)
-            if own or isinstance(model, IndexModel)
+            if isinstance(model, IndexModel)
             else _read_columns(call, data, table)
         )
         kept &= ~table.incomplete_rows(used)
@@ -50,7 +50,7 @@ def select(given: Selection, where: Any, drop: bool, call: Callable[[Any], Any])
             extra = _side_by_side([aligned(part, table.index, "a part of the model") for part in own])
             kept &= ~extra.incomplete_rows(extra.names)
         kept &= group is None or ~per_row(group, table, settings, "group", table.count).missing
-    _, settings, mask = select_rows(table, settings, (), kept, () if drop else None)
+    _, settings, mask, _ = select_rows(table, settings, (), kept, () if drop else None)
     if mask is None:
         return Selection(model, data, settings, group)
     rows = np.flatnonzero(mask)

@@ -33,6 +33,7 @@ class Fitted:
     degrees: float | None = None  # of t ratios, where they are not N - K
     origin: Origin | None = None
     known_scale: bool = False  # the errors' variance is given, so ratios are normal
+    dropped: int = 0  # rows that were left out for missing values
 
     def require_maximum(self) -> None:
         if not self.solution.stationary:

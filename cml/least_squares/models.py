@@ -11,6 +11,7 @@ from cml.data.per_row import per_row
 from cml.data.rows import Rows
 from cml.data.tables import Table, take_rows
 from cml.errors import InputError
+from cml.estimation.estimates import Estimates
 from cml.expressions.graph import Term
 from cml.expressions.model import ModelText
 from cml.least_squares.curves import template_call, write_out
@@ -18,6 +19,7 @@ from cml.least_squares.penalties import Penalty, plain_loss, split_penalties
 from cml.least_squares.regression import FunctionRegression, Regression, TextRegression
 from cml.least_squares.sample import Sample, select_sample
 from cml.least_squares.settings import LeastSquaresSettings
+from cml.problem.blocks import in_blocks
 from cml.problem.indices.expression import expression_objective, model_text
 from cml.problem.indices.selection import listed_columns
 from cml.problem.objective import Objective
@@ -54,7 +56,8 @@ def from_text(model: Any, data: Any, initial: Any, settings: LeastSquaresSetting
     terms = [term for term in (left, right, loss, *text.soft_constraints) if isinstance(term, Term)]
     settings = _with_penalties_and_steps(settings, penalties, text.steps)
     linked = "cum" in {text.graph.nodes[index].operation for index in text.graph.ancestry(terms)}
-    table, settings, kept, weights = select_sample(table, settings, text.columns(*terms), linked)
+    sample = select_sample(table, settings, text.columns(*terms), linked)
+    table, settings, weights = sample.table, sample.settings, sample.weights
     if weights is not None and (text.absorbed or text.soft_constraints):
         raise InputError("r and con lines take no weights")
     defaults = np.array([(text.starts | starts)[name] for name in text.parameters])
@@ -69,7 +72,7 @@ def from_text(model: Any, data: Any, initial: Any, settings: LeastSquaresSetting
         settings = settings.replace(vce="robust")
     least = min((penalty.size for penalty in penalties), default=math.inf)
     built = Model(regression, own_loss, start, names, label.strip("`"), model, text.columns(right), least)
-    return built, Sample(table, settings, kept, weights)
+    return built, sample._replace(table=table, settings=settings)
 
 
 def _read_loss(
@@ -142,7 +145,7 @@ def from_function(function: Any, data: Any, initial: Any, settings: LeastSquares
     if y is not None and len(y) != whole.count:
         raise InputError(f"response has {len(y):,} values for {whole.count:,} rows")
     sample = select_sample(whole, settings, [response] if named else [] if by_name else ["response"])
-    _, settings, kept, weights = sample
+    _, settings, kept, weights, _ = sample
     y = whole.numbers(response) if y is None else y
     if kept is not None:
         data, y = take_rows(data, np.flatnonzero(kept)), y[kept]
@@ -150,11 +153,12 @@ def from_function(function: Any, data: Any, initial: Any, settings: LeastSquares
     given = settings.parameters or ([f"b{number}" for number in range(1, count + 1)] if count else None)
     if given is not None and len(given) != count:
         raise InputError(f"parameters has {len(given)} names, but nparameters is {count}")
-    if given is None and initial is not None and not hasattr(initial, "keys"):
+    if given is None and initial is not None and not (hasattr(initial, "keys") or isinstance(initial, Estimates)):
         given = [f"b{number}" for number in range(1, np.size(initial) + 1)]
     start, names = read_start(initial, settings.par_names, given, label="initial")
-    regression = FunctionRegression(function, data, y, weights, settings, settings.lnlsq)
-    own_loss = None if settings.loss is None else regression.loss_objective(settings, settings.loss)
+    regression = FunctionRegression(in_blocks(function, names.layout), data, y, weights, settings, settings.lnlsq)
+    loss = in_blocks(settings.loss, names.layout, place=2)
+    own_loss = None if loss is None else regression.loss_objective(settings, loss)
     label = response if named else "response"
     expression = f"{label} = {getattr(function, '__name__', 'function')}(theta, data)"
     return Model(regression, own_loss, start, names, label, expression, []), sample

@@ -75,7 +75,7 @@ def _again(model: Any, settings: LeastSquaresSettings, data: Any, start: Any) ->
 def _fit(
     model: Any, settings: LeastSquaresSettings, data: Any, initial: Any
 ) -> tuple[Fitted, Regressed, LeastSquaresSettings]:
-    built, (table, settings, kept, _) = (from_function if callable(model) else from_text)(
+    built, (table, settings, kept, _, dropped) = (from_function if callable(model) else from_text)(
         model, data, initial, settings
     )
     check_variance(settings, built.own_loss is None)
@@ -100,6 +100,7 @@ def _fit(
         warn("the penalties were imposed as constraints, but are so small that paying one might give a lower loss")
     sample = np.ones(fitted.problem.objective.rows.count, dtype=bool) if kept is None else kept
     described = built.response, built.expression, built.regressors
+    fitted = dataclasses.replace(fitted, dropped=dropped)
     return fitted, Regressed(regression, at, rss, log, *described, sample, built.own_loss is None), settings
 
 

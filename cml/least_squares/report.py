@@ -10,7 +10,7 @@ from cml.inference.covariance.kinds import standard_errors
 from cml.inference.inversion.methods import Methods
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.least_squares.statistics import Anova
-from cml.report.estimates import code_fact, constraint_grids, fit_notes, parameter_marks, printed_tests, weight_facts
+from cml.report.estimates import code_fact, constraint_grids, fit_notes, parameter_marks, printed_tests, sample_facts
 from cml.report.header import headed
 from cml.report.tables import Grid, Report, count, fixed
 
@@ -31,8 +31,7 @@ def least_squares_report(
     facts = [
         ("Model", " ".join(expression.split())),
         code_fact(solution.code),
-        ("Observations", count(fitted.problem.objective.nobs)),
-        *weight_facts(fitted),
+        *sample_facts(fitted),
     ]
     if anova is None:
         facts.append(("Loss", _digits(solution.cost, 9)))

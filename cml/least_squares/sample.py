@@ -19,6 +19,7 @@ class Sample(NamedTuple):
     settings: LeastSquaresSettings
     kept: Array | None
     weights: Array | None
+    dropped: int  # for missing values
 
 
 def select_sample(table: Table, settings: LeastSquaresSettings, used: Sequence[str], linked: bool = False) -> Sample:
@@ -32,11 +33,11 @@ def select_sample(table: Table, settings: LeastSquaresSettings, used: Sequence[s
     if settings.sigma is not None:
         scalar = not isinstance(settings.sigma, str) and np.ndim(settings.sigma) == 0
         settings = settings.replace(weight=np.full(table.count, settings.sigma) if scalar else settings.sigma)
-    part, narrowed, kept = select_rows(table, settings, used, settings.where, dropping)
+    part, narrowed, kept, dropped = select_rows(table, settings, used, settings.where, dropping)
     if linked and kept is not None and np.ptp(np.flatnonzero(kept)) >= part.count:
         warn("@cum skips the rows that are left out; to keep them in its recursion, give them weight 0 instead")
     if settings.weight is None:
-        return Sample(part, narrowed, kept, None)
+        return Sample(part, narrowed, kept, None, dropped)
     weights = per_row(narrowed.weight, part, narrowed, "weight").numbers()
     if settings.sigma is not None:
         if len(rows := np.flatnonzero(~((weights > 0) & np.isfinite(weights)))):
@@ -46,11 +47,11 @@ def select_sample(table: Table, settings: LeastSquaresSettings, used: Sequence[s
     if not weights.all() and not linked:
         kept = np.ones(table.count, dtype=bool) if kept is None else kept
         kept[kept] = weights > 0
-        part, narrowed, kept = select_rows(table, settings, used, kept, None)
+        part, narrowed, kept, _ = select_rows(table, settings, used, kept, None)
         weights = weights[weights > 0]
     if settings.weight_type == "frequency" and len(rows := np.flatnonzero(weights % 1)):
         raise InputError(
             f"frequency weights must be whole numbers, but are not in {describe_rows(rows)}", Code.BAD_WEIGHTS
         )
     relative = settings.weight_type in ("analytic", "sampling")
-    return Sample(part, narrowed, kept, weights / weights[weights > 0].mean() if relative else weights)
+    return Sample(part, narrowed, kept, weights / weights[weights > 0].mean() if relative else weights, dropped)

@@ -111,12 +111,12 @@ class Parameters(NDArrayOperatorsMixin):
         return f"Parameters({', '.join(f'{name}={self.__dict__[name]}' for name in self._names)})"
 
 
-def in_blocks(function: Any, layout: Layout) -> Any:
-    """The function, with Parameters in place of the vector as its first argument. Anything else stays as it is."""
+def in_blocks(function: Any, layout: Layout, place: int = 0) -> Any:
+    """The function, with Parameters for the vector that is its argument at this place. Anything else stays as it is."""
     if not layout or not callable(function):
         return function
-    return functools.update_wrapper(functools.partial(_call_in_blocks, function, layout), function, updated=())
+    return functools.update_wrapper(functools.partial(_call_in_blocks, function, layout, place), function, updated=())
 
 
-def _call_in_blocks(function: Callable[..., Any], layout: Layout, x: Any, *rest: Any) -> Any:
-    return function(Parameters(layout, x), *rest)
+def _call_in_blocks(function: Callable[..., Any], layout: Layout, place: int, *arguments: Any) -> Any:
+    return function(*arguments[:place], Parameters(layout, arguments[place]), *arguments[place + 1 :])

@@ -31,8 +31,7 @@ def estimates_report(
     facts = [
         code_fact(solution.code),
         ("Log-likelihood", number(-solution.cost) + mean),
-        ("Observations", count(nobs)),
-        *weight_facts(fitted),
+        *sample_facts(fitted),
         *more_facts,
         ("Covariance", covariance.description),
         ("Iterations", str(len(solution.history))),
@@ -58,16 +57,14 @@ def estimates_report(
     return headed(Report(title, facts, grids, fit_notes(methods)), fitted.settings)
 
 
-def dropped_facts(rows: int) -> list[tuple[str, str]]:
-    return [("Dropped", f"{rows:,} with missing values")] if rows else []
-
-
 def code_fact(code: int) -> tuple[str, str]:
     return "Return code", f"{code:d} ({MEANINGS.get(code, 'unknown')})"
 
 
-def weight_facts(fitted: Fitted) -> list[tuple[str, str]]:
-    return [("Weights", "sampling, scaled to a mean of 1")] if fitted.settings.weight_type == "sampling" else []
+def sample_facts(fitted: Fitted) -> list[tuple[str, str]]:
+    facts = [("Observations", count(fitted.problem.objective.nobs))]
+    facts += [("Weights", "sampling, scaled to a mean of 1")] * (fitted.settings.weight_type == "sampling")
+    return facts + [("Dropped", f"{fitted.dropped:,} with missing values")] * bool(fitted.dropped)
 
 
 def printed_tests(methods: Methods) -> tuple[Array, Array]:

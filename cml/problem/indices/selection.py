@@ -33,8 +33,9 @@ def listed_columns(text: str, table: Table) -> list[str]:
 
 def select_rows(
     table: Table, settings: S, used: Sequence[str], where: Any, dropping: Sequence[str] | None
-) -> tuple[Table, S, Array | None]:
-    """The rows that pass ``where`` and lack no value in the ``dropping`` columns, with their mask (None for all).
+) -> tuple[Table, S, Array | None, int]:
+    """The rows that pass ``where`` and lack no value in the ``dropping`` columns, with their mask (None for all);
+    and how many passed, but lack one.
 
     Lags are taken before any row is left out, and a row whose lag lies outside the data takes no part.
     """
@@ -46,6 +47,7 @@ def select_rows(
     kept = row_filter(where, table)
     table, within = with_ordered(table, [*used, *(dropping or ())])
     kept &= within
+    passed = np.count_nonzero(kept)
     for column in given.values() if dropping is not None else ():
         kept &= ~column.missing
     kept &= ~table.incomplete_rows(dropping or ())
@@ -53,10 +55,10 @@ def select_rows(
         raise NoRowsLeft("no rows are left after the filter and the missing values", Code.BAD_DATA_SET)
     table.refuse_missing(used, 'Pass miss="drop" to leave those rows out', kept)
     if kept.all():
-        return table, settings.replace(**{name: column.stored for name, column in given.items()}), None
+        return table, settings.replace(**{name: column.stored for name, column in given.items()}), None, 0
     rows = np.flatnonzero(kept)
     narrowed = settings.replace(**{name: column.take(rows).stored for name, column in given.items()})
-    return table.subset(rows), narrowed, kept
+    return table.subset(rows), narrowed, kept, int(passed - len(rows))
 
 
 def filter_columns(where: Any, table: Table) -> list[str]:
