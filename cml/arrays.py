@@ -10,6 +10,7 @@ from cml.errors import Code, InputError
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+EXACT_BELOW = 2**53  # from here on, neighbouring whole numbers share a float
 
 
 def as_floats(value: Any, name: str, retcode: Code = Code.UNKNOWN) -> Array:

@@ -83,6 +83,14 @@ class NumericalFailure(Exception):
     def stall(cls, detail: str = "") -> "NumericalFailure":
         return cls(Code.LINE_SEARCH_FAILED, detail)
 
+    @classmethod
+    def out_of_iterations(cls) -> "NumericalFailure":
+        return cls(Code.MAX_ITERATIONS, "raise max_iters, or start again from these estimates")
+
+    @classmethod
+    def out_of_time(cls) -> "NumericalFailure":
+        return cls(Code.MAX_TIME, "raise max_time (minutes), or start again from these estimates")
+
 
 class CMLWarning(UserWarning):
     """The base of every warning of this toolkit."""
@@ -104,11 +112,8 @@ def warn(message: str | CMLWarning, category: type[CMLWarning] = CMLWarning) -> 
     """Warn, pointing at the first line outside this toolkit."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "cml",
-        "cmlcount",
-        "numpy",
-    ):  # np.errstate wraps some methods
+    # np.errstate wraps some methods.
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cml", "cmlcount", "numpy"):
         frame = frame.f_back
         level += 1
     warnings.warn(category(message) if isinstance(message, str) else message, stacklevel=level)
@@ -116,9 +121,8 @@ def warn(message: str | CMLWarning, category: type[CMLWarning] = CMLWarning) -> 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Join as "a, b and c", cutting a long list short."""
-    words = [str(item) for item in items]
-    if len(words) > most:
-        return f"{', '.join(words[:most])} and {len(words) - most:,} more"
+    every: Any = items if hasattr(items, "shape") else list(items)  # an array of rows may be long
+    words = [str(item) for item in every[:most]] + [f"{len(every) - most:,} more"] * (len(every) > most)
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
 
 
@@ -137,9 +141,7 @@ def rows_counted_from(first: int) -> Iterator[None]:
 
 def describe_rows(rows: Any) -> str:
     """Name row positions in a message."""
-    rows = rows + _FIRST_ROW.get()
-    shown = listing(rows) if len(rows) <= 8 else f"{', '.join(map(str, rows[:8]))} and {len(rows) - 8:,} more"
-    return f"{'row' if len(rows) == 1 else 'rows'} {shown} (counting from 0)"
+    return f"{'row' if len(rows) == 1 else 'rows'} {listing(rows + _FIRST_ROW.get())} (counting from 0)"
 
 
 def unknown_name(kind: str, name: object, known: Sequence[str]) -> str:

@@ -16,9 +16,9 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Iteration
 from cml.problem.constraints.canonical import Constraints
+from cml.problem.constraints.nonlinear import Nonlinear
 from cml.problem.differences.stencil import Region
 from cml.problem.indices.objective import IndexObjective
-from cml.problem.objective import Mismatch
 from cml.problem.problem import Problem
 from cml.settings import Settings
 
@@ -26,7 +26,7 @@ _ROUNDS = 30
 _ITERATIONS_PER_ROUND = 15
 
 
-class MeansAboveXi:
+class MeansAboveXi(Nonlinear):
     """``exp(row @ x) >= xi``, for rows of regressors padded to the length of x; xi is the last parameter."""
 
     equality = False
@@ -46,9 +46,6 @@ class MeansAboveXi:
     def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
         rows = self._rows * region.free
         return (rows.T * (multipliers * np.exp(self._rows @ x))) @ rows
-
-    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
-        return []
 
 
 def fit_within_edge(

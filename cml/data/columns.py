@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import EXACT_BELOW, Array
 from cml.errors import Code, InputError, describe_rows, warn
 
 _WORDS_CHECKED = 1000  # cells in which numbers stored as text must show
-_EXACT = 2.0**53  # from here on, neighbouring whole numbers share a float
 
 
 class Kind(Enum):
@@ -85,6 +84,11 @@ class Column:
             return np.asarray(values.codes < 0)
         own = np.isnan(values) if values.dtype.kind in "fcmM" else np.zeros(len(values), dtype=bool)
         return own if gaps is None else own | gaps
+
+    def complete(self, role: str) -> "Column":
+        if len(rows := np.flatnonzero(self.missing)):
+            raise InputError(f"{role} is missing in {describe_rows(rows)}")
+        return self
 
     def take(self, rows: Array) -> "Column":
         values, gaps = self._parts
@@ -165,7 +169,7 @@ class Column:
         values, gaps = self._parts
         if gaps is None:
             return values
-        if values.dtype.kind in "iu" and np.abs(values[~gaps].astype(float)).max(initial=0) >= _EXACT:
+        if values.dtype.kind in "iu" and np.abs(values[~gaps].astype(float)).max(initial=0) >= EXACT_BELOW:
             import pandas as pd
 
             return pd.arrays.IntegerArray(values, gaps)
@@ -178,7 +182,7 @@ def _level_list(levels: Array) -> list[Any]:
         import pandas as pd
 
         return list(pd.Index(levels))
-    whole = levels.dtype.kind == "f" and (np.abs(levels.astype(float)) < _EXACT).all() and not (levels % 1).any()
+    whole = levels.dtype.kind == "f" and (np.abs(levels.astype(float)) < EXACT_BELOW).all() and not (levels % 1).any()
     return list((levels.astype(np.int64) if whole else levels).tolist())
 
 
@@ -286,7 +290,7 @@ def _common_type(types: set[type], present: Array) -> str | None:
         return "m8[us]"
     if all_are(numbers.Real, Decimal, np.bool_):
         floats = present.astype(float)
-        if not (np.abs(floats) >= _EXACT).any() or not all_are(numbers.Integral, Decimal) or (floats % 1).any():
+        if not (np.abs(floats) >= EXACT_BELOW).any() or not all_are(numbers.Integral, Decimal) or (floats % 1).any():
             return "float64"
         return "int64" if np.abs(floats).max() < 2.0**63 else None  # ids stay exact
     if all_are(numbers.Complex):

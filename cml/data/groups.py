@@ -12,10 +12,8 @@ class Grouped:
     """The groups count in order of first appearance."""
 
     def __init__(self, data: Any, labels: Column) -> None:
-        if len(rows := np.flatnonzero(labels.missing)):
-            raise InputError(f"group is missing in {describe_rows(rows)}")
         self.data = data
-        _, firsts, codes = np.unique(labels.comparable(), return_index=True, return_inverse=True)
+        _, firsts, codes = np.unique(labels.complete("group").comparable(), return_index=True, return_inverse=True)
         self._leaders, self._firsts = firsts[codes], np.sort(firsts)
         self.count = len(firsts)
 
@@ -23,9 +21,7 @@ class Grouped:
         """Of a column with a value for each row. Any other comes back as it is."""
         if len(column) != len(self._leaders):
             return column
-        if len(rows := np.flatnonzero(column.missing)):
-            raise InputError(f"{label} is missing in {describe_rows(rows)}")
-        values = column.comparable()
+        values = column.complete(label).comparable()
         if len(rows := np.flatnonzero(values != values[self._leaders])):
             raise InputError(f"{label} must be the same within each group, but changes in {describe_rows(rows)}")
         return column.take(self._firsts)

@@ -13,7 +13,7 @@ from cml.data.formulas.formula import Formula
 from cml.data.rows import Block, Outcome, Rows, observations
 from cml.data.sources import Mapper, Source
 from cml.data.tables import Table, stack
-from cml.errors import Code, InputError, describe_rows, rows_counted_from
+from cml.errors import Code, InputError, rows_counted_from
 from cml.settings import Settings
 
 
@@ -47,11 +47,7 @@ class PartedRows(Rows):
         self._mapper = mapper
         self._firsts = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
         self._weight = weight * factor
-        self._sample = (
-            sample
-            if factor == 1
-            else sample.with_weights(factor * (np.ones(sample.count) if sample.weights is None else sample.weights))
-        )
+        self._sample = sample.with_weights(_scaled(sample.weights, factor, sample.count))
         self._factor = factor
         self.count, self.width, self.threads = sum(counts.values()), sample.width, sample.threads
         self.weights = self.labels = None
@@ -96,10 +92,12 @@ NEEDS_MEMORY = (
 )
 
 
+def _scaled(weights: Array | None, factor: float, count: int) -> Array | None:
+    return weights if factor == 1 else factor * (np.ones(count) if weights is None else weights)
+
+
 def _placed(block: Block, first: int, factor: float) -> Block:
-    weights = (
-        block.weights if factor == 1 else factor * (np.ones(block.size) if block.weights is None else block.weights)
-    )
+    weights = _scaled(block.weights, factor, block.size)
     return block._replace(weights=weights, rows=slice(first + block.rows.start, first + block.rows.stop))
 
 
@@ -178,9 +176,7 @@ def stream(
 def _cluster_labels(column: Column, rows: Rows) -> Array:
     """A front that drops rows has left the labels of the others."""
     column = column if rows.labels is None else Column(rows.labels, "cluster")
-    if len(gaps := np.flatnonzero(column.missing)):
-        raise InputError(f"cluster is missing in {describe_rows(gaps)}")
-    return column.comparable()
+    return column.complete("cluster").comparable()
 
 
 def _counts(rows: Rows) -> tuple[int, int, float]:

@@ -27,7 +27,7 @@ def _on_bounds(solution: Solution, problem: Problem) -> list[str]:
     ):
         return []
     x, constraints = solution.x, problem.constraints
-    nearest = np.where(x - constraints.lower < constraints.upper - x, constraints.lower, constraints.upper)
+    nearest = constraints.nearest_bound(x)
     sizes = np.maximum(solution.iterate.sizes, np.abs(problem.start))
     suspect = constraints.free & (solution.undetermined | (solution.code == Code.LINE_SEARCH_FAILED))
     return [

@@ -3,14 +3,13 @@
 import json
 import math
 import os
-import shutil
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.writing import write_whole
 from cml.errors import Code, InputError
 from cml.estimation.estimates import Estimates
 from cml.problem.blocks import Block, entry_name
@@ -23,6 +22,8 @@ _KINDS = (None, "simplex", "ordered", "covariance", "stationary")
 
 
 def save_result(result: Estimates, path: str | os.PathLike[str]) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"save needs the name of a file, not {type(path).__name__}")
     report, (ratios, pvalues) = result._report(), result._tests()
     numbers = {"loglik": result.loglik, "f": result.f, "x": result.x, "g": result.g, "t": ratios, "pvalue": pvalues}
     record = {
@@ -46,7 +47,10 @@ def save_result(result: Estimates, path: str | os.PathLike[str]) -> None:
             "notes": report.notes,
         },
     }
-    _replace(path, json.dumps(record, allow_nan=False).encode() + b"\n")
+    try:
+        write_whole(path, json.dumps(record, allow_nan=False).encode() + b"\n")
+    except OSError as error:
+        raise InputError(f"cannot write {os.fspath(path)!r}: {error.strerror or error}", Code.BAD_DATA_SET) from None
 
 
 def _written(value: Any) -> Any:
@@ -54,26 +58,6 @@ def _written(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_written, value))
     return value if math.isfinite(value) else None if math.isnan(value) else str(value)
-
-
-def _replace(path: Any, content: bytes) -> None:
-    """Through a rename, so that a failure leaves an older file whole."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"save needs the name of a file, not {type(path).__name__}")
-    target = Path(path).resolve()
-    try:
-        if target.exists() and not target.is_file():
-            raise OSError("it is not a regular file")
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".result") as folder:
-            with open(draft := Path(folder) / "draft", "wb") as stream:
-                stream.write(content)
-                stream.flush()
-                os.fsync(stream.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            os.replace(draft, target)
-    except OSError as error:
-        raise InputError(f"cannot write {os.fspath(path)!r}: {error.strerror or error}", Code.BAD_DATA_SET) from None
 
 
 class SavedResult(Estimates):

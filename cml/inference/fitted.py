@@ -95,6 +95,10 @@ class Fitted:
         problem = self.problem
         return problem.objective.map_scores(self.point, problem.constraints, self.iterate.derivatives, consume)
 
+    def scores(self) -> Array:
+        """Of all rows, with a row per parameter."""
+        return np.concatenate(list(self.map_scores(lambda block, scores: scores)), axis=1)
+
     def need_observations(self, purpose: str) -> None:
         if not self.problem.objective.by_observation:
             raise InputError(f"{purpose} needs a log-likelihood that returns one value per observation, not a total")

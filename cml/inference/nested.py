@@ -53,7 +53,7 @@ def test_nested(methods: Methods, small: Fitted, boundary: bool) -> Test:
             "there is nothing to test: the other fit has no fewer free parameters. Compare them by AIC or BIC"
         )
     weights, note = np.eye(restrictions + 1)[-1], _UNSHOWN
-    label = f"the smaller model ({restrictions} fewer parameters)"
+    label = f"the smaller model ({restrictions} parameter{'s' * (restrictions > 1)} fewer)"
     if places is not None and (limit := _limit(large, small, places)) is not None:
         label, note = f"{large.problem.names[limit]} at the end of its range", ""
         weights = (weights + np.roll(weights, -1)) / 2 if boundary else weights

@@ -39,8 +39,12 @@ class Reference(NamedTuple):
             return cls(fitted.degrees, True) if fitted.degrees > 0 and not fitted.known_scale else cls()
         return cls.from_counts(problem.objective.nobs, int(problem.constraints.free.sum()))
 
+    @property
+    def for_joint_tests(self) -> "Reference":
+        return self if self.estimated else Reference()
+
     def for_restrictions(self, count: int) -> "Reference":
-        return self if self.estimated or count == 1 else Reference()
+        return self if count == 1 else self.for_joint_tests
 
     def critical(self, alpha: float) -> float:
         """The two-sided critical value."""

@@ -10,7 +10,7 @@ from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Objective
 from cml.problem.problem import Problem
 from cml.settings import Settings
-from cml.settings.fields import SEARCHES, S
+from cml.settings.fields import S
 
 # What belongs to the user's own run, and would only disturb the many small ones behind inference.
 _QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5}
@@ -22,7 +22,7 @@ def unwatched(settings: S) -> S:
 
 
 def quietly(problem: Problem, settings: Settings, like: Fitted | None = None, rough: float = 0.0) -> Solution:
-    settings = settings.replace(algorithm="auto") if settings.algorithm in tuple(SEARCHES) else settings
+    settings = settings.replace(algorithm="auto") if settings._searches_alone else settings
     solution = solve(problem, settings.replace(**_QUIET), like.iterate.derivatives if like else None, rough)
     if solution.interrupted:
         raise KeyboardInterrupt

@@ -24,7 +24,6 @@ from cml.problem.indices.expression import expression_objective, model_text
 from cml.problem.indices.selection import listed_columns
 from cml.problem.objective import Objective
 from cml.problem.parameters import Names, read_start
-from cml.settings.fields import SEARCHES
 
 
 class Model(NamedTuple):
@@ -87,7 +86,7 @@ def _read_loss(
     if isinstance(loss, str):
         loss, meanings = plain_loss(loss), {"obs": left, "pred": right, "OBS": left, "PRED": right}
         text.expression(loss, **meanings)  # so that errors point into the whole text
-        if settings.algorithm not in tuple(SEARCHES):
+        if not settings._searches_alone:
             loss, penalties = split_penalties(loss, text)
         loss = text.expression(loss)
     elif loss is not None and (not callable(loss) or text.soft_constraints):
@@ -106,7 +105,7 @@ def _with_penalties_and_steps(
     if penalties:
         settings = settings.replace(constraints=[*settings.constraints, *(one.constraint for one in penalties)])
     if steps and settings.search_step is None:
-        searches = settings.search or settings.algorithm in tuple(SEARCHES)
+        searches = settings.search or settings._searches_alone
         settings = settings.replace(search_step=np.abs(steps), search=settings.search if searches else "simplex")
     return settings
 

@@ -28,9 +28,9 @@ def check_limits(task: Task, state: State) -> None:
         detail = f"no finite estimate for {names}: the likelihood rises without limit"
         raise NumericalFailure(Code.FUNCTION_FAILED, detail)
     if len(trail) >= min(settings.max_iters, task.pause):
-        raise NumericalFailure(Code.MAX_ITERATIONS, "raise max_iters, or start again from these estimates")
+        raise NumericalFailure.out_of_iterations()
     if time.monotonic() >= task.deadline:
-        raise NumericalFailure(Code.MAX_TIME, "raise max_time (minutes), or start again from these estimates")
+        raise NumericalFailure.out_of_time()
     if state.age > 1 and abs(point.cost - trail[-1].cost) < settings.df_tol * (task.problem.objective.nobs or 1.0):
         raise NumericalFailure(Code.FORCED_EXIT, "the function changed by less than df_tol short of the maximum")
 

@@ -43,7 +43,7 @@ def candidate_starts(
     if not np.isfinite(constraints.values(moved)).all():
         moved = x
     if not (defined := np.isfinite(constraints.values(moved))).all():
-        broken = listing(constraints.labels[row] for row in np.flatnonzero(~defined))
+        broken = constraints.pick(~defined)
         raise NumericalFailure(Code.BAD_CONSTRAINTS, f"{broken} cannot be evaluated at the start values")
     yield from [x] if moved is x else [moved, x] if move_first else [x, moved]
     if move_first and (inside := make_feasible(constraints, moved, first_lengths(moved), _INSIDE)) is not None:
@@ -53,23 +53,22 @@ def candidate_starts(
 def starts_to_try(constraints: Constraints, names: Names, x: Array, settings: Settings) -> Iterator[Array]:
     """The same for a first look at the likelihood, which leaves faulty constraints for the solver to report."""
     try:
-        yield from candidate_starts(constraints, names, x, QPSolver("daqp"), settings.feasible_test)
+        yield from candidate_starts(constraints, names, x, QPSolver(), settings.feasible_test)
     except NumericalFailure:
         yield x
 
 
 def _linear_program(constraints: Constraints, x: Array) -> QuadraticProgram:
     offsets = constraints.matrix @ x - constraints.targets
-    rounding = 4 * EPS * (np.abs(constraints.matrix) @ np.abs(x) + np.abs(constraints.targets))
-    # A parameter that starts at 0 has no known size, so take it from its coefficients.
     spans = np.abs(constraints.matrix) @ np.abs(x) + np.abs(constraints.targets)
+    # A parameter that starts at 0 has no known size, so take it from its coefficients.
     implied = np.where(constraints.matrix != 0, spans[:, None] / np.abs(constraints.matrix), 0.0).max(axis=0)
     sizes = first_lengths(np.maximum(np.abs(x), implied * np.where(x == 0, 1.0, _KNOWN_SIZE)))
     return QuadraticProgram(
         np.diag(sizes**-2),
         np.zeros(len(x)),
         constraints.matrix,
-        np.where(np.abs(offsets) <= rounding, 0.0, offsets),
+        np.where(np.abs(offsets) <= 4 * EPS * spans, 0.0, offsets),
         constraints.equality[constraints.is_linear],
         constraints.lower - x,
         constraints.upper - x,
@@ -122,6 +121,8 @@ def _clash(constraints: Constraints, names: Names, program: QuadraticProgram, so
 
 def make_feasible(constraints: Constraints, x: Array, sizes: Array, margin: float = 0.0) -> Array | None:
     """Shortest Newton steps to a feasible point, ``margin`` times their scale inside the inequalities."""
+    if not constraints.count:
+        return x
     unit = np.diag(sizes**-2.0)
     for _ in range(_ROUNDS):
         values = constraints.values(x)
@@ -136,9 +137,7 @@ def make_feasible(constraints: Constraints, x: Array, sizes: Array, margin: floa
             return x
         limits = constraints.lower - x, constraints.upper - x
         try:
-            step = (
-                QPSolver("daqp").solve(QuadraticProgram(unit, 0 * x, rows, values, constraints.equality, *limits)).step
-            )
+            step = QPSolver().solve(QuadraticProgram(unit, 0 * x, rows, values, constraints.equality, *limits)).step
         except (Infeasible, QPFailure):
             break
         x = constraints.clip(x + step)

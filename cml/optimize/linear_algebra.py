@@ -42,6 +42,10 @@ def split_space(normals: Array, free: Array) -> tuple[Array, Array]:
     return mixed[:, :rank], np.hstack([mixed[:, rank:], axes[:, ~touched]])
 
 
+def rank_of(rows: Array) -> int:
+    return split_space(rows, np.ones(rows.shape[1], dtype=bool))[0].shape[1]
+
+
 def least_norm(rows: Array, right: Array) -> Array:
     """The shortest x that best solves ``rows @ x = right``, whatever the scale of each row."""
     rows, lengths = unit_rows(rows)

@@ -10,8 +10,10 @@ from cml.arrays import Array
 from cml.errors import MEANINGS, Code
 from cml.optimize.iterate import Iterate
 from cml.optimize.verdict.verdict import Verdict
+from cml.problem.constraints.canonical import Constraints
 
 INTERRUPTED = "interrupted"
+_UNREFINED = 1e-7  # of a constraint's scale, for a solve that stops without the last refinements
 
 
 class Iteration(NamedTuple):
@@ -66,6 +68,9 @@ class Solution:
 
     def remarking(self, remark: str) -> "Solution":
         return replace(self, detail="; ".join(filter(None, (self.detail, remark))))
+
+    def satisfies(self, constraints: Constraints, tolerance: float = _UNREFINED) -> bool:
+        return self.iterate is not None and self.iterate.feasible(constraints.values(self.x), tolerance)
 
     @property
     def stationary(self) -> bool:

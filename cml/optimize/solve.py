@@ -32,7 +32,7 @@ def solve(
     watcher: Watcher | None = None,
 ) -> Solution:
     """Maximise the likelihood. ``warm`` holds derivatives from a similar problem near the start; see Task."""
-    deadline, qp = time.monotonic() + 60 * settings.max_time, QPSolver(settings.qp_solver or "daqp")
+    deadline, qp = time.monotonic() + 60 * settings.max_time, QPSolver(settings.qp_solver)
     task = Task(problem, settings, deadline, StoppingRule(settings), qp, run, rough, own, watcher)
     with np.errstate(all="ignore"):
         try:

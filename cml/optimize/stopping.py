@@ -8,6 +8,7 @@ from cml.settings import Settings
 
 # In multiples of the tolerance: a change that is surely real, and the change that a probe aims at.
 VISIBLE, AIM = 100.0, 1e4
+TRUSTED = 10.0  # the ratio of a change to the noise from which it is real
 FAR_OUT = 5.0  # a parameter of this size is a large number once it is in exp()
 _NOISY, _VERY_NOISY = 10.0, 1e3  # multiples of the noise: a gain that cannot be seen, and one that explains a stall
 _AHEAD = 0.01

@@ -17,7 +17,6 @@ from cml.optimize.watch.monitor import is_watched
 from cml.problem.differences.steps import first_lengths
 from cml.problem.problem import Problem
 from cml.settings import Settings
-from cml.settings.fields import SEARCHES
 
 _SAME_HEIGHT, _SAME_PLACE = 1e-6, 1e-3  # of the log-likelihood and of each parameter: what convergence leaves open
 Method = Callable[[Problem, Settings], Solution]
@@ -32,7 +31,7 @@ def by_sqp(problem: Problem, settings: Settings) -> Solution:
 
 
 def maximise(problem: Problem, settings: Settings, method: Method = by_sqp) -> Solution:
-    if settings.algorithm in tuple(SEARCHES) and is_watched(settings):
+    if settings._searches_alone and is_watched(settings):
         raise InputError(
             "callback, key, diagnostic, user_search and output follow iterations with derivatives; "
             "use the search as a first stage, with search="
@@ -47,7 +46,7 @@ def maximise(problem: Problem, settings: Settings, method: Method = by_sqp) -> S
 
 
 def _from_all_starts(problem: Problem, settings: Settings, method: Method) -> Solution:
-    if settings.search_step is not None and not settings.search and settings.algorithm not in tuple(SEARCHES):
+    if settings.search_step is not None and not settings.search and not settings._searches_alone:
         raise InputError("search_step belongs to a search without derivatives; choose one with search or algorithm")
     if settings.starts == 1:
         return _from_one_start(problem, settings, method)
@@ -67,7 +66,7 @@ def _from_all_starts(problem: Problem, settings: Settings, method: Method) -> So
 
 
 def _from_one_start(problem: Problem, settings: Settings, method: Method) -> Solution:
-    alone = settings.algorithm in tuple(SEARCHES)
+    alone = settings._searches_alone
     if not (settings.search or alone):
         return method(problem, settings)
     from cml.optimize.direct.search import search

@@ -11,7 +11,7 @@ from cml.problem.objective import Derivatives, Mismatch, Point
 
 AUDIT_TOLERANCE = 1e-4  # differences are good to far better, and a slip in a formula is far worse
 _MARGIN = 30.0  # over an error that was estimated from a single difference
-_SLOPE_FLOOR, _FLOOR = 1e-7, 1e-6  # of a derivative's natural size: what differences miss where it is near 0
+SLOPE_FLOOR, _FLOOR = 1e-7, 1e-6  # of a derivative's natural size: what differences miss where it is near 0
 _HARMLESS = 1e-2  # of a difference step: how far a wrong slope may move the estimates unnoticed
 _ROOMY = 10.0  # steps from a bound
 
@@ -22,7 +22,7 @@ def compare(given: Derivatives, numerical: Derivatives, tolerance: float) -> lis
     assert given.error is not None
     natural = numerical.magnitude / numerical.lengths
     slack = _MARGIN * np.sqrt(numerical.error.diagonal() + given.error.diagonal())
-    return differing("gradient", -given.gradient, -numerical.gradient, tolerance, _SLOPE_FLOOR * natural) or differing(
+    return differing("gradient", -given.gradient, -numerical.gradient, tolerance, SLOPE_FLOOR * natural) or differing(
         "Hessian",
         -given.hessian,
         -numerical.hessian,

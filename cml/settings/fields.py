@@ -266,6 +266,11 @@ class Settings:
         return None if self.trust is False else radius
 
     @property
+    def _searches_alone(self) -> bool:
+        """Whether the algorithm is a search without derivatives."""
+        return isinstance(self.algorithm, str) and self.algorithm in SEARCHES
+
+    @property
     def _weights_repeat_rows(self) -> bool:
         return self.weight_type in (None, "frequency")
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from cml.arrays import EXACT_BELOW
 from cml.data.files.body import Body, Progress
 from cml.data.files.cells import is_missing
 from cml.data.files.columns import Cells, LineOf, check_text_names, place, to_frame
 from cml.data.files.grid import SAMPLE_ROWS, Options, Row, column_names, fault
 from cml.data.files.header import find_header
-from cml.data.files.widening import EXACT_BELOW
 from cml.data.files.workbooks import Sheet
 
 _NEAR_COLUMNS = 256  # further right, an empty column is no part of the table but the way to a stray cell

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import Code, InputError
+from cml.data.files.grid import fault
 
 SIGNATURE = struct.pack("<5I", 0xFFFFFFFF, 0, 0xFFFFFFFF, 0, 0xFFFFFFFF)
 _OLD_SIGNATURES = (b"\xda\xda", b"\xee\xda", b"\xdd\xdd", b"\xda\xee")
@@ -40,7 +40,7 @@ def refuse_old_layout(path: Path, head: bytes) -> None:
         path.with_suffix(ending).exists() for ending in (".dht", ".DHT")
     )
     if head.startswith(_OLD_SIGNATURES) or (has_header_file and not head.startswith(SIGNATURE) and b"\0" in head):
-        raise _fault(
+        raise fault(
             "it is in GAUSS's old v89 layout, of which there is no verified description. Convert it in GAUSS, with "
             "the transdat utility or by loading and saving it again, or export it as CSV"
         )
@@ -52,16 +52,16 @@ def open_gauss(path: Path) -> GaussFile:
     with open(path, "rb") as stream:
         header = stream.read(_HEADER + 8)
         if len(header) < _HEADER + 8:
-            raise _fault("the GAUSS header is cut short")
+            raise fault("the GAUSS header is cut short")
         words = struct.unpack("<34I", header)
         kind, element, dimensions, offset = words[7], words[12], words[15], words[18]
         if words[5] or words[13] or kind not in (_DATA_SET, _MATRIX) or element not in _ELEMENTS or dimensions > 2:
-            raise _fault("only real, little-endian GAUSS data sets and matrices can be read; export this one as CSV")
+            raise fault("only real, little-endian GAUSS data sets and matrices can be read; export this one as CSV")
         shape = words[20:22] if kind == _DATA_SET else [(1, 1), (1, words[32]), words[32:34]][dimensions]
         rows, columns = shape
         least = _HEADER + (columns * (_NAME + 1) if kind == _DATA_SET else 4 * dimensions)
         if not rows or not columns or offset < least or offset + rows * columns * element != length:
-            raise _fault(
+            raise fault(
                 f"its header claims {rows:,} rows and {columns:,} columns, which does not fit its {length:,} bytes: "
                 "it is truncated, empty or damaged"
             )
@@ -81,7 +81,3 @@ def open_gauss(path: Path) -> GaussFile:
 def _looks_like_text(cells: Array) -> bool:
     raw = [cell.tobytes() for cell in np.ascontiguousarray(cells).view("V8")]
     return any(cell.strip(b"\0") for cell in raw) and all(_TEXT.fullmatch(cell) for cell in raw)
-
-
-def _fault(reason: str) -> InputError:
-    return InputError(reason, Code.BAD_DATA_SET)

@@ -9,9 +9,10 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from cml.arrays import EXACT_BELOW
 from cml.data.files.foreign import damage, optional
 from cml.data.files.grid import fault
-from cml.data.files.widening import EXACT_BELOW, exact_integers, widen
+from cml.data.files.widening import exact_integers, widen
 from cml.errors import listing
 
 _ENDINGS = ("", ".parquet", ".parq", ".pq")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cml.arrays import EXACT_BELOW
 from cml.data.files.body import Body
 from cml.data.files.cells import code_value, is_missing, is_number, readings
 from cml.data.files.columns import Cells, LineOf, Numbers, check_text_names, to_frame
@@ -17,7 +18,7 @@ from cml.data.files.encoding import open_text
 from cml.data.files.grid import Options, fault
 from cml.data.files.layout import find_layout
 from cml.data.files.parsing import Parsed, Parser
-from cml.data.files.widening import EXACT_BELOW, may_be_long_ids
+from cml.data.files.widening import may_be_long_ids
 
 _PLAIN_NUMBER = {
     mark: re.compile(rf"[-+]?(?:(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?|(?i:inf))")

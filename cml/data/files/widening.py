@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import EXACT_BELOW, Array
 
-EXACT_BELOW = 2**53  # from here on, a float skips whole numbers
 _GLANCE = 100  # values that nearly always show a column not to be whole
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import EXACT_BELOW, Array
 from cml.data.columns import Column, Kind
 from cml.data.limits import MOST_BASIS_COLUMNS
 from cml.errors import InputError, unknown_name
@@ -231,7 +231,7 @@ def _wrapped(values: Array) -> Any:
     """A constant stays a Python number, so that it can be a degree or a level."""
     if np.ndim(values):
         return Column(values, "a part of the formula") if values.ndim == 1 else values
-    return int(values) if abs(values) < 2**53 and values % 1 == 0 else float(values)
+    return int(values) if abs(values) < EXACT_BELOW and values % 1 == 0 else float(values)
 
 
 def _logical(function: Callable[..., Any], operands: list[Any]) -> Any:

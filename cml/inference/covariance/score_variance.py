@@ -9,7 +9,7 @@ from cml.arrays import Array
 from cml.data.blocks import add_up
 from cml.data.per_row import per_row
 from cml.data.rows import Block
-from cml.errors import InputError, describe_rows
+from cml.errors import InputError
 from cml.inference.fitted import Fitted
 from cml.settings import Settings
 
@@ -38,9 +38,7 @@ def cluster_codes(cluster: Any, data: Any, settings: Settings, count: int) -> Ar
     labels = per_row(cluster, data, settings, "cluster")
     if len(labels) != count:
         raise InputError(f"cluster needs one label for each of the {count:,} observations, but has {len(labels):,}")
-    if len(rows := np.flatnonzero(labels.missing)):
-        raise InputError(f"cluster is missing in {describe_rows(rows)}")
-    codes = np.unique(labels.comparable(), return_inverse=True)[1]
+    codes = np.unique(labels.complete("cluster").comparable(), return_inverse=True)[1]
     if not codes.any():
         raise InputError("cluster needs at least two different labels")
     return codes

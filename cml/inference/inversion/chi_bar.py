@@ -8,7 +8,7 @@ from scipy import special
 from cml.arrays import Array
 from cml.inference.inversion.polyhedron import Polyhedron, linked
 from cml.inference.reference import Reference
-from cml.optimize.linear_algebra import split_space
+from cml.optimize.linear_algebra import rank_of, split_space
 
 _DRAWS = 2**15
 
@@ -62,8 +62,7 @@ def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Refer
     if statistic < 1e-9:
         return 1.0, weights
     if weights is None:
-        rank = split_space(null.rows, everywhere)[0].shape[1]
-        return _simulated_tail(reference.as_chi_square(statistic, rank), null, maintained), None
+        return _simulated_tail(reference.as_chi_square(statistic, rank_of(null.rows)), null, maintained), None
     return _mixed_tail(statistic, weights, reference), weights
 
 

@@ -18,6 +18,7 @@ from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.statistics import HELD
 from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference
+from cml.problem.differences.steps import first_lengths
 from cml.settings.checks import number
 
 _TITLES = {"delta": "", "wald": " Wald", "lr": " likelihood-ratio"}
@@ -117,7 +118,7 @@ def inverted_limits(
 
 def combine(methods: Methods, target: Target, method: str, alpha: float, boundary: bool) -> Combination:
     solution = methods.fitted.solution
-    estimate, sizes = target.value(solution.x), np.where(solution.x != 0, np.abs(solution.x), 1.0)
+    estimate, sizes = target.value(solution.x), first_lengths(solution.x)
     try:
         gradient = target.gradient(solution.x, methods.landscape.sizes if solution.stationary else sizes)
     except NumericalFailure:

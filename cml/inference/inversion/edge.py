@@ -10,6 +10,7 @@ from cml.errors import NumericalFailure
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.targets import Target
 from cml.inference.refit import quietly
+from cml.optimize.iterate import FEASIBLE
 from cml.problem.differences.stencil import Region
 from cml.problem.objective import Derivatives, Point, without_fixed
 from cml.problem.problem import Problem
@@ -86,5 +87,4 @@ def _pulled(landscape: Landscape, target: Target, start: Array, value: float) ->
     problem = landscape.fitted.problem
     pull = Problem(_Pull(landscape, target, start, value), problem.constraints, start, problem.names)
     found = quietly(pull, Settings(max_iters=100, dir_tol=1e-7))
-    feasible = found.iterate is not None and found.iterate.feasible(problem.constraints.values(found.x))
-    return found.x if feasible and np.isfinite(found.cost) else start
+    return found.x if found.satisfies(problem.constraints, FEASIBLE) and np.isfinite(found.cost) else start

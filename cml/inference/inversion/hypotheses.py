@@ -26,7 +26,7 @@ from cml.inference.inversion.targets import Target, name_of
 from cml.inference.reference import Reference
 from cml.optimize.direction.qp import Infeasible
 from cml.optimize.iterate import Iterate
-from cml.optimize.linear_algebra import split_space
+from cml.optimize.linear_algebra import rank_of
 from cml.problem.blocks import in_blocks
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.nonlinear import FunctionConstraints
@@ -115,10 +115,6 @@ def _require_fit(statistic: float, label: str) -> None:
         raise InputError(f"the fit under {label} failed from every start; fit it as a constraint to see why")
 
 
-def _rank(rows: Array) -> int:
-    return split_space(rows, np.ones(rows.shape[1], dtype=bool))[0].shape[1]
-
-
 def _linearised(model: LocalModel, claim: Constraints) -> Polyhedron:
     null, moving = model.linearise(claim)
     return null[moving][np.argsort(null.offsets[moving], kind="stable")]
@@ -127,7 +123,7 @@ def _linearised(model: LocalModel, claim: Constraints) -> Polyhedron:
 def _judge(
     method: str, label: str, statistic: float, null: Polyhedron, binding: Array, reference: Reference, note: str = ""
 ) -> Test:
-    reference = reference.for_restrictions(_rank(null.rows))
+    reference = reference.for_restrictions(rank_of(null.rows))
     return Test(method, label, statistic, *tail(statistic, null, binding, reference), reference.degrees, note=note)
 
 
@@ -143,7 +139,7 @@ def _joint_wald(methods: Methods, claim: Constraints, label: str, boundary: bool
     if wald is None or any(wald.lacks_variance(Target.row_of(claim, row)) for row in range(claim.count)):
         raise _no_variance(label)
     null = _linearised(wald.model, claim)
-    _require_rank(methods, claim, _rank(null.rows), label)
+    _require_rank(methods, claim, rank_of(null.rows), label)
     statistic, binding = _by_projection(wald.model, null)
     if (claim.nonlinear or not wald.is_polyhedral) and wald.landscape is not None:
         statistic = fit_under(wald.landscape, claim).statistic
@@ -153,7 +149,7 @@ def _joint_wald(methods: Methods, claim: Constraints, label: str, boundary: bool
 
 
 def _require_rank(methods: Methods, claim: Constraints, rank: int, label: str) -> None:
-    needed, clusters = _rank(methods.geometry.linearise(claim)[0].rows), methods.covariance.clusters
+    needed, clusters = rank_of(methods.geometry.linearise(claim)[0].rows), methods.covariance.clusters
     if rank >= needed and not (clusters and needed >= clusters):
         return
     cause = f"{clusters} clusters allow a test of at most {clusters - 1}" if clusters and needed >= clusters else ""
@@ -222,10 +218,10 @@ def judge_lr(methods: Methods, claim: Constraints, label: str, boundary: bool, h
     at_null, note = _at_null(methods.fitted, held), "" if held.converged else _STALLED
     whole = methods.geometry.linearise(claim)[0]
     for model in (at_null and Landscape(at_null).model, methods.landscape.model):
-        if model and _rank((null := _linearised(model, claim)).rows) == _rank(whole.rows):
+        if model and rank_of((null := _linearised(model, claim)).rows) == rank_of(whole.rows):
             reached = model.feasible.slacks(model.whitened(held.x[None])[0]) < TOUCHING
             return _judge("lr", label, held.statistic, null, model.feasible.rows[reached & boundary], reference, note)
-    pvalue, weights = greatest_tail(held.statistic, _rank(whole.rows[whole.equality]), _rank(whole.rows), reference)
+    pvalue, weights = greatest_tail(held.statistic, rank_of(whole.rows[whole.equality]), rank_of(whole.rows), reference)
     return Test("lr", label, held.statistic, pvalue, weights, reference.degrees, note=note or _UNCORRECTED)
 
 
@@ -237,7 +233,7 @@ def _joint_score(methods: Methods, claim: Constraints, label: str, boundary: boo
     covariance, constraints = methods.covariance.at(at_null), fitted.problem.constraints
     model, note = score_model(at_null, covariance, constraints.equality, np.zeros(len(constraints.free), dtype=bool))
     null = _linearised(model, claim)
-    _require_rank(methods, claim, _rank(null.rows), label)
+    _require_rank(methods, claim, rank_of(null.rows), label)
     binding = model.feasible.rows[(model.feasible.offsets < TOUCHING) & boundary]
-    reference = covariance.reference if covariance.reference.estimated else Reference()
+    reference = covariance.reference.for_joint_tests
     return _judge("score", label, _by_projection(model, null)[0], null, binding, reference, note)

@@ -100,7 +100,7 @@ class Landscape:
         program = QuadraticProgram(
             metric, gradient, rows, values, constraints.equality, constraints.lower - x, constraints.upper - x
         )
-        step = QPSolver("daqp").solve(program, self._factor).step
+        step = QPSolver().solve(program, self._factor).step
         return step, float(gradient @ step + step @ metric @ step / 2)
 
     @cached_property
@@ -140,5 +140,5 @@ class Landscape:
         probes = []
         for x in constraints.clip(solution.x + np.vstack([steps, -steps])):
             with contextlib.suppress(NumericalFailure):
-                probes.append(make_feasible(constraints, x, self.scales) if constraints.count else x)
+                probes.append(make_feasible(constraints, x, self.scales))
         return [x for x in probes if x is not None]

@@ -120,7 +120,7 @@ class Profiler:
         for start in {x.tobytes(): x for x in (fitted.solution.x, fitted.problem.start)}.values() if from_afar else ():
             found = refit(fitted, start, constraints, patience=_HASTY, rough=_SCOUTING)
             statistic = 2 * (found.cost - fitted.solution.cost)
-            if statistic < best.statistic - _SLIGHT and _is_feasible(found, constraints):
+            if statistic < best.statistic - _SLIGHT and found.satisfies(constraints):
                 best = Held(held.value, statistic, found.x, rough=True)
         if best.solution is not None:
             return best
@@ -182,9 +182,8 @@ class Profiler:
         return statistic, x
 
     def _feasible(self, constraints: Constraints, x: Array) -> Array | None:
-        x = constraints.clip(x)
         with contextlib.suppress(NumericalFailure):
-            return make_feasible(constraints, x, self._landscape.scales) if constraints.count else x
+            return make_feasible(constraints, constraints.clip(x), self._landscape.scales)
         return None
 
     def _on_edge_or_beyond(self, constraints: Constraints, value: float, nearest: Array) -> Array:
@@ -222,7 +221,7 @@ class Profiler:
     def _roughly(self, constraints: Constraints, value: float, start: Array) -> Held | None:
         found = refit(self._fitted, start, constraints, patience=_HASTY, rough=_ROUGH)
         held = Held(value, 2 * (found.cost - self._fitted.solution.cost), found.x, rough=True)
-        done = found.code == Code.CONVERGED and _is_feasible(found, constraints)
+        done = found.code == Code.CONVERGED and found.satisfies(constraints)
         if not self.hasty:
             return held if done and self._roughness(constraints, found.x) < _SMOOTH else None
         if done or _has_stalled(found, constraints):
@@ -237,7 +236,7 @@ class Profiler:
             held = Held(value, 2 * (found.cost - self._fitted.solution.cost), found.x, solution=found)
             if found.stationary or found.verdict.flat:
                 return min([held, *stalled], key=lambda one: one.statistic - _SMOOTH * one.converged)
-            if _has_stalled(found, constraints) or (held.statistic < 0 and _is_feasible(found, constraints)):
+            if _has_stalled(found, constraints) or (held.statistic < 0 and found.satisfies(constraints)):
                 stalled.append(held._replace(converged=False))
             codes.add(found.code)
         if stalled:
@@ -267,12 +266,8 @@ class Profiler:
         return 2 * float(np.nan_to_num(np.abs(np.diff(costs, 2)), posinf=0.0).max())
 
 
-def _is_feasible(found: Solution, constraints: Constraints) -> bool:
-    return found.iterate is not None and found.iterate.feasible(constraints.values(found.x), 1e-7)
-
-
 def _has_stalled(found: Solution, constraints: Constraints) -> bool:
     """Whether the solver could get no higher, though it could not prove a smooth maximum."""
     gains = np.diff([step.loglik for step in found.history[-4:]])
     levelled = len(gains) > 0 and float(np.abs(gains).max()) < _SMOOTH
-    return (found.code in _STALLS or levelled) and _is_feasible(found, constraints)
+    return (found.code in _STALLS or levelled) and found.satisfies(constraints)

@@ -72,7 +72,7 @@ class Reweighting:
         count, given = fitted.problem.objective.rows.count, fitted.problem.objective.rows.weights
         self._counted = np.ones(count, dtype=bool) if given is None else given > 0
         self._roots = np.ones(count) if given is None else np.sqrt(given[self._counted])
-        scores = np.concatenate(list(fitted.map_scores(lambda block, scores: scores)), axis=1)[:, self._counted]
+        scores = fitted.scores()[:, self._counted]
         scale = 1 / np.maximum(np.linalg.norm(scores, axis=1), 1e-300)
         basis = split_space(fitted.iterate.jacobian[rows] * scale, fitted.problem.constraints.free & ~bounds)[1]
         along = (scores.T * scale) @ basis

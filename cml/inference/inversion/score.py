@@ -13,7 +13,6 @@ from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.reweighting import Gain, Reweighting, bends_within_step
 from cml.inference.inversion.support import edges_of_support, least_information
 from cml.inference.inversion.variances import with_expected_variances
-from cml.inference.reference import Reference
 
 _SURELY_SLACK = 5.0  # standard errors; counting an inequality from further away would only cost power
 _REWEIGHTED = "the Hessian understates the information here, so it is taken under weights that make the score vanish"
@@ -89,7 +88,7 @@ def test_own_constraints(methods: Methods) -> Test:
     moving = moving & (everything.equality | (everything.offsets < _SURELY_SLACK))
     null = everything[moving][np.argsort(everything.offsets[moving], kind="stable")]
     statistic = null.squared_distance(model.centre)
-    reference = covariance.reference if covariance.reference.estimated else Reference()
+    reference = covariance.reference.for_joint_tests
     notes += [note] * bool(note)
     pvalue, weights = tail(statistic, null, null.rows[:0], reference)
     return Test("score", label, statistic, pvalue, weights, reference.degrees, note="; ".join(notes))

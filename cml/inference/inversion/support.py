@@ -66,7 +66,7 @@ def least_information(fitted: Fitted) -> Array | None:
     counts the rare events that did not happen, of which the Hessian knows nothing.
     """
     values, weights = values_by_row(fitted, fitted.solution.x), fitted.problem.objective.rows.weights
-    scores = np.concatenate(list(fitted.map_scores(lambda block, scores: scores)), axis=1)
+    scores = fitted.scores()
     counted = (values < -_ROUNDING) & (True if weights is None else weights > 0)
     odds = (1.0 if weights is None else weights[counted]) / np.expm1(-values[counted])
     floor = (scores[:, counted] * odds) @ scores[:, counted].T

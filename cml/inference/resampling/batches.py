@@ -161,7 +161,7 @@ class BatchedNewton:
             )
             steps[at] = np.nan
             with contextlib.suppress(Infeasible, QPFailure):
-                steps[at] = QPSolver("daqp").solve(program).step
+                steps[at] = QPSolver().solve(program).step
         return steps
 
 

@@ -4,7 +4,6 @@ import contextlib
 import json
 import math
 import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -12,6 +11,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.writing import write_whole
 from cml.errors import Code, InputError, warn
 from cml.inference.resampling.replicates import Replicate
 from cml.problem.parameters import with_whole_levels
@@ -112,9 +112,13 @@ class DrawsWriter:
             )
 
 
+def _lines(records: list[dict[str, Any]]) -> bytes:
+    return "".join(json.dumps(record) + "\n" for record in records).encode()
+
+
 def _write(stream: IO[bytes], records: list[dict[str, Any]]) -> None:
     """The stream is unbuffered, so that a failure shows here and not when it is closed."""
-    pending = memoryview("".join(json.dumps(record) + "\n" for record in records).encode())
+    pending = memoryview(_lines(records))
     while pending:
         pending = pending[stream.write(pending) :]
     os.fsync(stream.fileno())
@@ -126,7 +130,7 @@ def open_draws(path: str | os.PathLike[str], header: dict[str, Any]) -> Iterator
     with contextlib.ExitStack() as stack:
         try:
             if not os.path.exists(path) or not os.path.getsize(path):
-                _create(Path(path), header)
+                write_whole(path, _lines([{"format": FORMAT, "version": VERSION} | header]))
             stream = stack.enter_context(open(path, "r+b", buffering=0))
             _lock(stream)
         except OSError as error:
@@ -141,15 +145,6 @@ def open_draws(path: str | os.PathLike[str], header: dict[str, Any]) -> Iterator
         stream.truncate(saved.length)
         stream.seek(saved.length)
         yield DrawsWriter(stream, saved.replicates)
-
-
-def _create(path: Path, header: dict[str, Any]) -> None:
-    """Through a rename, so that no kill can leave half a header."""
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".draws") as folder:
-        draft = Path(folder) / "header"
-        with open(draft, "wb", buffering=0) as stream:
-            _write(stream, [{"format": FORMAT, "version": VERSION} | header])
-        os.replace(draft, path)
 
 
 def _lock(stream: IO[bytes]) -> None:

@@ -42,7 +42,7 @@ class DirectSearch:
 
     def run(self, method: str, tolerance: float) -> None:
         """Restart until that gains nothing, since all these methods can stall short of an optimum."""
-        start = first_point(self._problem, QPSolver("daqp"), self._settings.feasible_test).x
+        start = first_point(self._problem, QPSolver(), self._settings.feasible_test).x
         if not math.isfinite(self._cost_at(start)):
             raise NumericalFailure(Code.BAD_CONSTRAINTS, "the search found no feasible point near the start values")
         for restart in range(_RESTARTS):
@@ -67,13 +67,11 @@ class DirectSearch:
     def _cost_at(self, wanted: Array) -> float:
         self._calls += 1
         if self._calls > self._settings.max_iters * 10 * len(wanted) + 1:
-            raise NumericalFailure(Code.MAX_ITERATIONS, "raise max_iters, or start again from these estimates")
+            raise NumericalFailure.out_of_iterations()
         if time.monotonic() > self._deadline:
-            raise NumericalFailure(Code.MAX_TIME, "raise max_time (minutes), or start again from these estimates")
+            raise NumericalFailure.out_of_time()
         constraints = self._problem.constraints
-        x: Array | None = constraints.clip(wanted)
-        if constraints.count:
-            x = make_feasible(constraints, constraints.clip(wanted), self._steps)
+        x = make_feasible(constraints, constraints.clip(wanted), self._steps)
         if x is None:
             return math.inf
         point = self._problem.objective.evaluate(x)

@@ -64,8 +64,8 @@ class WorkingSet(NamedTuple):
 class QPSolver:
     """Scales a program to unit size, so that tolerances mean the same in any units, and solves it."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str | None = None) -> None:
+        self._name = name or "daqp"
         self._cvxpy: Callable[[QuadraticProgram], QPSolution] | None = None
         self._previous: WorkingSet | None = None
 

@@ -12,7 +12,7 @@ from cml.optimize.state import Memory, Model, Move, State, Task
 from cml.optimize.step.merit import INDISTINCT, ROUNDING, Line, merit_of
 from cml.optimize.step.rescaling import rescale
 from cml.optimize.step.searches import improve, step_length
-from cml.optimize.stopping import FAR_OUT
+from cml.optimize.stopping import FAR_OUT, TRUSTED
 from cml.problem.differences.noise import measure_noise
 from cml.problem.objective import Point
 
@@ -26,7 +26,6 @@ _LEAST_RADIUS = 0.1  # standard errors, within which a short step is the sign of
 _SETTLING = 0.1  # a gain of the log-likelihood after which neither a leap nor a much larger gain is to be expected
 _SURPRISE = 10.0  # the factor on the last gain, or on a parameter, that is a surprise then
 _ADRIFT = 1.02  # growth that is suspect far out, where a parameter is within a standard error of 0
-_TRUSTED = 10.0  # the ratio of a gain to the noise from which it is real
 
 
 def line_search(task: Task, state: State, model: Model) -> Move | None:
@@ -76,7 +75,7 @@ def _climbs_noise(task: Task, state: State, model: Model, point: Point, gain: fl
     if gain < _SURPRISE * abs(earlier) and not some(adrift | (after > 2 * before + 1) | (after * _SURPRISE < before)):
         return False
     noise = measure_noise(task.problem.objective.costs, point.x, iterate.derivatives.lengths, iterate.constraints)
-    return noise * _TRUSTED > max(gain, _TRUSTED * task.stopping.tolerance(iterate))
+    return noise * TRUSTED > max(gain, TRUSTED * task.stopping.tolerance(iterate))
 
 
 def advance(task: Task, state: State, model: Model, move: Move) -> State:

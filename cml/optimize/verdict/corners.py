@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import Code, NumericalFailure, listing
+from cml.errors import Code, NumericalFailure
 from cml.optimize.direction.convexify import convexify
 from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram
 from cml.optimize.endings import solution_at
@@ -146,7 +146,7 @@ def _tangent(constraints: Constraints, x: Array, sizes: Array) -> LinearRow:
 
 
 def _naming(iterate: Iterate, kinked: Array) -> str:
-    labels = listing(iterate.constraints.labels[row] for row in np.flatnonzero(kinked))
+    labels = iterate.constraints.pick(kinked)
     subject = f"the constraint {labels} has" if kinked.sum() == 1 else f"the constraints {labels} have"
     return f"{subject} a kink here, as at a repeated root or eigenvalue"
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import Code, NumericalFailure, listing
+from cml.errors import Code, NumericalFailure
+from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Solution
 from cml.optimize.state import Model, Move, State, Task
 from cml.optimize.verdict.corners import in_corner
@@ -52,8 +53,12 @@ def _check_for_exile(state: State, model: Model) -> None:
     """Outside the constraints and far below a feasible point, the iterations are buying feasibility at any price."""
     best = min((footprint.cost for footprint in state.recent if footprint.feasible), default=math.inf)
     if state.point.cost > best + _EXILE * (abs(best) + 1) and not model.iterate.feasible():
-        broken = listing(model.iterate.constraints.labels[row] for row in np.flatnonzero(model.iterate.broken))
-        raise NumericalFailure.stall(f"the iterations left {broken} and found no way back; try other start values")
+        raise exile_failure(model.iterate)
+
+
+def exile_failure(iterate: Iterate) -> NumericalFailure:
+    broken = iterate.constraints.pick(iterate.broken)
+    return NumericalFailure.stall(f"the iterations left {broken} and found no way back; try other start values")
 
 
 def _creeping(task: Task, state: State, model: Model) -> Move | Solution | None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cml.arrays import Array, some
-from cml.optimize.stopping import VISIBLE
+from cml.optimize.stopping import TRUSTED, VISIBLE
 from cml.optimize.verdict.curvature import Curvature
 from cml.problem.differences.noise import measure_noise
 from cml.problem.objective import Objective, Point
@@ -13,7 +13,6 @@ from cml.problem.objective import Objective, Point
 _RESTORING_ROUNDS = 20
 _DEFLECTED = 0.9  # of an offset: a point that the constraints move this far says nothing about its direction
 STRICT = 1.4  # the factor by which a rise may miss the quadratic; a linear or quartic term of any weight does more
-_TRUSTED = 10.0  # the ratio of a change to the noise from which it is real
 
 
 class Noisy(Exception):
@@ -49,7 +48,7 @@ class Probe:
         point = self._objective.evaluate(x)
         rise = point.cost - iterate.point.cost - shift
         is_best = rise < -self.visible and (self.better is None or point.cost < self.better.cost)
-        if (is_best or (wary and self.visible < rise < math.inf)) and abs(rise) < _TRUSTED * self._noise(x):
+        if (is_best or (wary and self.visible < rise < math.inf)) and abs(rise) < TRUSTED * self._noise(x):
             if wary:
                 raise Noisy
             return math.nan

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from cml.errors import Code, NumericalFailure, listing
+from cml.errors import Code, NumericalFailure
 from cml.optimize.endings import solution_at
 from cml.optimize.solution import Solution
 from cml.optimize.state import Model, Move, State, Task
 from cml.optimize.step.merit import merit_of
 from cml.optimize.step.neighbourhood import search_neighbourhood
+from cml.optimize.stopping import TRUSTED
 from cml.optimize.verdict.conclusion import audit
 from cml.optimize.verdict.corners import in_corner
-from cml.optimize.verdict.course import noise_at, noise_failure, retrace
+from cml.optimize.verdict.course import exile_failure, noise_at, noise_failure, retrace
 from cml.optimize.verdict.examination import Examination
 from cml.optimize.verdict.kinks import on_kink
 from cml.optimize.verdict.verdict import Verdict
 
 _MOST_JUMPS, _FEWEST_JUMPS = 20, 2  # in all, and in each attempt whatever the others have used
-_TRUSTED = 10.0  # the ratio of a gain to the noise from which it is real
 _ROUNDING = 1e-12  # of the cost's size
 _MOST_BACK = 1e3  # times the cost's size: a greater rise on the way back excuses no more
 _ONWARD, _BACK = (0.5, 2.0), -0.95  # multiples of the way that the iterations came
@@ -39,7 +39,7 @@ def rescue(task: Task, state: State, model: Model) -> Move | Solution:
             return outcome
         merit = merit_of(task.problem.objective, iterate, model.direction, state.penalties, state.age)
         random = np.random.default_rng([task.settings.state, jumps])
-        least_gain = max(task.stopping.visible(iterate), _TRUSTED * noise_at(task, model, iterate.x))
+        least_gain = max(task.stopping.visible(iterate), TRUSTED * noise_at(task, model, iterate.x))
         if found := search_neighbourhood(merit, task.settings, random, least_gain):
             return Move(*found)
         if iterate.feasible() and (better := Examination(task, model).run(False, False, patient=False).better):
@@ -71,13 +71,13 @@ def _separated(task: Task, state: State, model: Model) -> Solution | None:
 
 
 def _failure(task: Task, state: State, model: Model) -> NumericalFailure:
-    iterate, labels = model.iterate, task.problem.constraints.labels
+    iterate = model.iterate
     if not iterate.feasible():
-        broken = listing(labels[row] for row in np.flatnonzero(iterate.broken))
-        if not any(footprint.feasible for footprint in state.recent):
-            detail = f"found no point that satisfies {broken} with the rest; check them, or try other start values"
-            return NumericalFailure(Code.BAD_CONSTRAINTS, detail)
-        return NumericalFailure.stall(f"the iterations left {broken} and found no way back; try other start values")
+        if any(footprint.feasible for footprint in state.recent):
+            return exile_failure(iterate)
+        broken = iterate.constraints.pick(iterate.broken)
+        detail = f"found no point that satisfies {broken} with the rest; check them, or try other start values"
+        return NumericalFailure(Code.BAD_CONSTRAINTS, detail)
     if (noise := noise_at(task, model, iterate.x)) > task.stopping.wanted(iterate) + _ROUNDING * iterate.cost_scale:
         return noise_failure(noise)
     return NumericalFailure.stall(

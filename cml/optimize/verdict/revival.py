@@ -22,7 +22,7 @@ _ASLEEP = 1e-3  # of the way from a bound to the start, within which a parameter
 def revive(task: Task, state: State, model: Model, verdict: Verdict) -> Move | None:
     problem, iterate, done = task.problem, model.iterate, state.count(REVIVAL)
     x, start, constraints = iterate.x, problem.start, problem.constraints
-    nearest = np.where(x - constraints.lower < constraints.upper - x, constraints.lower, constraints.upper)
+    nearest = constraints.nearest_bound(x)
     pinned = np.abs(x - nearest) < _ASLEEP * np.abs(start - nearest)
     sleeping = verdict.unidentified & ~pinned
     if not (task.own and pinned.any() and sleeping.any()) or done >= _MOST_REVIVALS:
@@ -34,7 +34,7 @@ def revive(task: Task, state: State, model: Model, verdict: Verdict) -> Move | N
         noise = _SCATTER * random.normal(size=len(x)) * bool(attempt)
         scattered = np.where(start != 0, start * np.exp(noise), noise)
         wanted = held.clip(np.where(sleeping, scattered, released))
-        trial = make_feasible(held, wanted, first_lengths(wanted)) if constraints.count else wanted
+        trial = make_feasible(held, wanted, first_lengths(wanted))
         if trial is not None:
             best = min(best, problem.objective.evaluate(trial), key=lambda point: point.cost)
     if not best.cost < state.point.cost - task.stopping.visible(iterate):

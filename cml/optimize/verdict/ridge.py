@@ -15,7 +15,6 @@ from cml.problem.objective import Point
 
 _NEWTON_UP_TO = 20  # parameters; ridges are ill-conditioned, which a secant rule learns too slowly
 _ITERATIONS = 25
-_FEASIBLE = 1e-7  # of a constraint's scale, for a solve that stops without the last refinements
 _MOST_STRIDES, _MOST_MISSES = 60, 3
 _LIMIT = 3e-5  # of the log-likelihood: a stride that gains less has arrived at the limiting model
 _NEARLY_LIMIT = 1e-2  # the same where rounding hides the rest of the way
@@ -23,7 +22,7 @@ _SLOW = 0.2  # gains that shrink by less than this factor call for longer stride
 _LONGER, _SHORTER = 3.0, 0.5  # a parameter inside exp() would soon stride into the noise
 _CLOSER = 0.1  # of the gap to a bound, in each stride
 _TOUCHING = 1e-9  # of the first gap: as near to a bound as it is worth going
-_TRUSTED = 20.0  # the ratio of a gain to the noise from which it is real
+_WELL_ABOVE_NOISE = 20.0  # the ratio of a gain to the noise from which it is real
 _PERSISTENT, _MOVING = 0.25, 0.01  # a parameter runs along if it keeps this much of its pace, and moves this share
 
 
@@ -66,7 +65,7 @@ class Ridge:
         task = self._task.aside(held, self._tolerance, _ITERATIONS, algorithm)
         found = task.run(task, task.first_state(start, self._known))
         self.converged = found.code == Code.CONVERGED
-        if found.iterate is None or not found.iterate.feasible(held.values(found.x), _FEASIBLE):
+        if found.iterate is None or not found.satisfies(held):
             return None
         point = problem.objective.evaluate(found.x)
         self._known = found.iterate.derivatives if point.cost < self._iterate.point.cost else self._known
@@ -78,7 +77,7 @@ class Ridge:
         bound = float((constraints.upper if chord[lead] > 0 else constraints.lower)[lead])
         # The start may lie before the noise that the tolerance has grown with.
         self._tolerance = min(
-            self._tolerance, self._task.stopping.wanted(self._iterate) + _TRUSTED * self._noise(start)
+            self._tolerance, self._task.stopping.wanted(self._iterate) + _WELL_ABOVE_NOISE * self._noise(start)
         )
         first = self.at(start)
         if first is None:
@@ -130,7 +129,7 @@ class Ridge:
         if point is None:
             return math.nan
         gain = here.cost - point.cost
-        trusted = max(min(abs(gain), self._iterate.unit) / _TRUSTED, self._tolerance)
+        trusted = max(min(abs(gain), self._iterate.unit) / _WELL_ABOVE_NOISE, self._tolerance)
         return gain if self._noise(point.x) <= trusted else math.nan
 
     def _noise(self, x: Array) -> float:

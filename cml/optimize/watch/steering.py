@@ -21,7 +21,6 @@ from cml.optimize.watch.terminal import listening
 from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.problem import Problem, speaks_of_parameters
 from cml.settings import Settings
-from cml.settings.fields import SEARCHES
 
 
 def solve_watched(problem: Problem, settings: Settings) -> Solution:
@@ -85,7 +84,7 @@ class Steering:
             deadline=task.deadline
             + (60 * (settings.max_time - task.settings.max_time) if "max_time" in changed else 0),
             stopping=StoppingRule(settings),
-            qp=QPSolver(settings.qp_solver or "daqp"),
+            qp=QPSolver(settings.qp_solver),
         )
         if changed & {"algorithm", "switch"}:
             state = state._replace(schedule=task.first_state(state.point).schedule)
@@ -123,7 +122,7 @@ def _check_change(problem: Problem, settings: Settings, changes: dict[str, Any])
     objective = problem.objective.unrecorded
     if problem.basis.matrix is not None and speaks_of_parameters(settings):
         raise InputError("this model is solved in orthogonalised regressors, so that must be set before the fit")
-    if settings.algorithm in tuple(SEARCHES):
+    if settings._searches_alone:
         raise InputError("a search without derivatives cannot take over during the iterations")
     if changes.keys() & DIFFERENCES and not isinstance(objective, NumericalObjective):
         raise InputError("this model does not difference its parameters, and cannot begin to during the iterations")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import Array
+from cml.errors import listing
 from cml.problem.basis import Basis
 from cml.problem.constraints.nonlinear import Nonlinear, Part, Turned
 from cml.problem.differences.stencil import Region
@@ -79,6 +80,9 @@ class Constraints(Region):
             for group, span in zip(self.nonlinear, self._spans, strict=True)
         ]
         return Constraints(self.lower, self.upper, linear, nonlinear)
+
+    def pick(self, rows: Array) -> str:
+        return listing(self.labels[row] for row in np.flatnonzero(rows))
 
     def values(self, x: Array) -> Array:
         if not self.count:

@@ -1,7 +1,8 @@
 """Nonlinear constraints, from a user's function or from text."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from cml.errors import Code, InputError, NumericalFailure
 from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
 from cml.problem.basis import Basis
-from cml.problem.derivative_check import differing
+from cml.problem.derivative_check import SLOPE_FLOOR, differing
 from cml.problem.differences import matrices
 from cml.problem.differences.stencil import NoRoom, Region
 from cml.problem.differences.steps import Axes
@@ -18,23 +19,28 @@ from cml.problem.objective import Mismatch
 from cml.problem.user_calls import Undefined, as_returned, call, describe
 
 
-class Nonlinear(Protocol):
+class Nonlinear(ABC):
     """Constraints ``values(x) = 0`` or ``values(x) >= 0``. ``sizes`` are the parameters' typical sizes."""
 
     equality: bool
     labels: list[str]
 
+    @abstractmethod
     def values(self, x: Array) -> Array: ...
 
+    @abstractmethod
     def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array: ...
 
+    @abstractmethod
     def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
         """The Hessian of ``multipliers @ values``."""
 
-    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]: ...
+    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
+        """Entries of a Jacobian of the user's that differences contradict."""
+        return []
 
 
-class FunctionConstraints:
+class FunctionConstraints(Nonlinear):
     """``eq_proc`` or ``ineq_proc``, with its Jacobian if there is one."""
 
     def __init__(
@@ -113,7 +119,7 @@ class FunctionConstraints:
                 given,
                 found,
                 tolerance,
-                1e-7 * np.abs(found * sizes).sum() / sizes,
+                SLOPE_FLOOR * np.abs(found * sizes).sum() / sizes,
             )
         ]
 
@@ -138,7 +144,7 @@ class FunctionConstraints:
         return np.where(region.free, given.reshape(shape), 0.0)
 
 
-class Part:
+class Part(Nonlinear):
     """Some rows of a group, less ``offsets``, as equalities or as inequalities."""
 
     def __init__(self, group: Nonlinear, rows: Array, offsets: Array | float, equality: bool) -> None:
@@ -159,11 +165,8 @@ class Part:
         spread[self._rows] = multipliers
         return self._group.curvature(x, spread, sizes, region)
 
-    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
-        return []
 
-
-class Turned:
+class Turned(Nonlinear):
     """A group as a function of the coordinates of a basis."""
 
     def __init__(self, group: Nonlinear, basis: Basis, region: Region) -> None:
@@ -192,7 +195,7 @@ class Turned:
         return self._group.check_jacobian(*self._shown(x, sizes), self._region, tolerance)
 
 
-class TextConstraint:
+class TextConstraint(Nonlinear):
     """One nonlinear constraint written as text, with exact derivatives."""
 
     def __init__(self, graph: Graph, term: Term, equality: bool, label: str) -> None:
@@ -221,6 +224,3 @@ class TextConstraint:
         hessian = np.zeros((len(x), len(x)))
         hessian[np.ix_(self._places, self._places)] = np.reshape(self._bends(x), (len(self._places), -1))
         return multipliers[0] * np.where(np.isfinite(hessian) & np.outer(region.free, region.free), hessian, 0.0)
-
-    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
-        return []

@@ -5,14 +5,14 @@ import itertools
 import numpy as np
 
 from cml.arrays import Array
+from cml.problem.constraints.nonlinear import Nonlinear
 from cml.problem.differences.stencil import Region
-from cml.problem.objective import Mismatch
 
 _DISTINCT = 1e-6  # of the largest eigenvalue: a smaller gap is a kink, which has no curvature
 _SLACK = 1e-7  # of the start's variances; it lets the rows of a face bind before the eigenvalues do
 
 
-class Semidefinite:
+class Semidefinite(Nonlinear):
     """Each row is u'Su for a vector u that depends on S, so its slope is uu'. S is in the units of its start."""
 
     equality = False
@@ -48,11 +48,8 @@ class Semidefinite:
                 hessian += 2 * (multipliers[high] - multipliers[low]) / gap * np.outer(slope, slope)
         return hessian
 
-    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
-        return []
 
-
-class Face:
+class Face(Nonlinear):
     """Rows that every covariance satisfies, and that together hold its rank.
 
     Each is the least u'Su over the vectors u that differ from one of the ``null`` vectors by a mix of the ``kept``.
@@ -86,6 +83,3 @@ class Face:
             )
             hessian -= 2 * multiplier * slopes.T @ inverse @ slopes
         return hessian
-
-    def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
-        return []

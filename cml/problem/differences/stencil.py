@@ -41,6 +41,9 @@ class Region:
     def clip(self, points: Array) -> Array:
         return np.minimum(np.maximum(points, self.lower), self.upper) if self.bounded else points
 
+    def nearest_bound(self, x: Array) -> Array:
+        return np.where(x - self.lower < self.upper - x, self.lower, self.upper)
+
     def holds_inside(self, x: Array) -> bool:
         return not self.bounded or every((self.lower < x) & (x < self.upper))
 

@@ -157,8 +157,11 @@ class UserLaw(Law):
             if len(rows):
                 self._redo(found, rows, responses, indices, steps, depth)
         if steps.may_grow and not depth and len(rows := np.flatnonzero(bends < _DROWNED * np.abs(centre))):
-            some = [values[rows] for values in responses], [values[rows] for values in indices]
-            _overwrite(found, rows, self._differences(*some, steps._replace(sizes=steps.sizes * _SHORTER), 1))
+            _overwrite(
+                found,
+                rows,
+                self._differences(*_on_rows(rows, responses, indices), steps._replace(sizes=steps.sizes * _SHORTER), 1),
+            )
         return found
 
     def _redo(
@@ -170,16 +173,20 @@ class UserLaw(Law):
         steps: IndexSteps,
         depth: int,
     ) -> None:
-        some = [values[rows] for values in responses], [values[rows] for values in indices]
-        better = self._differences(*some, steps._replace(sizes=steps.sizes / _SHORTER), depth + 1)
+        better = self._differences(
+            *_on_rows(rows, responses, indices), steps._replace(sizes=steps.sizes / _SHORTER), depth + 1
+        )
         _overwrite(found, rows, better)
         if depth == 0:  # rows that sit on the edge of the law's domain
             for signs in itertools.product((1.0, -1.0), repeat=len(indices)):
                 rows = rows[~np.isfinite(sum(part[rows] for part in _parts(found)))]
                 if len(rows):
-                    some = [values[rows] for values in responses], [values[rows] for values in indices]
                     turned = steps._replace(sizes=steps.sizes * signs, one_sided=True)
-                    _overwrite(found, rows, self._differences(*some, turned, _RETRIES))
+                    _overwrite(found, rows, self._differences(*_on_rows(rows, responses, indices), turned, _RETRIES))
+
+
+def _on_rows(rows: Array, responses: Sequence[Array], indices: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    return [values[rows] for values in responses], [values[rows] for values in indices]
 
 
 def _central(shifted: Shifted, sizes: Array, centre: Array) -> tuple[Expansion, Array]:

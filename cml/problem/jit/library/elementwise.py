@@ -11,6 +11,9 @@ from scipy import special
 from cml.expressions.operations import OPERATIONS
 from cml.problem.jit.recorder import Traced, lift, recorder_of
 
+SERIES_WITHIN = 0.02  # outside, a quotient's second derivative keeps eleven digits
+_SERIES_TERMS = 9
+
 
 def apply(operation: str, *operands: Any) -> Any:
     """On any mixture of stand-ins and plain values."""
@@ -47,12 +50,11 @@ def _betaln(a: Any, b: Any) -> Any:
 def _boxcox(logarithm: Any, power: Any) -> Any:
     """A series where the quotient's derivatives would cancel, as they do at a start of 0."""
     z = power * logarithm
-    near = np.abs(z) < _SERIES_WITHIN
+    near = np.abs(z) < SERIES_WITHIN
     series = functools.reduce(lambda rest, order: 1 + rest * z / order, range(_SERIES_TERMS, 1, -1), 1.0)
     return logarithm * where(near, series, np.expm1(z) / where(near, 1.0, z))
 
 
-_SERIES_WITHIN, _SERIES_TERMS = 0.02, 9  # outside, the quotient's second derivative keeps eleven digits
 _PLAIN = ("^", "gammainc", "gammaincc", "stdtr", "frozen", "mod", "int")
 UFUNCS: dict[Any, Any] = {
     rule.function: name

@@ -10,12 +10,13 @@ from scipy import special
 from scipy.special import gammaln, log_expit, log_ndtr, ndtr, xlog1py, xlogy
 
 from cml.problem.jit.library.algebra import cholesky, inverse
-from cml.problem.jit.library.elementwise import apply, where
+from cml.problem.jit.library.elementwise import SERIES_WITHIN, apply, where
 from cml.problem.jit.library.shapes import as_array, at_least
 from cml.problem.jit.recorder import Traced, lift, recorder_of
 
 Formula = Callable[..., Any]
 _LOG_PI, _LOG_2 = math.log(math.pi), math.log(2)
+_SERIES_TERMS = 11
 
 
 class Law(NamedTuple):
@@ -48,12 +49,9 @@ def _gamma(x: Any, a: Any) -> Any:
 def _log1p_over(c: Any, x: Any) -> Any:
     """log(1 + cx) / c, by its series where that cancels."""
     z = c * x
-    near = np.abs(z) < _SERIES_WITHIN
+    near = np.abs(z) < SERIES_WITHIN
     series = functools.reduce(lambda rest, order: 1 / order - z * rest, range(_SERIES_TERMS, 0, -1), 0.0)
     return x * where(near, series, np.log1p(z) / where(near, 1.0, z))
-
-
-_SERIES_WITHIN, _SERIES_TERMS = 0.02, 11  # outside, the quotient's second derivative keeps eleven digits
 
 
 def _extreme(x: Any, c: Any) -> Any:
