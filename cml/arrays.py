@@ -10,6 +10,7 @@ from cml.errors import Code, InputError
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # stands in for 0 under a quotient or a logarithm
 EXACT_BELOW = 2**53  # from here on, neighbouring whole numbers share a float
 
 

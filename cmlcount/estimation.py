@@ -25,6 +25,8 @@ from cmlcount.settings import CountSettings
 from cmlcount.start import start_values
 from cmlcount.supreme_edge import fit_within_edge
 
+_AT_LIMIT = 5.0  # a dispersion index beyond which the law is as good as its limit
+
 
 def fit_model(specification: Specification, data: Table | Source, settings: CountSettings) -> CountResult:
     fitted, covariance, sample = _fit(specification, data, settings)
@@ -90,7 +92,7 @@ def _explain_limit(
     indices = objective.indices(solution.x, block)
     # The Pareto dispersion is in the units of the mean.
     level = indices[-1] - (indices[0] if 1 in family.limit_notes else 0.0)
-    note = family.limit_notes.get(-1 if level.max() < -5 else 1 if level.min() > 5 else 0)
+    note = family.limit_notes.get(-1 if level.max() < -_AT_LIMIT else 1 if level.min() > _AT_LIMIT else 0)
     if note is None:
         return fitted, covariance
     concerned = np.arange(len(undetermined)) >= span.start

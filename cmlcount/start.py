@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array, as_vector
+from cml.arrays import TINY, Array, as_vector
 from cml.data.design import INTERCEPT
 from cml.data.rows import Block
 from cml.data.tables import is_pandas
@@ -19,6 +19,7 @@ from cmlcount.laws.family import Family
 from cmlcount.settings import CountSettings
 
 _ROWS = 2000
+_RIDGE = 1e-12  # gives collinear and empty columns a start too
 
 
 def start_values(family: Family, objective: IndexObjective, names: Names, settings: CountSettings) -> Array:
@@ -70,8 +71,7 @@ def _from_regressions(family: Family, objective: IndexObjective, names: Names) -
 def _least_squares(matrix: Array, target: Array, weights: Array) -> Array:
     weighted = matrix.T * weights
     moments = weighted @ matrix
-    # A slight ridge gives collinear and empty columns a start too.
-    factor = cholesky(moments + np.diag(1e-12 * moments.diagonal() + 1e-300), 0.0)
+    factor = cholesky(moments + np.diag(_RIDGE * moments.diagonal() + TINY), 0.0)
     return np.zeros(len(moments)) if factor is None else cholesky_solve(factor, weighted @ target)
 
 

@@ -24,6 +24,7 @@ from cml.settings import Settings
 
 _ROUNDS = 30
 _ITERATIONS_PER_ROUND = 15
+_NEAR = 1.1  # times xi: a mean that the next steps may run into
 
 
 class MeansAboveXi(Nonlinear):
@@ -90,7 +91,7 @@ def _lowest_rows(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array
             index = indices[number] if block.weights is None else np.where(block.weights > 0, indices[number], np.inf)
             levels, firsts = np.unique(index, return_index=True)
             for level, row in zip(levels[:3], firsts[:3], strict=True):
-                if np.exp(level) < 1.1 * x[-1]:
+                if np.exp(level) < _NEAR * x[-1]:
                     padded = np.zeros(len(x))
                     padded[span] = 1.0 if matrix is None else matrix[row]
                     found.append((level, padded, f"xi <= mean{number + 1} in row {block.rows.start + row}"))

@@ -39,6 +39,7 @@ from cml.settings.checks import choice, whole
 _LIMIT_METHODS = choice(dict.fromkeys(("t", "wald", "lr")))
 _TEST_METHODS = choice(dict.fromkeys(("lr", "wald", "score", "delta")), {"lm": "score"})
 _FUNCTION_METHODS = choice(dict.fromkeys(("delta", "wald", "lr")))
+_WHOLE = 1e-9  # of a sum of weights, which is its rounding
 
 
 class Result(Estimates, Portable):
@@ -68,7 +69,7 @@ class Result(Estimates, Portable):
         self._covariance = covariance
         solution, objective = fitted.solution, fitted.problem.objective
         nobs = objective.nobs
-        self.nobs = nobs if nobs is None or abs(nobs - round(nobs)) > 1e-9 * nobs else round(nobs)
+        self.nobs = nobs if nobs is None or abs(nobs - round(nobs)) > _WHOLE * nobs else round(nobs)
         self._names, self.names = fitted.problem.names, list(fitted.problem.names)
         self.x = fitted.estimates
         self.loglik = -solution.cost

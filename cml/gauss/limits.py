@@ -24,6 +24,7 @@ from cml.settings import Settings, resolve
 
 # What a fit that is passed whole can still take from the settings.
 _OF_LIMITS = ("alpha", "select", "boundary")
+_SAME_HEIGHT, _ROUNDED = 1e-4, 1e-6  # what an f, and a correlation, may lose in being printed and typed
 
 
 def CMLTlimits(b: Any, cov: Any = None, settings: Settings | None = None, **changes: Any) -> Limits:
@@ -77,7 +78,7 @@ def _pfl_limits(procedure: Callable[..., Result], name: str) -> Callable[..., Li
         if whole := _of_whole_fit("lr", b, f, settings, changes):
             return whole
         result = procedure(dataset, vars, fct, b, settings, **changes)
-        if result.converged and not abs(result.f - shaped(f, (), "f")) <= 1e-4 * max(abs(result.f), 1.0):
+        if result.converged and not abs(result.f - shaped(f, (), "f")) <= _SAME_HEIGHT * max(abs(result.f), 1.0):
             warn(f"f is {f}, but the maximum reached from b is {result.f:.8g}; the limits are around that maximum")
         return result.conf_int("lr")
 
@@ -131,7 +132,7 @@ def _loose_arguments(
     known = np.nan_to_num(covariance)
     scale = np.sqrt(np.where(known.diagonal() > 0, known.diagonal(), 1.0))
     scaled = known / np.outer(scale, scale)
-    if np.abs(scaled - scaled.T).max() > 1e-6 or np.linalg.eigvalsh(scaled)[0] < -1e-6:
+    if np.abs(scaled - scaled.T).max() > _ROUNDED or np.linalg.eigvalsh(scaled)[0] < -_ROUNDED:
         raise InputError("the covariance must be symmetric and positive semi-definite")
     if not chosen.num_obs:
         warn(f"num_obs is not set (code {Code.NO_NUM_OBS:d}), so the limits use normal critical values")

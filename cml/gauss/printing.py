@@ -18,6 +18,8 @@ from cml.report.header import headed
 from cml.report.tables import Grid, Report, Reported, count, fixed, number
 from cml.settings import Settings, resolve
 
+_SINGULAR = 1e-10  # a pivot, over its variance, that only a constraint leaves
+
 
 def CMLPrt(
     x: Any,
@@ -114,7 +116,7 @@ def loose_report(
 def _is_singular(covariance: Array) -> bool:
     """The only trace that constraints leave in bare outputs."""
     known = np.isfinite(covariance.diagonal())
-    return bool(known.any()) and cholesky(covariance[np.ix_(known, known)], 1e-10) is None
+    return bool(known.any()) and cholesky(covariance[np.ix_(known, known)], _SINGULAR) is None
 
 
 def _places_of(limits: Any, names: Names, estimates: Array, settings: Settings) -> list[int]:

@@ -11,7 +11,8 @@ from cml.least_squares.levenberg import Descent
 from cml.least_squares.linearisation import linearise, rss_at
 from cml.least_squares.regression import Regression
 
-_TAU = 1e-3
+_TAU = 1e-3  # Stata's floor under the sizes in its stopping rule
+_DEPENDENT = 1e-9  # a singular value that forward differences cannot tell from 0
 
 
 def gauss_newton(
@@ -30,7 +31,7 @@ def gauss_newton(
         if len(log) >= max_iters or time.monotonic() >= deadline:
             return Descent(Code.MAX_ITERATIONS if len(log) >= max_iters else Code.MAX_TIME, at, x, log)
         norms = np.where(at.norms > 0, at.norms, 1.0)
-        step = np.linalg.lstsq(at.triangle / norms, at.projected, rcond=1e-9)[0] / norms
+        step = np.linalg.lstsq(at.triangle / norms, at.projected, rcond=_DEPENDENT)[0] / norms
         for _ in range(60):
             if (rss := rss_at(regression, whole, x + step)) <= at.rss:
                 break

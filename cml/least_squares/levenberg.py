@@ -12,13 +12,19 @@ from cml.errors import Code
 from cml.least_squares.linearisation import Linearisation, linearise, rss_at
 from cml.least_squares.regression import Regression
 
-_MEMORY = 0.9
+_MEMORY = 0.9  # of a parameter's last scale, which thus falls slowly
 _MOST_BEND = 0.75  # of the step's length
-_RANK = 1e-11
+_RANK = 1e-11  # of the largest singular value, below which a parameter has no effect of its own
 _DOUBTFUL = 0.03  # a t ratio, and the standard errors at which to look
 _SETTLED, _DIVERGED = 8, 30.0  # iterations to reach a valley, and the growth along it that shows it to be endless
-_PROBE = 0.1
+_PROBE = 0.1  # of the step, over which its second derivative is taken
 _PATIENCE = 120  # iterations, before another way is tried
+_SINGULAR, _DEPENDENT = 1e-15, 1e-10  # relative singular values left out: of a damped step, and of an undamped one
+_CLOSE, _NO_STEP = 1e-15, 1e-9  # convergence: in squared standard errors, or as a share of each parameter
+_GOOD, _FAIR, _ACCEPTED = 0.7, 0.25, 1e-3  # of the promised gain: the radius grows, stays, and the step is taken
+_UNDAMPED = 1e-6  # of a parameter's usual damping
+_BESIDE, _EXACT_FIT = 1e-4, 1e-13  # standard errors to difference over, and that step over the response's size
+_SAME = 1e-6  # of the sum of squares: what a sound minimum may be above one that is not
 
 
 @dataclass
@@ -65,14 +71,14 @@ def levenberg_marquardt(
         scales = np.maximum(_MEMORY * scales, at.norms) if linear is None else _projected_scales(at, linear, scales)
         weights = np.where(scales > 0, scales, 1.0)
         left, values, right = np.linalg.svd(at.triangle / weights)
-        kept = values > 1e-15 * values[0]
+        kept = values > _SINGULAR * values[0]
         values, right, targets = values[kept], right[kept], (at.projected @ left)[kept]
         newton = (targets / values) @ right / weights
         offset = float(targets @ targets)  # the gain that a Gauss-Newton step promises
         # In squared standard errors. The last step, still to come, leaves far less.
-        close = offset * degrees <= 1e-15 * at.rss
+        close = offset * degrees <= _CLOSE * at.rss
         stuck = offset <= at.noise and offset >= 0.9 * last_offset
-        if close or stuck or (np.abs(newton) <= 1e-9 * np.abs(at.x)).all():
+        if close or stuck or (np.abs(newton) <= _NO_STEP * np.abs(at.x)).all():
             return Descent(Code.CONVERGED, at, at.x if stuck else at.x + newton, log)
         if len(log) >= max_iters or time.monotonic() >= deadline:
             return Descent(Code.MAX_ITERATIONS if len(log) >= max_iters else Code.MAX_TIME, at, at.x, log)
@@ -94,8 +100,8 @@ def levenberg_marquardt(
             trial = _linearise(regression, rows, at.x + step, linear)
             gain = at.rss - trial.rss if trial else -math.inf
             ratio = 1.0 if promised <= at.noise and gain >= -at.noise else gain / promised
-            radius = max(radius, 2 * length) if ratio > 0.7 else radius if ratio > 0.25 else length / 2
-            if trial and ratio > 1e-3:
+            radius = max(radius, 2 * length) if ratio > _GOOD else radius if ratio > _FAIR else length / 2
+            if trial and ratio > _ACCEPTED:
                 at = trial
                 log.append((at.rss, at.x))
                 break
@@ -113,7 +119,7 @@ def _linearise(regression: Regression, rows: Rows, x: Array, linear: Array | Non
         if at is None or linear is None:
             break
         norms, x = np.where(at.norms > 0, at.norms, 1.0)[linear], at.x.copy()
-        x[linear] += np.linalg.lstsq(at.triangle[:, linear] / norms, at.projected, rcond=1e-10)[0] / norms
+        x[linear] += np.linalg.lstsq(at.triangle[:, linear] / norms, at.projected, rcond=_DEPENDENT)[0] / norms
         at = linearise(regression, rows, x)
     return at
 
@@ -122,7 +128,7 @@ def _projected_scales(at: Linearisation, linear: Array, earlier: Array) -> Array
     """Next to no damping for the linear parameters; for the others, their effect beyond what those can absorb."""
     basis = np.linalg.qr(at.triangle[:, linear])[0]
     own = np.linalg.norm(at.triangle - basis @ (basis.T @ at.triangle), axis=0)
-    return np.where(linear, 1e-6 * at.norms, np.maximum(_MEMORY * earlier, np.maximum(own, 1e-6 * at.norms)))
+    return np.where(linear, _UNDAMPED * at.norms, np.maximum(_MEMORY * earlier, np.maximum(own, _UNDAMPED * at.norms)))
 
 
 def _damping(values: Array, targets: Array, radius: float) -> float:
@@ -151,8 +157,8 @@ def may_be_saddle(regression: Regression, rows: Rows, at: Linearisation) -> bool
     block, share = part.pilot(part.count), part.total_weight / rows.total_weight
     values, slopes = at.kept if part is rows and at.kept else regression.linearise(at.x, block)
     residuals, directions = block.weigh(block.data[0] - values), np.linalg.inv(at.triangle).T
-    length = 1e-4 * math.sqrt(at.rss / rows.total_weight)
-    if length < 1e-13 * at.size:  # next to no residuals, so next to no such curvature
+    length = _BESIDE * math.sqrt(at.rss / rows.total_weight)
+    if length < _EXACT_FIT * at.size:  # next to no residuals, so next to no such curvature
         return False
     changes = [(regression.linearise(at.x + length * way, block)[1] - slopes) @ residuals for way in directions]
     curvature = np.array(changes) @ directions.T / (length * share)
@@ -175,7 +181,7 @@ def descend(regression: Regression, rows: Rows, start: Array, max_iters: int, de
         if _is_sound(found):
             break
         again = levenberg_marquardt(regression, rows, other, min(max_iters, _PATIENCE), deadline, linear)
-        if again.at is not None and again.at.rss < found.at.rss * (1 + 1e-6 * _is_sound(again)):
+        if again.at is not None and again.at.rss < found.at.rss * (1 + _SAME * _is_sound(again)):
             found = again
     if found.code == Code.MAX_ITERATIONS:
         rest = levenberg_marquardt(regression, rows, found.x, min(max_iters, 2000) - len(found.log), deadline)

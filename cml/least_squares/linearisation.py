@@ -14,6 +14,7 @@ from cml.least_squares.regression import Regression
 from cml.optimize.linear_algebra import cholesky
 
 _GRAM_FROM = 4000  # rows; below this a QR decomposition costs no more
+_WELL_CONDITIONED = 1e-7  # the least pivot of the cross products, which then keep nine digits
 
 
 @dataclass
@@ -76,7 +77,7 @@ def linearise(
     if rows.count >= _GRAM_FROM:
         # Cross products are several times faster, and lose no digit that matters unless J is ill-conditioned.
         products, sums, squares = rows.total(gram)
-        whole = cholesky(products, 1e-7)
+        whole = cholesky(products, _WELL_CONDITIONED)
     if whole is None:
         parts = list(rows.map(reduced))
         whole = parts[0][0] if len(parts) == 1 else _triangle(np.vstack([part[0] for part in parts]))

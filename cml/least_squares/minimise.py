@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from cml.arrays import EPS, Array
+from cml.arrays import EPS, TINY, Array
 from cml.errors import Code, InputError
 from cml.inference.fitted import Fitted
 from cml.inference.reference import count_free_directions
@@ -15,7 +15,7 @@ from cml.least_squares.gauss_newton import gauss_newton
 from cml.least_squares.levenberg import Descent, descend, is_regular, may_be_saddle
 from cml.least_squares.linearisation import Linearisation, linearise, rss_at
 from cml.least_squares.regression import Regression
-from cml.least_squares.settings import LeastSquaresSettings
+from cml.least_squares.settings import STATA_DELTA, STATA_EPS, LeastSquaresSettings
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Iteration, Solution
 from cml.optimize.strategy import by_sqp, maximise
@@ -38,6 +38,10 @@ _DETAILS = {
     Code.GRADIENT_FAILED: "the function is undefined right beside these values",
     Code.FORCED_EXIT: "the steps fell below eps short of the minimum; lower eps, or use the default method",
 }
+_DIR_TOL = 1e-7  # least squares is held to more digits than a likelihood
+_SHORT = 1e-3  # squared standard errors from the minimum, at which Stata's rule has stopped too early
+_STALE = 1e-3  # of a variance: a fall after which its tolerances mean nothing
+_NO_GAIN = 1e-14  # of the response's sum of squares
 
 
 def choose_method(settings: LeastSquaresSettings, constraints: Constraints) -> str:
@@ -98,7 +102,7 @@ class LeastSquares:
             solution = self._as_solution(descent, rss, variance, offset)
         elif found.stationary:  # once more, so that tolerances and multipliers are in the units of the errors
             solution = quietly(
-                problem, settings.replace(algorithm="auto", switch=None, dir_tol=min(settings.dir_tol, 1e-7))
+                problem, settings.replace(algorithm="auto", switch=None, dir_tol=min(settings.dir_tol, _DIR_TOL))
             )
             solution = solution if solution.stationary or not math.isfinite(rss) else quietly(problem, Settings())
             self.at = linearise(regression, rows, solution.x)
@@ -124,7 +128,7 @@ class LeastSquares:
 
     def _floored(self, variance: float) -> float:
         """An exact fit still needs a scale: that of the response's rounding."""
-        least = (EPS * float(np.abs(self._regression.target[:1000]).max())) ** 2 or 1e-300
+        least = (EPS * float(np.abs(self._regression.target[:1000]).max())) ** 2 or TINY
         return max(variance, least) if math.isfinite(variance) else 1.0
 
     def _normal_loglik(self, rss: float) -> float:
@@ -148,7 +152,9 @@ class LeastSquares:
         if self.method == "lm":
             found = descend(regression, rows, problem.start, *limits)
         else:
-            found = gauss_newton(regression, rows, problem.start, *limits, own.eps or 1e-5, own.delta or 4e-7)
+            found = gauss_newton(
+                regression, rows, problem.start, *limits, own.eps or STATA_EPS, own.delta or STATA_DELTA
+            )
         at, code = found.at, found.code
         history = [Iteration(-rss / (2 * self._variance), self.method, "none", math.nan) for rss, _ in found.log]
         limited = code == Code.MAX_TIME or len(history) >= settings.max_iters
@@ -159,7 +165,7 @@ class LeastSquares:
             left = settings.replace(max_iters=min(settings.max_iters - len(history), 300), delta=0.0)
             solution = self._by_sqp(dataclasses.replace(problem, start=found.x), left)
             return dataclasses.replace(solution, history=history + solution.history)
-        if self.method == "gauss-newton" and at and not code and _offset_after(regression, found) > 1e-3:
+        if self.method == "gauss-newton" and at and not code and _offset_after(regression, found) > _SHORT:
             code = Code.FORCED_EXIT
         solution = Solution.failed(found.x, 0, code, _DETAILS.get(code, ""))
         exact = self.method == "lm" and at is not None and rows.count > 10_000
@@ -183,7 +189,7 @@ class LeastSquares:
             ratio = variance / self._variance
             history += [step._replace(loglik=step.loglik * ratio) for step in found.history]
             smaller = self._floored(2 * variance * found.cost / self._rows.total_weight)
-            if found.code != Code.SINGULAR_HESSIAN or not smaller < 1e-3 * variance:
+            if found.code != Code.SINGULAR_HESSIAN or not smaller < _STALE * variance:
                 break
             start, variance = found.x, smaller
         return dataclasses.replace(found, cost=found.cost * ratio, history=history)
@@ -195,7 +201,7 @@ class LeastSquares:
         point = Point(descent.x, rss / (2 * variance) - offset * nobs, size)
         gradient = hessian @ (descent.x - at.x) - at.projected @ at.triangle / variance
         lengths, noise = np.sqrt(size / hessian.diagonal()), EPS * size + at.noise / variance
-        derivatives = Derivatives(gradient, lengths, size, 1e-12, noise, None, hessian, 0 * hessian, final=True)
+        derivatives = Derivatives.exact(gradient, hessian, lengths, size, noise)
         iterate = Iterate.at(point, derivatives, self._constraints, None)
         solution = Solution.failed(point.x, 0, Code.CONVERGED, "")
         return dataclasses.replace(
@@ -209,4 +215,4 @@ def _offset_after(regression: Regression, found: Descent) -> float:
     if at is None:
         return math.inf
     gain = float(at.projected @ at.projected)
-    return 0.0 if gain <= 1e-14 * at.size**2 else gain * regression.rows.total_weight / at.rss
+    return 0.0 if gain <= _NO_GAIN * at.size**2 else gain * regression.rows.total_weight / at.rss

@@ -24,6 +24,8 @@ from cml.problem.objective import Objective, Recordable
 from cml.problem.user_calls import Undefined, as_returned, call, describe, precision_of
 from cml.settings import Settings
 
+_SHRUNK = 1e3  # the most that a parameter's step stays larger for having started so
+
 
 class Scale(NamedTuple):
     """Stata's lnlsq: values become ``factor * ln(value - shift)``, with the response's geometric mean as factor."""
@@ -100,7 +102,7 @@ class Regression(ABC):
         return np.where(np.isfinite(slopes), slopes, Regression.linearise(self, x, block)[1])
 
     def _differences(self, function: Callable[[Array], Array], x: Array, values: Array) -> Array:
-        sizes = np.maximum(np.abs(x), np.minimum(first_lengths(self.start), 1e3 * first_lengths(x)))
+        sizes = np.maximum(np.abs(x), np.minimum(first_lengths(self.start), _SHRUNK * first_lengths(x)))
         try:
             return jacobian(
                 lambda points: np.array([function(p) for p in points]), x, values, sizes, self.region, self.precision

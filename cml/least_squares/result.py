@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import EPS, Array
+from cml.arrays import EPS, TINY, Array
 from cml.data.tables import Table, load
 from cml.errors import InputError, warn
 from cml.estimation.result import Result
@@ -105,7 +105,7 @@ class LeastSquaresResult(Result):
         if known := self._options._known_variance:
             return known
         at = self._regressed.at
-        return max(self._anova.msr, (EPS**2 * (at.size if at else 0.0)) ** 2, 1e-300) if self.df_r > 0 else math.nan
+        return max(self._anova.msr, (EPS**2 * (at.size if at else 0.0)) ** 2, TINY) if self.df_r > 0 else math.nan
 
     def _resampled(self, options: LeastSquaresSettings) -> Array:
         if options.vce == "jackknife":

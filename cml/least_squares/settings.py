@@ -24,6 +24,7 @@ _method = choice(
 _WEIGHT_WORDS = WEIGHT_WORDS | {"aweight": "analytic", "iweight": "importance"}
 STATA_WORDS = {"level", "iterate", "in", *_WEIGHT_WORDS}
 _weight_type = choice(WEIGHT_TYPES | dict.fromkeys(("analytic", "importance")), _WEIGHT_WORDS)
+STATA_EPS, STATA_DELTA = 1e-5, 4e-7  # its defaults
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

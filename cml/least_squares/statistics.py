@@ -7,8 +7,10 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.least_squares.linearisation import Linearisation
-from cml.least_squares.settings import LeastSquaresSettings
+from cml.least_squares.settings import STATA_EPS, LeastSquaresSettings
 from cml.problem.parameters import Names
+
+_WHOLE = 1e-6  # weights that are scaled to a mean of 1 add up to a whole number only this nearly
 
 
 class Anova(NamedTuple):
@@ -26,7 +28,7 @@ class Anova(NamedTuple):
         nobs = len(y) if weights is None else float(weights.sum())
         deviations = y - np.average(y, weights=weights) if centred else y
         tss = float(np.einsum("i,i", deviations if weights is None else deviations * weights, deviations))
-        total, residual = (round(df) if abs(df - round(df)) < 1e-6 else df for df in (nobs - centred, degrees))
+        total, residual = (round(df) if abs(df - round(df)) < _WHOLE else df for df in (nobs - centred, degrees))
         return cls(tss - rss, rss, tss, total - residual, residual, total)
 
     @property
@@ -63,7 +65,7 @@ def find_constant(
     if settings.noconstant or at is None:
         return None
     means = at.slope_sums / nobs
-    steady = at.norms**2 / nobs - means**2 < ((settings.eps or 1e-5) * means) ** 2
+    steady = at.norms**2 / nobs - means**2 < ((settings.eps or STATA_EPS) * means) ** 2
     return next((name for name, found in zip(names, steady & free, strict=True) if found), None)
 
 

@@ -8,6 +8,7 @@ from cml.arrays import Array
 from cml.errors import InputError, warn
 from cml.inference.covariance.choice import refuse_unless_robust, warn_of_unused_clusters
 from cml.inference.covariance.kinds import Covariance
+from cml.inference.covariance.projection import PINNED
 from cml.inference.covariance.score_variance import Filling, cluster_codes, lagged_products
 from cml.inference.fitted import Fitted
 from cml.inference.parallel import run_in_order
@@ -23,6 +24,8 @@ _DESCRIPTIONS = {"gnr": "Gauss-Newton regression", "robust": "robust (HC1)", "hc
 
 # The engine's kind for each variance. Resampled ones begin as "gnr".
 ENGINE_KINDS = dict.fromkeys(("gnr", "bootstrap", "jackknife"), "hessian") | dict.fromkeys(("hc2", "hc3"), "robust")
+_SINGULAR = 1e-13  # of the largest singular value, below which the smallest has no digits left
+_FITTED_EXACTLY = 1 - 1e-12  # a leverage at which the residual is only rounding
 
 
 def check_variance(settings: LeastSquaresSettings, squares: bool) -> None:
@@ -81,9 +84,9 @@ class LeastSquaresCovariance(Covariance):
             [fitted.iterate.jacobian[rows] * scale, *(way / scale for way in fitted.solution.verdict.flat)]
         )
         basis = split_space(normals, fitted.problem.constraints.free & ~bounds)[1]
-        basis[np.linalg.norm(basis, axis=1) < 1e-14] = 0.0
+        basis[np.linalg.norm(basis, axis=1) < PINNED] = 0.0
         _, values, vectors = np.linalg.svd(at.triangle * scale @ basis, full_matrices=False)
-        if len(values) and not values[-1] > 1e-13 * values[0]:
+        if len(values) and not values[-1] > _SINGULAR * values[0]:
             return None
         root = scale[:, None] * (basis @ vectors.T) / values
         return root @ root.T * self._variance
@@ -106,7 +109,7 @@ class LeastSquaresCovariance(Covariance):
                 return Filling(sums @ sums.T * ((nobs - 1) / degrees * groups / (groups - 1)), groups)
             if self.vce in ("hc2", "hc3"):
                 leverage = (self.held_bread[0] @ slopes * slopes).sum(axis=0) * scales / self._variance
-                factors = np.where(leverage < 1 - 1e-12, (1 - leverage) ** (-1 if self.vce == "hc2" else -2), 0.0)
+                factors = np.where(leverage < _FITTED_EXACTLY, (1 - leverage) ** (-1 if self.vce == "hc2" else -2), 0.0)
                 return Filling((scores * (repeats * factors)) @ scores.T)
             products = (scores * repeats) @ scores.T
             if self.vce == "hac":

@@ -58,6 +58,10 @@ class Derivatives:
         return self.least_magnitude > self.magnitude
 
     @classmethod
+    def exact(cls, gradient: Array, hessian: Array, lengths: Array, magnitude: float, noise: float) -> "Derivatives":
+        return cls(gradient, lengths, magnitude, _FLOOR, noise, None, hessian, 0 * hessian, final=True)
+
+    @classmethod
     def of_constant(cls, point: "Point") -> "Derivatives":
         """For a problem whose parameters are all fixed."""
         size = len(point.x)

@@ -37,9 +37,7 @@ class QuadraticObjective(Objective):
         hessian, size = self._hessian, max(point.magnitude, 1.0)
         gradient, lengths = hessian @ (point.x - self._centre), np.sqrt(size / hessian.diagonal())
         noise = 4 * EPS * (size + float(np.abs(gradient * point.x).sum()))
-        return without_fixed(
-            Derivatives(gradient, lengths, size, 1e-12, noise, None, hessian, 0 * hessian, True), region
-        )
+        return without_fixed(Derivatives.exact(gradient, hessian, lengths, size, noise), region)
 
     def map_scores(
         self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from cml.arrays import Array
+from cml.arrays import TINY, Array
 from cml.optimize.solution import Iteration
 from cml.report.figures import ACCENT, INK, label, new_figure
 
@@ -17,7 +17,7 @@ def convergence_figure(history: Sequence[Iteration], loglik: float, names: Seque
     gap, steps = axes[0, :2]
     numbers = np.arange(1, len(history) + 1)
     distances = np.abs([loglik - step.loglik for step in history])
-    gap.semilogy(numbers, np.maximum(distances, 1e-15 * abs(loglik) or 1e-300), "o-", color=INK, markersize=3)
+    gap.semilogy(numbers, np.maximum(distances, 1e-15 * abs(loglik) or TINY), "o-", color=INK, markersize=3)
     gap.set_ylabel("distance from the final log-likelihood")
     steps.vlines(numbers, 0, [step.step_length for step in history], color=ACCENT)
     steps.set_ylabel("step length")

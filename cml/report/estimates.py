@@ -16,6 +16,7 @@ from cml.report.tables import Grid, Report, count, fixed, number
 TITLE = "Constrained maximum likelihood"
 HELD_ERRORS = "The standard errors treat active inequalities and bounds as equalities"
 _SAME_TEST = 0.1  # a t ratio is printed while its own p-value is within this share of the table's
+_LAST_DIGIT = 1e-4  # of a printed p-value
 
 
 def estimates_report(
@@ -70,7 +71,7 @@ def sample_facts(fitted: Fitted) -> list[tuple[str, str]]:
 def printed_tests(methods: Methods) -> tuple[Array, Array]:
     """The t ratios and p-values, without a ratio that would contradict its p-value."""
     ratios, pvalues = methods.table
-    differing = np.abs(methods.covariance.reference.tail(ratios**2) - pvalues) > _SAME_TEST * pvalues + 1e-4
+    differing = np.abs(methods.covariance.reference.tail(ratios**2) - pvalues) > _SAME_TEST * pvalues + _LAST_DIGIT
     return np.where(differing, np.nan, ratios), pvalues
 
 

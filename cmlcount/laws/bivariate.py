@@ -15,6 +15,7 @@ _MOST_TERMS = 2**17
 _PAIRS = [(row, column) for row in range(3) for column in range(row + 1)]
 # Stands in for a mean of 0, where moments divided by its square must keep their limits.
 _NEARLY_ZERO = 1e-60
+_ON_EDGE = 1e-10  # of xi: how far below 0 rounding may leave a mean that a constraint holds there
 
 
 class Latent(NamedTuple):
@@ -92,7 +93,7 @@ class Supreme(Bivariate):
     def _latent(self, responses: Sequence[Array], indices: Indices, moments: bool) -> tuple[Latent, Array]:
         xi = indices[2]
         means = np.array([np.exp(indices[0]) - xi, np.exp(indices[1]) - xi, xi])
-        inside = (means >= -1e-10 * np.abs(xi)).all(axis=0)
+        inside = (means >= -_ON_EDGE * np.abs(xi)).all(axis=0)
         means = np.maximum(means, _NEARLY_ZERO)
         found = latent_counts(responses[0], responses[1], list(np.log(means)), moments)
         return found._replace(values=np.where(inside, found.values, np.nan)), means

@@ -9,6 +9,7 @@ from scipy import special
 from cml.arrays import Array
 
 _LARGEST_TABLE = 100_000
+_SERIES_BELOW = 1e-3  # a mean at which the closed form of the second derivative cancels
 
 
 def log_factorial(counts: Array) -> Array:
@@ -66,8 +67,8 @@ def positive_terms(t: Array, derivatives: bool = True) -> tuple[Array, ...]:
         return (value,)
     slope = u * none / some
     bend = 1 - u - slope
-    if u.min(initial=1.0) < 1e-3:
-        bend = np.where(u < 1e-3, -u * (0.5 + u / 12), bend)
+    if u.min(initial=1.0) < _SERIES_BELOW:
+        bend = np.where(u < _SERIES_BELOW, -u * (0.5 + u / 12), bend)
     return value, slope, slope * bend
 
 

@@ -6,6 +6,8 @@ from cml.arrays import Array
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 
+_DEPENDENT = 1e-10  # an eigenvalue of the correlations that only repeated constraints leave
+
 
 def lagrange(fitted: Fitted, covariance: Covariance) -> dict[str, Array]:
     constraints, solution = fitted.problem.constraints, fitted.solution
@@ -55,4 +57,4 @@ def scaled_pinv(matrix: Array) -> Array:
     """A generalised inverse of a covariance matrix that does not depend on the units of its entries."""
     scale = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0) ** -0.5
     both = np.outer(scale, scale)
-    return np.linalg.pinv(matrix * both, 1e-10, hermitian=True) * both
+    return np.linalg.pinv(matrix * both, _DEPENDENT, hermitian=True) * both

@@ -8,6 +8,8 @@ from cml.arrays import Array
 from cml.optimize.linear_algebra import cholesky, cholesky_solve, split_space
 
 _CROSSES = 1e-3  # a cosine above the error of a flat direction from a numerical Hessian
+PINNED = 1e-14  # the length of a row of a unit basis that is only rounding: the constraints hold its parameter
+_SINGULAR = 1e-14  # a pivot, over its diagonal entry, that has no digits left
 
 
 def projected_inverse(information: Array, normals: Array, loose: Array, flat: Sequence[Array] = ()) -> Array | None:
@@ -23,11 +25,11 @@ def projected_inverse(information: Array, normals: Array, loose: Array, flat: Se
     else:
         rows = np.vstack([normals * scale, _still_open(normals * scale, loose, [one / scale for one in flat])])
         basis = split_space(rows, loose)[1]
-        basis[np.linalg.norm(basis, axis=1) < 1e-14] = 0.0  # a parameter that the constraints pin down
+        basis[np.linalg.norm(basis, axis=1) < PINNED] = 0.0
         basis *= scale[:, None]
     if not basis.shape[1]:
         return np.zeros_like(information)
-    factor = cholesky(basis.T @ information @ basis, 1e-14)
+    factor = cholesky(basis.T @ information @ basis, _SINGULAR)
     if factor is None:
         return None
     inverse = basis @ cholesky_solve(factor, basis.T)

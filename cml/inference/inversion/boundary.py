@@ -18,6 +18,9 @@ _MOST_INFLATION = 10.0  # of a p-value: the cut-off is at most the plain one for
 # Standard errors outside the feasible set, over which an estimate comes to contradict the normal approximation.
 _FADE_FROM, _FADE_TO = 2.5, 3.5
 _NEGLIGIBLE_TAIL = 9.0  # standard errors further out, where a tail adds only rounding
+_UNCHANGED, _ROOT_TOLERANCE, _Z_TOLERANCE = 1e-9, 1e-8, 1e-6  # in standard errors, all far below a limit's last digit
+_LEAST_ROOT = 1e-6  # a statistic of 0 itself has no side
+_FLAT = 1e-12  # a slope of T that is rounding
 
 
 def fading(feasible: Polyhedron, centre: Array, axes: Array | None = None) -> float:
@@ -49,9 +52,9 @@ class NullLaw:
         def excess(root: float) -> float:
             return self._normal_equivalents(root * root)[1] - target
 
-        if abs(found := excess(plain)) < 1e-9:
+        if abs(found := excess(plain)) < _UNCHANGED:
             return plain
-        other = self._reference.critical(alpha / _MOST_INFLATION) if found < 0 else 1e-6
+        other = self._reference.critical(alpha / _MOST_INFLATION) if found < 0 else _LEAST_ROOT
         return _root_between(excess, plain, other) if excess(other) * found < 0 else other
 
     def _normal_equivalents(self, statistic: float) -> tuple[float, float]:
@@ -77,7 +80,7 @@ class NullLaw:
 def _root_between(function: Callable[[float], float], one: float, other: float) -> float:
     from scipy.optimize import brentq
 
-    return float(brentq(function, min(one, other), max(one, other), xtol=1e-8))
+    return float(brentq(function, min(one, other), max(one, other), xtol=_ROOT_TOLERANCE))
 
 
 def _crossing(feasible: Polyhedron, origin: Array, axis: Array, base: float, root: float) -> float:
@@ -88,10 +91,10 @@ def _crossing(feasible: Polyhedron, origin: Array, axis: Array, base: float, roo
         nearest = feasible.project(point)
         excess = z * z + base - float(((nearest - point) ** 2).sum()) - root * root
         slope = 2 * float(axis @ (nearest - origin))
-        step = excess / slope if slope > 1e-12 else -math.inf
+        step = excess / slope if slope > _FLAT else -math.inf
         if step < 0 and z >= far:  # T never rises that far on this side
             return math.inf
         z = min(z - step, far)
-        if abs(step) < 1e-6:
+        if abs(step) < _Z_TOLERANCE:
             break
     return z

@@ -11,6 +11,10 @@ from cml.inference.reference import Reference
 from cml.optimize.linear_algebra import rank_of, split_space
 
 _DRAWS = 2**15
+NOTHING = 1e-9  # a statistic that is only rounding
+_NO_LENGTH = 1e-6  # what differences leave of a unit row outside a space that holds it
+_DEPENDENT = 1e-10  # the same, squared and with a margin, for a cosine's distance from 1 and for an eigenvalue
+_EDGE = 1e-12  # keeps a quasi-random 0 from becoming an infinite draw
 
 
 def orthant_weights(covariance: Array) -> Array:
@@ -40,7 +44,7 @@ def _orthant_chance(covariance: Array) -> float:
 def _normal_draws(size: int) -> Array:
     from scipy.stats import qmc
 
-    return special.ndtri(np.clip(qmc.Sobol(size, seed=0).random(_DRAWS), 1e-12, 1 - 1e-12))
+    return special.ndtri(np.clip(qmc.Sobol(size, seed=0).random(_DRAWS), _EDGE, 1 - _EDGE))
 
 
 def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Reference) -> tuple[float, Array | None]:
@@ -57,9 +61,9 @@ def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Refer
     weights = None
     if not len(maintained) and _independent(unequal):
         weights = np.append(np.zeros(tested.shape[1]), orthant_weights(unequal @ unequal.T)[::-1])
-    elif not len(unequal) and _independent(maintained) and np.abs(maintained @ rest).max(initial=0.0) < 1e-6:
+    elif not len(unequal) and _independent(maintained) and np.abs(maintained @ rest).max(initial=0.0) < _NO_LENGTH:
         weights = np.append(np.zeros(tested.shape[1] - len(maintained)), orthant_weights(maintained @ maintained.T))
-    if statistic < 1e-9:
+    if statistic < NOTHING:
         return 1.0, weights
     if weights is None:
         return _simulated_tail(reference.as_chi_square(statistic, rank_of(null.rows)), null, maintained), None
@@ -71,7 +75,7 @@ def greatest_tail(statistic: float, equalities: int, rank: int, reference: Refer
     weights = np.zeros(rank + 1)
     weights[max(rank - 1, equalities) :] = 1.0
     weights /= weights.sum()
-    return 1.0 if statistic < 1e-9 else _mixed_tail(statistic, weights, reference), weights
+    return 1.0 if statistic < NOTHING else _mixed_tail(statistic, weights, reference), weights
 
 
 def _mixed_tail(statistic: float, weights: Array, reference: Reference) -> float:
@@ -81,12 +85,12 @@ def _mixed_tail(statistic: float, weights: Array, reference: Reference) -> float
 def _distinct(rows: Array) -> Array:
     """Unit rows, without zeros, repeats, and the opposites of earlier ones: two ends of a range never both bind."""
     lengths = np.linalg.norm(rows, axis=1)
-    rows = rows[lengths > 1e-6] / lengths[lengths > 1e-6, None]
-    return rows[~np.tril(np.abs(rows @ rows.T) >= 1 - 1e-10, -1).any(axis=1)]
+    rows = rows[lengths > _NO_LENGTH] / lengths[lengths > _NO_LENGTH, None]
+    return rows[~np.tril(np.abs(rows @ rows.T) >= 1 - _DEPENDENT, -1).any(axis=1)]
 
 
 def _independent(rows: Array) -> bool:
-    return not len(rows) or np.linalg.eigvalsh(rows @ rows.T)[0] > 1e-10
+    return not len(rows) or np.linalg.eigvalsh(rows @ rows.T)[0] > _DEPENDENT
 
 
 def _simulated_tail(statistic: float, null: Polyhedron, maintained: Array) -> float:

@@ -19,6 +19,7 @@ from cml.settings import Settings
 
 _ANCHOR = 1e-9  # the pull back to the start, which only makes the answer unique
 _DOUBLINGS = 8  # from a probe to well beyond any limit
+_SEARCH = Settings(max_iters=100, dir_tol=1e-7)  # an edge is printed as a limit, so it needs more digits than a fit
 
 
 class _Pull(QuadraticObjective):
@@ -44,8 +45,7 @@ class _Pull(QuadraticObjective):
         gradient = self._hessian @ (x - self._centre) + miss * slopes
         hessian = self._hessian + np.outer(slopes, slopes) + miss / self._unit * self._target.curvature(x, self._sizes)
         noise = 4 * EPS * (1 + float(np.abs(slopes * x).sum()))
-        found = Derivatives(gradient, self._sizes, 1.0, 1e-12, noise, None, hessian, 0 * hessian, True)
-        return without_fixed(found, region)
+        return without_fixed(Derivatives.exact(gradient, hessian, self._sizes, 1.0, noise), region)
 
 
 def nearest_to_value(landscape: Landscape, target: Target, start: Array, value: float) -> Array:
@@ -86,5 +86,5 @@ def _straight_on(landscape: Landscape, target: Target, end: Array, value: float)
 def _pulled(landscape: Landscape, target: Target, start: Array, value: float) -> Array:
     problem = landscape.fitted.problem
     pull = Problem(_Pull(landscape, target, start, value), problem.constraints, start, problem.names)
-    found = quietly(pull, Settings(max_iters=100, dir_tol=1e-7))
+    found = quietly(pull, _SEARCH)
     return found.x if found.satisfies(problem.constraints, FEASIBLE) and np.isfinite(found.cost) else start

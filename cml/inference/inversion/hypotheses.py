@@ -36,6 +36,8 @@ from cml.settings.checks import texts
 _STALLED = "the fit under the hypothesis stalled, as on a kink, so the statistic may be too large"
 _HELD = 'the active constraints are held, for want of a positive-definite information matrix; method="lr" frees them'
 _UNCORRECTED = "the information matrix is not positive definite, so the null law ignores the model's boundaries"
+_MET = 1e-8  # the violation of a row that cannot move, up to which it is rounding
+_SAME_SHARE = 1e-6  # of a p-value, for its law to be shown as a plain mixture
 
 
 def test_hypothesis(
@@ -44,7 +46,7 @@ def test_hypothesis(
     claim, label = _read(hypothesis, methods.fitted)
     rows, moving = methods.geometry.linearise(claim)
     moving = moving | (~claim.is_linear & ~rows.rows.any(axis=1))  # a turning point has no slope, and yet it moves
-    if not moving.any() or (claim.violations(rows.offsets)[~moving] > 1e-8).any():
+    if not moving.any() or (claim.violations(rows.offsets)[~moving] > _MET).any():
         raise InputError(f"there is nothing to test: the fit's own constraints decide {label}")
     claim = claim.only(moving)
     try:
@@ -90,7 +92,7 @@ def _of_one_value(methods: Methods, target: Target, label: str, method: str, bou
         raise _no_variance(label)
     found = statistic.test(target, 0.0, boundary)
     _require_fit(found.statistic, label)
-    mixtures = [np.array([1 - share, share]) for share in (1.0, 0.5) if abs(found.share / share - 1) < 1e-6]
+    mixtures = [np.array([1 - share, share]) for share in (1.0, 0.5) if abs(found.share / share - 1) < _SAME_SHARE]
     by_lr = isinstance(statistic, LikelihoodRatio)
     notes = {
         _STALLED: not found.converged,

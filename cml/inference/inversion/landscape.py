@@ -23,6 +23,7 @@ from cml.problem.constraints.canonical import Constraints
 _PROBE, _DIRECTIONS = 0.2, 12  # standard errors to each probe, and enough of them to enter a corner
 _ROUNDING = 1e-9  # all that a function moves if the constraints hold it
 _MISLEADING = 20.0  # the factor by which a slope must miss the probes for it to say nothing
+_LOOSE = 1e-2  # the curvature lent to an undetermined parameter, so that it moves about ten of its scales
 
 
 class Landscape:
@@ -82,7 +83,7 @@ class Landscape:
         if self.is_plain:
             return fitted.hessian + np.diag(~fitted.problem.constraints.free)
         assert solution.lagrangian_hessian is not None
-        matrix = solution.lagrangian_hessian + np.diag(solution.undetermined * 1e-2 / self.scales**2)
+        matrix = solution.lagrangian_hessian + np.diag(solution.undetermined * _LOOSE / self.scales**2)
         return convexify(matrix, fitted.iterate, solution, 1.0)[0]
 
     def step(self, constraints: Constraints, x: Array, gradient: Array) -> tuple[Array, float]:

@@ -17,6 +17,7 @@ from cml.problem.parameters import Names
 _PRINTED = 1e-4  # the relative error of numbers that were copied from a table
 _PRESSED = 0.75  # standard errors outside; at twice this the estimates could soon leave their own limits
 _CANCELLED = 1e-7  # a standard error this far below those of its terms is their rounding
+_NO_VARIANCE = 1e-14  # per parameter: an eigenvalue of the correlations that is only rounding
 
 
 class Boundaries(NamedTuple):
@@ -50,7 +51,7 @@ class LocalModel:
         varying = errors > 0
         scale = np.where(varying, errors, 1.0)
         values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        kept = values > 1e-14 * len(x) * max(values[-1], 1.0)
+        kept = values > _NO_VARIANCE * len(x) * max(values[-1], 1.0)
         roots, vectors = np.sqrt(values[kept]), vectors[:, kept] * varying[:, None]
         return cls(x, scale[:, None] * vectors * roots, vectors.T @ (shift / scale) / roots, constraints, names)
 

@@ -13,6 +13,8 @@ TOUCHING = 1e-5  # standard errors from a boundary
 _ROUNDING = 1e-12
 _UNCORRELATED = 1e-6
 _FARTHEST_PULL = 1e7  # standard errors; a projection from further away has no digits left
+_ON = 1e-9  # a slack, or a cosine's distance from 1, that a projection's rounding explains
+_REACHED = 1e-10  # of a statistic; the search for it stops a digit later
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def _shortest_step(rows: Array, slacks: Array, equality: Array) -> Array:
 
 
 def parallel(rows: Array, axis: Array) -> Array:
-    return np.abs(rows @ axis) > 1 - 1e-9
+    return np.abs(rows @ axis) > 1 - _ON
 
 
 def linked(rows: Array, others: Array) -> Array:
@@ -103,15 +105,15 @@ class Slice:
             return self.feasible.project(self.centre + pull * self.axis)
 
         inner, outer = 0.0, math.sqrt(statistic)
-        while (excess := self.rise(point := pulled(outer)) - statistic) < -1e-10 * statistic:
+        while (excess := self.rise(point := pulled(outer)) - statistic) < -_REACHED * statistic:
             if outer > _FARTHEST_PULL or self._ends_at(point, self.axis):
                 return point, True
             inner, outer = outer, 3 * outer
-        if excess <= 1e-10 * statistic:
+        if excess <= _REACHED * statistic:
             return point, False
         from scipy.optimize import brentq
 
-        return pulled(brentq(lambda pull: self.rise(pulled(pull)) - statistic, inner, outer, xtol=1e-11)), False
+        return pulled(brentq(lambda pull: self.rise(pulled(pull)) - statistic, inner, outer, xtol=_REACHED / 10)), False
 
     @cached_property
     def starts_on_edge(self) -> bool:
@@ -119,6 +121,6 @@ class Slice:
         return self._ends_at(self.best, -self.axis)
 
     def _ends_at(self, point: Array, axis: Array) -> bool:
-        rows = self.feasible.rows[self.feasible.slacks(point) < 1e-9]
+        rows = self.feasible.rows[self.feasible.slacks(point) < _ON]
         cone = Polyhedron.of_inequalities(rows, np.zeros(len(rows)))
         return bool(np.linalg.norm(cone.project(axis)) < 1 / _FARTHEST_PULL)

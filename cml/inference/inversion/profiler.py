@@ -25,6 +25,11 @@ _JITTER = 1e-9  # of each parameter: enough to change the rounding, too little t
 _ROUGH, _SCOUTING = 3e-5, 3e-3  # decrements at which to take a last step: along the ridge, and in search of another
 _PATIENT, _HASTY = 0.3, 0.06  # shares of a refit's usual iterations: these start near, and can try a shorter stride
 _SMOOTH = 1e-4  # rounding in the statistic that does no harm
+_OVER_NOISE, _OVER_ROUGHNESS = 1e3, 10.0  # margins by which a higher maximum must clear the likelihood's rounding
+_SHORT = 1e-6  # of the way to a value: constraints that stop further from it do not allow it
+# In squared standard errors: a guess that agrees with the model, a step after which to take another, and a last one.
+_ON_COURSE, _NEAR, _LAST_STEP = 0.02, 0.1, 5e-3
+_AS_PROMISED = 0.1  # of the model's statistic, for the likelihood to count as quadratic
 
 
 class Held(NamedTuple):
@@ -96,7 +101,7 @@ class Profiler:
         modelled = self._modelled(constraints, value)
         guess = self._extrapolated(constraints, value)
         on_course = self._kept[0] is self.origin and (
-            guess is None or (guess - modelled.x) @ self._landscape.metric @ (guess - modelled.x) < 0.02
+            guess is None or (guess - modelled.x) @ self._landscape.metric @ (guess - modelled.x) < _ON_COURSE
         )
         held = self._by_quadratic_model(constraints, modelled, guess) if on_course else None
         if held is None:
@@ -137,7 +142,9 @@ class Profiler:
         if not held.statistic < 0:
             return held
         roughness = max(self._roughness(self._given, x) for x in (held.x, self.origin.x))
-        if held.statistic < -max(_SLIGHT, 1e3 * self._fitted.iterate.derivatives.noise, 10 * roughness):
+        if held.statistic < -max(
+            _SLIGHT, _OVER_NOISE * self._fitted.iterate.derivatives.noise, _OVER_ROUGHNESS * roughness
+        ):
             if not self._fitted.problem.objective.vouches(held.x):
                 return held._replace(statistic=math.nan)
             raise BetterMaximum(held)
@@ -191,7 +198,7 @@ class Profiler:
         if not isinstance(self._path, Target):
             return constraints.clip(nearest)
         x = nearest_to_value(self._landscape, self._path, nearest, value)
-        if abs(self._path.value(x) - value) > 1e-6 * abs(value - self.origin.value):
+        if abs(self._path.value(x) - value) > _SHORT * abs(value - self.origin.value):
             raise Unreachable(self._path.value(x))
         return constraints.clip(x)
 
@@ -205,16 +212,16 @@ class Profiler:
         straight = constraints.only(~curved) if curved.any() else constraints
         x = modelled.x if guess is None else guess
         with contextlib.suppress(NoRoom, *_NO_PROPOSAL):
-            for limit in (0.1, 0.0):
+            for limit in (_NEAR, 0.0):
                 point = objective.look_ahead(x, straight, known, hessian=False)
-                if not abs(2 * (point.cost - fitted.solution.cost) - promised) <= 0.1 * promised:
+                if not abs(2 * (point.cost - fitted.solution.cost) - promised) <= _AS_PROMISED * promised:
                     break
                 gradient = objective.first_order(point, straight, known, None, outer=False).gradient
                 step, change = landscape.step(straight, x, gradient)
                 x, size = constraints.clip(x + step), float(step @ landscape.metric @ step)
-                if size > max(limit, 5e-3) or (curved.any() and not (constraints.values(x)[curved] >= 0).all()):
+                if size > max(limit, _LAST_STEP) or (curved.any() and not (constraints.values(x)[curved] >= 0).all()):
                     break
-                if size < 5e-3:  # the statistic is then off by about size ** 1.5 / 2
+                if size < _LAST_STEP:  # the statistic is then off by about size ** 1.5 / 2
                     return Held(modelled.value, 2 * (point.cost + change - fitted.solution.cost), x)
         return None
 

@@ -12,6 +12,8 @@ from cml.problem.problem import Problem
 from cml.problem.quadratic import QuadraticObjective
 from cml.settings import Settings
 
+_NO_VARIANCE = 1e-12  # a singular value of the scaled root that is only rounding
+
 
 def quadratic_fit(model: LocalModel) -> Fitted | None:
     """None if the solver fails, as it may on a kink of a constraint."""
@@ -27,7 +29,7 @@ def _quadratic_problem(model: LocalModel) -> Problem:
     given, x = model.constraints, model.x
     scale = np.where(model.errors > 0, model.errors, model.sizes)
     root = model.root / scale[:, None]
-    inverse = np.linalg.pinv(root, 1e-12)
+    inverse = np.linalg.pinv(root, _NO_VARIANCE)
     still = split_space(root.T, np.ones(len(x), dtype=bool))[1]
     hessian = (inverse.T @ inverse + still @ still.T) / np.outer(scale, scale)
     hessian = hessian if model.information is None else model.information

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import TINY, Array
 from cml.errors import InputError, NumericalFailure
 from cml.inference.fitted import Fitted
 from cml.optimize.linear_algebra import split_space
@@ -23,6 +23,8 @@ _STEP = 1e-2  # standard errors, for second differences by observation
 _SIGNIFICANT, _SUSPICIOUS = 2.5, 1.5
 _EXACT = 0.01  # the relative error of corrected information that changes no verdict
 _BENT = 0.3  # the relative change of curvature that spoils a quadratic approximation
+_DEPENDENT = 1e-7  # a singular value of the unit scores that differences cannot tell from 0
+_SLIGHT = 1e-3  # of the information: a gain that is not worth a second Hessian
 
 
 def values_by_row(fitted: Fitted, x: Array) -> Array:
@@ -40,7 +42,7 @@ def inward_steps(fitted: Fitted, direction: Array, length: float, count: int) ->
     Where the bounds leave no room that way, they go with the score.
     """
     x, statistic = fitted.solution.x, float(direction @ fitted.solution.gradient)
-    step = direction * (count * length / math.sqrt(max(statistic, 1e-300)))
+    step = direction * (count * length / math.sqrt(max(statistic, TINY)))
     ends = fitted.problem.constraints.clip(np.array([x + step, x - step]))
     against, along = np.abs((ends - x) @ fitted.solution.gradient)
     last = ends[0] if against >= along / 2 else ends[1]
@@ -73,7 +75,7 @@ class Reweighting:
         self._counted = np.ones(count, dtype=bool) if given is None else given > 0
         self._roots = np.ones(count) if given is None else np.sqrt(given[self._counted])
         scores = fitted.scores()[:, self._counted]
-        scale = 1 / np.maximum(np.linalg.norm(scores, axis=1), 1e-300)
+        scale = 1 / np.maximum(np.linalg.norm(scores, axis=1), TINY)
         basis = split_space(fitted.iterate.jacobian[rows] * scale, fitted.problem.constraints.free & ~bounds)[1]
         along = (scores.T * scale) @ basis
         self._design = np.column_stack([self._roots / np.linalg.norm(self._roots), along * self._roots[:, None]])
@@ -85,7 +87,7 @@ class Reweighting:
         if len(design) <= design.shape[1] or not np.isfinite(design).all():
             return None
         totals = np.append(np.linalg.norm(self._roots), np.zeros(design.shape[1] - 1))
-        return np.linalg.lstsq(design.T, totals, rcond=1e-7)[0] / self._roots
+        return np.linalg.lstsq(design.T, totals, rcond=_DEPENDENT)[0] / self._roots
 
     def along(self, direction: Array) -> Gain:
         if self._factors is None or not direction @ self._fitted.solution.gradient > 0:
@@ -95,11 +97,11 @@ class Reweighting:
         if not np.isfinite(curvatures).all():
             return Gain(False, False)
         (count, size), changes = self._design.shape, (self._factors - 1) * self._roots
-        residuals = curvatures - self._design @ np.linalg.lstsq(self._design, curvatures, rcond=1e-7)[0]
+        residuals = curvatures - self._design @ np.linalg.lstsq(self._design, curvatures, rcond=_DEPENDENT)[0]
         error = np.linalg.norm(changes * residuals) * math.sqrt(count / (count - size))
         needed = _SUSPICIOUS if self._fitted.has_active_inequality else _SIGNIFICANT
         gain, total = changes @ curvatures, self._roots @ curvatures
-        return Gain(bool(gain > max(needed * error, 1e-3 * abs(total))), bool(error < _EXACT * abs(total + gain)))
+        return Gain(bool(gain > max(needed * error, _SLIGHT * abs(total))), bool(error < _EXACT * abs(total + gain)))
 
     @cached_property
     def hessian(self) -> Array | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.inference.inversion.boundary import NullLaw, fading
+from cml.inference.inversion.chi_bar import NOTHING
 from cml.inference.inversion.crossing import AT_CONSTRAINT, FAILED, FOUND, UNBOUNDED, Side, find_limit
 from cml.inference.inversion.distances import VANISHED, Measured, distance_at, measured_boundaries
 from cml.inference.inversion.landscape import Landscape
@@ -25,7 +26,7 @@ from cml.optimize.direction.qp import Infeasible, QPFailure
 UNCORRECTED = "found without the boundary correction"
 HELD = "found with the active constraints held"
 NO_SIDES: list[Side] = [(math.nan, FAILED)] * 2
-_NOTHING = 1e-9  # a statistic that is only rounding
+_ON_BOUND = 1e-8  # standard errors from a bound, within which a limit is the bound itself
 
 
 class Outcome(NamedTuple):
@@ -56,7 +57,7 @@ class Statistic(ABC):
     def test(self, target: Target, value: float, boundary: bool) -> Outcome:
         """Raises Unreachable or BetterMaximum."""
         statistic, side, converged = self._at(target, value)
-        if statistic < _NOTHING:
+        if statistic < NOTHING:
             halved = boundary and self._boundary_at(target, value) is not None
             return Outcome(0.0, 1.0, 0.5 if halved else 1.0)
         pvalue, plain = (
@@ -217,7 +218,7 @@ class Wald(Statistic):
         axis, error = found
         point, ended = Slice(self.model.feasible, self.model.centre, side * axis).point_at(root * root)
         limit = estimate + error * float(axis @ point)
-        return bound if side * (bound - limit) < 1e-8 * error else limit, AT_CONSTRAINT if ended else FOUND
+        return bound if side * (bound - limit) < _ON_BOUND * error else limit, AT_CONSTRAINT if ended else FOUND
 
     def _at(self, target: Target, value: float) -> tuple[float, int, bool]:
         if landscape := self._curved(target):

@@ -17,6 +17,9 @@ _EXACT = 2e-3  # well above the error of a numerical Hessian, and far below the 
 _ROUNDING = 1e-11
 _ABOVE = 1.1  # a binary outcome reaches the floor exactly, and its Hessian scatters around it
 _STEP = 1e-3  # standard errors
+_PRESSING = 1e-6  # the score statistic of one constraint, below which its direction is rounding
+_AT_ONE, _STRAIGHT = 1e-2, 0.1  # of a row's change in one step: its distance from probability 1, and its bend
+_MOVED = 1e-6  # of the largest change, for a row to respond at all
 
 
 def edges_of_support(landscape: Landscape) -> tuple[Array, Array]:
@@ -29,7 +32,10 @@ def edges_of_support(landscape: Landscape) -> tuple[Array, Array]:
         rows, bounds = np.split(active & (np.arange(len(active)) != number), [constraints.count])
         newton = covariance.inverse(rows, bounds)
         inverse = covariance.inverse(rows, bounds, landscape.metric) if newton is None else newton
-        if inverse is None or not (direction := inverse @ fitted.solution.gradient) @ fitted.solution.gradient > 1e-6:
+        if (
+            inverse is None
+            or not (direction := inverse @ fitted.solution.gradient) @ fitted.solution.gradient > _PRESSING
+        ):
             continue
         edges[number] = (newton is not None and _only_rescales(fitted, direction)) or (
             not equality[number] and _makes_a_row_certain(fitted, direction)
@@ -52,8 +58,8 @@ def _makes_a_row_certain(fitted: Fitted, direction: Array) -> bool:
         return False
     here, near, further = (values_by_row(fitted, x) for x in inward_steps(fitted, direction, _STEP, 2))
     change = near - here
-    certain = (np.abs(here) < 1e-2 * np.abs(change)) & (np.abs(further - near - change) < 0.1 * np.abs(change))
-    certain &= np.abs(change) > 1e-6 * np.abs(change[np.isfinite(change)]).max(initial=0.0)
+    certain = (np.abs(here) < _AT_ONE * np.abs(change)) & (np.abs(further - near - change) < _STRAIGHT * np.abs(change))
+    certain &= np.abs(change) > _MOVED * np.abs(change[np.isfinite(change)]).max(initial=0.0)
     # A density may pass through 1 by chance, but not to the last digit, nor in several rows alike.
     exact = (np.abs(here[certain]) < _ROUNDING).any() or len(np.unique(here[certain])) < certain.sum()
     return bool(exact and (change[certain] < 0).all())

@@ -18,6 +18,11 @@ _SETTLED = 1e-2  # the most that a statistic with a finite limit gains in the la
 _INSIDE = 1e-7  # a fit exactly on the edge of several constraints has no room to move
 _LEVEL_FROM, _FARTHEST = 30.0, 1e12  # in scales: where a profile may count as level, and where it does
 _MOST_STRIDES, _MOST_FAILURES = 200, 8
+_LEVEL, _NEARLY_LEVEL = (
+    1e-6,
+    1e-3,
+)  # the relative rise of a level profile; and the same where the solver fails beyond it
+_MODELLED = 1e-6  # of the model's root, far inside ACCURACY
 
 
 class End(Enum):
@@ -153,7 +158,7 @@ class Walk:
         """Solvers fail right at an edge and very far out, where the answer is plain all the same."""
         if self.stops[-1].distance > 0.999 * end == 0.999 * self.distance_of(self.edge):
             return End.EDGE
-        return End.LEVEL if math.isinf(end) and self._is_level(1e-3, 1) else End.FAILED
+        return End.LEVEL if math.isinf(end) and self._is_level(_NEARLY_LEVEL, 1) else End.FAILED
 
     def _try_leap(self, goal: float, root: float) -> None:
         """Where the likelihood is nearly quadratic, one fit goes the whole way."""
@@ -174,7 +179,7 @@ class Walk:
         distance, before = min(end, root), None
         for _ in range(6):
             promised = math.sqrt(self.profiler.modelled(self.value_at(distance)).statistic)
-            if not promised > 0 or abs(promised - root) < 1e-6 or (distance == end and promised < root):
+            if not promised > 0 or abs(promised - root) < _MODELLED or (distance == end and promised < root):
                 break
             if before and before[0] != distance and before[1] != promised:  # beside an active bound it is a square root
                 self._power = min(max(math.log(distance / before[0]) / math.log(promised / before[1]), 0.5), 2.0)
@@ -199,7 +204,7 @@ class Walk:
         slope = _slope(*self.stops[-2:])
         return (root - self.stops[-1].root) * slope if slope > 0 else math.inf
 
-    def _is_level(self, tolerance: float = 1e-6, strides: int = 3) -> bool:
+    def _is_level(self, tolerance: float = _LEVEL, strides: int = 3) -> bool:
         recent = self.stops[-strides - 1 :]
         if recent[-1].distance > _FARTHEST:
             return True

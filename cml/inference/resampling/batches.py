@@ -23,6 +23,8 @@ _PIECE_CELLS = 2**16
 _ITERATIONS = 7
 _LEAST_PIVOT, _SINGLE_PIVOT = 1e-9, 0.05  # of the diagonal: for Newton's step at all, and for one in single precision
 _SINGLE_RANGE = 15  # powers of ten
+_QUADRATIC_RATE = 1e-2  # the least that a step cuts the decrement near a regular maximum
+_SHORT_STEP = 0.5  # in squared standard errors
 
 
 class _Piece:
@@ -120,7 +122,7 @@ class BatchedNewton:
         last_costs = last_decrements = np.full(len(weights), np.inf)
         for iteration in range(_ITERATIONS):
             # After a short step the last Hessians are good enough to confirm convergence.
-            anew = iteration != 2 or last_decrements.max() > 0.5
+            anew = iteration != 2 or last_decrements.max() > _SHORT_STEP
             try:
                 sums = add_up(piece.sums(x if iteration else None, weights, anew) for piece in self._pieces)
             except Undefined:
@@ -135,7 +137,7 @@ class BatchedNewton:
             slopes = (gradients * steps).sum(axis=1)
             decrements = np.where(sound, -slopes, np.nan)
             # Only Newton's quadratic rate rules out an estimate that is drifting off to infinity.
-            done = (decrements <= tolerance) & (decrements <= 1e-2 * last_decrements)
+            done = (decrements <= tolerance) & (decrements <= _QUADRATIC_RATE * last_decrements)
             x = constraints.clip(x + steps)
             for at in np.flatnonzero(done):
                 cost = costs[at] + slopes[at] + steps[at] @ changes[at] / 2

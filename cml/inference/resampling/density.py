@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from cml.arrays import Array
+from cml.arrays import TINY, Array
 from cml.errors import InputError
 from cml.inference.grid import grid_spacing, per_parameter
 from cml.inference.resampling.partial import columns
@@ -69,7 +69,7 @@ def densities(draws: Array, places: Sequence[int], settings: Settings) -> Densit
         shares, inside = np.full(len(values), 1 / (len(values) * width)), True
         if names[kernels[column]] == "tnormal":
             low, high = limits[column]
-            shares /= np.maximum(special.ndtr((high - values) / width) - special.ndtr((low - values) / width), 1e-300)
+            shares /= np.maximum(special.ndtr((high - values) / width) - special.ndtr((low - values) / width), TINY)
             inside = (points[:, column] >= low) & (points[:, column] <= high)
         heights[:, column] = (
             np.array([kernel((point - values) / width) @ shares for point in points[:, column]]) * inside

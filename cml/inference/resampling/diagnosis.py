@@ -13,6 +13,7 @@ _MISSING_MASS = 0.01
 _DRIFT = 4.0  # standard errors, high because every parameter is tested thrice
 # The 99.5% point's distance from the median over the 95% point's: 1.6 if normal, 3.4 where the variance ends.
 _HEAVY = 3.6
+_STILL = 1e-9  # stands in for the spread of a fixed parameter
 
 
 def _marks(history: Array) -> Array:
@@ -31,7 +32,7 @@ def drift(history: Array) -> Array:
     """For each parameter, how many standard errors the later sweeps are from the earlier ones."""
     marks, (sweeps, chains, _) = _marks(history), history.shape
     changes = marks[sweeps // 2 :].mean(axis=0) - marks[: sweeps // 2].mean(axis=0)
-    return (np.abs(changes.mean(axis=0)) * chains**0.5 / np.maximum(changes.std(axis=0), 1e-9)).max(axis=1)
+    return (np.abs(changes.mean(axis=0)) * chains**0.5 / np.maximum(changes.std(axis=0), _STILL)).max(axis=1)
 
 
 def diagnose(history: Array, scouts: Sequence[Scouts], names: Names, arrived: bool) -> list[str]:

@@ -18,6 +18,8 @@ from cml.problem.parameters import with_whole_levels
 
 FORMAT, VERSION = "cml-draws", 1
 _OPENING = f'{{"format": "{FORMAT}"'.encode()
+_SAME_ESTIMATE = 1e-3  # standard errors
+_SAME_SIGNATURE, _NEAR_ZERO = 1e-6, 1e-9  # relative and absolute
 
 
 class Saved(NamedTuple):
@@ -162,7 +164,11 @@ def _first_difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str | No
     for key, value in wanted.items():
         old = saved.get(key)
         if key in ("estimate", "signature") and isinstance(old, list) and len(old) == len(value):
-            slack = 1e-3 * np.array(wanted["scale"]) if key == "estimate" else 1e-6 * np.abs(value) + 1e-9
+            slack = (
+                _SAME_ESTIMATE * np.array(wanted["scale"])
+                if key == "estimate"
+                else _SAME_SIGNATURE * np.abs(value) + _NEAR_ZERO
+            )
             if (np.abs(np.subtract(old, value)) > slack).any():
                 return "the estimate" if key == "estimate" else "the data, the likelihood or a constraint"
         elif key == "names" and isinstance(old, list):

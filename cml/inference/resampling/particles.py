@@ -15,6 +15,7 @@ from cml.inference.resampling.surrogate import LIGHT, Surrogate, best_surrogate
 _KEPT_SHARE = 0.5  # of the effective sample, at each rise of the temperature
 _LONGEST_STRETCH = 10.0
 _SCOUTING = 2.0  # stretches from this factor on reach well beyond the population
+_RIDGE = 1e-10  # of the spread, which resampling may have left singular
 
 
 class Scouts(NamedTuple):
@@ -60,7 +61,7 @@ class Particles:
 
     def _spread(self) -> Array:
         spread = np.atleast_2d(np.cov(self.points.T))
-        return spread + (1e-10 * spread.trace() or 1.0) * np.eye(len(spread))
+        return spread + (_RIDGE * spread.trace() or 1.0) * np.eye(len(spread))
 
     def leap(self) -> float:
         """Propose from the best stand-in, and return the share that is accepted."""

@@ -30,6 +30,7 @@ _UNSETTLED = 3.0  # standard errors of drift
 _WANTED_SIZE = 1500  # effective draws: a 2.5% point is then good to 0.4 points
 _KEPT = 4000
 _INSIDE = 1e-3  # standard errors; a chain cannot leave a corner that it starts exactly in
+_ROUNDING = 1e-9  # standard errors by which a point on a boundary may seem beyond it
 
 
 class Posterior(NamedTuple):
@@ -57,7 +58,7 @@ class _Density:
         """The parameters, and which of them are feasible."""
         constraints, iterate = self._model.constraints, self._fitted.iterate
         x = constraints.clip(self._model.x + points @ self._model.root.T)
-        allowed: Any = (self.linear.slacks(points) >= -1e-9).all(axis=1)
+        allowed: Any = (self.linear.slacks(points) >= -_ROUNDING).all(axis=1)
         curved = (constraints.equality & ~constraints.is_linear).any()
         for at in np.flatnonzero(allowed) if constraints.nonlinear else ():
             if curved:

@@ -11,6 +11,7 @@ from cml.inference.inversion.polyhedron import Polyhedron
 from cml.optimize.linear_algebra import cholesky
 
 HEAVY, LIGHT = 4.0, 1e4  # degrees of freedom
+_BELOW_ONE = -1e-17  # the logarithm of a probability whose quantile is still finite
 
 
 class Surrogate(NamedTuple):
@@ -54,7 +55,7 @@ def _truncated_normal(low: Array, high: Array, random: np.random.Generator) -> A
     low, high = np.where(mirrored, -high, low), np.where(mirrored, -low, high)
     shares = random.random(len(low))
     logs = np.logaddexp(special.log_ndtr(low) + np.log1p(-shares), special.log_ndtr(high) + np.log(shares))
-    return special.ndtri_exp(np.minimum(logs, -1e-17)) * np.where(mirrored, -1.0, 1.0)
+    return special.ndtri_exp(np.minimum(logs, _BELOW_ONE)) * np.where(mirrored, -1.0, 1.0)
 
 
 def best_surrogate(points: Array, logs: Array, spread: Array, local: Surrogate) -> Surrogate:

@@ -11,6 +11,7 @@ from cml.problem.user_calls import Undefined, as_returned, call
 
 _MOST_HALVINGS = 30
 _HIGHEST_ORDER = 4
+_EXACT, _USABLE = 1e-11, 1e-4  # relative errors: one that ends the search, and one after which a rise ends it
 
 
 def gradre(fct: Callable[..., Any], x: Any, data: Any = None) -> Array:
@@ -45,7 +46,7 @@ def _along(values: Callable[[Array], Array], x: Array, step: Array) -> Array:
         error, size = (np.abs(row[-1] - above[-1]).max(), np.abs(row[-1]).max()) if above else (np.inf, 0.0)
         if error < least_error:
             best, least_error = row[-1], error
-        if least_error <= 1e-11 * size < np.inf or (error > 2 * least_error and least_error < 1e-4 * size):
+        if least_error <= _EXACT * size < np.inf or (error > 2 * least_error and least_error < _USABLE * size):
             break
         above, step = row if np.isfinite(row[0]).all() else [], step / 2
     return best

@@ -13,6 +13,7 @@ _TRIES = 12
 _NEAR_ENOUGH = 1.5  # the factor by which a second difference may miss its aim
 _MOST_GROWTH = 100.0
 _ROUNDS = 2  # of making the directions conjugate
+_FLAT = 1e-6  # an eigenvalue, at unit diagonal, that would give an endless direction
 
 
 def wide_hessian(
@@ -31,7 +32,7 @@ def wide_hessian(
         if not np.isfinite(scale).all():
             return None
         values, vectors = np.linalg.eigh(along * np.outer(scale, scale))
-        root = np.linalg.cholesky((vectors * np.maximum(np.abs(values), 1e-6)) @ vectors.T)
+        root = np.linalg.cholesky((vectors * np.maximum(np.abs(values), _FLAT)) @ vectors.T)
         directions = widths[order, None] * np.linalg.solve(root, axes.stencil.directions * scale[:, None])
     return hessian if values[0] > 0 else None
 
