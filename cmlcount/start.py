@@ -19,7 +19,7 @@ from cmlcount.laws.family import Family
 from cmlcount.settings import CountSettings
 
 _ROWS = 2000
-_RIDGE = 1e-12  # gives collinear and empty columns a start too
+_RIDGE = 1e-8  # gives a modest start to empty columns, and to those that are collinear to single precision
 
 
 def start_values(family: Family, objective: IndexObjective, names: Names, settings: CountSettings) -> Array:

@@ -101,10 +101,16 @@ def test_other_fronts_and_blocks():
     )
 
 
+@pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("kind", ["float64", "float32"])
-def test_collinear_regressors_are_still_named(kind):
+def test_collinear_regressors_are_named_and_their_rounding_is_not_fitted(kind, seed):
     data = trend()[0]
-    shares = np.random.default_rng(0).dirichlet([2, 2, 2], len(data)).astype(kind)
+    shares = np.random.default_rng(seed).dirichlet([2, 2, 2], len(data)).astype(kind)
+    data = data.assign(**dict(zip("abc", shares.T, strict=True)))
     with pytest.warns(cml.ConvergenceWarning, match="mean.a, mean.b and mean.c.*collinear"):
-        result = cmlcount.poisson("y ~ other + a + b + c", data.assign(**dict(zip("abc", shares.T, strict=True))))
-    assert np.isfinite(result.se[1])
+        result = cmlcount.poisson(f"y ~ other + a + b + c + {CUBIC}", data)
+    two = cmlcount.poisson(f"y ~ other + a + b + {CUBIC}", data)
+    balanced = cmlcount.poisson(f"y ~ other + a + b + c + {CUBIC}", data, constraints="a + b + c = 0")
+    for found in (result, balanced):
+        assert [found.loglik, found.x[1], found.se[1]] == pytest.approx([two.loglik, two.x[1], two.se[1]], rel=1e-5)
+        assert found.predict() == pytest.approx(two.predict(), rel=1e-4)

@@ -11,10 +11,12 @@ class Basis:
     """The user's parameters are ``matrix @ z``; without a matrix they are z itself. Points and gradients are rows.
 
     A parameter with a bound keeps its own axis, so bounds and their multipliers mean the same on both sides.
+    An index model multiplies its regressors by ``snap`` first, which changes only their rounding.
     """
 
-    def __init__(self, matrix: Array | None = None) -> None:
+    def __init__(self, matrix: Array | None = None, snap: Array | None = None) -> None:
         self.matrix = matrix
+        self.snap = snap
 
     @cached_property
     def _inverse(self) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from cml.arrays import EPS, Array
+from cml.arrays import EPS, Array, some
 from cml.data.rows import Block
 from cml.problem.basis import OWN, Basis
 from cml.problem.differences.stencil import Region
@@ -25,21 +25,28 @@ def choose_basis(objective: IndexObjective, region: Region) -> Basis:
         return OWN
     rows = objective.rows
     pilot = rows.block(0) if rows.is_whole else rows.pilot(_PILOT_ROWS + _PILOT_ROWS_PER_COLUMN * max(widths))
-    matrix = None
+    matrix = snap = None
     for number, (span, sample) in enumerate(zip(objective.spans, pilot.data.matrices, strict=True)):
         if sample is None or not _is_suspect(sample) or not np.isfinite(triangle := _triangle(objective, number)).all():
             continue
         bounded = np.isfinite(region.lower[span]) | np.isfinite(region.upper[span])
-        if (turn := _orthogonalising(triangle, sample, bounded)) is not None:
-            matrix = np.eye(len(region.lower)) if matrix is None else matrix
-            matrix[span, span] = turn
-    return OWN if matrix is None else Basis(matrix)
+        turn, exact = _orthogonalising(triangle, sample, bounded)
+        matrix, snap = (_placed(*pair, span, len(region.lower)) for pair in ((matrix, turn), (snap, exact)))
+    return OWN if matrix is None and snap is None else Basis(matrix, snap)
+
+
+def _placed(whole: Array | None, part: Array | None, span: slice, size: int) -> Array | None:
+    if part is not None:
+        whole = np.eye(size) if whole is None else whole
+        whole[span, span] = part
+    return whole
 
 
 def _is_suspect(sample: Array) -> bool:
     products = np.dot(sample.T, sample)
-    factor, failed = lapack.dpotrf(products + np.diag(products.diagonal() == 0))
-    return bool(failed or (factor.diagonal() ** 2 < _ILL**2 * products.diagonal()).any())
+    squares = products.diagonal()
+    factor, failed = lapack.dpotrf(products + np.diag(squares == 0) if some(squares == 0) else products)
+    return bool(failed or some(factor.diagonal() ** 2 < _ILL**2 * squares))
 
 
 def _triangle(objective: IndexObjective, number: int) -> Array:
@@ -59,13 +66,16 @@ def _upper(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _orthogonalising(triangle: Array, sample: Array, bounded: Array) -> Array | None:
-    """Takes out of each poor column the earlier ones that explain it. Constants and dummies go first, bounds last."""
+def _orthogonalising(triangle: Array, sample: Array, bounded: Array) -> tuple[Array | None, Array | None]:
+    """Takes out of each poor column the earlier ones that explain it. Constants and dummies go first, bounds last.
+
+    The second matrix makes a column exactly collinear where only single precision keeps it from that.
+    """
     lengths = np.linalg.norm(triangle, axis=0)
     columns = triangle / np.where(lengths > 0, lengths, 1.0)
     indicators = ((sample == 0) | (sample == 1)).all(axis=0)
     sources: list[int] = []
-    turn, worst = np.eye(len(lengths)), 1.0
+    turn, snap, worst = np.eye(len(lengths)), np.eye(len(lengths)), 1.0
     span = np.zeros((len(columns), 0))
     for column in np.lexsort((~indicators, bounded)).tolist():
         added = columns[:, column]
@@ -76,15 +86,18 @@ def _orthogonalising(triangle: Array, sample: Array, bounded: Array) -> Array | 
             if indicators[column] or not sources:
                 continue
             weights = _regress(columns, sources, column)
-            if share < _ROUNDINGS * _precision(sample[:, column]) * (1 + np.abs(weights).sum()):
-                continue
             involved = [one for one, weight in zip(sources, weights, strict=True) if abs(weight) > _INVOLVED * share]
-            turn[involved, column] = -_regress(columns, involved, column) * lengths[column] / lengths[involved]
+            explained = _regress(columns, involved, column) * lengths[column] / lengths[involved]
+            if share < _ROUNDINGS * (precision := _precision(sample[:, column])) * (1 + np.abs(weights).sum()):
+                if precision > EPS:  # or the fit would climb the rounding
+                    snap[involved, column], snap[column, column] = explained, 0.0
+                continue
+            turn[involved, column] = -explained
             worst = min(worst, share)
         if not bounded[column]:
             sources.append(column)
             span = np.column_stack([span, added / share])
-    return turn if worst < _ILL else None
+    return turn if worst < _ILL else None, None if snap.diagonal().all() else snap
 
 
 def _regress(columns: Array, sources: list[int], target: int) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -111,10 +112,11 @@ class IndexObjective(SweptObjective):
 
     def in_basis(self, basis: Basis) -> Self:
         """The same likelihood of other coordinates. The regressors are turned first, so that nothing large cancels."""
-        if basis.matrix is None:
+        if not (factors := [one for one in (basis.snap, basis.matrix) if one is not None]):
             return self
-        other, turns = copy.copy(self), [basis.matrix[span, span] for span in self.spans]
-        other._turns = [turn if np.count_nonzero(turn) > len(turn) else None for turn in turns]
+        other, whole = copy.copy(self), functools.reduce(np.matmul, factors)
+        turns = [whole[span, span] for span in self.spans]
+        other._turns = [None if np.array_equal(turn, np.eye(len(turn))) else turn for turn in turns]
         return other
 
     def matrices(self, data: IndexData) -> list[Array | None]:
