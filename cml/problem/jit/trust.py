@@ -3,6 +3,7 @@
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.blocks import block_slices
 from cml.data.rows import Block
 from cml.problem.differences.stencil import Region
 from cml.problem.differences.steps import first_lengths
@@ -26,11 +27,13 @@ def values_of(objective: Objective, x: Array) -> Array:
         values = objective.block_values(x, block)
         return values.copy() if block.weights is None else np.where(block.weights == 0, 0.0, values)
 
+    values, filled = np.empty(objective.rows.count), 0
     try:
-        values = np.concatenate(list(objective.rows.map(kernel)))
+        for part in objective.rows.map(kernel):
+            values[filled : (filled := filled + len(part))] = part
     except Undefined:
         return np.full(1, np.nan)
-    return values if objective.by_observation else values.sum(keepdims=True)
+    return values if objective.by_observation else values[:filled].sum(keepdims=True)
 
 
 def agrees(replay: Objective, x: Array, truth: Array) -> bool:
@@ -39,9 +42,9 @@ def agrees(replay: Objective, x: Array, truth: Array) -> bool:
         return bool(np.isfinite(truth.sum()) == np.isfinite(found.sum()))
     if found.shape != truth.shape:
         return False
-    sizes = np.abs(truth)
-    excess = float((np.abs(found - truth) - _SAME * sizes).max())
-    if excess <= _SAME * (typical := float(sizes.mean())):
+    parts = block_slices(len(truth), 1)  # whole columns of temporaries would take more memory than the fit
+    excess = max(float((np.abs(found[part] - truth[part]) - _SAME * np.abs(truth[part])).max()) for part in parts)
+    if excess <= _SAME * (typical := sum(float(np.abs(truth[part]).sum()) for part in parts) / len(truth)):
         return True
     # Where large terms cancel, as after a diffuse start, both are only as good as their rounding.
     nearby = [values_of(replay, x * (1 + _JITTER * step)) for step in (-2, -1, 1, 2)]
