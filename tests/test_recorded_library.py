@@ -13,6 +13,7 @@ from scipy.signal import lfilter
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import cml
+from benchmarks.likelihoods.arrays import arma_by_filter
 from cml.problem.differences.stencil import Region
 from cml.problem.jit.rows.replay import record_rows
 from cml.problem.jit.subject import Subject
@@ -153,6 +154,9 @@ BY_ROWS = {
     "matrix by row": lambda p: np.linalg.slogdet(CUBE * p[:3] @ CUBE.transpose(0, 2, 1) + np.eye(2))[1],
     "multivariate": lambda p: (
         stats.multivariate_normal.logpdf(X, p[:3], covariance(p)) + stats.multivariate_normal(cov=p[0]).pdf(Y)
+    ),
+    "multivariate t": lambda p: (
+        stats.multivariate_t.logpdf(X, p[:3], covariance(p), df=3 + p[4]) + stats.multivariate_t(p[1], df=4).pdf(Y)
     ),
     "frozen": lambda p: (
         stats.norm(p[0], scale=p[1]).logsf(Y) + stats.gamma(2).logcdf(U * p[2]) + stats.norm.ppf(U * p[4])
@@ -371,3 +375,8 @@ def test_random_programs(seed, kind):
         return rows if kind == "rows" else np.bincount(GROUPS, rows) ** 2 / 100
 
     check(program, kind)
+
+
+def test_a_long_filter_into_a_scipy_law_is_worth_a_tape():
+    loglik, start, data, bounds = arma_by_filter(6)
+    assert cml.fit(loglik, start, data, bounds=bounds).jit == "tape"

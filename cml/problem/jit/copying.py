@@ -259,17 +259,22 @@ class _Distribution:
             if "x" in options or "k" in options:
                 arguments = (options.pop("x" if "x" in options else "k"), *arguments)
             if hasattr(law, "name"):
-                return recorder.run(f"{law.name}.{method}", laws.evaluate, (law, method, *arguments), options)
-            if not method.endswith("pdf"):
-                recorder.give_up(f"multivariate_normal.{method} is not recorded")
-            return recorder.run("multivariate_normal", laws.multivariate_normal, (method, *arguments), options)
+                values = recorder.run(f"{law.name}.{method}", laws.evaluate, (law, method, *arguments), options)
+                recorder.count_law(values)
+                return values
+            name = _multivariate_name(law)
+            return recorder.run(f"{name}.{method}", laws.evaluate_multivariate, (name, method, *arguments), options)
 
         return either
 
 
+def _multivariate_name(law: Any) -> str:
+    return type(law).__name__.removesuffix("_gen")
+
+
 def _distribution(item: Any) -> Any:
     stats = sys.modules["scipy.stats"]
-    if isinstance(item, stats.rv_continuous | stats.rv_discrete | type(stats.multivariate_normal)):
+    if isinstance(item, stats.rv_continuous | stats.rv_discrete) or _multivariate_name(item) in laws.MULTIVARIATE:
         return _Distribution(item)
     if isinstance(item, stats.distributions.rv_frozen):
         return _Distribution(item.dist, item.args, item.kwds)

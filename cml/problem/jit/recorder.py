@@ -113,6 +113,9 @@ class Recorder(ABC):
     def accumulate(self, operation: str, array: Any) -> Any:
         """Along the first axis."""
 
+    def count_law(self, values: Any) -> None:  # noqa: B027 - only a tape keeps count
+        """scipy.stats checks and broadcasts every row, which costs it as much as a special function."""
+
     def sum_by_group(self, array: Any, codes: Array, count: int) -> Any:
         self.spoil("a sum by group")
 

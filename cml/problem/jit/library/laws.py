@@ -195,13 +195,34 @@ def _within_support(law: Law, kind: str, z: Any, shapes: list[Any]) -> Any:
     return result
 
 
-def multivariate_normal(method: str, x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False) -> Any:
-    points, cov = at_least(1, x), as_array(cov)
-    size = np.size(mean) if mean is not None else len(at_least(1, cov))
+def _whitened(x: Any, centre: Any, matrix: Any) -> tuple[Any, Any]:
+    """The errors with unit covariance, and the logarithm of the determinant of the matrix's root."""
+    points, matrix = at_least(1, x), as_array(matrix)
+    size = np.size(centre) if centre is not None else len(at_least(1, matrix))
     errors = points[..., None] if size == 1 and points.ndim == 1 else points
-    errors = errors if mean is None else errors - as_array(mean)
-    cov = cov if cov.ndim == 2 else cov * np.eye(size)
-    root = cholesky(cov) if recorder_of(cov) else np.linalg.cholesky(cov)
-    whitened = errors @ (inverse(root) if recorder_of(root) else np.linalg.inv(root)).T
-    logarithm = _normal(whitened).sum(-1) - np.log(np.diagonal(root)).sum()
+    errors = errors if centre is None else errors - as_array(centre)
+    matrix = matrix if matrix.ndim == 2 else matrix * np.eye(size)
+    root = cholesky(matrix) if recorder_of(matrix) else np.linalg.cholesky(matrix)
+    return errors @ (inverse(root) if recorder_of(root) else np.linalg.inv(root)).T, np.log(np.diagonal(root)).sum()
+
+
+def _multivariate_normal(x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False) -> Any:
+    errors, log_scale = _whitened(x, mean, cov)
+    return _normal(errors).sum(-1) - log_scale
+
+
+def _multivariate_t(x: Any, loc: Any = None, shape: Any = 1.0, df: Any = 1.0, allow_singular: bool = False) -> Any:
+    errors, log_scale = _whitened(x, loc, shape)
+    size = errors.shape[-1]
+    constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(np.pi * df) - log_scale
+    return constant - (df + size) / 2 * np.log1p((errors**2).sum(-1) / df)
+
+
+MULTIVARIATE: dict[str, Formula] = {"multivariate_normal": _multivariate_normal, "multivariate_t": _multivariate_t}
+
+
+def evaluate_multivariate(name: str, method: str, *arguments: Any, **options: Any) -> Any:
+    if not method.endswith("pdf"):
+        raise TypeError("only the density of this law is recorded")
+    logarithm = MULTIVARIATE[name](*arguments, **options)
     return np.squeeze(logarithm if method == "logpdf" else np.exp(logarithm))

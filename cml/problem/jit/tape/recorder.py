@@ -46,6 +46,9 @@ class TapeRecorder(Recorder):
         numbers = len(self.numbers) // 4
         return Work(numbers, self._calls, self.count - numbers, self._specials, self.draft.terms)
 
+    def count_law(self, values: Any) -> None:
+        self._specials += np.size(cells_of(values))
+
     def wrap(self, cells: Any, is_flag: bool = False) -> Any:
         if cells.ndim:
             return Cells(self, cells, is_flag)
