@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, every, some
 from cml.data.design import SCALAR, Design
 from cml.data.formulas.formula import Formula
 from cml.data.per_row import per_row
@@ -104,9 +104,9 @@ def draw_sample(specification: Specification, table: Table, settings: Any) -> Sa
             raise InputError(f"{_PER_ROW[name]} is missing in {describe_rows(np.flatnonzero(rows))}. {_ADVICE}", code)
         gaps |= rows
     gaps &= wanted
-    if gaps.any() and settings.miss != "drop":
+    if some(gaps) and settings.miss != "drop":
         refuse_gaps(specification, table, named, wanted)
-    if not (kept := wanted & ~gaps).any():
+    if not some(kept := wanted & ~gaps):
         if not wanted.any():
             raise NoRowsLeft("no row passes where", Code.BAD_DATA_SET)
         raise NoRowsLeft("every row has a missing value", Code.UNDEFINED_AT_START)
@@ -120,10 +120,10 @@ def draw_sample(specification: Specification, table: Table, settings: Any) -> Sa
     tallies = family.tally(outcomes, counted, values.get("censor"))
     if "fix" in values:
         refuse(kept & ~((values["fix"] > 0) & (values["fix"] < np.inf)), "the exposure must be positive, but is not")
-    if not counted.all():  # rows of weight 0 stay, and must be harmless
+    if not every(counted):  # rows of weight 0 stay, and must be harmless
         outcomes = [np.where(counted | ((y >= 0) & (y < np.inf)), y, 1.0) for y in outcomes]
 
-    if not kept.all():
+    if not every(kept):
         places = np.flatnonzero(kept)
         table, outcomes = table.subset(places), [y[places] for y in outcomes]
         values = {name: column[places] for name, column in values.items()}
@@ -136,7 +136,7 @@ def draw_sample(specification: Specification, table: Table, settings: Any) -> Sa
     laid_out.labels = values.get("cluster")
     weights = 1.0 if laid_out.weights is None else laid_out.weights
     censored = np.zeros(0) if observed is None else (1 - observed) * weights
-    tallies = [int(gaps.sum()), float(censored.sum()), int(np.count_nonzero(censored)), *tallies]
+    tallies = [int(np.count_nonzero(gaps)), float(censored.sum()), int(np.count_nonzero(censored)), *tallies]
     return Sample(table, columns, outcomes, observed, exposure, settings, laid_out, tallies)
 
 

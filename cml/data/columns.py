@@ -48,6 +48,8 @@ class Column:
     @cached_property
     def _parts(self) -> tuple[Any, Array | None]:
         """A NumPy vector or a pandas Categorical; and the gaps, unless its own NaNs show them."""
+        if type(self.stored) is np.ndarray and self.stored.ndim == 1 and self.stored.dtype.char == "d":
+            return self.stored, None
         values, gaps = _unwrapped(self.stored)
         if not isinstance(values, np.ndarray):
             return values, None

@@ -96,11 +96,11 @@ class Table:
             self.names = _matrix_names(self.matrix.shape[1], settings or Settings())
             stored = list(self.matrix.T)
         self._hold(stored)
-        lengths = {name: _length(part) for name, part in zip(self.names, stored, strict=True)}
-        if len(set(lengths.values())) > 1:
-            found = listing(f"{name} has {length:,}" for name, length in lengths.items())
+        lengths = list(map(_length, stored)) if self.matrix is None else [len(self.matrix)] * len(stored)
+        if len(set(lengths)) > 1:
+            found = listing(f"{name} has {length:,}" for name, length in zip(self.names, lengths, strict=True))
             raise InputError(f"the columns of the data differ in length: {found}", Code.BAD_DATA_SET)
-        self.count = max(lengths.values(), default=0)
+        self.count = max(lengths, default=0)
         if not self.count:
             raise InputError("the data has no rows", Code.BAD_DATA_SET)
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, some
 from cml.inference.covariance.choice import chosen_kind
 from cml.inference.covariance.projection import projected_inverse
 from cml.inference.covariance.score_variance import Filling, autocorrelated, clustered, independent
@@ -138,7 +138,8 @@ class Covariance:
 
     @cached_property
     def vanished(self) -> Array:
-        return self.vanishes(np.eye(len(self._fitted.solution.x)))
+        size = len(self._fitted.solution.x)
+        return self.vanishes(np.eye(size)) if self.is_sandwich else np.zeros(size, dtype=bool)
 
     def variances(self, gradients: Array) -> Array:
         """By the delta method. An unknown variance spoils only the functions that depend on it."""
@@ -150,7 +151,7 @@ class Covariance:
     def matrix(self) -> Array:
         """NaN where there is none: for a failed fit, and for parameters without a finite, unique estimate."""
         unknown = self._fitted.solution.undetermined | self.vanished
-        return np.where(unknown | unknown[:, None], np.nan, self._unmasked) if unknown.any() else self._unmasked
+        return np.where(unknown | unknown[:, None], np.nan, self._unmasked) if some(unknown) else self._unmasked
 
     @cached_property
     def shown(self) -> Array:
@@ -164,7 +165,7 @@ class Covariance:
     @property
     def remark(self) -> str:
         """Why some standard errors are missing, or "" if the return code tells it all."""
-        if not self.vanished.any():
+        if not some(self.vanished):
             return ""
         return (
             f"the {self.description.partition(',')[0]} covariance has no standard error for "

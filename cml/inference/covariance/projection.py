@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, every
 from cml.optimize.linear_algebra import cholesky, cholesky_solve, split_space
 
 _CROSSES = 1e-3  # a cosine above the error of a flat direction from a numerical Hessian
@@ -20,7 +20,7 @@ def projected_inverse(information: Array, normals: Array, loose: Array, flat: Se
     """
     diagonal = np.abs(information.diagonal())
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-    if loose.all() and not len(normals) and not flat:
+    if every(loose) and not len(normals) and not flat:
         basis = np.diag(scale)
     else:
         rows = np.vstack([normals * scale, _still_open(normals * scale, loose, [one / scale for one in flat])])

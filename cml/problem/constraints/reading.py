@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array, as_floats, as_vector
+from cml.arrays import Array, as_floats, as_vector, some
 from cml.errors import Code, InputError
 from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
@@ -30,7 +30,7 @@ def read_constraints(settings: Settings, start: Array, names: Names, limits: Arr
     if limits is not None:
         bounds = np.column_stack([np.maximum(bounds[:, 0], limits[:, 0]), np.minimum(bounds[:, 1], limits[:, 1])])
     lower, upper = bounds.T.copy()
-    if (lower > upper).any():
+    if some(lower > upper):
         raise InputError(f"bounds are crossed: the lower is above the upper for {names.pick(lower > upper)}", _CODE)
     if settings.active is not None:
         fixed = ~_read_active(settings.active, names)

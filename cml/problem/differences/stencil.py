@@ -29,9 +29,9 @@ class Region:
         self.lower = lower
         self.upper = upper
         self.free = lower < upper
-        self.all_free = bool(self.free.all())
-        self.any_free = self.all_free or bool(self.free.any())
-        self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+        self.all_free = every(self.free)
+        self.any_free = self.all_free or some(self.free)
+        self.bounded = some(np.isfinite(lower)) or some(np.isfinite(upper))
 
     @functools.cached_property
     def positive(self) -> list[int]:

@@ -9,6 +9,7 @@ from cml.data.design import InPlace
 
 Regressors = Array | InPlace | None
 _PIECE_CELLS, _FEWEST_ROWS = 2**15, 256  # of a scaled copy that stays in the processor's inner caches
+_FEW_CELLS = 2**13  # up to here, choosing a better product costs more than it saves
 
 
 def times(regressors: Regressors, coefficients: Array, rows: int) -> Array:
@@ -28,6 +29,8 @@ def project(left: Regressors, factors: Array, right: Regressors) -> Any:
             return factors.sum() if regressors is None else np.dot(factors, regressors)
         slopes = factors @ regressors.matrix
         return np.concatenate([[factors.sum()], slopes]) if regressors.constant else slopes
+    if not (isinstance(left, InPlace) or isinstance(right, InPlace)) and right.size <= _FEW_CELLS:
+        return np.dot(left.T * factors, right)
     (first, top), (second, side) = (one if isinstance(one, InPlace) else (one, False) for one in (left, right))
     if left is right and factors.max() <= 0:
         return _concave_product(first, top, factors)
