@@ -11,7 +11,7 @@ from pyarrow import parquet
 
 import cmlcount
 from benchmarks.gauss_files import write_gauss
-from benchmarks.timing import best_time, peak_memory
+from benchmarks.timing import best_times, peak_memory
 
 NAMES = [f"V{column:02d}" for column in range(1, 11)]
 FORMULA = f"{NAMES[0]} ~ {' + '.join(NAMES[1:])}"
@@ -39,20 +39,18 @@ WRITERS = {
 
 def compare(rows, folder):
     values = simulate(rows)
-    base, expected = best_time(partial(cmlcount.poisson, FORMULA, values), budget=8)
-    print(f"\nPoisson, {rows:,} rows of {len(NAMES)} columns\n  in memory {base:7.2f} s")
+    fits = {ending: partial(cmlcount.poisson, FORMULA, Path(folder, f"data.{ending}")) for ending in WRITERS}
     for ending, write in WRITERS.items():
-        path = Path(folder, f"data.{ending}")
-        write(path, values)
-        streamed = partial(cmlcount.poisson, FORMULA, path)
-        seconds, found = best_time(streamed, budget=8)
+        write(Path(folder, f"data.{ending}"), values)
+    (base, expected), *runs = best_times([partial(cmlcount.poisson, FORMULA, values), *fits.values()], budget=15)
+    print(f"\nPoisson, {rows:,} rows of {len(NAMES)} columns\n  in memory {base:7.2f} s")
+    for (ending, streamed), (seconds, found) in zip(fits.items(), runs, strict=True):
         if not (found.converged and np.allclose(found.x, expected.x, rtol=0, atol=1e-8)):
             raise SystemExit(f"the {ending} file gave another answer")
         # tracemalloc cannot see Arrow's memory, so its own high-water mark is added.
         arrow = pyarrow.default_memory_pool().max_memory() if ending == "parquet" else 0
         peak = (peak_memory(streamed) + arrow) / 1e6
         print(f"  .{ending:8} {seconds:7.2f} s {seconds / base:5.1f} x the time in memory {peak:6.0f} MB at the peak")
-        path.unlink()
 
 
 def main(rows=20_000_000):

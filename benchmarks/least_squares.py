@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import cml
-from benchmarks.timing import best_time, race
+from benchmarks.timing import best_times, race
 from cml.data.tables import Table
 from cml.expressions.program import Program
 from cml.problem.indices.expression import column_values, evaluate, model_text
@@ -69,11 +69,8 @@ def nist():
     runs = load_runs()
     peers = [prepare_lmfit(*run) for run in runs]
     print("\nNIST StRD, 54 runs with default settings")
-    for name, function in (
-        ("cml", lambda: [ours(*run) for run in runs]),
-        ("lmfit", lambda: [peer() for peer in peers]),
-    ):
-        seconds, scores = best_time(function)
+    timed = best_times([lambda: [ours(*run) for run in runs], lambda: [peer() for peer in peers]])
+    for name, (seconds, scores) in zip(("cml", "lmfit"), timed, strict=True):
         right = sum(
             b >= 6 and (se >= 4 or problem["name"] == "Lanczos1")
             for (b, se, _), (problem, _) in zip(scores, runs, strict=True)

@@ -12,8 +12,8 @@ from numba import njit
 
 import cml
 from benchmarks.likelihoods import CASES, arrays, loops
-from benchmarks.plain import fastest_peer
-from benchmarks.timing import best_time, check_same_answer, peak_memory
+from benchmarks.plain import beside_peers
+from benchmarks.timing import best_time, best_times, check_same_answer, peak_memory
 
 IN_A_NEW_PROCESS = """
 import sys, time, cml
@@ -57,12 +57,11 @@ def beside_determined_users():
     )
     for name in ("garch_loop", "switching_loop", "kalman_loop"):
         case = loglik, start, data, bounds = CASES[name]()
-        result = fit(case)
-        warm = best_time(lambda case=case: fit(case), 1.5)[0]
+        fit(case)  # loads Numba
         with tempfile.TemporaryDirectory() as cache:
             first, cached = (in_a_new_process(name, cache) for _ in range(2))
         (compiled := njit(loglik))(start, data)
-        jitted = fastest_peer(compiled, start, data, bounds, result)
+        warm, result, jitted = beside_peers(functools.partial(fit, case), compiled, start, data, bounds)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             other, (loglik_there, _) = best_time(lambda name=name, data=data: built_in(name, data), 1.5)
@@ -96,8 +95,7 @@ def without_a_recording():
         *((name, CASES[name]()) for name in ("probit_on_a_frame", "garch_loop", "kalman_loop")),
     ):
         case = unrecordable(loglik), *rest
-        times = [[best_time(functools.partial(fit, case, jit=jit), 0.5)[0] for jit in (None, False)] for _ in range(3)]
-        default, off = np.min(times, axis=0)
+        (default, _), (off, _) = best_times([functools.partial(fit, case, jit=jit) for jit in (None, False)], 5)
         print(f"  {name:20} {default / off:5.2f}")
     slow = loops.kalman_loop(4)
     one, two = (best_time(functools.partial(fit, slow, jit=False, workers=count), 1)[0] for count in (1, 2))
@@ -108,7 +106,7 @@ def growth():
     print("\nTen times the rows, as a multiple of the time and of the memory")
     for make in (arrays.tobit, arrays.arma_by_filter, loops.garch_loop, loops.kalman_loop):
         runs = [functools.partial(fit, make(scale)) for scale in (1, 10)]
-        (short, long), (less, more) = ([best_time(run, 2)[0] for run in runs], [peak_memory(run) for run in runs])
+        ((short, _), (long, _)), (less, more) = best_times(runs, 6), map(peak_memory, runs)
         print(f"  {make.__name__:20} {long / short:5.1f} {more / less:5.1f}")
 
 

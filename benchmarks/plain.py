@@ -12,7 +12,7 @@ import numpy as np
 import cml
 from benchmarks.likelihoods import CASES, FURTHER
 from benchmarks.peers import by_minuit, by_slsqp
-from benchmarks.timing import best_time, check_same_answer
+from benchmarks.timing import best_time, best_times, check_same_answer
 
 
 def rows_of(data):
@@ -32,23 +32,20 @@ def as_array(loglik):
     return values
 
 
-def fastest_peer(loglik, start, data, bounds, result):
-    """The seconds of the faster of those that reach the same answer."""
-    case, times = (as_array(loglik), start, data, bounds), []
-    for peer in (lambda: by_slsqp(*case, rows_of(data)), lambda: by_minuit(*case)):
-        with np.errstate(all="ignore"):
-            seconds, answer = best_time(peer, budget=1.0)
-        if check_same_answer(answer, (result.x, result.se))[1]:
-            times.append(seconds)
-    return min(times)
+def beside_peers(ours, loglik, start, data, bounds):
+    """Our seconds and result, and the seconds of the faster of the peers that reach the same answer."""
+    case = as_array(loglik), start, data, bounds
+    with np.errstate(all="ignore"):
+        (seconds, result), *peers = best_times([ours, lambda: by_slsqp(*case, rows_of(data)), lambda: by_minuit(*case)])
+    return seconds, result, min(took for took, answer in peers if check_same_answer(answer, (result.x, result.se))[1])
 
 
 def run(name):
     loglik, start, data, bounds = case = CASES[name]()
     fit = functools.partial(cml.fit, loglik, start, data, bounds=bounds)
     fit()  # loads Numba
-    seconds, result = best_time(fit, budget=1.5)
-    call, peer = best_time(lambda: loglik(result.x, data), budget=0.2)[0], fastest_peer(*case, result)
+    seconds, result, peer = beside_peers(fit, *case)
+    call = best_time(lambda: loglik(result.x, data), budget=0.2)[0]
     times = f"{seconds * 1e3:7.1f} {seconds / call:6.1f} {peer * 1e3:8.0f}"
     print(f"{name:20} {result.jit:6} {times} {peer / seconds:6.1f}", flush=True)
     return peer / seconds

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import cml
-from benchmarks.timing import best_time
+from benchmarks.timing import best_times
 
 BYTES_PER_ROW = 83
 # In a new process, since parsers hold memory that tracemalloc does not see. The first, small read loads the libraries.
@@ -43,10 +43,9 @@ def main(megabytes=100):
         large, small = Path(folder, "large.csv"), Path(folder, "small.csv")
         write(large, rows)
         write(small, rows // 10)
-        ours, found = best_time(lambda: cml.read_table(large))
-        theirs, expected = best_time(lambda: pd.read_csv(large))
+        readings = [lambda: cml.read_table(large), lambda: pd.read_csv(large), lambda: cml.read_table(small)]
+        (ours, found), (theirs, expected), (tenth, _) = best_times(readings)
         pd.testing.assert_frame_equal(found, expected, rtol=1e-15, atol=0)
-        tenth, _ = best_time(lambda: cml.read_table(small))
         print(f"{large.stat().st_size / 1e6:.0f} MB, {rows:,} rows, pandas {pd.__version__}: the frames are equal")
         print(f"  time    {ours:6.2f} s  beside {theirs:6.2f} s : {ours / theirs:.2f} x pandas.read_csv")
         if sys.platform == "linux":

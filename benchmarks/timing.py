@@ -6,18 +6,28 @@ import tracemalloc
 
 import numpy as np
 
+ROUNDS = 5
+MOST_RUNS = 40  # in a round
 
-def best_time(function, budget=3.0, most=200):
-    """The fastest of several runs after a warm-up, and the outcome. A very slow function runs once."""
-    gc.collect()
-    began = time.perf_counter()
-    outcome = function()
-    times = [time.perf_counter() - began]
-    while len(times) <= most and sum(times) < budget:
-        began = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - began)
-    return min(times), outcome
+
+def best_times(functions, budget=3.0):
+    """For each function its fastest run and its outcome. One that uses up the budget in seconds runs no more.
+
+    They take turns, so that a slow spell of a shared machine does not fall on one alone.
+    """
+    times, outcomes = [[] for _ in functions], [None] * len(functions)
+    for turn in range(1, ROUNDS + 1):
+        for at, (function, own) in enumerate(zip(functions, times, strict=True)):
+            gc.collect()
+            while len(own) < MOST_RUNS * turn and sum(own) < budget * turn / ROUNDS:
+                began = time.perf_counter()
+                outcomes[at] = function()
+                own.append(time.perf_counter() - began)
+    return list(zip(map(min, times), outcomes, strict=True))
+
+
+def best_time(function, budget=3.0):
+    return best_times([function], budget)[0]
 
 
 def peak_memory(function):
@@ -44,7 +54,7 @@ def race(title, ours, peers, budget=3.0, tolerance=0.05):
     All must agree with the first of ours: estimates within ``tolerance`` standard errors, errors within it too.
     """
     print(f"\n{title}")
-    runs = {name: best_time(function, budget) for name, function in (ours | peers).items()}
+    runs = dict(zip(ours | peers, best_times([*ours.values(), *peers.values()], budget), strict=True))
     reference = runs[next(iter(ours))][1]
     fastest = min(runs[name][0] for name in peers)
     for name, (seconds, answer) in runs.items():

@@ -1,11 +1,13 @@
 """Tobit without analytic derivatives, estimates and standard errors, beside SLSQP and iminuit."""
 
+import functools
+
 import numpy as np
 from scipy.special import log_ndtr
 
 import cml
 from benchmarks.peers import by_minuit, by_slsqp
-from benchmarks.timing import best_time, peak_memory, race
+from benchmarks.timing import best_times, peak_memory, race
 
 
 def simulate(rows, regressors, seed=1):
@@ -77,7 +79,7 @@ def main():
         ("index model, 200,000 to 2,000,000", {"index": True}, (large, huge)),
         ("separable, 20,000 to 200,000", {"separable": True, "jit": False}, (tenth, large)),
     ):
-        short, long = (best_time(lambda data=data, options=options: ours(data, **options))[0] for data in pair)
+        short, long = (run[0] for run in best_times([functools.partial(ours, data, **options) for data in pair]))
         print(f"  {name:34} {long / short:5.1f}")
     share = peak_memory(lambda: ours(huge, index=True)) / sum(part.nbytes for part in huge)
     print(f"\nFurther memory of the index model at N = 2,000,000: {share:.1%} of the data")
