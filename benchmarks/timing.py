@@ -11,7 +11,7 @@ MOST_RUNS = 40  # in a round
 
 
 def best_times(functions, budget=3.0):
-    """For each function its fastest run and its outcome. One that uses up the budget in seconds runs no more.
+    """For each function its fastest run and its outcome. Each runs twice, and on within its budget in seconds.
 
     They take turns, so that a slow spell of a shared machine does not fall on one alone.
     """
@@ -19,7 +19,8 @@ def best_times(functions, budget=3.0):
     for turn in range(1, ROUNDS + 1):
         for at, (function, own) in enumerate(zip(functions, times, strict=True)):
             gc.collect()
-            while len(own) < MOST_RUNS * turn and sum(own) < budget * turn / ROUNDS:
+            least = 2 if turn == ROUNDS else 1
+            while len(own) < least or (len(own) < MOST_RUNS * turn and sum(own) < budget * turn / ROUNDS):
                 began = time.perf_counter()
                 outcomes[at] = function()
                 own.append(time.perf_counter() - began)
