@@ -92,6 +92,17 @@ def test_a_regression_function_keeps_the_constraints_of_a_kind():
     assert result.converged and result["m"] == pytest.approx([enzyme.rate.mean()] * 2)
 
 
+@pytest.mark.parametrize("loss", [None, lambda observed, predicted, p: (observed - predicted) ** 2])
+def test_least_squares_reaches_a_covariance_with_two_eigenvalues_at_zero(loss):
+    """The nearest positive semidefinite matrix drops the negative eigenvalues."""
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    target = (turn * [2.0, -0.5, -1.0]) @ turn.T
+    start = {"S": cml.covariance(np.eye(3))}
+    result = cml.nl(lambda p, _: p.S.ravel(), np.zeros(9), start, response=target.ravel(), loss=loss)
+    assert result.converged and np.isfinite(result.se).all()
+    np.testing.assert_allclose(result["S"], 2 * np.outer(turn[:, 0], turn[:, 0]), atol=1e-5)
+
+
 @pytest.mark.parametrize("kind", ["str", "category", "object"])
 def test_where_compares_text(kind):
     looms = cml.datasets.load("warpbreaks").astype({"wool": kind})

@@ -8,6 +8,7 @@ import numpy as np
 
 from cml.arrays import EPS, TINY, Array
 from cml.errors import Code, InputError
+from cml.estimation.faces import on_its_faces
 from cml.inference.fitted import Fitted
 from cml.inference.reference import count_free_directions
 from cml.inference.refit import quietly
@@ -83,7 +84,9 @@ class LeastSquares:
         regression, rows, settings = self._regression, self._rows, self._settings
         sample = rows.sample(2000) if rows.width else rows
         self._variance = self._floored(rss_at(regression, sample, start) / sample.total_weight)
-        found = maximise(self._problem(start, self._variance, 0.0), settings, self._run)
+        problem = self._problem(start, self._variance, 0.0)
+        problem, found = on_its_faces(problem, settings, maximise(problem, settings, self._run))
+        self._constraints = problem.constraints
         descent = self._runs.get(found.x.tobytes())
         points: list[Array | None] = [x for _, x in descent.log] if descent else []
         points = [None] * (len(found.history) - len(points)) + points

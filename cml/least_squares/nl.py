@@ -10,6 +10,7 @@ import numpy as np
 
 from cml.data.tables import Table, load
 from cml.errors import Code, InputError, describe_rows, warn
+from cml.estimation.faces import on_its_faces
 from cml.estimation.fit import announce
 from cml.estimation.recorded import solve_recorded
 from cml.inference.fitted import Fitted, Origin
@@ -122,4 +123,5 @@ def _minimise_loss(problem: Problem, settings: LeastSquaresSettings, table: Tabl
         raise InputError('a loss of your own, "zero" and "last" take neither lnlsq nor a least-squares method')
     size = int(problem.constraints.free.sum() - problem.constraints.equality.sum())
     problem, solution = solve_recorded(problem, settings)
+    problem, solution = on_its_faces(problem, settings, solution)
     return Fitted(problem, solution, settings, table, (problem.objective.nobs or 0) - size)
