@@ -55,8 +55,7 @@ def from_text(model: Any, data: Any, initial: Any, settings: LeastSquaresSetting
     terms = [term for term in (left, right, loss, *text.soft_constraints) if isinstance(term, Term)]
     settings = _with_penalties_and_steps(settings, penalties, text.steps)
     linked = "cum" in {text.graph.nodes[index].operation for index in text.graph.ancestry(terms)}
-    sample = select_sample(table, settings, text.columns(*terms), linked)
-    table, settings, weights = sample.table, sample.settings, sample.weights
+    table, settings, _, weights, _ = sample = select_sample(table, settings, text.columns(*terms), linked)
     if weights is not None and (text.absorbed or text.soft_constraints):
         raise InputError("r and con lines take no weights")
     defaults = np.array([(text.starts | starts)[name] for name in text.parameters])
@@ -71,7 +70,7 @@ def from_text(model: Any, data: Any, initial: Any, settings: LeastSquaresSetting
         settings = settings.replace(vce="robust")
     least = min((penalty.size for penalty in penalties), default=math.inf)
     built = Model(regression, own_loss, start, names, label.strip("`"), model, text.columns(right), least)
-    return built, sample._replace(table=table, settings=settings)
+    return built, sample._replace(settings=settings)
 
 
 def _read_loss(

@@ -17,19 +17,22 @@ _NESTS = (list, tuple)
 
 
 class Traced:
-    """A value that depends on the parameters. Once its recorder has closed, it acts as the plain value."""
+    """A value that depends on the parameters. Once its recorder has closed, it acts as the plain value.
+
+    It is no ABC, whose ``isinstance`` would slow every recorded operation.
+    """
 
     __slots__ = ()
     recorder: "Recorder"
     is_flag: bool
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        raise NotImplementedError
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
 
+    @abstractmethod
     def plain(self) -> Any:
         """Its value at the point of the recording."""
-        raise NotImplementedError
 
 
 class Holder:

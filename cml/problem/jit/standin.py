@@ -2,6 +2,7 @@
 
 import math
 import operator
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -30,11 +31,11 @@ class StandIn(Traced):
     __pandas_priority__ = 5000
     __hash__ = None  # type: ignore[assignment]
 
-    def pick(self, key: Any) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def pick(self, key: Any) -> Any: ...
 
     def put(self, key: Any, value: Any) -> None:
-        raise NotImplementedError
+        raise TypeError("a single number takes no assignment")
 
     def copy(self, order: Any = "C") -> Any:
         if not self.recorder.is_open:
