@@ -114,3 +114,29 @@ def test_a_missing_file():
     with pytest.raises(cml.InputError, match="nowhere.csv") as caught:
         cml.fit(normal_rows, [0, 1], "nowhere.csv")
     assert caught.value.retcode == 34
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda p: p[0] <= p[1], "a comparison"),
+        (lambda p: p >= 0, "a comparison"),
+        (lambda p: [p[0] - 1, bool(p[0] == p[1])], "a comparison"),
+        (lambda p: 0 < p[0] < 1, "a comparison"),
+        (lambda p: None, "return statement"),
+        (lambda p: [p[0], None], "return statement"),
+        (lambda p: p[2:], "no values"),
+    ],
+)
+def test_a_constraint_function_must_return_numbers(function, cause):
+    def loglik(p, y):
+        return -0.5 * ((y - p) ** 2).sum(1)
+
+    y = np.random.default_rng(0).normal(size=(25, 2))
+    for setting, form in (("eq_proc", r"p\[0\] - p\[1\]"), ("ineq_proc", r"p\[1\] - p\[0\]")):
+        with pytest.raises(cml.InputError, match=f"{setting} returned .*{cause}.*write `return {form}`"):
+            cml.fit(loglik, [0.1, 0.2], y, **{setting: function})
+    result = cml.fit(loglik, [0.1, 0.2], y)
+    for method in (result.test, result.nlcom):
+        with pytest.raises(cml.InputError, match=cause):
+            method(function)

@@ -18,6 +18,13 @@ from cml.problem.differences.steps import Axes
 from cml.problem.objective import Mismatch
 from cml.problem.user_calls import Undefined, as_returned, call, describe
 
+_EQUALITY_FORM = "Return what must be 0: for p[0] == p[1], write `return p[0] - p[1]`"
+_FORMS = {
+    "eq": _EQUALITY_FORM,
+    "the hypothesis": _EQUALITY_FORM + '. An inequality is tested as text, such as "a <= b"',
+    "ineq": "Return what must be at least 0: for p[0] <= p[1], write `return p[1] - p[0]`",
+}
+
 
 class Nonlinear(ABC):
     """Constraints ``values(x) = 0`` or ``values(x) >= 0``. ``sizes`` are the parameters' typical sizes."""
@@ -56,6 +63,7 @@ class FunctionConstraints(Nonlinear):
         self._function = function
         self._jacobian = jacobian
         self._label = describe(role or f"{self._kind}_proc", function)
+        self._form = _FORMS.get(role or self._kind, "Return the numbers themselves, as in `return p[0] / p[1]`")
         try:
             self._count = len(self._call(x))
         except Undefined as error:
@@ -64,8 +72,12 @@ class FunctionConstraints(Nonlinear):
         self.labels = [f"{role or self._kind + '_proc'}[{row}]" for row in range(self._count)]
 
     def _call(self, x: Array) -> Array:
-        values = as_returned(call(self._function, x.copy()), self._label, Code.BAD_CONSTRAINTS)
-        return values.flatten()
+        returned = call(self._function, x.copy())
+        if not (fault := _fault_of(returned)):
+            values = as_returned(returned, self._label, Code.BAD_CONSTRAINTS).flatten()
+            if len(values):
+                return values
+        raise InputError(f"{self._label} returned {fault or 'no values'}. {self._form}", Code.BAD_CONSTRAINTS)
 
     def values(self, x: Array) -> Array:
         try:
@@ -142,6 +154,18 @@ class FunctionConstraints(Nonlinear):
                 Code.BAD_CONSTRAINTS,
             )
         return np.where(region.free, given.reshape(shape), 0.0)
+
+
+def _fault_of(returned: Any) -> str:
+    """Why this is no value of a constraint, or "". NumPy would read True as 1, and None in a list as NaN."""
+    if isinstance(returned, float) or (kind := getattr(getattr(returned, "dtype", None), "kind", "")) == "f":
+        return ""
+    if returned is None:
+        return "nothing (is a return statement missing?)"
+    if isinstance(returned, bool) or kind == "b":
+        return "a comparison, which is only true or false and does not tell how far off a point is"
+    parts = np.ravel(returned) if kind == "O" else returned if isinstance(returned, list | tuple) else ()
+    return next(filter(None, map(_fault_of, parts)), "")
 
 
 class Part(Nonlinear):
