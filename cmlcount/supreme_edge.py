@@ -15,8 +15,8 @@ from cml.estimation.fit import estimate
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Iteration
-from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.nonlinear import Nonlinear
+from cml.problem.constraints.reduction import reduce_constraints
 from cml.problem.differences.stencil import Region
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.problem import Problem
@@ -52,7 +52,7 @@ class MeansAboveXi(Nonlinear):
 def fit_within_edge(
     problem: Problem, objective: IndexObjective, settings: Settings, data: Any
 ) -> tuple[Fitted, Covariance]:
-    given = problem.constraints
+    given = problem.constraints.stated.in_basis(problem.basis)
     history: list[Iteration] = []
     edges: dict[bytes, tuple[Array, str]] = {}
     for remaining in reversed(range(_ROUNDS)):
@@ -70,7 +70,7 @@ def fit_within_edge(
             break
         rows, labels = zip(*edges.values(), strict=True) if edges else ((), ())
         groups = [*given.nonlinear, MeansAboveXi(np.array(rows), list(labels))]
-        constraints = Constraints(given.lower, given.upper, given.linear, groups)
+        constraints = reduce_constraints(given.with_rows(given.linear, groups), solution.x)
         problem = dataclasses.replace(problem, constraints=constraints, start=solution.x)
     solution.history = history
     return dataclasses.replace(fitted, settings=settings), covariance

@@ -34,7 +34,13 @@ def render(kind: str, result: Result, limits: Limits | None, draws: Draws | None
         for name in ("retcode", "converged", "message", "loglik", "nobs", "iterations", "dropped")
     }
     record |= {name: getattr(result, name) for name in ("rss", "r2", "rmse") if hasattr(result, name)}
-    record |= {"names": result.names, "x": result.x, "se": result.se, "cov": result.cov, "lagrange": result.lagrange}
+    record |= {
+        "names": result.names,
+        "x": result.x,
+        "se": result.se,
+        "cov": result.cov,
+        "lagrange": dict(result.lagrange),
+    }
     record |= {} if draws is None else {"bootstrap": {"draws": len(draws.draws), "failed": draws.failed}}
     return (
         json.dumps(_plain(record | {"parameters": table.reset_index().to_dict("records")}), indent=2, allow_nan=False)

@@ -6,10 +6,10 @@ import itertools
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import Code
 from cml.inference.refit import quietly
 from cml.optimize.solution import Solution
 from cml.problem.constraints.canonical import Constraints
+from cml.problem.constraints.reduction import reduce_constraints
 from cml.problem.constraints.semidefinite import Face, Semidefinite
 from cml.problem.problem import Problem
 from cml.settings import Settings
@@ -18,14 +18,13 @@ _NULL = 1e-5  # of the largest eigenvalue, or of the start's: about as near to a
 _ACTIVE = 1e-6  # of a constraint's scale
 _LEAST_PULL = 1e-3  # of the largest; a direction that hardly presses still needs a row
 _ROUNDS, _LOWER = 3, 1e-4
-_ENDED_BY_USER = (Code.FORCED_EXIT, Code.MAX_ITERATIONS, Code.MAX_TIME)
 
 
 def on_its_faces(problem: Problem, settings: Settings, solution: Solution) -> tuple[Problem, Solution]:
     """The problem with the rows of each face added, which change no feasible point; and its solution."""
     given, found = problem.constraints, solution
-    cones = [group for group in given.nonlinear if isinstance(group, Semidefinite)]
-    for _ in range(_ROUNDS if cones and solution.code not in _ENDED_BY_USER else 0):
+    cones = [group for group in given.stated.nonlinear if isinstance(group, Semidefinite)]
+    for _ in range(_ROUNDS if cones else 0):
         spaces = {cone: space for cone in cones if (space := _spaces(cone, found.x))[1].shape[1] > 1}
         if not spaces or found.iterate is None:
             break
@@ -33,17 +32,15 @@ def on_its_faces(problem: Problem, settings: Settings, solution: Solution) -> tu
         faces = [Face(cone, kept, null @ _frame(pulls[cone])) for cone, (kept, null) in spaces.items()]
         groups = [
             group.loosened() if isinstance(group, Semidefinite) and group in spaces else group
-            for group in given.nonlinear
+            for group in given.stated.nonlinear
         ]
-        constraints = Constraints(given.lower, given.upper, given.linear, groups + faces)
+        constraints = reduce_constraints(given.stated.with_rows(given.stated.linear, groups + faces), found.x)
         found = quietly(
             dataclasses.replace(problem, constraints=constraints, start=found.x),
             settings.replace(algorithm="newton", switch=None),
         )
         if found.stationary and found.cost < solution.cost + _LOWER:
-            kept = {name: getattr(solution, name) for name in ("optima", "snapshots", "minutes", "cov_par")}
-            found = dataclasses.replace(found, history=solution.history + found.history, **kept)
-            return dataclasses.replace(problem, constraints=constraints), found
+            return dataclasses.replace(problem, constraints=constraints), found.continuing(solution)
     return problem, solution
 
 

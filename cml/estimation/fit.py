@@ -14,9 +14,9 @@ from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table, is_path, load
 from cml.errors import Code, ConvergenceWarning, InputError, warn
 from cml.estimation.advice import with_advice
-from cml.estimation.faces import on_its_faces
 from cml.estimation.predicting import IndexResult
 from cml.estimation.recorded import solve_recorded
+from cml.estimation.restating import qualified
 from cml.estimation.result import Result
 from cml.estimation.selection import Selection, grouped, select
 from cml.inference.covariance.choice import check_kind, chosen_kind
@@ -138,7 +138,7 @@ def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = Fals
     check_kind(problem, settings, data)
     _check_rows(problem, problem.start, early=True)
     problem, solution = solve_recorded(problem, settings)
-    problem, solution = on_its_faces(problem, settings, solution)
+    problem, solution = qualified(problem, settings, solution)
     solution = with_advice(solution, problem)
     _check_rows(problem, solution.x)
     if solution.cov_par:

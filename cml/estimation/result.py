@@ -1,6 +1,6 @@
 """Result: the estimates, and the door to all inference on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +26,7 @@ from cml.inference.inversion.profile import profile
 from cml.inference.inversion.score import test_own_constraints
 from cml.inference.inversion.targets import Target
 from cml.inference.nested import test_nested
-from cml.inference.reference import Reference, count_free_directions
+from cml.inference.reference import Reference
 from cml.inference.resampling.run import Plan
 from cml.optimize.solution import Iteration, Optimum
 from cml.optimize.watch.monitor import SNAPSHOT
@@ -100,14 +100,14 @@ class Result(Estimates, Portable):
 
     @property
     def _free_directions(self) -> int:  # type: ignore[override]
-        return count_free_directions(self._fitted)
+        return self._fitted.free_parameters
 
     @property
     def _covariance_description(self) -> str:  # type: ignore[override]
         return self._covariance.description
 
     @cached_property
-    def lagrange(self) -> dict[str, Array]:
+    def lagrange(self) -> Mapping[str, Array]:
         """Multipliers on the scale of ``f``, by kind of constraint, and the matrices that test them.
 
         ``lineq``, ``nlineq``, ``linineq`` and ``nlinineq`` list matrices and functions before text;

@@ -10,6 +10,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.rows import Block, Outcome
 from cml.errors import InputError
+from cml.optimize.active_set import ActiveSet
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Solution
 from cml.problem.objective import Point
@@ -62,16 +63,18 @@ class Fitted:
         assert self.solution.iterate is not None
         return self.solution.iterate
 
-    @property
-    def has_active_inequality(self) -> bool:
-        multipliers = self.solution.multipliers[~self.problem.constraints.equality]
-        return bool(multipliers.any() or self.solution.bound_multipliers.any())
-
-    @property
-    def active(self) -> tuple[Array, Array]:
-        """The rows and the bounds that the estimates press against; equalities are among the rows."""
+    @cached_property
+    def active_set(self) -> ActiveSet:
         solution = self.solution
-        return self.problem.constraints.equality | (solution.multipliers != 0), solution.bound_multipliers != 0
+        return ActiveSet(self.iterate, solution.x, solution.multipliers, solution.bound_multipliers)
+
+    @cached_property
+    def free_parameters(self) -> int:
+        """The one count behind AIC, BIC, t and nested tests: those estimated, less the independent equalities."""
+        constraints, iterate = self.problem.constraints, self.solution.iterate
+        if iterate is None or constraints.is_linear[constraints.equality].all():  # those are independent already
+            return int(constraints.free.sum() - constraints.equality.sum())
+        return ActiveSet.at(iterate).free_directions
 
     @property
     def hessian(self) -> Array:

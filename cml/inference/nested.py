@@ -15,7 +15,6 @@ from cml.inference.inversion.hypotheses import judge_lr
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.profiler import Held
-from cml.inference.reference import count_free_directions
 from cml.inference.refit import refit
 from cml.problem.constraints.canonical import Constraints, LinearRow
 from cml.problem.indices.objective import IndexObjective
@@ -40,7 +39,7 @@ def test_nested(methods: Methods, small: Fitted, boundary: bool) -> Test:
             f"the other fit has the higher log-likelihood, by {-statistic / 2:.4g}. Call large.test(small); "
             "if you have, the larger fit is at a local maximum: start it from the smaller"
         )
-    statistic, restrictions = max(statistic, 0.0), count_free_directions(large) - count_free_directions(small)
+    statistic, restrictions = max(statistic, 0.0), large.free_parameters - small.free_parameters
     places = _places(large, small)
     candidates = () if places is None else _embedded(large, small, places)
     x = next((x for x in candidates if _gap(large, small, x) < _slack(small)), None)
@@ -139,7 +138,7 @@ def _limit(large: Fitted, small: Fitted, places: Array) -> int | None:
 def _claim(large: Fitted, small: Fitted, places: Array, x: Array) -> Constraints | None:
     """What the smaller fit imposes and the larger does not, in the user's parameters. None if that cannot be said."""
     names = large.problem.names
-    given, own = (one.problem.constraints.stated or one.problem.constraints for one in (large, small))
+    given, own = (one.problem.constraints.stated for one in (large, small))
     curved = [group for group in own.nonlinear if not set(group.labels) <= set(given.labels)]
     if curved and list(places) != list(range(len(x))):
         return None

@@ -8,15 +8,6 @@ from scipy import special
 
 from cml.arrays import Array
 from cml.inference.fitted import Fitted
-from cml.optimize.linear_algebra import split_space
-
-
-def count_free_directions(fitted: Fitted) -> int:
-    """The parameters that are estimated, less the independent equalities."""
-    constraints, iterate = fitted.problem.constraints, fitted.solution.iterate
-    if iterate is None:
-        return int(constraints.free.sum() - constraints.equality.sum())
-    return split_space(iterate.jacobian[constraints.equality] * iterate.sizes, constraints.free)[1].shape[1]
 
 
 class Reference(NamedTuple):

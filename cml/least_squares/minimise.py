@@ -8,9 +8,8 @@ import numpy as np
 
 from cml.arrays import EPS, TINY, Array
 from cml.errors import Code, InputError
-from cml.estimation.faces import on_its_faces
+from cml.estimation.restating import qualified, with_remarks
 from cml.inference.fitted import Fitted
-from cml.inference.reference import count_free_directions
 from cml.inference.refit import quietly
 from cml.least_squares.gauss_newton import gauss_newton
 from cml.least_squares.levenberg import Descent, descend, is_regular, may_be_saddle
@@ -48,7 +47,7 @@ _NO_GAIN = 1e-14  # of the response's sum of squares
 def choose_method(settings: LeastSquaresSettings, constraints: Constraints) -> str:
     stata = settings.eps is not None or bool(settings.delta)
     needs_sqp = (
-        bool(constraints.count or constraints.bounded or _OF_SQP & settings.changed().keys())
+        bool(constraints.stated.count or constraints.bounded or _OF_SQP & settings.changed().keys())
         or asks_for_differences(settings)
         or is_watched(settings)
     )
@@ -85,7 +84,7 @@ class LeastSquares:
         sample = rows.sample(2000) if rows.width else rows
         self._variance = self._floored(rss_at(regression, sample, start) / sample.total_weight)
         problem = self._problem(start, self._variance, 0.0)
-        problem, found = on_its_faces(problem, settings, maximise(problem, settings, self._run))
+        problem, found = qualified(problem, settings, maximise(problem, settings, self._run))
         self._constraints = problem.constraints
         descent = self._runs.get(found.x.tobytes())
         points: list[Array | None] = [x for _, x in descent.log] if descent else []
@@ -95,7 +94,7 @@ class LeastSquares:
         optima = [one._replace(cost=2 * self._variance * one.cost) for one in found.optima]
         nobs, size, known = rows.total_weight, len(start), settings._known_variance
         if self.method == "sqp":
-            size = count_free_directions(Fitted(self._problem(start, 1.0, 0.0), found, settings))
+            size = Fitted(problem, found, settings).free_parameters
         degrees = nobs - size - regression.absorbed
         variance = known or self._floored(rss / max(degrees, 1.0))
         offset = (rss / (2 * variance) + self._normal_loglik(rss)) / nobs if math.isfinite(rss) else 0.0
@@ -108,6 +107,7 @@ class LeastSquares:
                 problem, settings.replace(algorithm="auto", switch=None, dir_tol=min(settings.dir_tol, _DIR_TOL))
             )
             solution = solution if solution.stationary or not math.isfinite(rss) else quietly(problem, Settings())
+            solution = with_remarks(problem, solution)
             self.at = linearise(regression, rows, solution.x)
             rss = self.at.rss if self.at else rss
         else:
@@ -186,9 +186,8 @@ class LeastSquares:
         history: list[Iteration] = []
         start, variance = problem.start, self._variance
         for _ in range(3):
-            found = by_sqp(
-                self._problem(start, variance, 0.0), settings.replace(max_iters=settings.max_iters - len(history))
-            )
+            scaled = dataclasses.replace(self._problem(start, variance, 0.0), constraints=problem.constraints)
+            found = by_sqp(scaled, settings.replace(max_iters=settings.max_iters - len(history)))
             ratio = variance / self._variance
             history += [step._replace(loglik=step.loglik * ratio) for step in found.history]
             smaller = self._floored(2 * variance * found.cost / self._rows.total_weight)

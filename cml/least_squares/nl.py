@@ -10,9 +10,9 @@ import numpy as np
 
 from cml.data.tables import Table, load
 from cml.errors import Code, InputError, describe_rows, warn
-from cml.estimation.faces import on_its_faces
 from cml.estimation.fit import announce
 from cml.estimation.recorded import solve_recorded
+from cml.estimation.restating import qualified
 from cml.inference.fitted import Fitted, Origin
 from cml.inference.refit import unwatched
 from cml.least_squares.commands import read_command
@@ -121,7 +121,7 @@ def _least_squares(
 def _minimise_loss(problem: Problem, settings: LeastSquaresSettings, table: Table | None) -> Fitted:
     if settings.method not in (None, "sqp") or settings.eps or settings.lnlsq is not None:
         raise InputError('a loss of your own, "zero" and "last" take neither lnlsq nor a least-squares method')
-    size = int(problem.constraints.free.sum() - problem.constraints.equality.sum())
     problem, solution = solve_recorded(problem, settings)
-    problem, solution = on_its_faces(problem, settings, solution)
-    return Fitted(problem, solution, settings, table, (problem.objective.nobs or 0) - size)
+    problem, solution = qualified(problem, settings, solution)
+    fitted = Fitted(problem, solution, settings, table)
+    return dataclasses.replace(fitted, degrees=(problem.objective.nobs or 0) - fitted.free_parameters)

@@ -8,7 +8,7 @@ from cml.arrays import Array
 from cml.errors import InputError, warn
 from cml.inference.covariance.choice import refuse_unless_robust, warn_of_unused_clusters
 from cml.inference.covariance.kinds import Covariance
-from cml.inference.covariance.projection import PINNED
+from cml.inference.covariance.projection import open_directions
 from cml.inference.covariance.score_variance import Filling, cluster_codes, lagged_products
 from cml.inference.fitted import Fitted
 from cml.inference.parallel import run_in_order
@@ -17,7 +17,7 @@ from cml.inference.resampling.replicates import refit_weighted
 from cml.least_squares.linearisation import Linearisation
 from cml.least_squares.regression import Regression
 from cml.least_squares.settings import LeastSquaresSettings, variance_kind
-from cml.optimize.linear_algebra import split_space
+from cml.optimize.direction.qp import WorkingSet
 
 _DESCRIPTIONS = {"gnr": "Gauss-Newton regression", "robust": "robust (HC1)", "hc2": "HC2", "hc3": "HC3"}
 
@@ -74,17 +74,13 @@ class LeastSquaresCovariance(Covariance):
         options = self._options.replace(vce=variance_kind("vce", super().for_inversion.kind))
         return LeastSquaresCovariance(self._fitted, options, self._regression, self._at, self._variance)
 
-    def inverse(self, rows: Array, bounds: Array, information: Array | None = None) -> Array | None:
+    def inverse(self, held: WorkingSet, information: Array | None = None) -> Array | None:
         """From the triangle itself, since J'J has the square of its condition number."""
         fitted, at = self._fitted, self._at
         if information is not None or at is None:
-            return super().inverse(rows, bounds, information)
+            return super().inverse(held, information)
         scale = 1 / np.where(at.norms > 0, at.norms, 1.0)
-        normals = np.vstack(
-            [fitted.iterate.jacobian[rows] * scale, *(way / scale for way in fitted.solution.verdict.flat)]
-        )
-        basis = split_space(normals, fitted.problem.constraints.free & ~bounds)[1]
-        basis[np.linalg.norm(basis, axis=1) < PINNED] = 0.0
+        basis = open_directions(fitted.active_set, held, fitted.solution.verdict.flat, scale)
         _, values, vectors = np.linalg.svd(at.triangle * scale @ basis, full_matrices=False)
         if len(values) and not values[-1] > _SINGULAR * values[0]:
             return None

@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from cml.errors import Code, NumericalFailure
+from cml.optimize.active_set import ActiveSet
 from cml.optimize.solution import INTERRUPTED, Solution
 from cml.optimize.state import Model, State, Task
 from cml.optimize.step.merit import Line, merit_of
@@ -58,7 +59,8 @@ def solution_at(point: Point, state: State, model: Model | None, code: Code, det
     solution.trail = state.trail
     if model is not None:
         solution.iterate, solution.matrix = model.iterate, model.matrix
-        solution.multipliers, solution.bound_multipliers = model.iterate.pressing(point.x, *model.direction.pulls)
+        active = ActiveSet.at(model.iterate, point.x, model.direction)
+        solution.multipliers, solution.bound_multipliers = active.multipliers, active.bound_multipliers
         if model.iterate.point is point:
             solution.gradient = model.iterate.gradient
     return solution

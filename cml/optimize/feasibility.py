@@ -9,6 +9,7 @@ from cml.arrays import EPS, Array
 from cml.errors import Code, NumericalFailure, listing
 from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
 from cml.problem.constraints.canonical import Constraints
+from cml.problem.constraints.linear_system import LinearSystem
 from cml.problem.differences.steps import first_lengths
 from cml.problem.objective import Point
 from cml.problem.parameters import Names
@@ -84,39 +85,22 @@ def _onto_linear(constraints: Constraints, names: Names, x: Array, solver: QPSol
     except QPFailure:
         return x
     except Infeasible:
-        clash = listing(_clash(constraints, names, program, solver), most=20)
+        clash = listing(_clash(constraints, names, x), most=20)
         raise NumericalFailure(Code.BAD_CONSTRAINTS, f"no parameter values satisfy all of: {clash}") from None
     return constraints.clip(x + step) if step.any() else x
 
 
-def _clash(constraints: Constraints, names: Names, program: QuadraticProgram, solver: QPSolver) -> list[str]:
-    """A smallest set of constraints that clash: drop each in turn unless that ends the clash."""
-    count = len(program.offsets)
-    labels = constraints.labels[:count]
-    for limits, sign in ((constraints.lower, ">="), (constraints.upper, "<=")):
-        labels += [
-            f"{name} {sign} {limit:g}" if free else f"{name} fixed at {limit:g}"
-            for name, limit, free in zip(names, limits, constraints.free, strict=True)
-        ]
-    kept = np.concatenate([np.ones(count, dtype=bool), np.isfinite(program.lower), np.isfinite(program.upper)])
-    for number in np.flatnonzero(kept):
-        kept[number] = False
-        rows, lower, upper = np.split(kept, [count, count + len(program.lower)])
-        trial = program._replace(
-            rows=program.rows[rows],
-            offsets=program.offsets[rows],
-            equality=program.equality[rows],
-            lower=np.where(lower, program.lower, -np.inf),
-            upper=np.where(upper, program.upper, np.inf),
-        )
-        try:
-            solver.solve(trial)
-        except Infeasible:
-            continue
-        except QPFailure:
-            pass
-        kept[number] = True
-    return [label for label, needed in zip(labels, kept, strict=True) if needed]
+def _clash(constraints: Constraints, names: Names, x: Array) -> list[str]:
+    """Constraints that cannot all hold, as they were stated, with no needless one among them."""
+    reduction, stated = constraints.reduction, constraints.stated
+    if reduction and (stated.free == constraints.free).all():
+        system = reduction.system
+    else:
+        system, stated = LinearSystem(constraints, {}, x, None), constraints
+    numbers = system.clash()
+    fixed = np.flatnonzero(system.mentions(numbers) & ~stated.free)
+    labels = [stated.label_of(number) for number in numbers]
+    return labels + [f"{names[place]} fixed at {stated.lower[place]:g}" for place in fixed]
 
 
 def make_feasible(constraints: Constraints, x: Array, sizes: Array, margin: float = 0.0) -> Array | None:

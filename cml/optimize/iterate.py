@@ -2,27 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
-from cml.arrays import EPS, Array, some
+from cml.arrays import EPS, Array
 from cml.optimize.direction.qp import WorkingSet
 from cml.optimize.linear_algebra import least_norm, unit_rows
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Derivatives, Point
 
 FEASIBLE = 1e-9  # of a constraint's scale
-_ON = 1e-7  # the same for lying on one, which a likelihood that is undefined there allows no more exactly
 _PATIENT_ROUNDS = 20
 _COST_FLOOR = 1e8  # times the floor for steps; it keeps the scales from collapsing where the cost tends to 0
 _CEILING = 30.0  # times a parameter's largest value so far
 _DEPENDENT = 1e-8  # the singular value below which the gradients of constraints repeat each other
-
-
-class Pulled(Protocol):
-    multipliers: Array
-    bound_multipliers: Array
 
 
 @dataclass
@@ -48,8 +41,7 @@ class Iterate:
                 raised = lengths * (cost_scale / derivatives.magnitude) ** 0.5
                 lengths = np.maximum(lengths, np.minimum(raised, last.sizes))
         sizes = np.maximum(np.abs(x), np.minimum(lengths, ceiling))
-        values = constraints.values(x)
-        jacobian = constraints.jacobian(x, values, sizes)
+        values, jacobian = constraints.linearise(x, sizes)
         if constraints.count:
             rounding = np.abs(jacobian) @ np.abs(x)
             rounding[: len(constraints.targets)] += np.abs(constraints.targets)
@@ -88,29 +80,6 @@ class Iterate:
             return True
         violations = self.violations if values is None else self.constraints.violations(values)
         return bool((violations <= tolerance * self.row_scales).all())
-
-    def touching(self) -> WorkingSet:
-        """The constraints and bounds that hold with equality here, or are broken."""
-        constraints = self.constraints
-        rows = constraints.equality | (self.values <= FEASIBLE * self.row_scales)
-        bounds = (self.x <= constraints.lower).astype(float) - (self.x >= constraints.upper)
-        return WorkingSet(rows, bounds)
-
-    def working(self, pulled: Pulled | None) -> WorkingSet:
-        """What a quadratic program has held; without one, what touches."""
-        if pulled is None:
-            return self.touching()
-        return WorkingSet(pulled.multipliers != 0, np.sign(pulled.bound_multipliers))
-
-    def pressing(self, x: Array, multipliers: Array, bound_multipliers: Array) -> tuple[Array, Array]:
-        """The multipliers of those constraints and bounds that a nearby x lies on; 0 for the others."""
-        constraints = self.constraints
-        if some(bound_multipliers):
-            gaps = np.where(bound_multipliers > 0, x - constraints.lower, constraints.upper - x)
-            bound_multipliers = np.where(gaps <= 4 * EPS * (np.abs(x) + np.abs(self.x)), bound_multipliers, 0.0)
-        if some(multipliers):
-            multipliers = multipliers * (constraints.equality | (constraints.values(x) <= _ON * self.row_scales))
-        return multipliers, bound_multipliers
 
     def settle(self, x: Array) -> Array | None:
         """A nearby x itself if it is feasible, or else a feasible point beside it, if one is found."""

@@ -28,7 +28,7 @@ def unit_rows(rows: Array) -> tuple[Array, Array]:
     return rows / lengths[:, None], lengths
 
 
-def split_space(normals: Array, free: Array) -> tuple[Array, Array]:
+def split_space(normals: Array, free: Array, least: float = _DEPENDENT) -> tuple[Array, Array]:
     """Orthonormal bases (as columns) of the span of the rows and of its complement, among free parameters."""
     axes = np.eye(len(free))[:, free]
     normals = normals[:, free]
@@ -37,7 +37,7 @@ def split_space(normals: Array, free: Array) -> tuple[Array, Array]:
         return axes[:, :0], axes
     # Parameters that no row mentions keep their own axes, so that no rounding mixes them in.
     _, values, vectors = np.linalg.svd(unit_rows(normals[:, touched])[0])
-    rank = int((values > _DEPENDENT * values[0]).sum())
+    rank = int((values > least * values[0]).sum())
     mixed = axes[:, touched] @ vectors.T
     return mixed[:, :rank], np.hstack([mixed[:, rank:], axes[:, ~touched]])
 

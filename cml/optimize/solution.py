@@ -69,6 +69,11 @@ class Solution:
     def remarking(self, remark: str) -> "Solution":
         return replace(self, detail="; ".join(filter(None, (self.detail, remark))))
 
+    def continuing(self, earlier: "Solution") -> "Solution":
+        """With the record of the solve that this one went on from."""
+        kept = {name: getattr(earlier, name) for name in ("optima", "snapshots", "minutes", "cov_par")}
+        return replace(self, history=earlier.history + self.history, **kept)
+
     def satisfies(self, constraints: Constraints, tolerance: float = _UNREFINED) -> bool:
         return self.iterate is not None and self.iterate.feasible(constraints.values(self.x), tolerance)
 

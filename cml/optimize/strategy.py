@@ -11,8 +11,6 @@ from cml.arrays import Array
 from cml.errors import Code, InputError
 from cml.optimize.solution import Optimum, Solution
 from cml.optimize.solve import solve
-from cml.optimize.verdict.corners import describe_kinks
-from cml.optimize.verdict.redundancy import describe_redundancy
 from cml.optimize.watch.monitor import is_watched
 from cml.problem.differences.steps import first_lengths
 from cml.problem.problem import Problem
@@ -38,9 +36,6 @@ def maximise(problem: Problem, settings: Settings, method: Method = by_sqp) -> S
         )
     began = time.monotonic()
     solution = _from_all_starts(problem, settings, method)
-    if solution.stationary and solution.iterate and problem.constraints.count:
-        with np.errstate(all="ignore"):
-            solution = solution.remarking(describe_kinks(solution.iterate) or describe_redundancy(solution.iterate))
     solution.minutes = (time.monotonic() - began) / 60
     return solution
 

@@ -37,8 +37,10 @@ class Problem:
 
     def jacobian_errors(self, x: Array, tolerance: float, sizes: Array | None = None) -> str:
         sizes = first_lengths(x) if sizes is None else sizes
-        groups = self.constraints.nonlinear
-        found = [entry for group in groups for entry in group.check_jacobian(x, sizes, self.constraints, tolerance)]
+        reduction, basis = self.constraints.reduction, self.constraints.basis
+        x, sizes, region = basis.shown(x), basis.shown_spread(sizes), self.constraints.stated
+        groups = reduction.audited if reduction else []
+        found = [entry for group in groups for entry in group.check_jacobian(x, sizes, region, tolerance)]
         return report(found, self.names) if found else ""
 
 

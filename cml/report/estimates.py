@@ -7,6 +7,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import MEANINGS
 from cml.inference.covariance.kinds import standard_errors
+from cml.inference.covariance.multipliers import stated_multipliers
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.statistics import HELD
@@ -16,6 +17,7 @@ from cml.report.tables import Grid, Report, count, fixed, number
 TITLE = "Constrained maximum likelihood"
 HELD_ERRORS = "The standard errors treat active inequalities and bounds as equalities"
 _SAME_TEST = 0.1  # a t ratio is printed while its own p-value is within this share of the table's
+_MOST_INACTIVE = 10  # constraints that the table lists
 _LAST_DIGIT = 1e-4  # of a printed p-value
 
 
@@ -107,18 +109,20 @@ def parameter_marks(fitted: Fitted) -> list[str]:
 
 
 def constraint_grids(fitted: Fitted) -> list[Grid]:
-    constraints, solution = fitted.problem.constraints, fitted.solution
-    if not solution.stationary:
+    """The constraints as they were stated. Of many, the inactive ones are only counted."""
+    constraints = fitted.problem.constraints
+    if not fitted.solution.stationary:
         return []
-    nobs = fitted.problem.objective.nobs or 1.0
-    rows = [
-        [label, number(multiplier / nobs), "equality" if equality else "active" if multiplier else "inactive"]
-        for label, multiplier, equality in zip(
-            constraints.labels, solution.multipliers, constraints.equality, strict=True
-        )
-    ]
-    ends = np.where(solution.bound_multipliers > 0, constraints.lower, constraints.upper)
-    for name, x, multiplier in zip(fitted.problem.names, ends, solution.bound_multipliers, strict=True):
-        if multiplier:
-            rows.append([f"{name} {'>=' if multiplier > 0 else '<='} {x:g}", number(abs(multiplier) / nobs), "active"])
+    stated, (multipliers, held) = constraints.stated, stated_multipliers(fitted)
+    active = multipliers != 0
+    for weights in constraints.reduction.opposed if constraints.reduction else ():
+        active |= weights[: stated.count] > 0
+    kinds = np.select([stated.equality, active], ["equality", "active"], "inactive")
+    listed = (kinds != "inactive") | ((kinds == "inactive").sum() <= _MOST_INACTIVE)
+    rows = [[stated.labels[row], number(multipliers[row]), str(kinds[row])] for row in np.flatnonzero(listed)]
+    for place in np.flatnonzero(held):
+        label = stated.label_of(stated.count + place + len(held) * (held[place] < 0))
+        rows.append([label, number(abs(held[place])), "active"])
+    if left_out := int((~listed).sum()):
+        rows.append([f"{left_out:,} {'other ' * bool(rows)}inequalities", number(0.0), "inactive"])
     return [Grid(["Constraint", "Multiplier", ""], rows)] if rows else []

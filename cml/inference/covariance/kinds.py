@@ -10,6 +10,7 @@ from cml.inference.covariance.projection import projected_inverse
 from cml.inference.covariance.score_variance import Filling, autocorrelated, clustered, independent
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
+from cml.optimize.direction.qp import WorkingSet
 from cml.settings import Settings
 
 _DESCRIPTIONS = {
@@ -78,27 +79,25 @@ class Covariance:
             return self
         return Covariance(self._fitted, chosen_kind(self._settings.replace(cov_par=None)), self._settings)
 
-    def inverse(self, rows: Array, bounds: Array, information: Array | None = None) -> Array | None:
+    def inverse(self, held: WorkingSet, information: Array | None = None) -> Array | None:
         """The inverse information with these constraint rows and bounds held."""
-        fitted = self._fitted
-        loose = fitted.problem.constraints.free & ~bounds
         matrix = self.information if information is None else information
-        return projected_inverse(matrix, fitted.iterate.jacobian[rows], loose, fitted.solution.verdict.flat)
+        return projected_inverse(matrix, self._fitted.active_set, held, self._fitted.solution.verdict.flat)
 
-    def bread(self, rows: Array, bounds: Array, curved: bool = False) -> tuple[Array | None, bool]:
+    def bread(self, held: WorkingSet, curved: bool = False) -> tuple[Array | None, bool]:
         """The same, and whether it takes in the curvature of those rows.
 
         An estimate on a curved constraint responds to the data as the Lagrangian's Hessian says, so a sandwich
         needs that one. CML's plain covariance uses the likelihood's own, unless that does not bend down.
         """
         fitted = self._fitted
-        pulls = fitted.solution.multipliers * rows
+        pulls = fitted.solution.multipliers * held.rows
         if self.kind == "opg" or not pulls[~fitted.problem.constraints.is_linear].any():
-            return self.inverse(rows, bounds), False
-        if not (curved or self.is_sandwich) and (inverse := self.inverse(rows, bounds)) is not None:
+            return self.inverse(held), False
+        if not (curved or self.is_sandwich) and (inverse := self.inverse(held)) is not None:
             return inverse, False
         with np.errstate(all="ignore"):
-            return self.inverse(rows, bounds, fitted.iterate.lagrangian_hessian(self.information, pulls)), True
+            return self.inverse(held, fitted.iterate.lagrangian_hessian(self.information, pulls)), True
 
     def sandwich(self, bread: Array) -> Array:
         return bread @ self.filling.matrix @ bread if self.is_sandwich else bread
@@ -107,7 +106,7 @@ class Covariance:
     def held_bread(self) -> tuple[Array | None, bool]:
         if self.kind == "none" or not self._fitted.solution.stationary:
             return None, False
-        return self.bread(*self._fitted.active)
+        return self.bread(self._fitted.active_set.strong)
 
     @property
     def available(self) -> bool:
@@ -201,7 +200,7 @@ class ResampledCovariance(Covariance):
     @property
     def for_inversion(self) -> Covariance:
         """Refits understate the variance across an active inequality."""
-        return self._stand_in if self._fitted.has_active_inequality else self
+        return self._stand_in if self._fitted.active_set.binds else self
 
     def sandwich(self, bread: Array) -> Array:
         return self.matrix

@@ -1,56 +1,94 @@
-"""Lagrange multipliers on the scale of the mean log-likelihood, and their test matrices."""
+"""Lagrange multipliers of the constraints as they were stated, and their test matrices."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
+from cml.optimize.direction.qp import WorkingSet
 
 _DEPENDENT = 1e-10  # an eigenvalue of the correlations that only repeated constraints leave
+_MANY = 500  # constraints, whose test matrix takes 2 MB
 
 
-def lagrange(fitted: Fitted, covariance: Covariance) -> dict[str, Array]:
-    constraints, solution = fitted.problem.constraints, fitted.solution
+class _OnDemand(Mapping[str, Array]):
+    """A dict whose entries are computed when they are first read."""
+
+    def __init__(self, makers: dict[str, Callable[[], Array]]) -> None:
+        self._makers = makers
+        self._made: dict[str, Array] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._made:
+            self._made[name] = self._makers[name]()
+        return self._made[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._makers)
+
+    def __len__(self) -> int:
+        return len(self._makers)
+
+
+def stated_multipliers(fitted: Fitted) -> tuple[Array, Array]:
+    """Of the rows and of the bounds (negative at an upper one), on the scale of the mean log-likelihood."""
+    solution, reduction = fitted.solution, fitted.problem.constraints.reduction
     nobs = fitted.problem.objective.nobs or 1.0
-    equality, linear = constraints.equality, constraints.is_linear
-    multipliers, held = solution.multipliers / nobs, solution.bound_multipliers / nobs
-    with np.errstate(all="ignore"):
-        return {
-            "lineq": multipliers[equality & linear],
-            "nlineq": multipliers[equality & ~linear],
-            "linineq": multipliers[~equality & linear],
-            "nlinineq": multipliers[~equality & ~linear],
-            "bounds": np.column_stack([np.maximum(held, 0.0), np.maximum(-held, 0.0)]) + 0.0,
-        } | {name: nobs**2 * test_matrix(fitted, covariance, normals) for name, normals in _normals(fitted).items()}
+    found = solution.multipliers / nobs, solution.bound_multipliers / nobs
+    return reduction.stated_multipliers(*found) if reduction else found
 
 
-def _normals(fitted: Fitted) -> dict[str, Array]:
-    """The gradients of the constraints of each group, with zeros for those that are not active."""
-    constraints, solution = fitted.problem.constraints, fitted.solution
-    size = len(solution.x)
-    jacobian = fitted.iterate.jacobian if solution.stationary else np.zeros((constraints.count, size))
-    return {
-        "eqcov": jacobian[constraints.equality],
-        "ineqcov": (jacobian * (solution.multipliers != 0)[:, None])[~constraints.equality],
-        "boundcov": np.diag(np.sign(solution.bound_multipliers)),
+def lagrange(fitted: Fitted, covariance: Covariance) -> Mapping[str, Array]:
+    stated, (multipliers, held) = fitted.problem.constraints.stated, stated_multipliers(fitted)
+    equality, linear = stated.equality, stated.is_linear
+    vectors = {
+        "lineq": multipliers[equality & linear],
+        "nlineq": multipliers[equality & ~linear],
+        "linineq": multipliers[~equality & linear],
+        "nlinineq": multipliers[~equality & ~linear],
+        "bounds": np.column_stack([np.maximum(held, 0.0), np.maximum(-held, 0.0)]) + 0.0,
     }
+    gradients = _stated_gradients(fitted)
+    normals = {
+        "eqcov": gradients[equality],
+        "ineqcov": (gradients * (multipliers != 0)[:, None])[~equality],
+        "boundcov": np.diag(np.sign(held)),
+    }
+    makers = {name: functools.partial(_test_matrix, fitted, covariance, rows) for name, rows in normals.items()}
+    found = _OnDemand({name: vector.copy for name, vector in vectors.items()} | makers)
+    return found if stated.count > _MANY else dict(found)
 
 
-def test_matrix(fitted: Fitted, covariance: Covariance, normals: Array) -> Array:
-    """M such that ``lam' M lam`` is the score statistic, for multipliers on the scale of the total."""
-    missing = np.full((len(normals),) * 2, np.nan)
-    if not covariance.available:
-        return missing
-    if not normals.any():
-        return np.zeros_like(missing)
-    nothing = np.zeros(fitted.problem.constraints.count, dtype=bool), np.zeros(normals.shape[1], dtype=bool)
-    inverse = covariance.inverse(*nothing)
-    if inverse is None:
-        return missing
+@np.errstate(all="ignore")
+def _stated_gradients(fitted: Fitted) -> Array:
+    """In the solver's coordinates."""
+    constraints, x = fitted.problem.constraints, fitted.solution.x
+    if not fitted.solution.stationary or not constraints.reduction:
+        return np.zeros((constraints.stated.count, len(x)))
+    stated, curved = constraints.stated.in_basis(constraints.basis), ~constraints.is_linear
+    gradients = stated.linearise(x, fitted.iterate.sizes)[1].copy()
+    gradients[constraints.reduction.sources[curved]] = fitted.iterate.jacobian[curved]
+    return gradients
+
+
+@np.errstate(all="ignore")
+def _test_matrix(fitted: Fitted, covariance: Covariance, normals: Array) -> Array:
+    """M such that ``lam' M lam`` is the score statistic. The normals of constraints that are not active are 0."""
+    matrix, active = np.zeros((len(normals),) * 2), normals.any(axis=1)
+    if covariance.available and not active.any():
+        return matrix
+    nothing = WorkingSet(np.zeros(fitted.problem.constraints.count, dtype=bool), np.zeros(normals.shape[1]))
+    if not covariance.available or (inverse := covariance.inverse(nothing)) is None:
+        return matrix + np.nan
+    normals = normals[active]
     plain = normals @ inverse @ normals.T
-    if not covariance.is_sandwich:
-        return plain
-    return plain @ scaled_pinv(normals @ covariance.sandwich(inverse) @ normals.T) @ plain
+    if covariance.is_sandwich:
+        plain = plain @ scaled_pinv(normals @ covariance.sandwich(inverse) @ normals.T) @ plain
+    matrix[np.ix_(active, active)] = (fitted.problem.objective.nobs or 1.0) ** 2 * plain
+    return matrix
 
 
 def scaled_pinv(matrix: Array) -> Array:

@@ -232,8 +232,8 @@ def _joint_score(methods: Methods, claim: Constraints, label: str, boundary: boo
     at_null = _at_null(fitted, fit_under(methods.landscape, claim))
     if at_null is None:
         raise InputError(f'the fit under {label} did not converge, so there is no score test. Try method="lr"')
-    covariance, constraints = methods.covariance.at(at_null), fitted.problem.constraints
-    model, note = score_model(at_null, covariance, constraints.equality, np.zeros(len(constraints.free), dtype=bool))
+    covariance = methods.covariance.at(at_null)
+    model, note = score_model(at_null, covariance, at_null.active_set.equalities)
     null = _linearised(model, claim)
     _require_rank(methods, claim, rank_of(null.rows), label)
     binding = model.feasible.rows[(model.feasible.offsets < TOUCHING) & boundary]

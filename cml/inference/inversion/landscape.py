@@ -72,7 +72,7 @@ class Landscape:
     def is_plain(self) -> bool:
         """Whether the Hessian is positive definite, and no curved constraint bends the profiles."""
         fitted, constraints = self.fitted, self.fitted.problem.constraints
-        if fitted.solution.verdict.flat or fitted.active[0][~constraints.is_linear].any():
+        if fitted.solution.verdict.flat or fitted.active_set.strong.rows[~constraints.is_linear].any():
             return False
         return cholesky(fitted.hessian + np.diag(~constraints.free)) is not None
 

@@ -73,8 +73,8 @@ class LocalModel:
 
     def linearise(self, constraints: Constraints) -> tuple[Polyhedron, Array]:
         """The rows of some constraints in units of their standard errors, and which of them can move at all."""
-        values = constraints.values(self.x)
-        rows, errors = self.axes(constraints.jacobian(self.x, values, self.sizes))
+        values, jacobian = constraints.linearise(self.x, self.sizes)
+        rows, errors = self.axes(jacobian)
         return Polyhedron(rows, values / np.where(errors > 0, errors, 1.0), constraints.equality), errors > 0
 
     @cached_property
@@ -129,8 +129,7 @@ class LocalModel:
 
 def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) -> LocalModel | None:
     """With the inequalities let go. None where the information matrix is then not positive definite."""
-    constraints = fitted.problem.constraints
-    bread, of_lagrangian = covariance.bread(constraints.equality, np.zeros(len(constraints.free), dtype=bool), curved)
+    bread, of_lagrangian = covariance.bread(fitted.active_set.equalities, curved)
     if bread is None:
         return None
     model = model_of(fitted, covariance.sandwich(bread), bread)

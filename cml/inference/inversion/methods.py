@@ -8,7 +8,6 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.inference.covariance.kinds import Covariance, standard_errors
-from cml.inference.covariance.projection import projected_inverse
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.crossing import FOUND
 from cml.inference.inversion.landscape import Landscape
@@ -51,11 +50,9 @@ class Methods:
     @cached_property
     def geometry(self) -> LocalModel:
         """A model with no information matrix behind it, which only tells what the equalities leave free."""
-        fitted, constraints = self.fitted, self.fitted.problem.constraints
-        normals = fitted.iterate.jacobian[constraints.equality]
-        covariance = projected_inverse(np.diag(self.landscape.scales**-2), normals, constraints.free)
-        assert covariance is not None
-        return model_of(fitted, covariance)
+        active_set, scales = self.fitted.active_set, self.landscape.scales
+        root = scales[:, None] * active_set.null_space(active_set.equalities, scales)
+        return model_of(self.fitted, root @ root.T)
 
     def parameters(self, places: Sequence[int]) -> list[Target]:
         problem = self.fitted.problem
@@ -109,7 +106,7 @@ class Methods:
     @property
     def inverts_table(self) -> bool:
         """Whether the t ratios, which hold the active inequalities, would mislead."""
-        return self.covariance.available and self.fitted.has_active_inequality
+        return self.covariance.available and self.fitted.active_set.binds
 
     @cached_property
     def table(self) -> tuple[Array, Array]:

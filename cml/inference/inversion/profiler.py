@@ -87,7 +87,7 @@ class Profiler:
     def first_step_share(self, step: float, bound: float) -> float:
         """Off a boundary that the data presses hard against, the statistic rises far sooner than the error says."""
         value, path = self.origin.value + step, self._path
-        if not (isinstance(path, Target) and path.is_linear and self._fitted.has_active_inequality):
+        if not (isinstance(path, Target) and path.is_linear and self._fitted.active_set.binds):
             return 1.0
         statistic = self.modelled(value).statistic if (bound - value) / step > 0 else math.nan
         return 2 / statistic if statistic > 2 else 1.0

@@ -13,7 +13,7 @@ import numpy as np
 from cml.arrays import TINY, Array
 from cml.errors import InputError, NumericalFailure
 from cml.inference.fitted import Fitted
-from cml.optimize.linear_algebra import split_space
+from cml.optimize.direction.qp import WorkingSet
 from cml.problem.differences.stencil import NoRoom
 from cml.problem.user_calls import Undefined
 
@@ -69,14 +69,14 @@ class Gain(NamedTuple):
 class Reweighting:
     """The scores that count are those along the directions that keep these rows and bounds."""
 
-    def __init__(self, fitted: Fitted, rows: Array, bounds: Array) -> None:
+    def __init__(self, fitted: Fitted, held: WorkingSet) -> None:
         self._fitted = fitted
         count, given = fitted.problem.objective.rows.count, fitted.problem.objective.rows.weights
         self._counted = np.ones(count, dtype=bool) if given is None else given > 0
         self._roots = np.ones(count) if given is None else np.sqrt(given[self._counted])
         scores = fitted.scores()[:, self._counted]
         scale = 1 / np.maximum(np.linalg.norm(scores, axis=1), TINY)
-        basis = split_space(fitted.iterate.jacobian[rows] * scale, fitted.problem.constraints.free & ~bounds)[1]
+        basis = fitted.active_set.null_space(held, scale)
         along = (scores.T * scale) @ basis
         self._design = np.column_stack([self._roots / np.linalg.norm(self._roots), along * self._roots[:, None]])
 
@@ -99,7 +99,7 @@ class Reweighting:
         (count, size), changes = self._design.shape, (self._factors - 1) * self._roots
         residuals = curvatures - self._design @ np.linalg.lstsq(self._design, curvatures, rcond=_DEPENDENT)[0]
         error = np.linalg.norm(changes * residuals) * math.sqrt(count / (count - size))
-        needed = _SUSPICIOUS if self._fitted.has_active_inequality else _SIGNIFICANT
+        needed = _SUSPICIOUS if self._fitted.active_set.binds else _SIGNIFICANT
         gain, total = changes @ curvatures, self._roots @ curvatures
         return Gain(bool(gain > max(needed * error, _SLIGHT * abs(total))), bool(error < _EXACT * abs(total + gain)))
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from cml.arrays import Array
 from cml.errors import InputError, listing, warn
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
@@ -13,6 +12,7 @@ from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.reweighting import Gain, Reweighting, bends_within_step
 from cml.inference.inversion.support import edges_of_support, least_information
 from cml.inference.inversion.variances import with_expected_variances
+from cml.optimize.direction.qp import WorkingSet
 
 _SURELY_SLACK = 5.0  # standard errors; counting an inequality from further away would only cost power
 _REWEIGHTED = "the Hessian understates the information here, so it is taken under weights that make the score vanish"
@@ -24,20 +24,20 @@ _LOWER = 0.999  # of the statistic, for other information to be worth a note
 _BY_SCORES = "the Hessian is not positive definite here, so the outer product of the scores stands in"
 
 
-def score_model(fitted: Fitted, covariance: Covariance, rows: Array, bounds: Array) -> tuple[LocalModel, str]:
+def score_model(fitted: Fitted, covariance: Covariance, held: WorkingSet) -> tuple[LocalModel, str]:
     """The normal approximation with only these rows and bounds held, and a note on where its information comes from.
 
     Where the score is not 0, the Hessian holds a part that is proportional to it. At a variance of 0 that part
     cancels most of the information, and the statistic explodes.
     """
     gradient, objective = fitted.solution.gradient, fitted.problem.objective
-    bread, note = covariance.inverse(rows, bounds), ""
+    bread, note = covariance.inverse(held), ""
     by_rows = objective.by_observation and objective.rows.in_memory
     if covariance.kind != "opg" and by_rows:
-        reweighting = Reweighting(fitted, rows, bounds)
-        guide = covariance.inverse(rows, bounds, fitted.outer_product) if bread is None else bread
+        reweighting = Reweighting(fitted, held)
+        guide = covariance.inverse(held, fitted.outer_product) if bread is None else bread
         gain = Gain(False, False) if guide is None else reweighting.along(guide @ gradient)
-        pressed = bread is not None and fitted.has_active_inequality
+        pressed = bread is not None and fitted.active_set.binds
         expected = None if gain.exact else with_expected_variances(fitted)
         unsure = pressed and gain.significant and not gain.exact and expected is None
         for information, source in (
@@ -46,7 +46,7 @@ def score_model(fitted: Fitted, covariance: Covariance, rows: Array, bounds: Arr
             (least_information(fitted) if pressed else None, _BY_FLOOR),
             (fitted.outer_product if unsure else None, _BY_LARGER),
         ):
-            other = None if information is None else covariance.inverse(rows, bounds, information)
+            other = None if information is None else covariance.inverse(held, information)
             if other is not None and (
                 bread is None or gradient @ other @ gradient < _LOWER * gradient @ bread @ gradient
             ):
@@ -62,7 +62,7 @@ def score_model(fitted: Fitted, covariance: Covariance, rows: Array, bounds: Arr
             "Return one value per observation, which lets it correct for that"
         )
     if bread is None and objective.by_observation:
-        bread, note = covariance.inverse(rows, bounds, fitted.outer_product), _BY_SCORES
+        bread, note = covariance.inverse(held, fitted.outer_product), _BY_SCORES
     if bread is None:
         raise InputError("there is no score test here: without the constraints the information matrix is singular")
     return model_of(fitted, covariance.sandwich(bread), bread), note
@@ -74,16 +74,17 @@ def test_own_constraints(methods: Methods) -> Test:
     constraints = fitted.problem.constraints
     if not constraints.count and not np.isfinite([constraints.lower, constraints.upper])[:, constraints.free].any():
         raise InputError("the fit has no constraint to test; pass a hypothesis")
-    rows, bounds = edges_of_support(methods.landscape)
+    edges = edges_of_support(methods.landscape)
+    rows, bounds = edges.rows, edges.bounds != 0
     names = [
         *np.array(constraints.labels, dtype=object)[rows],
         *(f"the bound on {name}" for name in np.array(fitted.problem.names)[bounds]),
     ]
     notes = [f"left out, as it may only keep the likelihood a probability: {listing(names)}"] if names else []
-    pressed_rows, pressed_bounds = fitted.active
-    if not ((pressed_rows & ~rows).any() or (pressed_bounds & ~bounds & constraints.free).any()):
+    pressed_rows, pressed_bounds = fitted.active_set.strong
+    if not ((pressed_rows & ~rows).any() or pressed_bounds[~bounds].any()):
         return Test("score", label, 0.0, 1.0, None, other_law="not needed", note="; ".join(notes))
-    model, note = score_model(fitted, covariance, rows, bounds)
+    model, note = score_model(fitted, covariance, edges)
     everything, moving = model.boundaries
     moving = moving & (everything.equality | (everything.offsets < _SURELY_SLACK))
     null = everything[moving][np.argsort(everything.offsets[moving], kind="stable")]

@@ -11,6 +11,7 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.reweighting import inward_steps, values_by_row
+from cml.optimize.direction.qp import WorkingSet
 
 _SHRINKAGES = np.array([0.25, 0.5])
 _EXACT = 2e-3  # well above the error of a numerical Hessian, and far below the tenth by which a quadratic differs
@@ -22,16 +23,17 @@ _AT_ONE, _STRAIGHT = 1e-2, 0.1  # of a row's change in one step: its distance fr
 _MOVED = 1e-6  # of the largest change, for a row to respond at all
 
 
-def edges_of_support(landscape: Landscape) -> tuple[Array, Array]:
+def edges_of_support(landscape: Landscape) -> WorkingSet:
     """Which of the active rows, and which of the active bounds, are such constraints."""
     fitted = landscape.fitted
     constraints, covariance = fitted.problem.constraints, Covariance(fitted)
-    active, equality = np.concatenate(fitted.active), np.append(constraints.equality, ~constraints.free)
+    strong = fitted.active_set.strong
+    active, equality = np.append(strong.rows, strong.bounds != 0), np.append(constraints.equality, ~constraints.free)
     edges = np.zeros(len(active), dtype=bool)
-    for number in np.flatnonzero(active & np.append(np.ones(constraints.count, dtype=bool), constraints.free)):
-        rows, bounds = np.split(active & (np.arange(len(active)) != number), [constraints.count])
-        newton = covariance.inverse(rows, bounds)
-        inverse = covariance.inverse(rows, bounds, landscape.metric) if newton is None else newton
+    for number in np.flatnonzero(active):
+        others = WorkingSet(*np.split(active & (np.arange(len(active)) != number), [constraints.count]))
+        newton = covariance.inverse(others)
+        inverse = covariance.inverse(others, landscape.metric) if newton is None else newton
         if (
             inverse is None
             or not (direction := inverse @ fitted.solution.gradient) @ fitted.solution.gradient > _PRESSING
@@ -40,7 +42,7 @@ def edges_of_support(landscape: Landscape) -> tuple[Array, Array]:
         edges[number] = (newton is not None and _only_rescales(fitted, direction)) or (
             not equality[number] and _makes_a_row_certain(fitted, direction)
         )
-    return edges[: constraints.count], edges[constraints.count :]
+    return WorkingSet(edges[: constraints.count], strong.bounds * edges[constraints.count :])
 
 
 def _only_rescales(fitted: Fitted, direction: Array) -> bool:

@@ -18,7 +18,7 @@ _AGREES = 0.02
 def with_expected_variances(fitted: Fitted) -> Array | None:
     """The Hessian with the expected curvature for such parameters; None if there are none."""
     information, found = fitted.hessian.copy(), False
-    for place in np.flatnonzero(fitted.active[1] & fitted.problem.constraints.free):
+    for place in np.flatnonzero(fitted.active_set.strong.bounds):
         if (expected := _expected_curvature(fitted, int(place))) is not None:
             information[place, place], found = expected, True
     return information if found else None

@@ -17,7 +17,7 @@ def describe_run(
     """``saved`` is the header of the file that is to be resumed, if any."""
     fitted = landscape.fitted
     problem, x = fitted.problem, fitted.estimates
-    constraints, rows = problem.constraints.stated or problem.constraints, problem.objective.rows
+    constraints, rows = problem.constraints.stated, problem.objective.rows
 
     def by_position(block: Block) -> tuple[float]:
         # Uneven factors make the sum depend on the order of the rows, as the draws do.

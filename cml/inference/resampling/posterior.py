@@ -90,8 +90,7 @@ def _log_prior(prior: Callable[..., Any], x: Array, is_log: bool) -> float:
 
 def posterior_sample(landscape: Landscape, raw: Array, settings: Settings, deadline: float) -> Posterior:
     fitted, random = landscape.fitted, np.random.default_rng([settings.state, 0, 1])
-    constraints = fitted.problem.constraints
-    inverse = projected_inverse(landscape.metric, fitted.iterate.jacobian[constraints.equality], constraints.free)
+    inverse = projected_inverse(landscape.metric, fitted.active_set, fitted.active_set.equalities)
     if inverse is None or not inverse.any():
         raise InputError("the posterior needs at least one parameter that the constraints leave free")
     model = model_of(fitted, inverse, inverse)

@@ -3,7 +3,9 @@
 import numpy as np
 
 from cml.arrays import Array
-from cml.optimize.iterate import Iterate, Pulled
+from cml.optimize.active_set import expected_active
+from cml.optimize.direction.qp import Multipliers
+from cml.optimize.iterate import Iterate
 from cml.optimize.linear_algebra import cholesky, split_space
 
 _FLAT = 1e-11  # a pivot or eigenvalue, at unit diagonal, that rounding and differences cannot tell from 0
@@ -12,7 +14,7 @@ _LEAST_ACROSS, _LEAST_OF_CARRIED = 1e-4, 1e-6  # curvature across the constraint
 _ROUNDING = 1e-14
 
 
-def convexify(matrix: Array, iterate: Iterate, pulled: Pulled | None, reach: float) -> tuple[Array, Array | None]:
+def convexify(matrix: Array, iterate: Iterate, last: Multipliers | None, reach: float) -> tuple[Array, Array | None]:
     """A positive definite matrix, with its Cholesky factor where that is at hand.
 
     Where the matrix is positive definite along the working constraints, only its part across them
@@ -29,7 +31,7 @@ def convexify(matrix: Array, iterate: Iterate, pulled: Pulled | None, reach: flo
     )
     if factor is not None and not slight:
         return matrix, factor
-    working = iterate.working(pulled)
+    working = expected_active(iterate, last)
     scale = np.maximum(np.abs(matrix.diagonal()), iterate.cost_scale / iterate.sizes**2) ** -0.5
     scaled = matrix * np.outer(scale, scale)
     gradient = iterate.gradient * scale / (reach * iterate.cost_scale**0.5)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import daqp
 import numpy as np
@@ -50,6 +50,14 @@ class QPFailure(Exception):
     """A solver gave up on a quadratic program."""
 
 
+class Multipliers(Protocol):
+    @property
+    def multipliers(self) -> Array: ...
+
+    @property
+    def bound_multipliers(self) -> Array: ...
+
+
 class WorkingSet(NamedTuple):
     """The rows held as equalities, and the bounds held: 1 at the lower, -1 at the upper, else 0."""
 
@@ -57,7 +65,7 @@ class WorkingSet(NamedTuple):
     bounds: Array
 
     @classmethod
-    def of(cls, solution: QPSolution) -> "WorkingSet":
+    def of(cls, solution: Multipliers) -> "WorkingSet":
         return cls(solution.multipliers != 0, np.sign(solution.bound_multipliers))
 
 

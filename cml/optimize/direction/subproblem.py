@@ -29,10 +29,6 @@ class Direction:
     limited: bool = False  # the trust region cut the step
     penalties: Array | None = None  # the prices at which an infeasible linearisation was relaxed
 
-    @property
-    def pulls(self) -> tuple[Array, Array]:
-        return self.multipliers, self.bound_multipliers
-
 
 def find_direction(
     iterate: Iterate, matrix: Array, factor: Array | None, solver: QPSolver, radius: float | Array | None, wary: bool

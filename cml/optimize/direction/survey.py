@@ -7,6 +7,7 @@ from scipy.linalg import blas
 
 from cml.arrays import Array
 from cml.errors import Code, NumericalFailure
+from cml.optimize.active_set import expected_active
 from cml.optimize.direction.convexify import convexify, floor_eigenvalues
 from cml.optimize.direction.rules import NEAR, RULES, HessianState, Rule
 from cml.optimize.direction.subproblem import find_direction
@@ -28,7 +29,7 @@ def survey(task: Task, state: State) -> Model:
     iterate = Iterate.at(state.point, derivatives, task.problem.constraints, memory.iterate)
     multipliers = state.penalties
     if iterate.constraints.nonlinear:
-        multipliers = iterate.estimate_multipliers(iterate.working(memory.direction))
+        multipliers = iterate.estimate_multipliers(expected_active(iterate, memory.direction))
     matrix, factor = convexify(_matrix(task, state, rule, iterate, multipliers), iterate, memory.direction, state.reach)
     wary = state.age < _WARY_ITERATIONS and (factor is None or rule.name != "newton")
     radius: float | Array | None = task.settings._step_limit

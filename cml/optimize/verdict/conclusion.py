@@ -7,6 +7,7 @@ import numpy as np
 
 from cml.arrays import Array, some
 from cml.errors import Code, NumericalFailure
+from cml.optimize.active_set import ActiveSet
 from cml.optimize.endings import last_step, solution_at
 from cml.optimize.solution import Solution
 from cml.optimize.state import Model, Move, State, Task
@@ -51,7 +52,7 @@ def conclude(task: Task, state: State, model: Model) -> Move | Solution | None:
         solution.code = Code.SINGULAR_HESSIAN
     if found.free and (some(solution.multipliers) or some(solution.bound_multipliers)):
         # Or rounding would decide whether a constraint without pressure, as at an MA root of 1, takes the variance.
-        held = examination.curvature.held
+        held = examination.curvature.active_set.strong
         solution.multipliers = solution.multipliers * held.rows
         solution.bound_multipliers = solution.bound_multipliers * (held.bounds != 0)
     assert iterate.derivatives.hessian is not None
@@ -63,7 +64,7 @@ def _beyond(task: Task, state: State, model: Model, found: Findings, x: Array) -
     """Whether the point is only a stop on the way: to a bound, to infinity, or to the top of a kink."""
     iterate, direction, onward = model.iterate, model.direction, found.onward
     if some(direction.bound_multipliers):
-        short = (direction.bound_multipliers != 0) & (iterate.pressing(x, *direction.pulls)[1] == 0)
+        short = (direction.bound_multipliers != 0) & (ActiveSet.at(iterate, x, direction).strong.bounds == 0)
         onward = (int(short.argmax()), direction.step) if short.any() else onward
     if onward is not None:
         journey = Ridge(task, iterate, onward[0]).follow(iterate.x, onward[1])

@@ -47,12 +47,6 @@ def kinked_constraints(iterate: Iterate) -> Array:
     return near & (close * slow > far) & (closest * slow > close) & (closest > _ROUNDING * iterate.row_scales)
 
 
-def describe_kinks(iterate: Iterate) -> str:
-    """For a point that has passed as a smooth maximum."""
-    kinked = kinked_constraints(iterate) & iterate.touching().rows
-    return f"{_naming(iterate, kinked)}, so the multipliers and Wald limits are rough" if kinked.any() else ""
-
-
 def in_corner(task: Task, state: State, model: Model, stalled: bool) -> Move | Solution | None:
     """None unless a constraint has a kink here. Unless they have ``stalled``, only a maximum ends the iterations."""
     iterate = model.iterate

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import EPS, Array, some
-from cml.optimize.direction.qp import WorkingSet
-from cml.optimize.linear_algebra import cholesky, cholesky_solve, split_space
+from cml.optimize.active_set import ActiveSet
+from cml.optimize.linear_algebra import cholesky, cholesky_solve
 from cml.optimize.state import Model
 from cml.optimize.stopping import AIM, FAR_OUT
 
@@ -75,7 +75,7 @@ class Curvature:
         """Whether the differences contradict each other, as they do across a kink."""
         curvatures, errors = np.abs(self.hessian.diagonal()), self._error.diagonal()
         matters = curvatures * self.iterate.sizes**2 > self.aim
-        return some((errors > _BLURRED * curvatures) & matters & (self.held.bounds == 0))
+        return some((errors > _BLURRED * curvatures) & matters & (self.active_set.strong.bounds == 0))
 
     @cached_property
     def scale(self) -> Array:
@@ -85,28 +85,19 @@ class Curvature:
         return np.where(resolved, curvatures**-0.5, self.iterate.sizes / self.magnitude**0.5)
 
     @cached_property
-    def held(self) -> WorkingSet:
-        """The constraints that the point is on, and that press firmly enough to stay active under any small move."""
-        iterate, least = self.iterate, math.sqrt(self.tolerance)
-        multipliers, bounds = iterate.pressing(iterate.x + self.direction.step, *self.direction.pulls)
-        bounds = np.sign(bounds) * (np.abs(bounds) * self.scale > least)
-        if not iterate.constraints.count:
-            return WorkingSet(iterate.constraints.equality, bounds)
-        pressure = np.abs(multipliers) * np.linalg.norm(iterate.jacobian * self.scale, axis=1)
-        return WorkingSet(iterate.constraints.equality | (pressure > least), bounds)
+    def active_set(self) -> ActiveSet:
+        """After the last step. Its strong constraints press firmly enough to stay active under any small move."""
+        found = ActiveSet.at(self.iterate, self.iterate.x + self.direction.step, self.direction)
+        return found.without_weak(self.scale, math.sqrt(self.tolerance))
 
     @cached_property
     def pull(self) -> Array:
         """The gradient of the Lagrangian."""
-        return self.iterate.gradient - (self.direction.multipliers * self.held.rows) @ self.iterate.jacobian
+        return self.iterate.gradient - self.active_set.multipliers @ self.iterate.jacobian
 
     def spectrum(self) -> Spectrum:
-        iterate, scale, held = self.iterate, self.scale, self.held
-        loose = iterate.constraints.free & (held.bounds == 0)
-        if loose.all() and not held.rows.any():
-            basis = np.diag(scale)
-        else:
-            basis = scale[:, None] * split_space(iterate.jacobian[held.rows] * scale, loose)[1]
+        iterate = self.iterate
+        basis = self.scale[:, None] * self.active_set.null_space(self.active_set.strong, self.scale)
         curvatures, vectors = np.linalg.eigh(basis.T @ self.hessian @ basis)
         directions = (basis @ vectors).T
         errors = _ERROR_MARGIN * ((directions @ self._error) * directions).sum(axis=1) + _EIGENVALUE_ROUNDING
@@ -116,6 +107,5 @@ class Curvature:
 
     def cone_edges(self, directions: Array) -> Array:
         """Constraints that touch without pressing cut the directions to a cone, whose edges may lead further."""
-        touching = self.iterate.touching()
-        loose = (touching.bounds != self.held.bounds) & self.iterate.constraints.free
+        loose = self.active_set.active.bounds != self.active_set.strong.bounds
         return (directions * directions[:, loose].T[:, :, None]).sum(axis=1)

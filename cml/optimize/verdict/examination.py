@@ -167,7 +167,9 @@ class Examination:
 
     def _leaves_active(self, direction: Array) -> bool:
         """Whether a constraint that takes the direction out of the covariance is what closes it."""
-        rows = self._iterate.jacobian[(self.curvature.direction.multipliers != 0) & ~self.curvature.held.rows]
+        rows = self._iterate.jacobian[
+            (self.curvature.direction.multipliers != 0) & ~self.curvature.active_set.strong.rows
+        ]
         return bool((np.abs(rows @ direction) > _CONCERNED * (np.abs(rows) @ np.abs(direction))).any())
 
     def _is_as_curved(self, point: Point) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code
+from cml.optimize.active_set import ActiveSet
 from cml.optimize.direction.qp import Infeasible, QPFailure
 from cml.optimize.endings import solution_at
 from cml.optimize.iterate import Iterate
@@ -38,7 +39,7 @@ def on_kink(task: Task, state: State, model: Model) -> Move | Solution | None:
     """None unless a kink is what stopped the iterations."""
     objective, given = task.problem.objective, task.problem.constraints
     # Bounds that press are held, since the likelihood may curve any way across them.
-    held = model.iterate.pressing(model.iterate.x, *model.direction.pulls)[1] != 0
+    held = ActiveSet.at(model.iterate, None, model.direction).strong.bounds != 0
     constraints = given.with_bounds(*(np.where(held, model.iterate.x, end) for end in (given.lower, given.upper)))
     iterate = Iterate.at(model.iterate.point, model.iterate.derivatives, constraints, model.iterate)
     unit, lengths = min(iterate.cost_scale / objective.rows.count, 1.0), iterate.sizes

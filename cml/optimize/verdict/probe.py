@@ -34,13 +34,13 @@ class Probe:
         constraints, shift = iterate.constraints, 0.0
         x = constraints.clip(wanted := iterate.x + offset)
         if constraints.count:
-            x = iterate.restore(x, curvature.held.rows, rounds=_RESTORING_ROUNDS)
+            x = iterate.restore(x, curvature.active_set.strong.rows, rounds=_RESTORING_ROUNDS)
             values = constraints.values(x)
             if not iterate.feasible(values):
                 return math.nan
             # What the point gains by lying inside a constraint that cannot be followed is real, and no rounding.
             values = np.where(constraints.equality, values, np.minimum(values, np.maximum(iterate.values, 0.0)))
-            shift = float((curvature.direction.multipliers * curvature.held.rows) @ (values - iterate.values))
+            shift = float(curvature.active_set.multipliers @ (values - iterate.values))
         if some(x != wanted):
             scale = curvature.scale
             if np.linalg.norm((x - wanted) / scale) > _DEFLECTED * np.linalg.norm(offset / scale):

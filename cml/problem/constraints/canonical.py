@@ -1,15 +1,19 @@
 """All constraints in one canonical form: bounds, and rows ``c(x) = 0`` or ``c(x) >= 0``, linear ones first."""
 
+import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.errors import listing
-from cml.problem.basis import Basis
+from cml.problem.basis import OWN, Basis
 from cml.problem.constraints.nonlinear import Nonlinear, Part, Turned
 from cml.problem.differences.stencil import Region
+
+if TYPE_CHECKING:
+    from cml.problem.constraints.reduction import Reduction
 
 
 class LinearRow(NamedTuple):
@@ -22,7 +26,9 @@ class LinearRow(NamedTuple):
 
 
 class Constraints(Region):
-    stated: "Constraints | None" = None
+    reduction: "Reduction | None" = None  # the way back to the constraints as the user stated them
+    basis = OWN  # from these coordinates to the parameters of the stated constraints
+    names: Sequence[str] = ()  # of the parameters, for the labels of bounds
 
     def __init__(
         self,
@@ -39,9 +45,9 @@ class Constraints(Region):
         self._free_matrix = self.matrix * self.free
         self.labels = [row.label for row in linear]
         equality = [row.equality for row in linear]
-        self._spans = []
+        self.spans = []
         for group in self.nonlinear:
-            self._spans.append(slice(len(self.labels), len(self.labels) + len(group.labels)))
+            self.spans.append(slice(len(self.labels), len(self.labels) + len(group.labels)))
             self.labels += group.labels
             equality += [group.equality] * len(group.labels)
         self.equality = np.array(equality, dtype=bool)
@@ -49,15 +55,46 @@ class Constraints(Region):
         self.is_linear = np.arange(self.count) < len(linear)
 
     def with_bounds(self, lower: Array, upper: Array) -> "Constraints":
-        return Constraints(lower, upper, self.linear, self.nonlinear)
+        other = copy.copy(self)
+        other.__dict__.pop("positive", None)
+        Region.__init__(other, lower, upper)
+        other._free_matrix = self.matrix * other.free
+        return other
+
+    @property
+    def stated(self) -> "Constraints":
+        """As the user wrote them, in the user's parameters."""
+        return self.reduction.stated if self.reduction else self
+
+    def with_rows(self, linear: Sequence[LinearRow], nonlinear: Sequence[Nonlinear]) -> "Constraints":
+        """Other rows within the same bounds."""
+        other = Constraints(self.lower, self.upper, linear, nonlinear)
+        other.names = self.names
+        return other
+
+    @property
+    def has_plateau(self) -> Array:
+        """The rows of functions that are level on one side of their boundary."""
+        found = np.zeros(self.count, dtype=bool)
+        for group, span in zip(self.nonlinear, self.spans, strict=True):
+            found[span] = group.has_plateau
+        return found
+
+    def label_of(self, number: int) -> str:
+        """Of a row; or after the rows, of a lower and then of an upper bound."""
+        if number < self.count:
+            return self.labels[number]
+        upper, place = divmod(number - self.count, len(self.lower))
+        name = self.names[place] if self.names else f"parameter {place + 1}"
+        return f"{name} <= {self.upper[place]:g}" if upper else f"{name} >= {self.lower[place]:g}"
 
     def in_basis(self, basis: Basis) -> "Constraints":
-        """The same constraints on other coordinates. They remember how they were ``stated``."""
+        """The same constraints on other coordinates."""
         if basis.matrix is None:
             return self
         linear = [row._replace(coefficients=basis.solved_gradient(row.coefficients)) for row in self.linear]
-        turned = Constraints(self.lower, self.upper, linear, [Turned(group, basis, self) for group in self.nonlinear])
-        turned.stated = self
+        turned = self.with_rows(linear, [Turned(group, basis, self) for group in self.nonlinear])
+        turned.reduction, turned.basis = self.reduction, basis
         return turned
 
     def holding(self, place: int, value: float) -> "Constraints":
@@ -69,7 +106,7 @@ class Constraints(Region):
         return np.zeros(self.count)
 
     def adding(self, linear: Sequence[LinearRow] = (), nonlinear: Sequence[Nonlinear] = ()) -> "Constraints":
-        return Constraints(self.lower, self.upper, [*self.linear, *linear], [*self.nonlinear, *nonlinear])
+        return self.with_rows([*self.linear, *linear], [*self.nonlinear, *nonlinear])
 
     def only(self, kept: Array, offsets: Array | None = None) -> "Constraints":
         """These rows alone, each with its value lowered by its offset."""
@@ -77,9 +114,9 @@ class Constraints(Region):
         linear = [row._replace(target=row.target + offsets[at]) for at, row in enumerate(self.linear) if kept[at]]
         nonlinear = [
             Part(group, np.flatnonzero(kept[span]), offsets[span][kept[span]], group.equality)
-            for group, span in zip(self.nonlinear, self._spans, strict=True)
+            for group, span in zip(self.nonlinear, self.spans, strict=True)
         ]
-        return Constraints(self.lower, self.upper, linear, nonlinear)
+        return self.with_rows(linear, nonlinear)
 
     def pick(self, rows: Array) -> str:
         return listing(self.labels[row] for row in np.flatnonzero(rows))
@@ -94,12 +131,19 @@ class Constraints(Region):
         """A row per constraint; the columns of fixed parameters are 0."""
         if not self.nonlinear or not self.free.any():
             return self._free_matrix if not self.nonlinear else np.zeros((self.count, len(x)))
-        groups = zip(self.nonlinear, self._spans, strict=True)
+        groups = zip(self.nonlinear, self.spans, strict=True)
         return np.vstack([self._free_matrix, *(group.jacobian(x, values[span], sizes, self) for group, span in groups)])
+
+    def linearise(self, x: Array, sizes: Array) -> tuple[Array, Array]:
+        """The values and the Jacobian of the tangent planes at x."""
+        if not self.nonlinear or not self.any_free:
+            return (values := self.values(x)), self.jacobian(x, values, sizes)
+        curved, rows = zip(*(group.linearise(x, sizes, self) for group in self.nonlinear), strict=True)
+        return np.concatenate([self.matrix @ x - self.targets, *curved]), np.vstack([self._free_matrix, *rows])
 
     def curvature(self, x: Array, multipliers: Array, sizes: Array) -> Array | float:
         """The Hessian of ``multipliers @ values``."""
-        groups = zip(self.nonlinear, self._spans, strict=True)
+        groups = zip(self.nonlinear, self.spans, strict=True)
         used = [(group, multipliers[span]) for group, span in groups if multipliers[span].any()]
         return sum((group.curvature(x, weights, sizes, self) for group, weights in used), 0.0)
 
@@ -118,7 +162,7 @@ class Constraints(Region):
         box = Region(self.lower, self.upper)
         rows = [self._free_matrix[linear[: len(self.linear)]]]
         slacks = [values[linear]]
-        for group, span in zip(self.nonlinear, self._spans, strict=True):
+        for group, span in zip(self.nonlinear, self.spans, strict=True):
             if not group.equality and np.isfinite(values[span]).all():
                 rows.append(group.jacobian(x, values[span], np.maximum(np.abs(x), steps), box))
                 slacks.append(values[span])

@@ -31,6 +31,7 @@ class Nonlinear(ABC):
 
     equality: bool
     labels: list[str]
+    has_plateau = False
 
     @abstractmethod
     def values(self, x: Array) -> Array: ...
@@ -41,6 +42,10 @@ class Nonlinear(ABC):
     @abstractmethod
     def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
         """The Hessian of ``multipliers @ values``."""
+
+    def linearise(self, x: Array, sizes: Array, region: Region) -> tuple[Array, Array]:
+        """The values and the Jacobian of the tangent planes at x."""
+        return (values := self.values(x)), self.jacobian(x, values, sizes, region)
 
     def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
         """Entries of a Jacobian of the user's that differences contradict."""
@@ -121,8 +126,8 @@ class FunctionConstraints(Nonlinear):
     def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
         if self._jacobian is None:
             return []
-        numerical = self._numerical(x, self.values(x), sizes, region)
-        rows = zip(self._given(x, region), numerical, strict=True)
+        values = self.values(x)
+        rows = zip(self.jacobian(x, values, sizes, region), self._numerical(x, values, sizes, region), strict=True)
         return [
             mismatch
             for row, (given, found) in enumerate(rows)
@@ -177,12 +182,17 @@ class Part(Nonlinear):
         self._group = group
         self._rows = rows
         self._offsets = offsets
+        self.has_plateau = group.has_plateau
 
     def values(self, x: Array) -> Array:
         return self._group.values(x)[self._rows] - self._offsets
 
     def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array:
-        return self._group.jacobian(x, self._group.values(x), sizes, region)[self._rows]
+        return self.linearise(x, sizes, region)[1]
+
+    def linearise(self, x: Array, sizes: Array, region: Region) -> tuple[Array, Array]:
+        values, jacobian = self._group.linearise(x, sizes, region)
+        return values[self._rows] - self._offsets, jacobian[self._rows]
 
     def curvature(self, x: Array, multipliers: Array, sizes: Array, region: Region) -> Array:
         spread = np.zeros(len(self._group.labels))
@@ -198,6 +208,7 @@ class Turned(Nonlinear):
         self.labels = group.labels
         self._group = group
         self._basis = basis
+        self.has_plateau = group.has_plateau
         self._region = region  # the user's own: holding a coordinate does not hold the parameter of its name
 
     def _shown(self, z: Array, sizes: Array) -> tuple[Array, Array]:
@@ -214,6 +225,10 @@ class Turned(Nonlinear):
         (x, sizes), turn = self._shown(x, sizes), self._basis.solved_gradient
         curvature = self._group.curvature(x, multipliers, sizes, self._region)
         return turn(turn(curvature).T) * np.outer(region.free, region.free)
+
+    def linearise(self, x: Array, sizes: Array, region: Region) -> tuple[Array, Array]:
+        values, jacobian = self._group.linearise(*self._shown(x, sizes), self._region)
+        return values, self._basis.solved_gradient(jacobian) * region.free
 
     def check_jacobian(self, x: Array, sizes: Array, region: Region, tolerance: float) -> list[Mismatch]:
         return self._group.check_jacobian(*self._shown(x, sizes), self._region, tolerance)

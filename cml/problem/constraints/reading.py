@@ -14,16 +14,18 @@ from cml.problem.blocks import in_blocks
 from cml.problem.constraints.canonical import Constraints, LinearRow
 from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, TextConstraint
 from cml.problem.constraints.of_kinds import constraints_of_kinds
+from cml.problem.constraints.reduction import reduce_constraints
 from cml.problem.functions.autodiff import differentiate_constraints
 from cml.problem.parameters import Names
 from cml.settings import Settings
 
 _NO_BOUND = 1e200
+_MOST_TERMS = 6  # in the label of a matrix's row; a longer one is named by its position
 _CODE = Code.BAD_CONSTRAINTS
 
 
 def read_constraints(settings: Settings, start: Array, names: Names, limits: Array | None = None) -> Constraints:
-    """All constraints of the settings. ``limits`` are bounds that the model itself needs."""
+    """All constraints of the settings, reduced. ``limits`` are bounds that the model itself needs."""
     bounds = read_bounds(settings.bounds, names)
     carried = constraints_of_kinds(names, start) if names.layout else None
     limits = limits if carried is None else np.column_stack([carried.lower, carried.upper])
@@ -52,7 +54,9 @@ def read_constraints(settings: Settings, start: Array, names: Names, limits: Arr
             raise InputError(f"{kind}_jacobian is given without {kind}_proc", _CODE)
     more_linear, more_nonlinear = read_texts(settings.constraints, names)
     constraints = Constraints(lower, upper, linear + more_linear, nonlinear + more_nonlinear)
-    return constraints if carried is None else constraints.adding(carried.linear, carried.nonlinear)
+    constraints.names = names
+    stated = constraints if carried is None else constraints.adding(carried.linear, carried.nonlinear)
+    return reduce_constraints(stated, start)
 
 
 def read_texts(texts: Iterable[str], names: Names) -> tuple[list[LinearRow], list[Nonlinear]]:
@@ -152,16 +156,17 @@ def _matrix_rows(matrix: Any, targets: Any, letters: str, names: Names) -> list[
         if not np.isfinite(numbers).all():
             raise InputError(f"{letter} holds NaN or infinite values", _CODE)
     sign = "=" if left == "A" else ">="
+    short = np.count_nonzero(rows, axis=1) <= _MOST_TERMS
+    sides = [_combination(row, names) if short[at] else f"{left}[{at}] @ theta" for at, row in enumerate(rows)]
     return [
-        LinearRow(row, target, left == "A", f"{_combination(row, names)} {sign} {target:g}")
-        for row, target in zip(rows, values, strict=True)
+        LinearRow(row, target, left == "A", f"{side} {sign} {target:g}")
+        for row, side, target in zip(rows, sides, values.tolist(), strict=True)
     ]
 
 
 def _combination(row: Array, names: Names) -> str:
     terms = [
         f"{'-' if factor < 0 else '+'} {'' if abs(factor) == 1 else f'{abs(factor):g}*'}{name}"
-        for factor, name in zip(row, names, strict=True)
-        if factor
+        for factor, name in ((row[place], names[place]) for place in np.flatnonzero(row))
     ]
     return " ".join(terms).removeprefix("+ ") or "0"
