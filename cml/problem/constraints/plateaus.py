@@ -6,18 +6,19 @@ min(0, h(x)), level wherever concavity holds and smooth outside, so h and its de
 
 import numpy as np
 
-from cml.arrays import EPS, Array
+from cml.arrays import EPS, Array, some
 from cml.errors import Code, NumericalFailure
 from cml.problem.constraints.elimination import ROUNDING, Echelon
 from cml.problem.constraints.nonlinear import Nonlinear
 from cml.problem.differences.stencil import CENTRAL, NoRoom, Region, Stencil
 
 # Of the parameters' sizes: a step that changes only the rounding, and one over which any real slope shows.
-_TINY, _PROBE = 1e-10, 1e-4
-_PROBES = 3
-_FAR, _MOST_NOISE = 0.1, 1e-10  # of the sizes; and of the change over that step, the most that is rounding
-_OVER_NOISE = 1e3  # far below the ratio of those steps, and far above the scatter of a few roundings
-_LOW = 1e-3  # of the group's other values: a plateau further above 0 is no obstacle
+_TINY, _PROBE = 1e-12, 1e-4
+_FIRST_LOOK = 1e-7  # a step that spares most functions the further probes
+_PROBES = 8  # since a few roundings may all be 0 by chance
+_SCATTER, _OVER_NOISE = 30.0, 1e3  # the most that a few roundings differ by, and that very many do
+_FAR = 0.1  # of the sizes. The function's change over that step, or 1, is its scale
+_MOST_NOISE, _LOW = 1e-10, 1e-2  # of that scale: the most that is rounding, and a plateau's greatest height above 0
 _SLOPE_STEP, _BEND_STEP = 1e-5, 1e-4  # of the sizes, for central first and second differences
 _CLEARANCE = 4.0  # times a row's change over a step: how far outside all the points of a stencil lie
 
@@ -26,24 +27,24 @@ def with_plateau(
     group: Nonlinear, rows: Array, equalities: Array, x: Array, sizes: Array, region: Region
 ) -> "Plateau | None":
     """None unless one of these rows stays level around x, along the linear ``equalities`` (their coefficients)."""
-    basis = _directions(equalities, x, sizes, region)[0]
-    lines = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(basis))) @ basis
+    basis, random = _directions(equalities, x, sizes, region)[0], np.random.default_rng(0)
+    lines = random.uniform(-1, 1, (_PROBES, len(basis))) @ basis
     lines *= np.where(region.room(x, lines) >= region.room(x, -lines), 1.0, -1.0)[:, None]
     centre = group.values(x)[rows]
-    noise, change = (
-        np.abs([group.values(point)[rows] - centre for point in region.clip(x + step * lines)]).max(axis=0)
-        for step in (_TINY, _PROBE)
-    )
-    tolerances = _OVER_NOISE * np.maximum(noise, EPS * np.abs(centre))
-    level = (change <= tolerances) & (centre >= -tolerances)
-    highest = _LOW * np.abs(centre[~level]).max() if not level.all() else np.inf
-    level &= centre <= (tolerances if group.equality else np.maximum(tolerances, highest))
-    if not (len(basis) and level.any()):
+
+    def changes(offsets: Array) -> Array:
+        return np.abs([group.values(point)[rows] - centre for point in region.clip(x + offsets)])
+
+    change = changes(_PROBE * lines[:2]).max(axis=0)
+    if not (len(basis) and some(change <= _SCATTER * changes(_FIRST_LOOK * lines[:1])[0] + _MOST_NOISE)):
         return None
+    noise = np.maximum(changes(_TINY * lines).max(axis=0), EPS * np.abs(centre))
+    reach = np.fmax.reduce(changes(_FAR * sizes * random.uniform(-1, 1, (2, len(x)))), axis=None, initial=1.0)
+    tolerances = _OVER_NOISE * noise
     # At a repeated root even a tiny step makes a large change, which is no rounding.
-    far = region.clip(x + _FAR * sizes * np.random.default_rng(1).uniform(-1, 1, (_PROBES, len(x))))
-    reach = np.fmax.reduce(np.abs([group.values(point)[rows] - centre for point in far]), axis=None, initial=0.0)
-    if not (level := level & (noise <= _MOST_NOISE * reach)).any():
+    level = (np.maximum(change, changes(_PROBE * lines[2:]).max(axis=0)) <= _SCATTER * noise) & (centre >= -tolerances)
+    level &= (noise <= _MOST_NOISE * reach) & (centre <= np.maximum(tolerances, _LOW * reach * (not group.equality)))
+    if not level.any():
         return None
     lowest = level & (centre <= centre[level].min() + tolerances[level].max())
     height, tolerance = float(centre[lowest].mean()), float(tolerances[lowest].max())
