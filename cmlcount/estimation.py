@@ -28,8 +28,10 @@ from cmlcount.supreme_edge import fit_within_edge
 _AT_LIMIT = 5.0  # a dispersion index beyond which the law is as good as its limit
 
 
-def fit_model(specification: Specification, data: Table | Source, settings: CountSettings) -> CountResult:
-    fitted, covariance, sample = _fit(specification, data, settings)
+def fit_model(
+    specification: Specification, data: Table | Source, settings: CountSettings, gauss: bool = False
+) -> CountResult:
+    fitted, covariance, sample = _fit(specification, data, settings, gauss)
     origin = Origin(sample.table, functools.partial(_again, specification, sample.settings))
     fitted = dataclasses.replace(fitted, origin=origin, dropped=int(sample.tallies[0]))
     return announce(CountResult(fitted, covariance, specification, sample))
@@ -42,7 +44,7 @@ def _again(specification: Specification, settings: CountSettings, data: Any, sta
 
 
 def _fit(
-    specification: Specification, data: Table | Source, settings: CountSettings
+    specification: Specification, data: Table | Source, settings: CountSettings, gauss: bool = False
 ) -> tuple[Fitted, Covariance, Sample]:
     family = specification.family
     _refuse_foreign_settings(family, settings)
@@ -55,9 +57,9 @@ def _fit(
         problem = index_problem(objective, start, names, settings, _limits(family, len(names)))
         objective = objective.in_basis(problem.basis)
     if isinstance(family, Supreme):
-        fitted, covariance = fit_within_edge(problem, objective, settings, sample.table)
+        fitted, covariance = fit_within_edge(problem, objective, settings, sample.table, gauss)
     else:
-        fitted, covariance = estimate(problem, settings, sample.table)
+        fitted, covariance = estimate(problem, settings, sample.table, gauss=gauss)
     if fitted.solution.code == Code.UNDEFINED_AT_START:
         refuse_gaps(specification, sample.table)
     return *_explain_limit(family, objective, fitted, covariance), sample

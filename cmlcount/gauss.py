@@ -137,7 +137,7 @@ def _run(
     formulas = {columns: Formula.of_columns(columns) for columns in lists}
     specification = Specification(family, [found[0] for found in dependent], [formulas[columns] for columns in lists])
     named = {name: by_name(table, getattr(settings, name), name) for name in ("censor", "fix", "weight", "cluster")}
-    result = fit_model(specification, data, with_solver(settings.replace(**named), "cvxpy"))
+    result = fit_model(specification, data, with_solver(settings.replace(**named), "cvxpy"), gauss=True)
     if draws := result.draws:
         return Outputs.of(draws.mean, draws.cov, draws.f * (result.nobs or 0), result=result, draws=draws)
     return Outputs.of(result.x, result.cov, result.loglik, result=result)

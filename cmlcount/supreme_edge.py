@@ -50,7 +50,7 @@ class MeansAboveXi(Nonlinear):
 
 
 def fit_within_edge(
-    problem: Problem, objective: IndexObjective, settings: Settings, data: Any
+    problem: Problem, objective: IndexObjective, settings: Settings, data: Any, gauss: bool
 ) -> tuple[Fitted, Covariance]:
     given = problem.constraints.stated.in_basis(problem.basis)
     history: list[Iteration] = []
@@ -58,7 +58,7 @@ def fit_within_edge(
     for remaining in reversed(range(_ROUNDS)):
         allowed = settings.max_iters - len(history)
         limit = min(allowed, _ITERATIONS_PER_ROUND) if remaining and _is_plain(settings) else allowed
-        fitted, covariance = estimate(problem, settings.replace(max_iters=limit), data)
+        fitted, covariance = estimate(problem, settings.replace(max_iters=limit), data, gauss=gauss)
         solution = fitted.solution
         history += solution.history
         stuck = solution.code in (Code.LINE_SEARCH_FAILED, Code.GRADIENT_FAILED, Code.MAX_ITERATIONS)

@@ -91,6 +91,7 @@ def add_command(
     inference.add_argument("--lags", type=int, metavar="N", help="lags of the HAC covariance")
     inference.add_argument("--limits", choices=("t", "wald", "lr"), help="add confidence limits")
     inference.add_argument("--level", type=float, metavar="PERCENT", help="of the limits (default: 95)")
+    inference.add_argument("--df", type=float, metavar="N", help="the degrees of freedom of t; inf for the normal")
     inference.add_argument("--bootstrap", type=int, metavar="N", help="add a bootstrap of N replicates")
     inference.add_argument("--seed", type=int, metavar="N", help="of the bootstrap")
     inference.add_argument("--draws", metavar="FILE", help="keep the bootstrap's draws there; a second run resumes")

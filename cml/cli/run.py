@@ -69,6 +69,7 @@ def _fit_and_report(given: argparse.Namespace, fit: Fit) -> tuple[Result, list[s
         "cluster": given.cluster,
         "hac_lags": given.lags,
         "alpha": None if given.level is None else 1 - given.level / 100,
+        "df": given.df,
         "state": given.seed,
         "boot_fname": given.draws,
         "num_sample": given.bootstrap if given.cov == "bootstrap" else None,

@@ -134,7 +134,9 @@ def prepare(
         return build_problem(loglik, start, data, settings, starts_to_try, groups)
 
 
-def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = False) -> tuple[Fitted, Covariance]:
+def estimate(
+    problem: Problem, settings: Settings, data: Any, plain: bool = False, gauss: bool = False
+) -> tuple[Fitted, Covariance]:
     check_kind(problem, settings, data)
     _check_rows(problem, problem.start, early=True)
     problem, solution = solve_recorded(problem, settings)
@@ -147,7 +149,7 @@ def estimate(problem: Problem, settings: Settings, data: Any, plain: bool = Fals
         # At the solution: start values such as zeros often switch the dependence between rows off.
         with np.errstate(all="ignore"):
             check_separable(problem.objective.unrecorded, solution.x)
-    fitted = Fitted(problem, solution, settings, data)
+    fitted = Fitted(problem, solution, settings, data, gauss=gauss)
     covariance = Covariance(fitted, chosen_kind(settings))
     if solution.code == Code.CONVERGED and covariance.kind != "none" and not covariance.available:
         detail = f"the estimates are a maximum, but the matrix of the {covariance.kind} covariance is singular"

@@ -74,7 +74,7 @@ def _again(fct: Callable[..., Any], settings: Settings, data: Any, start: Any) -
 
 def run(dataset: Any, columns: Any, fct: Callable[..., Any], start: Any, settings: Settings) -> Result:
     try:
-        fitted, covariance = estimate(*gauss_problem(dataset, columns, fct, start, settings), plain=True)
+        fitted, covariance = estimate(*gauss_problem(dataset, columns, fct, start, settings), plain=True, gauss=True)
         origin = Origin(fitted.data, functools.partial(_again, fct, unwatched(fitted.settings)))
         result = Result(dataclasses.replace(fitted, origin=origin), covariance)
     except InputError as error:

@@ -34,7 +34,7 @@ def CMLTlimits(b: Any, cov: Any = None, settings: Settings | None = None, **chan
     x, covariance, names, chosen = _loose_arguments(b, cov, settings, changes)
     places, critical = (
         names.select(None, chosen.select),
-        Reference.from_counts(chosen.num_obs, len(x)).critical(chosen.alpha),
+        Reference.from_counts(chosen.num_obs, len(x), chosen.df).critical(chosen.alpha),
     )
     intervals = t_limits(x[places], np.sqrt(covariance.diagonal()[places]), critical)
     return Limits(intervals, [names[place] for place in places], x[places], "t", chosen.alpha)
@@ -57,7 +57,7 @@ def CMLClimits(b: Any, V: Any = None, settings: Settings | None = None, **change
                 f"V gives no variance across {listing(held)}, so the limits treat that as an equality and may be far "
                 "too narrow. For real intervals pass the fit whole"
             )
-        reference = Reference.from_counts(chosen.num_obs, int(constraints.free.sum()))
+        reference = Reference.from_counts(chosen.num_obs, int(constraints.free.sum()), chosen.df)
         wald = Wald(model, reference, unknown, unknown & (not unknown.all()), HELD if held else FOUND)
         targets = [Target.parameter(place, names, constraints) for place in places]
         intervals = Intervals([wald.limits(target, chosen.alpha, chosen.boundary) for target in targets])
@@ -134,6 +134,6 @@ def _loose_arguments(
     scaled = known / np.outer(scale, scale)
     if np.abs(scaled - scaled.T).max() > _ROUNDED or np.linalg.eigvalsh(scaled)[0] < -_ROUNDED:
         raise InputError("the covariance must be symmetric and positive semi-definite")
-    if not chosen.num_obs:
+    if not (chosen.num_obs or chosen.df):
         warn(f"num_obs is not set (code {Code.NO_NUM_OBS:d}), so the limits use normal critical values")
     return x, covariance, names, chosen

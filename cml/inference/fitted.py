@@ -31,10 +31,11 @@ class Fitted:
     solution: Solution
     settings: Settings
     data: Any = None  # where the names of cluster columns are looked up
-    degrees: float | None = None  # of t ratios, where they are not N - K
+    degrees: float | None = None  # of the residuals of a regression
     origin: Origin | None = None
     known_scale: bool = False  # the errors' variance is given, so ratios are normal
     dropped: int = 0  # rows that were left out for missing values
+    gauss: bool = False  # made by a GAUSS procedure, whose t ratios take no account of equalities
 
     def require_maximum(self) -> None:
         if not self.solution.stationary:

@@ -9,20 +9,25 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.fingerprint import column_digests
-from cml.errors import InputError, warn
+from cml.errors import InputError, listing, warn
 from cml.inference.fitted import Fitted
+from cml.inference.inversion.claims import reduced_claim
 from cml.inference.inversion.hypotheses import judge_lr
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.profiler import Held
 from cml.inference.refit import refit
+from cml.problem.basis import Basis
 from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.nonlinear import FunctionConstraints, Turned
+from cml.problem.constraints.semidefinite import Face
 from cml.problem.indices.objective import IndexObjective
 
 _SAME, _SAME_SHARE = 1e-4, 1e-9  # of the log-likelihood, and of its size
 _NEAR_LIMIT = 1e-2  # the same for a model that is only the other's limit
 _FAR = (-20.0, 20.0, 1e6, 1e-7)  # where a parameter, or its exponential, is as good as infinite or 0
 _MOST_SEARCHED = 3  # parameters whose null values are tried in all combinations
+_MOST_NAMED = 12  # restrictions in the title of a test
 _UNSHOWN = (
     "the smaller model was not found within the larger, so nesting is taken on trust, and no boundary allowed for"
 )
@@ -45,8 +50,8 @@ def test_nested(methods: Methods, small: Fitted, boundary: bool) -> Test:
     x = next((x for x in candidates if _gap(large, small, x) < _slack(small)), None)
     if places is None or x is None:
         _require_same_data(large, small)
-    elif (claim := _claim(large, small, places, x)) is not None:
-        return _at_point(methods, claim, x, statistic, boundary)
+    else:
+        return _at_point(methods, _claim(large, small, places, x, boundary), x, statistic, boundary)
     if restrictions < 1:
         raise InputError(
             "there is nothing to test: the other fit has no fewer free parameters. Compare them by AIC or BIC"
@@ -56,8 +61,6 @@ def test_nested(methods: Methods, small: Fitted, boundary: bool) -> Test:
     if places is not None and (limit := _limit(large, small, places)) is not None:
         label, note = f"{large.problem.names[limit]} at the end of its range", ""
         weights = (weights + np.roll(weights, -1)) / 2 if boundary else weights
-    elif places is not None and x is not None:
-        note = "no boundary is allowed for"
     else:
         warn(_UNSHOWN)
     reference = methods.lr.reference.for_restrictions(restrictions)
@@ -135,20 +138,12 @@ def _limit(large: Fitted, small: Fitted, places: Array) -> int | None:
     return None
 
 
-def _claim(large: Fitted, small: Fitted, places: Array, x: Array) -> Constraints | None:
-    """What the smaller fit imposes and the larger does not, in the user's parameters. None if that cannot be said."""
-    names = large.problem.names
-    given, own = (one.problem.constraints.stated for one in (large, small))
-    curved = [group for group in own.nonlinear if not set(group.labels) <= set(given.labels)]
-    if curved and list(places) != list(range(len(x))):
-        return None
+def _claim(large: Fitted, small: Fitted, places: Array, x: Array, boundary: bool) -> Constraints:
+    """What the smaller fit imposes and the larger does not."""
+    names, given, own = large.problem.names, large.problem.constraints.stated, small.problem.constraints.stated
     lower, upper, axes = x.copy(), x.copy(), np.eye(len(x))
     lower[places], upper[places] = own.lower, own.upper
-    rows = [
-        row._replace(coefficients=row.coefficients @ axes[places])
-        for row in own.linear
-        if row.label not in given.labels
-    ]
+    rows = [row._replace(coefficients=row.coefficients @ axes[places]) for row in own.linear]
     for at in np.flatnonzero(given.free):
         if lower[at] == upper[at]:
             rows.append(LinearRow(axes[at], lower[at], True, f"{names[at]} = {lower[at]:g}"))
@@ -156,15 +151,26 @@ def _claim(large: Fitted, small: Fitted, places: Array, x: Array) -> Constraints
         for sign, end, wider, word in ((1, lower[at], given.lower[at], ">="), (-1, upper[at], given.upper[at], "<=")):
             if sign * end > sign * wider:
                 rows.append(LinearRow(sign * axes[at], sign * end, False, f"{names[at]} {word} {end:g}"))
-    if not rows and not curved:
+    # Only a function's label does not say what it is; and a face adds nothing to its covariance.
+    curved = [
+        group if np.array_equal(places, range(len(x))) else Turned(group, Basis(axes[places]), own)
+        for group in own.nonlinear
+        if isinstance(group, FunctionConstraints)
+        or not (isinstance(group, Face) or set(group.labels) <= set(given.labels))
+    ]
+    claim = reduced_claim(given.with_rows(rows, curved), large, boundary)
+    if not claim.count:
         raise InputError("there is nothing to test: the two fits are of the same model")
-    return Constraints(given.lower, given.upper, rows, curved)
+    return claim
 
 
 def _at_point(methods: Methods, claim: Constraints, x: Array, statistic: float, boundary: bool) -> Test:
     """The null law needs the information at the smaller fit, which a refit from there measures."""
-    large, label = methods.fitted, ", ".join(claim.labels)
-    claim, start = claim.in_basis(large.problem.basis), large.problem.basis.solved(x)
+    large, label = (
+        methods.fitted,
+        ", ".join(claim.labels) if claim.count <= _MOST_NAMED else listing(claim.labels, _MOST_NAMED),
+    )
+    start = large.problem.basis.solved(x)
     at_null = refit(large, start, large.problem.constraints.adding(claim.linear, claim.nonlinear))
     found = judge_lr(methods, claim, label, boundary, Held(1.0, statistic, start, solution=at_null))
     if at_null.verdict.unidentified.any():

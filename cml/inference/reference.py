@@ -13,22 +13,25 @@ from cml.inference.fitted import Fitted
 class Reference(NamedTuple):
     """``estimated`` degrees are those of a variance estimate (least squares, clusters), and hold for joint tests too.
 
-    A likelihood's N - K is CML's convention for one restriction at a time.
+    A likelihood's are the observations less the free parameters, for one restriction at a time. ``df`` replaces both.
     """
 
     degrees: float = math.inf  # infinite for the normal
     estimated: bool = False
 
     @classmethod
-    def from_counts(cls, nobs: float | None, parameters: int) -> "Reference":
-        return cls(math.inf if nobs is None or nobs <= parameters else nobs - parameters)
+    def from_counts(cls, nobs: float | None, parameters: int, df: float | None = None) -> "Reference":
+        return cls(df or (math.inf if nobs is None or nobs <= parameters else nobs - parameters))
 
     @classmethod
-    def of(cls, fitted: Fitted) -> "Reference":
-        problem = fitted.problem
+    def of(cls, fitted: Fitted, clusters: int | None = None) -> "Reference":
+        problem, df = fitted.problem, fitted.settings.df
+        if clusters:
+            return cls(df or clusters - 1, True)
         if fitted.degrees is not None:
-            return cls(fitted.degrees, True) if fitted.degrees > 0 and not fitted.known_scale else cls()
-        return cls.from_counts(problem.objective.nobs, int(problem.constraints.free.sum()))
+            return cls(df or (fitted.degrees if fitted.degrees > 0 and not fitted.known_scale else math.inf), True)
+        count = int(problem.constraints.free.sum()) if fitted.gauss else fitted.free_parameters
+        return cls.from_counts(problem.objective.nobs, count, df)
 
     @property
     def for_joint_tests(self) -> "Reference":

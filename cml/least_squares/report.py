@@ -10,7 +10,15 @@ from cml.inference.covariance.kinds import standard_errors
 from cml.inference.inversion.methods import Methods
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.least_squares.statistics import Anova
-from cml.report.estimates import code_fact, constraint_grids, fit_notes, parameter_marks, printed_tests, sample_facts
+from cml.report.estimates import (
+    code_fact,
+    constraint_grids,
+    degrees_notes,
+    fit_notes,
+    parameter_marks,
+    printed_tests,
+    sample_facts,
+)
 from cml.report.header import headed
 from cml.report.tables import Grid, Report, count, fixed
 
@@ -66,7 +74,7 @@ def least_squares_report(
     grids.append(
         Grid(["Parameter", "Estimate", "Std. err.", "t", "P>|t|", f"Lower {level}", f"Upper {level}", ""], rows)
     )
-    notes = fit_notes(methods)
+    notes = fit_notes(methods) + ([] if anova else degrees_notes(methods))
     if anova is not None:
         notes.append(
             f"{constant} is taken as the constant term."

@@ -1,5 +1,6 @@
 """The report of a fit."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from cml.report.tables import Grid, Report, count, fixed, number
 TITLE = "Constrained maximum likelihood"
 HELD_ERRORS = "The standard errors treat active inequalities and bounds as equalities"
 _SAME_TEST = 0.1  # a t ratio is printed while its own p-value is within this share of the table's
+_FEW_DEGREES = 30  # below which t's critical values are over 4% above the normal's
 _MOST_INACTIVE = 10  # constraints that the table lists
 _LAST_DIGIT = 1e-4  # of a printed p-value
 
@@ -57,7 +59,7 @@ def estimates_report(
         Grid(["Parameter", "Estimate", "Std. err.", "t", "P>|t|", "Gradient", ""], rows),
         *constraint_grids(fitted),
     ]
-    return headed(Report(title, facts, grids, fit_notes(methods)), fitted.settings)
+    return headed(Report(title, facts, grids, fit_notes(methods) + degrees_notes(methods)), fitted.settings)
 
 
 def code_fact(code: int) -> tuple[str, str]:
@@ -93,6 +95,20 @@ def fit_notes(methods: Methods) -> list[str]:
         else:
             notes.append(f"{HELD_ERRORS}; the p-values, which are Wald tests, and conf_int() do not.")
     return notes
+
+
+def degrees_notes(methods: Methods) -> list[str]:
+    """A row may hold several observations, which the count of degrees of freedom cannot know."""
+    fitted, covariance = methods.fitted, methods.covariance
+    nobs, degrees = fitted.problem.objective.nobs, covariance.reference.degrees
+    if fitted.settings.df or covariance.clusters or not covariance.available or nobs is None:
+        return []
+    if math.isinf(degrees) and nobs <= fitted.free_parameters:
+        return [f"No degrees of freedom are left of {count(nobs)} observations, so t is taken as normal; see df."]
+    return [
+        f"t has {count(degrees)} degree{'s' * (degrees != 1)} of freedom. If a row holds several observations, as in a "
+        "system, set df."
+    ] * (degrees < _FEW_DEGREES)
 
 
 def parameter_marks(fitted: Fitted) -> list[str]:

@@ -192,6 +192,7 @@ class Settings:
     # Limits, profiles and histograms
     alpha: float = setting(0.05, number(0.0, 1.0))
     boundary: bool = setting(True, flag)
+    df: float | None = setting(None, number())
     select: Any = None
     num_cat: int = setting(16, whole(2))
     width: float = setting(2.0, number())

@@ -65,7 +65,7 @@ class Covariance:
     @property
     def reference(self) -> Reference:
         """The law of the t ratios."""
-        return Reference(self.clusters - 1, True) if self.clusters else Reference.of(self._fitted)
+        return Reference.of(self._fitted, self.clusters)
 
     def at(self, fitted: Fitted) -> "Covariance":
         """The same kind at a point of the same problem, from its derivatives there."""

@@ -12,6 +12,7 @@ from cml.errors import InputError, warn
 from cml.inference.covariance.multipliers import scaled_pinv
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.chi_bar import greatest_tail, tail
+from cml.inference.inversion.claims import reduced_claim
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.limits import report_better
 from cml.inference.inversion.local import LocalModel
@@ -43,7 +44,9 @@ _SAME_SHARE = 1e-6  # of a p-value, for its law to be shown as a plain mixture
 def test_hypothesis(
     methods: Methods, hypothesis: str | Sequence[str] | Callable[..., Any], method: str, boundary: bool
 ) -> Test:
-    claim, label = _read(hypothesis, methods.fitted)
+    stated, label = _read(hypothesis, methods.fitted)
+    claim = reduced_claim(stated, methods.fitted, boundary and method != "delta")
+    claim = claim if claim.count else stated.in_basis(methods.fitted.problem.basis)
     rows, moving = methods.geometry.linearise(claim)
     moving = moving | (~claim.is_linear & ~rows.rows.any(axis=1))  # a turning point has no slope, and yet it moves
     if not moving.any() or (claim.violations(rows.offsets)[~moving] > _MET).any():
@@ -76,7 +79,7 @@ def _read(hypothesis: str | Sequence[str] | Callable[..., Any], fitted: Fitted) 
         claim, label = Constraints(given.lower, given.upper, *read_texts(parts, fitted.problem.names)), ", ".join(parts)
     if not np.isfinite(claim.values(x)).all():
         raise InputError(f"{label} is not finite at the estimates")
-    return claim.in_basis(fitted.problem.basis), label
+    return claim, label
 
 
 def _no_variance(label: str) -> InputError:
@@ -185,8 +188,8 @@ def _by_delta_method(methods: Methods, claim: Constraints, label: str) -> Test:
 
 
 def delta_reference(methods: Methods) -> Reference:
-    """The normal, as in Stata, except that few clusters need their t."""
-    return methods.covariance.reference if methods.covariance.clusters else Reference()
+    """The normal, as in Stata, except that few clusters need their t, and that ``df`` is obeyed."""
+    return methods.covariance.reference if methods.covariance.clusters or methods.fitted.settings.df else Reference()
 
 
 def warn_if_delta_misleads(methods: Methods) -> None:

@@ -41,9 +41,10 @@ class LinearSystem:
         x: Array,
         sizes: Array | None,
         tight: Set[int] = frozenset(),
+        bounds: bool = True,
     ) -> None:
         self.region = stated
-        self.table, self.errors, self.numbers, self._mentioned = _tabulate(stated, parts, tight)
+        self.table, self.errors, self.numbers, self._mentioned = _tabulate(stated, parts, tight, bounds)
         self.equality = np.append(stated.equality, np.zeros(2 * len(x), dtype=bool))[self.numbers]
         self.sizes = balancing_sizes(self.table[:, :-1]) if sizes is None else sizes
         self.opposed: list[Array] = []
@@ -103,7 +104,7 @@ class LinearSystem:
 
 
 def _tabulate(
-    stated: Constraints, parts: Mapping[Nonlinear, LinearPart], tight: Set[int]
+    stated: Constraints, parts: Mapping[Nonlinear, LinearPart], tight: Set[int], with_bounds: bool
 ) -> tuple[Array, Array, Array, Array]:
     """The table, the errors of its entries, the stated numbers, and which parameters each row mentions."""
     blocks, numbers = [np.column_stack([stated.matrix, -stated.targets])], [np.arange(len(stated.linear))]
@@ -117,7 +118,9 @@ def _tabulate(
     constants, table[:, -1] = np.abs(table[:, -1]) + np.abs(terms).sum(axis=1), table[:, -1] + terms.sum(axis=1)
     table[:, :-1] *= stated.free
     ends = np.append(-stated.lower, stated.upper)
-    wanted = np.tile(table[:, :-1].any(axis=0), 2) | np.isin(stated.count + np.arange(2 * size), list(tight))
+    wanted = np.tile(table[:, :-1].any(axis=0) & with_bounds, 2) | np.isin(
+        stated.count + np.arange(2 * size), list(tight)
+    )
     chosen = np.flatnonzero(wanted & np.isfinite(ends))
     bounds = np.zeros((len(chosen), size + 1))
     bounds[np.arange(len(chosen)), chosen % size], bounds[:, -1] = np.where(chosen < size, 1.0, -1.0), ends[chosen]

@@ -89,12 +89,17 @@ class Reduction:
 
 @np.errstate(all="ignore")
 def reduce_constraints(
-    stated: Constraints, x: Array, sizes: Array | None = None, degeneracy: Degeneracy = NO_DEGENERACY
+    stated: Constraints,
+    x: Array,
+    sizes: Array | None = None,
+    degeneracy: Degeneracy = NO_DEGENERACY,
+    bounds: bool = True,
 ) -> Constraints:
     """The same feasible set in independent rows. Functions are examined around x.
 
     Rows stay as they were written, except that a parameter which the equalities pin is put in as a number.
     With the parameters' ``sizes``, all equalities are solved for their pivots, so that no two look parallel.
+    Without ``bounds``, nothing is concluded from those.
     """
     if not stated.count:
         return stated
@@ -103,7 +108,7 @@ def reduce_constraints(
     parts = {group: part for group in functions if len((part := linear_part(group, x, stated)).rows)}
     tight = {int(at) for _, weights in degeneracy.opposed for at in np.flatnonzero(weights > 0)}
     implied = {row for row, _ in degeneracy.opposed}
-    system = LinearSystem(stated, parts, x, sizes, tight)
+    system = LinearSystem(stated, parts, x, sizes, tight, bounds)
     linear, linear_sources, loads = _linear_rows(system, stated, substituted=sizes is not None)
     curved: list[Nonlinear] = []
     sources, audited = [linear_sources], []

@@ -1,0 +1,80 @@
+"""A hypothesis, reduced as constraints are: to the independent rows that it adds to the model's own."""
+
+import numpy as np
+
+from cml.arrays import Array, some
+from cml.errors import warn
+from cml.inference.fitted import Fitted
+from cml.inference.refit import quietly
+from cml.optimize.active_set import ActiveSet
+from cml.optimize.linear_algebra import unit_rows
+from cml.optimize.verdict.dependence import Dependence
+from cml.optimize.verdict.qualification import Defect, irregular_rows
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.constraints.reduction import reduce_constraints
+from cml.problem.problem import Problem
+from cml.problem.quadratic import QuadraticObjective
+from cml.settings import Settings
+
+_POINTS, _SPREAD = 6, 1e-2  # at which two functions are compared; and their distance, of the parameters' sizes
+_SAME = 1e-12  # the distance between their values there, at length 1
+_TO_THE_NULL = Settings(max_iters=100)
+
+
+def reduced_claim(claim: Constraints, fitted: Fitted, boundary: bool) -> Constraints:
+    """From the user's parameters to the solver's. It has no rows if the model imposes it all.
+
+    With ``boundary``, the model's inequalities count too: under a >= b, the claim a <= b is a = b.
+    """
+    given, x, sizes = fitted.problem.constraints, fitted.solution.x, fitted.iterate.sizes
+    claim = reduce_constraints(claim, fitted.estimates, bounds=False).in_basis(fitted.problem.basis)
+    if claim.count and given.count:
+        claim = claim.only(~_repeated(claim, given, x, sizes))
+    alone = claim.count == 1 and bool(claim.equality[0])
+    if not claim.count or (alone and np.count_nonzero(claim.matrix) == 1):  # a parameter keeps its bounds' meaning
+        return claim
+    boundary = boundary and not alone
+    model = given.only(given.equality | (given.is_linear & boundary))
+    both = reduce_constraints(model.adding(claim.linear, claim.nonlinear), x, sizes, bounds=boundary)
+    if claim.nonlinear:
+        both = _at_null(both, fitted, claim, boundary)
+    return _added(both, model)
+
+
+def _repeated(claim: Constraints, given: Constraints, x: Array, sizes: Array) -> Array:
+    """The inequalities, and the curved equalities, that are the model's own, by their values at some points."""
+    points = given.clip(x + _SPREAD * sizes * np.random.default_rng(0).uniform(-1, 1, (_POINTS, len(x))))
+    ours, theirs = (unit_rows(np.array([one.values(point) for point in points]).T)[0] for one in (claim, given))
+    repeated = np.zeros(claim.count, dtype=bool)
+    for row in np.flatnonzero(~(claim.is_linear & claim.equality)):
+        alike = (np.abs(theirs[:, 0] - ours[row, 0]) < _SAME) & (given.equality == claim.equality[row])
+        repeated[row] = some(np.abs(theirs[alike] - ours[row]).max(axis=1) < _SAME)
+    return repeated
+
+
+def _at_null(both: Constraints, fitted: Fitted, claim: Constraints, boundary: bool) -> Constraints:
+    """Curved rows show how they depend on each other only where they hold, so the nearest such point is found."""
+    x, sizes = fitted.solution.x, fitted.iterate.sizes
+    found = quietly(Problem(QuadraticObjective(x, np.diag(sizes**-2.0)), both, x, fitted.problem.names), _TO_THE_NULL)
+    if found.iterate is None or not found.satisfies(both):
+        return both
+    active_set = ActiveSet(found.iterate, found.x, found.multipliers, found.bound_multipliers)
+    irregular = irregular_rows(active_set, found.stationary)
+    if irregular and irregular.defect == Defect.NO_SLOPE and (label := both.pick(irregular.rows)) in claim.labels:
+        warn(f"{label} has no slope where it holds, so it may hide several restrictions. {irregular.defect.value[1]}")
+    degeneracy = Dependence(active_set).degeneracy
+    return reduce_constraints(both.stated, x, sizes, degeneracy, boundary) if any(degeneracy) else both
+
+
+def _added(both: Constraints, model: Constraints) -> Constraints:
+    """The rows that the claim brought. The model's come first among the linear rows, and among the curved."""
+    reduction, stated = both.reduction, both.stated
+    assert reduction is not None
+    sources, linear = reduction.sources, len(stated.linear)
+    first_curved = linear + model.count - len(model.linear)
+    added = ((len(model.linear) <= sources) & (sources < linear)) | (
+        (first_curved <= sources) & (sources < stated.count)
+    )
+    added[model.equality[model.is_linear].sum() : len(reduction.basis)] = True
+    # A row that is no constraint along the equalities has only been loosened.
+    return both.only(added & ~np.isin(sources, list(reduction.degeneracy.implied)))
