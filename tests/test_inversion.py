@@ -180,7 +180,7 @@ def test_a_function_as_the_hypothesis(method):
 
 
 @pytest.mark.parametrize(
-    ("function", "message"), [(lambda t: t, "one number"), (3, "text or a function"), ("ln(-a)", "not finite")]
+    ("function", "message"), [({}, "at least one"), (3, "takes text, a function"), ("ln(-a)", "not finite")]
 )
 def test_functions_that_cannot_be_used(function, message):
     with pytest.raises(cml.InputError, match=message):

@@ -15,8 +15,8 @@ from cml.report.tables import Grid, Report, Reported, data_frame, number
 class Limits(Reported):
     """Lower and upper limits, a row per parameter; index it by position or by name.
 
-    ``status`` has the same shape: "found", "at a constraint", "unbounded" (the limit is infinite) or
-    "failed" (it is NaN); "found" may go on to say how.
+    ``status`` has the same shape: "found", "at a constraint", "unbounded" (the limit is infinite),
+    "failed" or "stopped" (it is NaN); "found" may go on to say how.
     ``better`` is a higher maximum that turned up on the way, or None.
     """
 

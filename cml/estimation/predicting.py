@@ -12,6 +12,7 @@ from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table
 from cml.errors import InputError, listing, unknown_name
 from cml.estimation.result import Result
+from cml.estimation.watching import watched
 from cml.inference.covariance.kinds import Covariance, standard_errors
 from cml.inference.effects import Effect, average_effects
 from cml.inference.fitted import Fitted
@@ -164,7 +165,8 @@ class Predicting(Result):
             warn_if_delta_misleads(self._methods)
             intervals = t_limits(values, errors, self._covariance.reference.critical(alpha))
         else:
-            intervals = inverted_limits(self._methods, method, targets, alpha, self.settings.boundary)
+            with watched(self.settings, "limits", len(targets)):
+                intervals = inverted_limits(self._methods, method, targets, alpha, self.settings.boundary)
         return np.reshape([[limit for limit, _ in sides] for sides in intervals.sides], (-1, 2)).T
 
 

@@ -1,33 +1,37 @@
 """Result: the estimates, and the door to all inference on them."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.data.shipping import Portable
 from cml.errors import InputError, listing, warn
+from cml.estimation.combinations import Combinations
 from cml.estimation.draws import Draws, draw
 from cml.estimation.estimates import Estimates
 from cml.estimation.limits import Limits
 from cml.estimation.profiles import Profiles
+from cml.estimation.watching import watched
 from cml.inference.covariance.choice import check_weights, refuse_foreign_options, warn_if_robust_drops_clusters
 from cml.inference.covariance.kinds import Covariance, ResampledCovariance
 from cml.inference.covariance.multipliers import lagrange
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.combination import Combination, combine, default_method
+from cml.inference.inversion.combination import combine, default_method
+from cml.inference.inversion.functions import Functions
 from cml.inference.inversion.hypotheses import test_hypothesis
 from cml.inference.inversion.limits import t_limits
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.profile import profile
 from cml.inference.inversion.score import test_own_constraints
-from cml.inference.inversion.targets import Target
 from cml.inference.nested import test_nested
 from cml.inference.reference import Reference
 from cml.inference.resampling.run import Plan
+from cml.inference.watch import STOPS, cause_of
 from cml.optimize.solution import Iteration, Optimum
 from cml.optimize.watch.monitor import SNAPSHOT
 from cml.problem.blocks import in_blocks
@@ -178,24 +182,31 @@ class Result(Estimates, Portable):
 
     @np.errstate(all="ignore")
     def conf_int(
-        self, method: str = "wald", alpha: float | None = None, params: Any = None, boundary: bool | None = None
+        self,
+        method: str = "wald",
+        alpha: float | None = None,
+        params: Any = None,
+        boundary: bool | None = None,
+        *,
+        max_time: float | None = None,
     ) -> Limits:
         """Confidence limits, by default at 95% and with the boundary correction.
 
         "t" is the estimate plus and minus t standard errors, which ignores inequalities. "wald" and "lr"
         invert a test under all constraints, so a parameter on its bound gets a real interval. "wald" uses
         the fit's kind of covariance; "lr" refits, follows the likelihood's shape, and trusts the model.
+        ``max_time`` (minutes, by default the fit's) and Ctrl-C leave the limits that are not yet found as NaN.
         """
         method, fitted = _LIMIT_METHODS("method", method), self._fitted
-        settings = self._settings_with(alpha=alpha, boundary=boundary)
+        settings = self._settings_with(alpha=alpha, boundary=boundary, max_time=max_time)
         places = fitted.problem.names.select(params, settings.select)
         self._require(method, "limits")
         if method == "t":
             intervals = t_limits(self.x[places], self.se[places], self._covariance.reference.critical(settings.alpha))
         else:
-            intervals = self._methods.limits(
-                method, self._methods.parameters(places), settings.alpha, settings.boundary
-            )
+            with watched(settings, "limits", len(places)):
+                targets = self._methods.parameters(places)
+                intervals = self._methods.limits(method, targets, settings.alpha, settings.boundary)
         title = {"t": "t", "wald": "Wald", "lr": "likelihood ratio"}[method]
         return Limits(intervals, [self.names[place] for place in places], self.x[places], title, settings.alpha)
 
@@ -225,6 +236,8 @@ class Result(Estimates, Portable):
         hypothesis: "str | Sequence[str] | Callable[..., Any] | Estimates | None" = None,
         method: str | None = None,
         boundary: bool | None = None,
+        *,
+        max_time: float | None = None,
     ) -> Test:
         """Test text constraints, or that a function of the estimates is 0, against the fitted model.
 
@@ -232,20 +245,27 @@ class Result(Estimates, Portable):
         two reject a value exactly when it lies outside the same method's limits. Inequalities get chi-bar-square
         p-values. Without a hypothesis this is the multiplier (score) test of the fit's own constraints.
         With the result of a nested model on the same data, it is their likelihood-ratio test.
+        ``max_time`` (minutes, by default the fit's) and Ctrl-C leave a bound on the p-value, or else NaN.
         """
-        if isinstance(hypothesis, Estimates):
-            if not isinstance(hypothesis, Result) or _TEST_METHODS("method", method or "lr") != "lr":
-                raise InputError("two fits have only the likelihood-ratio test, which needs both with their data")
-            self._require("lr", "test")
-            return self._test_nested(hypothesis, self._settings_with(boundary=boundary).boundary)
+        settings = self._settings_with(boundary=boundary, max_time=max_time)
         default = "score" if hypothesis is None else "wald" if self.settings.weight_type == "sampling" else "lr"
-        method = _TEST_METHODS("method", method or default)
+        method = _TEST_METHODS("method", method or ("lr" if isinstance(hypothesis, Estimates) else default))
+        if isinstance(hypothesis, Estimates) and not (isinstance(hypothesis, Result) and method == "lr"):
+            raise InputError("two fits have only the likelihood-ratio test, which needs both with their data")
         if hypothesis is None and (method != "score" or boundary is not None):
             raise InputError("the fit's own constraints have only the score test; for another, fit without them")
         self._require(method, "test")
-        if hypothesis is None:
-            return test_own_constraints(self._methods)
-        return test_hypothesis(self._methods, hypothesis, method, self._settings_with(boundary=boundary).boundary)
+        try:
+            with watched(settings, "test", None):
+                if hypothesis is None:
+                    return test_own_constraints(self._methods)
+                if isinstance(hypothesis, Result):
+                    return self._test_nested(hypothesis, settings.boundary)
+                return test_hypothesis(self._methods, cast(Any, hypothesis), method, settings.boundary)
+        except STOPS as stop:
+            warn(note := f"{cause_of(stop)} before the test was done")
+            label = hypothesis if isinstance(hypothesis, str) else "the hypothesis"
+            return Test(method, label, math.nan, math.nan, None, other_law="not found", note=note)
 
     def _test_nested(self, small: "Result", boundary: bool) -> Test:
         return test_nested(self._methods, small._fitted, boundary)
@@ -253,19 +273,25 @@ class Result(Estimates, Portable):
     @np.errstate(all="ignore")
     def nlcom(
         self,
-        expression: str | Callable[..., Any],
+        expression: str | Callable[..., Any] | Mapping[str, Any] | Sequence[Any],
         alpha: float | None = None,
         method: str | None = None,
         boundary: bool | None = None,
-    ) -> Combination:
+        *,
+        max_time: float | None = None,
+    ) -> Any:
         """A function of the parameters: text such as ``"a/(1 - b)"``, or a Python function of their vector.
 
-        ``method`` is "delta", or "wald" or "lr", which invert a test under all constraints as ``conf_int`` does.
-        The default is "delta", and "wald" where an inequality is active.
+        One number gives a Combination. An array of any shape, or a dict or list of texts and functions, gives
+        a table, Combinations. ``method`` is "delta", or "wald" or "lr", which invert a test under all constraints
+        as ``conf_int`` does. The default is "delta", and "wald" where an inequality is active.
         """
-        problem, settings = self._fitted.problem, self._settings_with(alpha=alpha, boundary=boundary)
-        target = Target.read(expression, self.x, problem.names, problem.constraints).in_basis(problem.basis)
-        return combine(self._methods, target, self._function_method(method), settings.alpha, settings.boundary)
+        settings = self._settings_with(alpha=alpha, boundary=boundary, max_time=max_time)
+        functions, method = Functions(expression, self._fitted), self._function_method(method)
+        if functions.shape:
+            return Combinations(self._methods, functions, method, settings, partial(watched, settings, "limits"))
+        with watched(settings, "limits", 1):
+            return combine(self._methods, functions, method, settings.alpha, settings.boundary)
 
     def _function_method(self, method: str | None) -> str:
         method = _FUNCTION_METHODS("method", method or default_method(self._methods))
@@ -276,14 +302,14 @@ class Result(Estimates, Portable):
     @np.errstate(all="ignore")
     def profile(self, params: Any = None, **changes: Any) -> Profiles:
         """Profile the likelihood on a grid, which ``num_cat``, ``width``, ``center`` and ``increment`` set."""
-        settings = self._settings_for(
-            "profile", changes, ("num_cat", "width", "center", "increment", "select", "threads")
-        )
+        allowed = ("num_cat", "width", "center", "increment", "select", "threads", "max_time")
+        settings = self._settings_for("profile", changes, allowed)
         names = self._fitted.problem.names
         places = names.select(params, settings.select)
         if params is None:
             places = [place for place in places if self._fitted.problem.constraints.free[place]]
-        traces, better = profile(self._methods.landscape, places, settings)
+        with watched(settings, "profile", 2 * len(places)):
+            traces, better = profile(self._methods.landscape, places, settings)
         return Profiles(traces, names, self.x, better)
 
     def bootstrap(

@@ -4,6 +4,7 @@ import dataclasses
 
 from cml.arrays import Array
 from cml.inference.fitted import Fitted
+from cml.inference.watch import checkpoint
 from cml.optimize.solution import Solution
 from cml.optimize.solve import solve
 from cml.problem.constraints.canonical import Constraints
@@ -23,9 +24,11 @@ def unwatched(settings: S) -> S:
 
 def quietly(problem: Problem, settings: Settings, like: Fitted | None = None, rough: float = 0.0) -> Solution:
     settings = settings.replace(algorithm="auto") if settings._searches_alone else settings
-    solution = solve(problem, settings.replace(**_QUIET), like.iterate.derivatives if like else None, rough)
+    quiet = settings.replace(**_QUIET | {"max_time": min(checkpoint(), _QUIET["max_time"])})
+    solution = solve(problem, quiet, like.iterate.derivatives if like else None, rough)
     if solution.interrupted:
         raise KeyboardInterrupt
+    checkpoint()
     return solution
 
 
@@ -36,6 +39,7 @@ def refit(
     objective: Objective | None = None,
     patience: float = 1.0,
     rough: float = 0.0,
+    newton: bool = False,
 ) -> Solution:
     """``patience`` scales the number of iterations allowed."""
     problem = fitted.problem
@@ -44,4 +48,5 @@ def refit(
         problem, objective=objective or problem.objective, constraints=constraints, start=constraints.clip(start)
     )
     iterations = int(patience * max(500, 10 * len(fitted.solution.history)))
-    return quietly(changed, fitted.settings.replace(max_iters=iterations), fitted, rough)
+    method = {"algorithm": "newton", "switch": None} if newton else {}
+    return quietly(changed, fitted.settings.replace(max_iters=iterations, **method), fitted, rough)

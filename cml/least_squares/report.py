@@ -15,8 +15,8 @@ from cml.report.estimates import (
     constraint_grids,
     degrees_notes,
     fit_notes,
-    parameter_marks,
     printed_tests,
+    row_marks,
     sample_facts,
 )
 from cml.report.header import headed
@@ -67,7 +67,7 @@ def least_squares_report(
             errors,
             *printed_tests(methods),
             _limits(methods, errors, options),
-            parameter_marks(fitted),
+            row_marks(methods),
             strict=True,
         )
     ]

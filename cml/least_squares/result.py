@@ -180,7 +180,7 @@ class LeastSquaresResult(Result):
                     )
                 scale = self._regression.scale
                 variances += self.rmse**2 * (((values - scale.shift) / scale.factor) ** 2 if scale else 1.0)
-        if self._methods.inverts_table:
+        if self._methods.holds_inequalities:
             warn("the band treats the active inequalities as equalities, so it may be too narrow")
         errors = standard_errors(variances)
         margin = self._covariance.reference.critical(self._settings_with(alpha=alpha).alpha) * errors

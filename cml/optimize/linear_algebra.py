@@ -36,7 +36,7 @@ def split_space(normals: Array, free: Array, least: float = _DEPENDENT) -> tuple
     if not touched.any():
         return axes[:, :0], axes
     # Parameters that no row mentions keep their own axes, so that no rounding mixes them in.
-    _, values, vectors = np.linalg.svd(unit_rows(normals[:, touched])[0])
+    _, values, vectors = np.linalg.svd(unit_rows(normals[:, touched])[0], len(normals) < touched.sum())
     rank = int((values > least * values[0]).sum())
     mixed = axes[:, touched] @ vectors.T
     return mixed[:, :rank], np.hstack([mixed[:, rank:], axes[:, ~touched]])

@@ -51,7 +51,7 @@ def estimates_report(
             ratios,
             pvalues,
             fitted.mean_gradient,
-            parameter_marks(fitted),
+            row_marks(methods),
             strict=True,
         )
     ]
@@ -89,7 +89,12 @@ def fit_notes(methods: Methods) -> list[str]:
         )
     if covariance.available and fitted.settings.cluster is not None and not covariance.clusters:
         notes.append("The standard errors take no account of the clusters.")
-    if methods.inverts_table and methods.wald is not None:
+    if methods.holds_inequalities and not methods.inverts_table:
+        notes.append(
+            f"{HELD_ERRORS}. With so many, the rows marked 'plain t' do too, and may overstate the evidence; "
+            "test() and conf_int() do not."
+        )
+    elif methods.inverts_table and methods.wald is not None:
         if methods.wald.caveat == HELD:
             notes.append(f'{HELD_ERRORS}, and here so must the p-values; test() and conf_int("lr") do not.')
         else:
@@ -109,6 +114,11 @@ def degrees_notes(methods: Methods) -> list[str]:
         f"t has {count(degrees)} degree{'s' * (degrees != 1)} of freedom. If a row holds several observations, as in a "
         "system, set df."
     ] * (degrees < _FEW_DEGREES)
+
+
+def row_marks(methods: Methods) -> list[str]:
+    plain_t = methods.holds_inequalities and not methods.inverts_table
+    return [mark or "plain t" * plain_t for mark in parameter_marks(methods.fitted)]
 
 
 def parameter_marks(fitted: Fitted) -> list[str]:

@@ -1,38 +1,72 @@
 """Null distributions under inequalities: mixtures of chi-squares, and a simulation where there is no mixture."""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from cml.arrays import Array
+from cml.errors import warn
 from cml.inference.inversion.polyhedron import Polyhedron, linked
 from cml.inference.reference import Reference
+from cml.inference.watch import STOPS, cause_of, checkpoint
 from cml.optimize.linear_algebra import rank_of, split_space
 
-_DRAWS = 2**15
+_DRAWS, _AMPLE_DRAWS = 2**15, 2**13  # good to about 0.001 and 0.003
+_FEWEST_FOR_WEIGHTS, _FEWEST_FOR_TAIL = 2**6, 2**8  # weights average over whole chi-squares, so they need fewer
+_WORK = 6e8  # multiplications in one simulation: a second or two
+_PATIENCE = 30  # steps of a projection for each edge; nearly parallel edges need more than SciPy's three
+_BOUND = "Kodde and Palm's upper bound"
 NOTHING = 1e-9  # a statistic that is only rounding
 _NO_LENGTH = 1e-6  # what differences leave of a unit row outside a space that holds it
 _DEPENDENT = 1e-10  # the same, squared and with a margin, for a cosine's distance from 1 and for an eigenvalue
 _EDGE = 1e-12  # keeps a quasi-random 0 from becoming an infinite draw
 
 
+class NullDistribution(NamedTuple):
+    """``weights`` are those of the chi-squares from 0 degrees up; None where the law is no such mixture."""
+
+    pvalue: float
+    weights: Array | None
+    note: str = ""
+
+
 def orthant_weights(covariance: Array) -> Array:
     """Entry j: the chance that a normal vector's nearest non-negative point has j positive entries.
 
-    Closed forms up to three dimensions; quasi-random draws beyond, good to about 0.001.
+    Closed forms up to three dimensions; quasi-random draws beyond.
     """
     size = len(covariance)
     if size < 2:
         return np.full(size + 1, 1 / (size + 1))
     if size > 3:
-        from scipy.optimize import nnls
-
-        inverse_root = np.linalg.inv(np.linalg.cholesky(covariance))
-        faces = [np.count_nonzero(nnls(inverse_root, draw)[0]) for draw in _normal_draws(size)]
-        return np.bincount(faces, minlength=size + 1) / _DRAWS
+        return _face_weights(np.linalg.inv(np.linalg.cholesky(covariance)))
     none, every = _orthant_chance(np.linalg.inv(covariance)), _orthant_chance(covariance)
     return np.array([none, 0.5, every] if size == 2 else [none, 0.5 - every, 0.5 - none, every])
+
+
+def _face_weights(edges: Array) -> Array:
+    """Entry j: the chance that a normal vector's projection on the cone of these columns lies in a face of j edges."""
+    draws = _normal_draws(len(edges), _affordable_draws(*edges.shape))
+    faces = [np.count_nonzero(weights) for weights, _ in _projections(edges, draws)]
+    return np.bincount(faces, minlength=len(edges) + 1) / len(draws)
+
+
+def _projections(edges: Array, draws: Array) -> Iterator[tuple[Array, float]]:
+    """For each draw, the weights of the columns in its projection on their cone, and its distance from that."""
+    from scipy.optimize import nnls
+
+    for draw in draws:
+        checkpoint()
+        yield nnls(edges, draw, maxiter=_PATIENCE * max(edges.shape))
+
+
+def _affordable_draws(size: int, rows: int) -> int:
+    """A power of 2, as Sobol's points need. A projection takes one to four times ``size`` steps over all entries."""
+    work = size * rows * min(rows, 4 * size)
+    return int(min(_DRAWS, 2 ** np.floor(np.log2(_WORK / max(work, 1)))))
 
 
 def _orthant_chance(covariance: Array) -> float:
@@ -41,41 +75,71 @@ def _orthant_chance(covariance: Array) -> float:
     return float(1 + angles.sum() * 2 / math.pi) / 2 ** len(errors)
 
 
-def _normal_draws(size: int) -> Array:
+def _normal_draws(size: int, count: int) -> Array:
     from scipy.stats import qmc
 
-    return special.ndtri(np.clip(qmc.Sobol(size, seed=0).random(_DRAWS), _EDGE, 1 - _EDGE))
+    return special.ndtri(np.clip(qmc.Sobol(size, seed=0).random(count), _EDGE, 1 - _EDGE))
 
 
-def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Reference) -> tuple[float, Array | None]:
-    """The p-value of a distance statistic, and the weight of each chi-square from 0 degrees up.
+def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Reference) -> NullDistribution:
+    """The null distribution of a distance statistic.
 
     The rows of ``null`` (the hypothesis) and ``maintained`` (the model's own binding inequalities) are taken to
-    hold with equality, the least favourable case. The weights are None where the law is no such mixture.
+    hold with equality, the least favourable case.
     """
     everywhere = np.ones(null.rows.shape[1], dtype=bool)
     tested, rest = split_space(null.rows[null.equality], everywhere)
     unequal = _distinct(null.rows[~null.equality] @ rest)
     maintained = _distinct(maintained)
     maintained = maintained[linked(maintained, null.rows)]
-    weights = None
+    equalities, rank = tested.shape[1], rank_of(np.vstack([null.rows, maintained]))
+    within = np.abs(maintained @ rest).max(initial=0.0) < _NO_LENGTH
+    rows = len(unequal) + len(maintained)
+    draws = _affordable_draws(rank_of(unequal) if not len(maintained) else rank, rows) if rows > 3 else _DRAWS
+    bound = greatest_tail(statistic, equalities if not len(maintained) else 0, rank, reference)
+    bound = bound._replace(note=f"with {rows:,} inequalities, the p-value is {_BOUND}")
+    if draws < (_FEWEST_FOR_TAIL if len(maintained) else _FEWEST_FOR_WEIGHTS):
+        return bound
+    note = f"the null law is simulated from only {draws:,} draws" * (draws < _AMPLE_DRAWS)
+    try:
+        weights = _mixture(equalities, unequal, maintained, within)
+        if statistic < NOTHING:
+            return NullDistribution(1.0, weights)
+        if weights is not None:
+            return NullDistribution(_mixed_tail(statistic, weights, reference), weights, note)
+        pvalue = _simulated_tail(reference.as_chi_square(statistic, rank_of(null.rows)), null, maintained, draws)
+    except STOPS as stop:
+        warn(note := f"{cause_of(stop)} while the null law was simulated, so the p-value is {_BOUND}")
+        return bound._replace(note=note)
+    return bound if note and bound.pvalue < pvalue else NullDistribution(pvalue, None, note)
+
+
+def _mixture(equalities: int, unequal: Array, maintained: Array, within: bool) -> Array | None:
+    """The weights, if there are any. ``within`` says that the equalities decide all the maintained rows."""
     if not len(maintained) and _independent(unequal):
-        weights = np.append(np.zeros(tested.shape[1]), orthant_weights(unequal @ unequal.T)[::-1])
-    elif not len(unequal) and _independent(maintained) and np.abs(maintained @ rest).max(initial=0.0) < _NO_LENGTH:
-        weights = np.append(np.zeros(tested.shape[1] - len(maintained)), orthant_weights(maintained @ maintained.T))
-    if statistic < NOTHING:
-        return 1.0, weights
-    if weights is None:
-        return _simulated_tail(reference.as_chi_square(statistic, rank_of(null.rows)), null, maintained), None
-    return _mixed_tail(statistic, weights, reference), weights
+        return np.append(np.zeros(equalities), orthant_weights(unequal @ unequal.T)[::-1])
+    if not len(maintained):
+        return np.append(np.zeros(equalities), _face_weights(_as_edges(unequal)))
+    if len(unequal) or not within:
+        return None
+    if _independent(maintained):
+        weights = orthant_weights(maintained @ maintained.T)
+    else:
+        weights = _face_weights(_as_edges(maintained))[::-1]
+    return np.append(np.zeros(equalities + 1 - len(weights)), weights)
 
 
-def greatest_tail(statistic: float, equalities: int, rank: int, reference: Reference) -> tuple[float, Array]:
+def _as_edges(rows: Array) -> Array:
+    """Columns, in coordinates of their own span."""
+    return (rows @ split_space(rows, np.ones(rows.shape[1], dtype=bool))[0]).T
+
+
+def greatest_tail(statistic: float, equalities: int, rank: int, reference: Reference) -> NullDistribution:
     """The same without an information matrix: Kodde and Palm's (1986) bound, which is exact for one inequality."""
     weights = np.zeros(rank + 1)
     weights[max(rank - 1, equalities) :] = 1.0
     weights /= weights.sum()
-    return 1.0 if statistic < NOTHING else _mixed_tail(statistic, weights, reference), weights
+    return NullDistribution(1.0 if statistic < NOTHING else _mixed_tail(statistic, weights, reference), weights)
 
 
 def _mixed_tail(statistic: float, weights: Array, reference: Reference) -> float:
@@ -86,26 +150,28 @@ def _distinct(rows: Array) -> Array:
     """Unit rows, without zeros, repeats, and the opposites of earlier ones: two ends of a range never both bind."""
     lengths = np.linalg.norm(rows, axis=1)
     rows = rows[lengths > _NO_LENGTH] / lengths[lengths > _NO_LENGTH, None]
-    return rows[~np.tril(np.abs(rows @ rows.T) >= 1 - _DEPENDENT, -1).any(axis=1)]
+    # Parallel rows have the same key, so only neighbours in its order are compared.
+    keys = np.abs(rows @ np.random.default_rng(0).normal(size=rows.shape[1]))
+    order = np.argsort(keys, kind="stable")
+    repeats = np.abs((rows[order[1:]] * rows[order[:-1]]).sum(axis=1)) >= 1 - _DEPENDENT
+    return rows[np.sort(np.minimum.reduceat(order, np.flatnonzero(np.append(True, ~repeats))))] if len(rows) else rows
 
 
 def _independent(rows: Array) -> bool:
-    return not len(rows) or np.linalg.eigvalsh(rows @ rows.T)[0] > _DEPENDENT
+    return not len(rows) or (len(rows) <= rows.shape[1] and np.linalg.eigvalsh(rows @ rows.T)[0] > _DEPENDENT)
 
 
-def _simulated_tail(statistic: float, null: Polyhedron, maintained: Array) -> float:
-    from scipy.optimize import nnls
-
+def _simulated_tail(statistic: float, null: Polyhedron, maintained: Array, count: int) -> float:
     equal = null.rows[null.equality]
     wide, narrow = maintained, np.vstack([maintained, _distinct(null.rows[~null.equality]), equal, -equal])
     span = split_space(narrow, np.ones(narrow.shape[1], dtype=bool))[0]
-    draws = _normal_draws(span.shape[1])
+    draws = _normal_draws(span.shape[1], count)
 
     def squared_distances(rows: Array) -> Array:
         # By Moreau's theorem, the distance to a cone is the length of the projection on its polar.
         polar = -(rows @ span).T
         if not len(rows):
-            return np.zeros(_DRAWS)
-        return (draws**2).sum(axis=1) - np.array([nnls(polar, draw)[1] for draw in draws]) ** 2
+            return np.zeros(count)
+        return (draws**2).sum(axis=1) - np.array([distance for _, distance in _projections(polar, draws)]) ** 2
 
-    return (1 + np.count_nonzero(squared_distances(narrow) - squared_distances(wide) >= statistic)) / (_DRAWS + 1)
+    return (1 + np.count_nonzero(squared_distances(narrow) - squared_distances(wide) >= statistic)) / (count + 1)

@@ -21,19 +21,20 @@ _SAME = 1e-12  # the distance between their values there, at length 1
 _TO_THE_NULL = Settings(max_iters=100)
 
 
-def reduced_claim(claim: Constraints, fitted: Fitted, boundary: bool) -> Constraints:
+def reduced_claim(claim: Constraints, fitted: Fitted, boundary: bool, by_inversion: bool = False) -> Constraints:
     """From the user's parameters to the solver's. It has no rows if the model imposes it all.
 
     With ``boundary``, the model's inequalities count too: under a >= b, the claim a <= b is a = b.
+    A single equality that is tested ``by_inversion`` stays one, so that the test agrees with the limits.
     """
     given, x, sizes = fitted.problem.constraints, fitted.solution.x, fitted.iterate.sizes
     claim = reduce_constraints(claim, fitted.estimates, bounds=False).in_basis(fitted.problem.basis)
     if claim.count and given.count:
         claim = claim.only(~_repeated(claim, given, x, sizes))
-    alone = claim.count == 1 and bool(claim.equality[0])
-    if not claim.count or (alone and np.count_nonzero(claim.matrix) == 1):  # a parameter keeps its bounds' meaning
+    one_value = by_inversion and claim.count == 1 and bool(claim.equality[0])
+    if not claim.count or (one_value and np.count_nonzero(claim.matrix) == 1):
         return claim
-    boundary = boundary and not alone
+    boundary = boundary and not one_value
     model = given.only(given.equality | (given.is_linear & boundary))
     both = reduce_constraints(model.adding(claim.linear, claim.nonlinear), x, sizes, bounds=boundary)
     if claim.nonlinear:

@@ -9,19 +9,20 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.shipping import Portable
-from cml.errors import InputError, NumericalFailure, listing, warn
+from cml.errors import InputError, listing, warn
 from cml.inference.covariance.kinds import standard_errors
 from cml.inference.inversion.crossing import FOUND
+from cml.inference.inversion.functions import Functions
 from cml.inference.inversion.hypotheses import delta_reference, warn_if_delta_misleads
 from cml.inference.inversion.limits import Intervals, t_limits, warn_of_failures
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.statistics import HELD
 from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference
-from cml.problem.differences.steps import first_lengths
 from cml.settings.checks import number
 
-_TITLES = {"delta": "", "wald": " Wald", "lr": " likelihood-ratio"}
+NO_SLOPE = '{} has no slope at the estimates, so the delta method fails; use method="lr"'
+TITLES = {"delta": "", "wald": " Wald", "lr": " likelihood-ratio"}
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Combination:
         remark = describe_sides(self.status)
         return (
             f"{self.expression} = {self.estimate:.7g}, standard error {self.se:.7g}, {100 * (1 - self.alpha):g}%"
-            f"{_TITLES[self.method]} limits {self.lower:.7g} to {self.upper:.7g}" + (f" ({remark})" if remark else "")
+            f"{TITLES[self.method]} limits {self.lower:.7g} to {self.upper:.7g}" + (f" ({remark})" if remark else "")
         )
 
 
@@ -97,7 +98,7 @@ def describe_sides(statuses: Sequence[str]) -> str:
 
 def default_method(methods: Methods) -> str:
     """The delta method is right only while no inequality is active."""
-    return "wald" if methods.inverts_table else "delta"
+    return "wald" if methods.holds_inequalities else "delta"
 
 
 def inverted_limits(
@@ -116,22 +117,18 @@ def inverted_limits(
     return intervals
 
 
-def combine(methods: Methods, target: Target, method: str, alpha: float, boundary: bool) -> Combination:
-    solution = methods.fitted.solution
-    estimate, sizes = target.value(solution.x), first_lengths(solution.x)
-    try:
-        gradient = target.gradient(solution.x, methods.landscape.sizes if solution.stationary else sizes)
-    except NumericalFailure:
-        gradient = solution.x * math.nan
-    if not np.isfinite([estimate, *gradient]).all():
-        raise InputError(f"{target.label} or its derivative is not finite at the estimates")
-    error = float(standard_errors(methods.covariance.variances(gradient[None]))[0])
+def combine(methods: Methods, functions: Functions, method: str, alpha: float, boundary: bool) -> Combination:
+    """Of one function."""
+    label, ((estimate,), gradients, (stationary,)) = functions.labels[0], functions.linearise(methods.landscape)
+    if math.isnan(estimate := float(estimate)):
+        raise InputError(f"{label} is not finite at the estimates")
+    error = float(standard_errors(methods.covariance.variances(gradients))[0])
     if method == "delta":
         warn_if_delta_misleads(methods)
-        if not gradient.any() and not target.is_linear:
-            warn(f'{target.label} has no slope at the estimates, so the delta method fails; use method="lr"')
-            error = math.nan
-        return Combination(target.label, estimate, error, alpha, method, delta_reference(methods))
-    found = Combination(target.label, estimate, error, alpha, method, Reference(), _Inverted(methods, target, boundary))
+        if stationary:
+            warn(NO_SLOPE.format(label))
+        return Combination(label, estimate, math.nan if stationary else error, alpha, method, delta_reference(methods))
+    inverted = _Inverted(methods, functions.targets[0], boundary)
+    found = Combination(label, estimate, error, alpha, method, Reference(), inverted)
     found.conf_int()  # so that any warning comes from the call itself
     return found

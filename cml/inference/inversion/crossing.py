@@ -10,6 +10,7 @@ from cml.inference.inversion.targets import Target
 from cml.inference.inversion.walk import ACCURACY, End, Stop, Walk
 
 FOUND, AT_CONSTRAINT, UNBOUNDED, FAILED = "found", "at a constraint", "unbounded", "failed"
+STOPPED = "stopped"  # by max_time or Ctrl-C, before it was found
 APPROXIMATE = "found approximately"  # the refits near it stalled, as on a kink
 Side = tuple[float, str]
 

@@ -21,6 +21,8 @@ _WORTH_MEASURING = 8.0  # standard errors away by the model
 VANISHED = 5.0  # the root of the true statistic beyond which a boundary changes no cut-off
 _REMOTE = 5.0  # times further from the estimates than the model would go, plus one: the ridge has left its tangent
 _SWEEPS = 3
+_MOST_MEASURED = 12
+_REPEATED = 1e-9  # the distance from 1 of the cosine between a boundary and its repeat
 
 
 class Measured(NamedTuple):
@@ -33,15 +35,25 @@ class Measured(NamedTuple):
         return self.polyhedron[~self.remote | parallel(self.polyhedron.rows, axis)]
 
 
-def measured_boundaries(landscape: Landscape, model: LocalModel) -> Measured:
-    """The boundaries at the estimates, and the others where the model falls as far as the true profile does."""
+def worth_measuring(model: LocalModel, axis: Array) -> tuple[int, ...]:
+    """The near boundaries, without repeats. Of many, only the function's own: each costs a walk along a profile."""
+    feasible = model.feasible
+    near = np.flatnonzero((feasible.offsets >= TOUCHING) & (feasible.offsets < _WORTH_MEASURING))
+    keys = np.column_stack([feasible.rows, feasible.offsets])[near].round(9)
+    near = near[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+    return tuple((near if len(near) <= _MOST_MEASURED else near[parallel(feasible.rows[near], axis)]).tolist())
+
+
+def measured_boundaries(landscape: Landscape, model: LocalModel, rows: tuple[int, ...]) -> Measured:
+    """These boundaries stand where the model falls as far as the true profile does. Other near ones stay."""
     feasible, statistics = model.feasible, {}
-    remote = np.zeros(len(feasible), dtype=bool)
-    for row in _candidates(model):
-        if held := _on_boundary(landscape, model, int(model.sources[row])):
+    remote, offsets = np.zeros(len(feasible), dtype=bool), feasible.offsets.copy()
+    for row in rows:
+        if not _is_hidden(model, row) and (held := _on_boundary(landscape, model, int(model.sources[row]))):
             statistics[row] = held.statistic
             remote[row] = np.linalg.norm(model.whitened(held.x[None])) > _REMOTE * (1 + math.sqrt(held.statistic))
-    offsets = np.where(feasible.offsets < TOUCHING, feasible.offsets, np.inf)
+        offsets[(feasible.rows @ feasible.rows[row] > 1 - _REPEATED) & (offsets >= TOUCHING)] = np.inf
+    offsets[offsets >= _WORTH_MEASURING] = np.inf
     # One boundary may bar the way to another, so each is placed again once the rest are.
     for _ in range(_SWEEPS if len(statistics) > 1 else 1):
         for row, statistic in statistics.items():
@@ -57,18 +69,14 @@ def distance_at(others: Polyhedron, centre: Array, row: Array, statistic: float)
     return max(-float(row @ Slice(others, centre, -row).point_at(statistic)[0]), 0.0)
 
 
-def _candidates(model: LocalModel) -> list[int]:
-    """The near boundaries, without repeats and without those that others hide."""
-    feasible, found = model.feasible, []
-    near = np.flatnonzero((feasible.offsets >= TOUCHING) & (feasible.offsets < _WORTH_MEASURING))
-    keys = np.column_stack([feasible.rows, feasible.offsets])[near].round(9)
-    for row in near[np.sort(np.unique(keys, axis=0, return_index=True)[1])].tolist():
-        try:
-            statistic = Slice(feasible, model.centre, -feasible.rows[row]).statistic(feasible.offsets[row])
-        except (Infeasible, QPFailure):
-            continue
-        found += [row] * (statistic < _WORTH_MEASURING**2)
-    return found
+def _is_hidden(model: LocalModel, row: int) -> bool:
+    """Whether other boundaries bar the way to it."""
+    feasible = model.feasible
+    try:
+        statistic = Slice(feasible, model.centre, -feasible.rows[row]).statistic(feasible.offsets[row])
+    except (Infeasible, QPFailure):
+        return True
+    return not statistic < _WORTH_MEASURING**2
 
 
 def _on_boundary(landscape: Landscape, model: LocalModel, source: int) -> Held | None:

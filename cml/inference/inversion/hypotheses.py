@@ -11,6 +11,7 @@ from cml.arrays import Array
 from cml.errors import InputError, warn
 from cml.inference.covariance.multipliers import scaled_pinv
 from cml.inference.fitted import Fitted
+from cml.inference.inversion.barriers import without_barriers
 from cml.inference.inversion.chi_bar import greatest_tail, tail
 from cml.inference.inversion.claims import reduced_claim
 from cml.inference.inversion.landscape import Landscape
@@ -45,7 +46,7 @@ def test_hypothesis(
     methods: Methods, hypothesis: str | Sequence[str] | Callable[..., Any], method: str, boundary: bool
 ) -> Test:
     stated, label = _read(hypothesis, methods.fitted)
-    claim = reduced_claim(stated, methods.fitted, boundary and method != "delta")
+    claim = reduced_claim(stated, methods.fitted, boundary and method != "delta", method != "score")
     claim = claim if claim.count else stated.in_basis(methods.fitted.problem.basis)
     rows, moving = methods.geometry.linearise(claim)
     moving = moving | (~claim.is_linear & ~rows.rows.any(axis=1))  # a turning point has no slope, and yet it moves
@@ -129,7 +130,10 @@ def _judge(
     method: str, label: str, statistic: float, null: Polyhedron, binding: Array, reference: Reference, note: str = ""
 ) -> Test:
     reference = reference.for_restrictions(rank_of(null.rows))
-    return Test(method, label, statistic, *tail(statistic, null, binding, reference), reference.degrees, note=note)
+    pvalue, weights, remark = tail(statistic, null, binding, reference)
+    return Test(
+        method, label, statistic, pvalue, weights, reference.degrees, note="; ".join(filter(None, (note, remark)))
+    )
 
 
 def _by_projection(model: LocalModel, null: Polyhedron) -> tuple[float, Array]:
@@ -193,7 +197,7 @@ def delta_reference(methods: Methods) -> Reference:
 
 
 def warn_if_delta_misleads(methods: Methods) -> None:
-    if methods.inverts_table:
+    if methods.holds_inequalities:
         warn(
             "the delta method treats the active inequalities and bounds as equalities, so its limits may be far too "
             'narrow; use method="wald" or "lr"'
@@ -226,7 +230,9 @@ def judge_lr(methods: Methods, claim: Constraints, label: str, boundary: bool, h
         if model and rank_of((null := _linearised(model, claim)).rows) == rank_of(whole.rows):
             reached = model.feasible.slacks(model.whitened(held.x[None])[0]) < TOUCHING
             return _judge("lr", label, held.statistic, null, model.feasible.rows[reached & boundary], reference, note)
-    pvalue, weights = greatest_tail(held.statistic, rank_of(whole.rows[whole.equality]), rank_of(whole.rows), reference)
+    pvalue, weights, _ = greatest_tail(
+        held.statistic, rank_of(whole.rows[whole.equality]), rank_of(whole.rows), reference
+    )
     return Test("lr", label, held.statistic, pvalue, weights, reference.degrees, note=note or _UNCORRECTED)
 
 
@@ -237,6 +243,7 @@ def _joint_score(methods: Methods, claim: Constraints, label: str, boundary: boo
         raise InputError(f'the fit under {label} did not converge, so there is no score test. Try method="lr"')
     covariance = methods.covariance.at(at_null)
     model, note = score_model(at_null, covariance, at_null.active_set.equalities)
+    model = without_barriers(at_null, model)
     null = _linearised(model, claim)
     _require_rank(methods, claim, rank_of(null.rows), label)
     binding = model.feasible.rows[(model.feasible.offsets < TOUCHING) & boundary]

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from cml.arrays import Array
+from cml.errors import listing, warn
 from cml.inference.covariance.kinds import Covariance, standard_errors
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.crossing import FOUND
+from cml.inference.inversion.barriers import without_barriers
+from cml.inference.inversion.crossing import FOUND, STOPPED, Side
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.limits import Intervals, report_better
 from cml.inference.inversion.local import LocalModel, local_model, model_of
@@ -17,7 +19,10 @@ from cml.inference.inversion.profiler import BetterMaximum, Unreachable
 from cml.inference.inversion.statistics import HELD, NO_SIDES, LikelihoodRatio, Statistic, Wald
 from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference
+from cml.inference.watch import STOPS, Watch, cause_of, checkpoint, watching
 
+# The projections of a table take about a second at this much work, of which each inequality brings its share.
+_TABLE_WORK, _WORK_PER_ROW = 4e8, 200.0
 BY_LR = "found by the likelihood ratio"
 BY_SANDWICH = "found with the sandwich covariance"
 
@@ -45,7 +50,9 @@ class Methods:
         if model is None:
             model, caveat = model_of(fitted, covariance.sandwich(held)), HELD
         unknown = np.isnan(covariance.matrix.diagonal())
-        return Wald(model, covariance.reference, unknown, fitted.solution.undetermined, caveat)
+        mattering = without_barriers(fitted, model)
+        whole = None if mattering is model else self.landscape
+        return Wald(mattering, covariance.reference, unknown, fitted.solution.undetermined, caveat, whole)
 
     @cached_property
     def geometry(self) -> LocalModel:
@@ -70,19 +77,30 @@ class Methods:
         return target.gradient(self.fitted.solution.x, self.fitted.iterate.sizes)
 
     def limits(self, method: str, targets: Sequence[Target], alpha: float, boundary: bool) -> Intervals:
-        sides, better = [], []
-        for target in targets:
-            statistic = self.statistic(method, target)
-            try:
-                found = NO_SIDES if statistic is None else statistic.limits(target, alpha, boundary)
-            except BetterMaximum as higher:
-                found = NO_SIDES
-                better.append(higher.held)
-            if method == "wald" and isinstance(statistic, LikelihoodRatio):
-                found = [(limit, BY_LR if status.startswith(FOUND) else status) for limit, status in found]
-            sides.append(found)
+        """Those that max_time or Ctrl-C leaves undone are NaN."""
+        sides, better = [[(math.nan, STOPPED)] * 2 for _ in targets], []
+        try:
+            for found, target in zip(sides, targets, strict=True):
+                try:
+                    for at, side in enumerate((-1, 1)):
+                        found[at] = self._limit(method, target, side, alpha, boundary)
+                except BetterMaximum as higher:
+                    found[:] = NO_SIDES
+                    better.append(higher.held)
+                checkpoint(done=1)
+        except STOPS as stop:
+            left = [target.label for found, target in zip(sides, targets, strict=True) if found[1][1] == STOPPED]
+            warn(f"{cause_of(stop)}, so limits of {listing(left)} are NaN")
         best = min(better, key=lambda held: held.statistic, default=None)
-        return Intervals(sides, None if best is None else report_better(self.fitted, best))
+        with watching(Watch()):
+            return Intervals(sides, None if best is None else report_better(self.fitted, best))
+
+    def _limit(self, method: str, target: Target, side: int, alpha: float, boundary: bool) -> Side:
+        if (statistic := self.statistic(method, target)) is None:
+            return NO_SIDES[0]
+        limit, status = statistic.limit(target, side, alpha, boundary)
+        stands_in = method == "wald" and isinstance(statistic, LikelihoodRatio)
+        return limit, BY_LR if stands_in and status.startswith(FOUND) else status
 
     def pvalue_of_zero(self, method: str, target: Target, boundary: bool, refit: bool = True) -> float:
         """NaN where the constraints rule 0 out, or decide the matter."""
@@ -104,9 +122,18 @@ class Methods:
         return math.nan
 
     @property
-    def inverts_table(self) -> bool:
-        """Whether the t ratios, which hold the active inequalities, would mislead."""
+    def holds_inequalities(self) -> bool:
+        """Whether the standard errors hold active inequalities, so that t ratios and the delta method mislead."""
         return self.covariance.available and self.fitted.active_set.binds
+
+    @property
+    def inverts_table(self) -> bool:
+        """Whether the table has Wald's tests in place of such t ratios. It does unless they would take seconds."""
+        if not self.holds_inequalities:
+            return False
+        (rows, bounds), size = self.fitted.active_set.strong, len(self.fitted.solution.x)
+        held, unequal = rows.sum() + np.count_nonzero(bounds), (~self.fitted.problem.constraints.equality).sum()
+        return bool(size**2 * (float(held) ** 2 + _WORK_PER_ROW * unequal) <= _TABLE_WORK)
 
     @cached_property
     def table(self) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from cml.arrays import Array
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.profiler import Held, Profiler, Unreachable
 from cml.inference.inversion.targets import Approach, Target
-from cml.inference.inversion.walk import End, Walk
+from cml.inference.inversion.walk import ACCURACY, End, Walk
 from cml.problem.constraints.canonical import Constraints
 
 _ON_BOUND = 1e-9  # standard errors beyond a bound that are only rounding
@@ -41,8 +41,18 @@ def fit_under(landscape: Landscape, claim: Constraints) -> Held:
 
 def _arrive(landscape: Landscape, profiler: Profiler, walk: Walk, value: float) -> Held:
     fitted = landscape.fitted
-    end = walk.onward(walk.distance_of(value))
+    goal = walk.distance_of(value)
+    walk.try_leap(goal, math.inf)
+    leap = walk.leap if walk.leap and walk.leap.distance == goal and not walk.has_leapt else None
+    end = walk.onward(goal, leap.root if leap and leap.root < math.inf else math.inf)
+    if leap and end == End.PASSED and walk.stops[-1].distance < goal:
+        # The ridge is already lower than a fit at the value itself, so it gets only a quick look for a second peak.
+        profiler.hasty = True
+        end, profiler.hasty = walk.onward(goal), False
+    end = walk.onward(goal) if end == End.PASSED else end
     last = walk.stops[-1].held
+    if leap and leap.root < (walk.stops[-1].root - ACCURACY if end == End.ARRIVED else math.inf):
+        return profiler.challenged(leap.held, from_afar=True)
     if end == End.ARRIVED:
         if (statistic := walk.statistic_at_end) != last.statistic or last.value != walk.value_at(
             walk.distance_of(value)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cml.arrays import Array
 
+_MOST_PARTS = 6  # of a mixture that is printed whole
 _TITLES = {"lr": "Likelihood-ratio", "wald": "Wald", "score": "Score", "delta": "Delta-method"}
 
 
@@ -42,7 +43,9 @@ class Test:
     def __repr__(self) -> str:
         law = self.other_law if self.df is None else self._law(self.df)
         if self.weights is not None and self.df is None:
-            law = " + ".join(f"{self.weights[df]:.3g} {self._law(df)}" for df in np.flatnonzero(self.weights).tolist())
+            parts = np.flatnonzero(self.weights).tolist()
+            law = " + ".join(f"{self.weights[df]:.3g} {self._law(df)}" for df in parts)
+            law = law if len(parts) <= _MOST_PARTS else f"a mixture of {self._law(parts[0])} to {self._law(parts[-1])}"
         return (
             f"{_TITLES[self.method]} test of {self.hypothesis}\n"
             f"statistic {self.statistic:.4f}, p-value {self.pvalue:.4g}; null law: {law}"

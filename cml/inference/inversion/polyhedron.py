@@ -1,19 +1,22 @@
 """Polyhedra in whitened coordinates, where a squared distance is a chi-square statistic."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.inference.watch import checkpoint
 from cml.optimize.direction.qp import QuadraticProgram, solve_unit_scale
+from cml.optimize.linear_algebra import cholesky, cholesky_solve
 
 TOUCHING = 1e-5  # standard errors from a boundary
 _ROUNDING = 1e-12
 _UNCORRELATED = 1e-6
 _FARTHEST_PULL = 1e7  # standard errors; a projection from further away has no digits left
 _ON = 1e-9  # a slack, or a cosine's distance from 1, that a projection's rounding explains
+_EXCHANGES, _INDEPENDENT = 30, 1e-4  # of working sets; and a pivot below which their rows would cost digits
 _REACHED = 1e-10  # of a statistic; the search for it stops a digit later
 
 
@@ -24,6 +27,8 @@ class Polyhedron:
     rows: Array
     offsets: Array
     equality: Array
+    # The rows that held at the last projection, and the Cholesky factor of their inner products.
+    _face: list[tuple[Array, Array | None]] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @classmethod
     def of_inequalities(cls, rows: Array, offsets: Array) -> "Polyhedron":
@@ -34,7 +39,9 @@ class Polyhedron:
 
     def __and__(self, other: "Polyhedron") -> "Polyhedron":
         offsets, equality = np.append(self.offsets, other.offsets), np.append(self.equality, other.equality)
-        return Polyhedron(np.vstack([self.rows, other.rows]), offsets, equality)
+        both = Polyhedron(np.vstack([self.rows, other.rows]), offsets, equality)
+        both._face[:] = [(np.append(held, other.equality), None) for held, _ in self._face]
+        return both
 
     def __getitem__(self, chosen: Array) -> "Polyhedron":
         return Polyhedron(self.rows[chosen], self.offsets[chosen], self.equality[chosen])
@@ -43,14 +50,46 @@ class Polyhedron:
         return points @ self.rows.T + self.offsets
 
     def project(self, point: Array) -> Array:
-        """The nearest point. Raises Infeasible if there is none. Rows take part only once they are broken."""
-        slacks, step = self.slacks(point), np.zeros(len(point))
+        """The nearest point. Raises Infeasible if there is none."""
+        slacks = self.slacks(point)
+        if not (self.equality | (slacks < -_ROUNDING)).any():
+            return point
+        checkpoint()
+        step = self._from_last_face(slacks)
+        return point + (self._by_program(slacks) if step is None else step)
+
+    def _from_last_face(self, slacks: Array) -> Array | None:
+        """The projection is piecewise linear, and the next point usually lies on the same piece, or near it.
+
+        A primal-dual active-set method (Hintermueller, Ito and Kunisch 2002) goes there; None if it does not.
+        """
+        held, factor = self._face[0] if self._face else (self.equality | (slacks < 0), None)
+        for _ in range(_EXCHANGES):
+            rows = self.rows[held]
+            if factor is None and (
+                not 0 < len(rows) <= rows.shape[1] or (factor := cholesky(rows @ rows.T, _INDEPENDENT)) is None
+            ):
+                return None
+            multipliers = cholesky_solve(factor, -slacks[held])
+            step = multipliers @ rows
+            left = slacks + self.rows @ step
+            wanted = self.equality | (left < -_ROUNDING * max(1.0, np.abs(step).max()))
+            wanted[held] = self.equality[held] | (multipliers >= 0)
+            if (wanted == held).all():
+                self._face[:] = [(held, factor)]
+                return step
+            held, factor = wanted, None
+        return None
+
+    def _by_program(self, slacks: Array) -> Array:
+        """Rows take part only once they are broken."""
         chosen, broken = np.zeros(len(self), dtype=bool), self.equality | (slacks < -_ROUNDING)
         while broken.any():
             chosen = chosen | broken
             step = _shortest_step(self.rows[chosen], slacks[chosen], self.equality[chosen])
             broken = ~chosen & (slacks + self.rows @ step < -_ROUNDING)
-        return point + step
+        self._face[:] = [(self.equality | (np.abs(slacks + self.rows @ step) < _ON), None)]
+        return step
 
     def squared_distance(self, point: Array) -> float:
         return float(((self.project(point) - point) ** 2).sum())
@@ -93,10 +132,13 @@ class Slice:
         """How much further a point is from the centre than the best feasible one, in squares."""
         return max(float((point - self.best) @ (point + self.best - 2 * self.centre)), 0.0)
 
-    def statistic(self, level: float) -> float:
-        """Raises Infeasible where the polyhedron does not reach the level."""
+    def point_on(self, level: float) -> Array:
+        """The best point at this level. Raises Infeasible where the polyhedron does not reach it."""
         plane = Polyhedron(self.axis[None], np.array([-level]), np.ones(1, dtype=bool))
-        return self.rise((self.feasible & plane).project(self.centre))
+        return (self.feasible & plane).project(self.centre)
+
+    def statistic(self, level: float) -> float:
+        return self.rise(self.point_on(level))
 
     def point_at(self, statistic: float) -> tuple[Array, bool]:
         """The furthest point along the axis within this statistic, and whether the polyhedron ends before that."""

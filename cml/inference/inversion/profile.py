@@ -1,9 +1,8 @@
 """Profiles on a grid: the numbers behind profile-t plots and likelihood traces."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from cml.inference.inversion.limits import report_better
 from cml.inference.inversion.profiler import BetterMaximum, Held, Profiler, Unreachable
 from cml.inference.inversion.targets import Target
 from cml.inference.parallel import run_in_order
+from cml.inference.watch import STOPS, Watch, cause_of, checkpoint, current_watch, watching
 from cml.settings import Settings
 
 
@@ -41,7 +41,19 @@ def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> 
             np.clip(values, fitted.problem.constraints.lower[place], fitted.problem.constraints.upper[place])
         )
         walks += [(place, values[values < x[place]][::-1]), (place, values[values >= x[place]])]
-    outcomes = list(run_in_order(functools.partial(_walk, landscape), walks, settings.threads))
+    outcomes: list[list[Held]] = []
+    try:
+        for found, stopped in run_in_order(
+            functools.partial(_walk, landscape, current_watch().deadline), walks, settings.threads
+        ):
+            outcomes.append(found)
+            checkpoint(done=1)
+            if stopped:
+                raise stopped
+    except STOPS as stop:
+        left = dict.fromkeys(names[place] for place, _ in walks[max(len(outcomes) - 1, 0) :])
+        warn(f"{cause_of(stop)}, so points of the profile of {listing(left)} are left out")
+        outcomes += [[]] * (len(walks) - len(outcomes))
     traces, failed = [], []
     for place, below, above in zip(places, outcomes[::2], outcomes[1::2], strict=True):
         failed += [names[place]] * any(math.isnan(held.statistic) for held in below + above)
@@ -53,24 +65,38 @@ def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> 
     if failed:
         warn(f"some points of the profile of {listing(failed)} did not converge, and are left out")
     higher = [held for walk in outcomes for held in walk if held.statistic < 0]
-    return traces, report_better(fitted, min(higher, key=lambda held: held.statistic)) if higher else None
+    with watching(Watch()):
+        return traces, report_better(fitted, min(higher, key=lambda held: held.statistic)) if higher else None
 
 
 @np.errstate(all="ignore")
-def _walk(landscape: Landscape, walk: tuple[int, Array]) -> list[Held]:
-    return landscape.confirmed(lambda one: (found := _points(one, walk), [held.x for held in found[-1:]]))
+def _walk(landscape: Landscape, deadline: float, walk: tuple[int, Array]) -> tuple[list[Held], BaseException | None]:
+    """The points, and what stopped it before the last, if anything did."""
+    found: list[Held] = []
+
+    def points(one: Landscape) -> tuple[None, list[Array]]:
+        found.clear()
+        found.extend(_points(one, walk))
+        return None, [held.x for held in found[-1:]]
+
+    try:
+        with watching(Watch(deadline)):
+            landscape.confirmed(points)
+    except STOPS as stop:
+        return found, stop
+    return found, None
 
 
-def _points(landscape: Landscape, walk: tuple[int, Array]) -> list[Held]:
-    problem, found = landscape.fitted.problem, []
+def _points(landscape: Landscape, walk: tuple[int, Array]) -> Iterator[Held]:
+    problem = landscape.fitted.problem
     profiler = Profiler(
         landscape, Target.parameter(walk[0], problem.names, problem.constraints).in_basis(problem.basis)
     )
     for value in walk[1].tolist():
-        with contextlib.suppress(Unreachable):
-            try:
-                held = profiler.at(value)
-            except BetterMaximum as better:
-                held = better.held
-            found.append(profiler.keep(held) if math.isfinite(held.statistic) else held)
-    return found
+        try:
+            held = profiler.at(value)
+        except Unreachable:
+            continue
+        except BetterMaximum as better:
+            held = better.held
+        yield profiler.keep(held) if math.isfinite(held.statistic) else held

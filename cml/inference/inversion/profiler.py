@@ -12,6 +12,7 @@ from cml.inference.inversion.edge import nearest_to_value
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.targets import Path, Target
 from cml.inference.refit import refit
+from cml.inference.watch import checkpoint
 from cml.optimize.direction.qp import Infeasible, QPFailure
 from cml.optimize.feasibility import make_feasible
 from cml.optimize.solution import Solution
@@ -24,9 +25,11 @@ _SLIGHT = 2e-3  # a fall of the statistic below 0 that moves no limit by a thous
 _JITTER = 1e-9  # of each parameter: enough to change the rounding, too little to change the likelihood
 _ROUGH, _SCOUTING = 3e-5, 3e-3  # decrements at which to take a last step: along the ridge, and in search of another
 _PATIENT, _HASTY = 0.3, 0.06  # shares of a refit's usual iterations: these start near, and can try a shorter stride
+_NEWTON_UP_TO = 30  # parameters; a long ridge is ill-conditioned, which a secant rule learns too slowly
+_RUN_OFF = 100.0  # times as many standard errors from the estimates as a quadratic allows
 _SMOOTH = 1e-4  # rounding in the statistic that does no harm
 _OVER_NOISE, _OVER_ROUGHNESS = 1e3, 10.0  # margins by which a higher maximum must clear the likelihood's rounding
-_SHORT = 1e-6  # of the way to a value: constraints that stop further from it do not allow it
+SHORT = 1e-6  # of the way to a value: constraints that stop further from it do not allow it
 # In squared standard errors: a guess that agrees with the model, a step after which to take another, and a last one.
 _ON_COURSE, _NEAR, _LAST_STEP = 0.02, 0.1, 5e-3
 _AS_PROMISED = 0.1  # of the model's statistic, for the likelihood to count as quadratic
@@ -96,7 +99,11 @@ class Profiler:
         return 2 * (self._fitted.problem.objective.evaluate(x).cost - self._fitted.solution.cost)
 
     def at(self, value: float, ceiling: float = math.inf) -> Held:
-        """Raises Unreachable or BetterMaximum. Gives up at once, with NaN, if every start is above the ceiling."""
+        """Raises Unreachable or BetterMaximum.
+
+        A ``ceiling`` makes it a trial: NaN if every start is above that, or if a rough solve does not succeed.
+        """
+        checkpoint()
         constraints = self._path.held(self._given, value)
         modelled = self._modelled(constraints, value)
         guess = self._extrapolated(constraints, value)
@@ -109,6 +116,8 @@ class Profiler:
             if not starts[0][0] <= ceiling:
                 return Held(value, math.nan, starts[0][1])
             held = self._roughly(constraints, value, starts[0][1]) if self.rough else None
+            if held is None and self.rough and ceiling < math.inf:
+                return Held(value, math.nan, starts[0][1])
             held = held or self._by_solver(constraints, value, [x for _, x in starts[:2]])
         return self._checked(held)
 
@@ -127,12 +136,17 @@ class Profiler:
             statistic = 2 * (found.cost - fitted.solution.cost)
             if statistic < best.statistic - _SLIGHT and found.satisfies(constraints):
                 best = Held(held.value, statistic, found.x, rough=True)
-        if best.solution is not None:
+        if best.solution is not None or self.has_run_off(best):
             return best
         with contextlib.suppress(Unreachable):
             whole = self.solved_from(held.value, [best.x])
             return whole if whole.statistic < held.statistic + _SLIGHT else held
         return held
+
+    def has_run_off(self, held: Held) -> bool:
+        """Whether other parameters are on their way to infinity, which a whole fit would take long to confirm."""
+        distances = np.abs(held.x - self.origin.x) / self._landscape.scales
+        return bool(held.rough and distances.max() > _RUN_OFF * (1 + math.sqrt(held.statistic)))
 
     def restart(self, held: Held) -> None:
         """Go on along this point's ridge alone, with whole fits."""
@@ -198,7 +212,7 @@ class Profiler:
         if not isinstance(self._path, Target):
             return constraints.clip(nearest)
         x = nearest_to_value(self._landscape, self._path, nearest, value)
-        if abs(self._path.value(x) - value) > _SHORT * abs(value - self.origin.value):
+        if abs(self._path.value(x) - value) > SHORT * abs(value - self.origin.value):
             raise Unreachable(self._path.value(x))
         return constraints.clip(x)
 
@@ -227,6 +241,8 @@ class Profiler:
 
     def _roughly(self, constraints: Constraints, value: float, start: Array) -> Held | None:
         found = refit(self._fitted, start, constraints, patience=_HASTY, rough=_ROUGH)
+        if found.code == Code.MAX_ITERATIONS and len(start) <= _NEWTON_UP_TO and not self.hasty:
+            found = refit(self._fitted, found.x, constraints, patience=_HASTY, rough=_ROUGH, newton=True)
         held = Held(value, 2 * (found.cost - self._fitted.solution.cost), found.x, rough=True)
         done = found.code == Code.CONVERGED and found.satisfies(constraints)
         if not self.hasty:

@@ -1,10 +1,13 @@
 """The information for score tests, and the test of a fit's own constraints."""
 
+import dataclasses
+
 import numpy as np
 
 from cml.errors import InputError, listing, warn
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
+from cml.inference.inversion.barriers import mattering_constraints
 from cml.inference.inversion.chi_bar import tail
 from cml.inference.inversion.local import LocalModel, model_of
 from cml.inference.inversion.methods import Methods
@@ -85,11 +88,12 @@ def test_own_constraints(methods: Methods) -> Test:
     if not ((pressed_rows & ~rows).any() or pressed_bounds[~bounds].any()):
         return Test("score", label, 0.0, 1.0, None, other_law="not needed", note="; ".join(notes))
     model, note = score_model(fitted, covariance, edges)
-    everything, moving = model.boundaries
+    mattering = mattering_constraints(fitted, methods.landscape.model or methods.geometry)
+    everything, moving = dataclasses.replace(model, constraints=mattering).boundaries
     moving = moving & (everything.equality | (everything.offsets < _SURELY_SLACK))
     null = everything[moving][np.argsort(everything.offsets[moving], kind="stable")]
     statistic = null.squared_distance(model.centre)
     reference = covariance.reference.for_joint_tests
-    notes += [note] * bool(note)
-    pvalue, weights = tail(statistic, null, null.rows[:0], reference)
+    pvalue, weights, remark = tail(statistic, null, null.rows[:0], reference)
+    notes += filter(None, (note, remark))
     return Test("score", label, statistic, pvalue, weights, reference.degrees, note="; ".join(notes))

@@ -12,6 +12,7 @@ from cml.inference.fitted import Fitted
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.reweighting import inward_steps, values_by_row
 from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.linear_algebra import unit_rows
 
 _SHRINKAGES = np.array([0.25, 0.5])
 _EXACT = 2e-3  # well above the error of a numerical Hessian, and far below the tenth by which a quadratic differs
@@ -20,29 +21,40 @@ _ABOVE = 1.1  # a binary outcome reaches the floor exactly, and its Hessian scat
 _STEP = 1e-3  # standard errors
 _PRESSING = 1e-6  # the score statistic of one constraint, below which its direction is rounding
 _AT_ONE, _STRAIGHT = 1e-2, 0.1  # of a row's change in one step: its distance from probability 1, and its bend
+_DEPENDENT = 1e-8  # a singular value of unit gradients that differences cannot tell from 0
 _MOVED = 1e-6  # of the largest change, for a row to respond at all
 
 
 def edges_of_support(landscape: Landscape) -> WorkingSet:
     """Which of the active rows, and which of the active bounds, are such constraints."""
     fitted = landscape.fitted
-    constraints, covariance = fitted.problem.constraints, Covariance(fitted)
-    strong = fitted.active_set.strong
-    active, equality = np.append(strong.rows, strong.bounds != 0), np.append(constraints.equality, ~constraints.free)
-    edges = np.zeros(len(active), dtype=bool)
-    for number in np.flatnonzero(active):
-        others = WorkingSet(*np.split(active & (np.arange(len(active)) != number), [constraints.count]))
-        newton = covariance.inverse(others)
-        inverse = covariance.inverse(others, landscape.metric) if newton is None else newton
-        if (
-            inverse is None
-            or not (direction := inverse @ fitted.solution.gradient) @ fitted.solution.gradient > _PRESSING
-        ):
-            continue
-        edges[number] = (newton is not None and _only_rescales(fitted, direction)) or (
-            not equality[number] and _makes_a_row_certain(fitted, direction)
-        )
+    constraints, strong, gradient = fitted.problem.constraints, fitted.active_set.strong, fitted.solution.gradient
+    numbers = np.flatnonzero(np.append(strong.rows, strong.bounds != 0))
+    equality = np.append(constraints.equality, ~constraints.free)
+    edges = np.zeros(len(equality), dtype=bool)
+    by_newton, by_metric = (_releasing_steps(landscape, matrix) for matrix in (fitted.hessian, landscape.metric))
+    for number, newton, other in zip(numbers, by_newton, by_metric, strict=True):
+        if (direction := other if np.isnan(newton).any() else newton) @ gradient > _PRESSING:
+            edges[number] = (direction is newton and _only_rescales(fitted, direction)) or (
+                not equality[number] and _makes_a_row_certain(fitted, direction)
+            )
     return WorkingSet(edges[: constraints.count], strong.bounds * edges[constraints.count :])
+
+
+def _releasing_steps(landscape: Landscape, information: Array) -> Array:
+    """For each strongly active constraint, minus Newton's step once it alone is let go; NaN if there is none."""
+    fitted, scales = landscape.fitted, landscape.scales
+    strong, free = fitted.active_set.strong, fitted.problem.constraints.free
+    normals = np.vstack([fitted.iterate.jacobian[strong.rows], np.eye(len(scales))[strong.bounds != 0]])
+    held = Covariance(fitted).inverse(strong, information)
+    if held is None or not len(normals):
+        return np.full(normals.shape, np.nan)
+    units = unit_rows(normals * scales * free)[0]
+    across = np.linalg.pinv(units, _DEPENDENT)
+    alone = (units * across.T).sum(axis=1) > 1 - _DEPENDENT**0.5  # the others hold one that depends on them
+    steps = (across.T * scales) @ (np.eye(len(scales)) - information @ held) * alone[:, None]
+    curvatures = (steps @ information * steps).sum(axis=1)
+    return steps * np.where(curvatures > 0, steps @ fitted.solution.gradient / curvatures, np.nan)[:, None]
 
 
 def _only_rescales(fitted: Fitted, direction: Array) -> bool:

@@ -7,14 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from cml.arrays import EPS, Array
-from cml.errors import InputError
-from cml.expressions.graph import Graph
-from cml.expressions.relations import parse_function
 from cml.problem.basis import Basis
-from cml.problem.blocks import in_blocks
 from cml.problem.constraints.canonical import Constraints, LinearRow
-from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, Part
-from cml.problem.constraints.reading import read_term
+from cml.problem.constraints.nonlinear import Nonlinear, Part
 from cml.problem.parameters import Names
 
 
@@ -49,20 +44,6 @@ class Target:
     def row_of(cls, rows: Constraints, row: int) -> "Target":
         alone = rows.only(np.arange(rows.count) == row)
         return cls(alone.linear[0] if alone.linear else alone.nonlinear[0], rows)
-
-    @classmethod
-    def read(cls, expression: str | Callable[..., Any], x: Array, names: Names, given: Constraints) -> "Target":
-        if isinstance(expression, str):
-            graph = Graph()
-            term = parse_function(expression, graph, names.locate)
-            return cls(read_term(graph, term, True, expression, len(names)), given)
-        if not callable(expression):
-            raise InputError(f"nlcom takes text or a function of the estimates, not {type(expression).__name__}")
-        function = FunctionConstraints(in_blocks(expression, names.layout), None, True, x, "the function")
-        if len(function.labels) != 1:
-            raise InputError(f"the function must return one number, but returned {len(function.labels)}")
-        function.labels = [name_of(expression)]
-        return cls(function, given)
 
     def in_basis(self, basis: Basis) -> "Target":
         """From a function of the user's parameters to one of the solver's coordinates."""

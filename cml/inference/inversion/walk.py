@@ -5,6 +5,9 @@ import math
 from enum import Enum, auto
 from typing import NamedTuple
 
+import numpy as np
+
+from cml.arrays import TINY
 from cml.inference.inversion.polyhedron import TOUCHING
 from cml.inference.inversion.profiler import Held, Profiler, Unreachable
 
@@ -17,6 +20,9 @@ _NEAR_END = 1e-6  # of the way to an end that cannot be evaluated itself
 _SETTLED = 1e-2  # the most that a statistic with a finite limit gains in the last stride there
 _INSIDE = 1e-7  # a fit exactly on the edge of several constraints has no room to move
 _LEVEL_FROM, _FARTHEST = 30.0, 1e12  # in scales: where a profile may count as level, and where it does
+_LEVEL_SPAN, _LEAST_POWER = 4.0, 0.4  # the growth of the distance over which a rise must die away, and how fast
+_DISTRUST = 3.0  # times the rise that is still to come by that rule
+_FAR_BOUND = 1e3  # a bound this large only stands for infinity; at a natural one the likelihood may still fall
 _MOST_STRIDES, _MOST_FAILURES = 200, 8
 _LEVEL, _NEARLY_LEVEL = (
     1e-6,
@@ -122,8 +128,7 @@ class Walk:
 
     def onward(self, goal: float = math.inf, root: float = math.inf) -> End:
         """Until the distance reaches ``goal`` or the statistic's root reaches ``root``. Raises BetterMaximum."""
-        if len(self.stops) == 1:
-            self._try_leap(goal, root)
+        self.try_leap(goal, root)
         failures = 0
         for _ in range(_MOST_STRIDES):
             last, end = self.stops[-1], min(goal, self.distance_of(self.edge))
@@ -134,6 +139,8 @@ class Walk:
                 return End.ARRIVED if goal <= end * (1 + _NEAR_END) else End.EDGE
             if math.isinf(end) and self._is_level():
                 return End.LEVEL
+            if math.isinf(goal) and abs(self.edge) >= _FAR_BOUND and self._asymptote() < root * root:
+                return End.LEVEL if math.isinf(end) else End.EDGE
             stride = min(self._stride, self._stride_to(root), 0.9 * left if self._closed else left)
             try:
                 stop = self.visit(end if stride == left else last.distance + stride)
@@ -160,8 +167,10 @@ class Walk:
             return End.EDGE
         return End.LEVEL if math.isinf(end) and self._is_level(_NEARLY_LEVEL, 1) else End.FAILED
 
-    def _try_leap(self, goal: float, root: float) -> None:
+    def try_leap(self, goal: float, root: float) -> None:
         """Where the likelihood is nearly quadratic, one fit goes the whole way."""
+        if len(self.stops) > 1 or self.leap:
+            return
         distance, promised = self._modelled(min(goal, self.distance_of(self.edge)), root)
         if not (distance > TOUCHING and promised > 0 and self.profiler.may_leap):
             return
@@ -171,6 +180,7 @@ class Walk:
             return
         self.leap, self._promised = stop, promised
         far = min(stop.root, promised) > _DECIDED and stop.root < 1.5 * promised
+        far = far and not self.profiler.has_run_off(stop.held)
         if far or abs(stop.root - promised) <= _QUADRATIC * promised:
             self.keep(stop)
 
@@ -212,6 +222,19 @@ class Walk:
         spread = recent[-1].distance > 1.5 * recent[0].distance > 1.5 * _LEVEL_FROM
         climbing = all(later.root > 1.3 * earlier.root for earlier, later in itertools.pairwise(recent))
         return spread and not climbing and rise < tolerance * max(recent[-1].root, 1.0)
+
+    def _asymptote(self) -> float:
+        """A ceiling on a statistic that is closing in on its limit like a power of the distance; else infinity.
+
+        Going on would not settle it: far out on a ridge the solver loses the ridge, and reports a crossing.
+        """
+        recent = self.stops[-4:]
+        if len(self.stops) < 5 or not recent[-1].distance > max(_LEVEL_FROM, _LEVEL_SPAN * recent[0].distance):
+            return math.inf
+        logs = np.log([stop.distance for stop in recent])
+        slopes = np.abs(np.diff([stop.held.statistic for stop in recent])) / np.diff(logs)
+        power = float((-np.diff(np.log(slopes + TINY)) / np.diff(logs[1:] + logs[:-1]) * 2).min())
+        return recent[-1].held.statistic + _DISTRUST * slopes[-1] / power if power > _LEAST_POWER else math.inf
 
     def _ends_sooner(self, edge: float, tried: float) -> bool:
         if not self.distance_of(edge) < tried * (1 - _NEAR_END):
