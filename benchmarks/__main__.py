@@ -11,6 +11,7 @@ TIMED = (
     "totals",
     "counts",
     "inference",
+    "systems",
     "least_squares",
     "large_files",
     "read_table",

@@ -91,7 +91,7 @@ def fit_notes(methods: Methods) -> list[str]:
         notes.append("The standard errors take no account of the clusters.")
     if methods.holds_inequalities and not methods.inverts_table:
         notes.append(
-            f"{HELD_ERRORS}. With so many, the rows marked 'plain t' do too, and may overstate the evidence; "
+            f"{HELD_ERRORS}. To save time, the rows marked 'plain t' do too, and may overstate the evidence; "
             "test() and conf_int() do not."
         )
     elif methods.inverts_table and methods.wald is not None:
@@ -106,7 +106,7 @@ def degrees_notes(methods: Methods) -> list[str]:
     """A row may hold several observations, which the count of degrees of freedom cannot know."""
     fitted, covariance = methods.fitted, methods.covariance
     nobs, degrees = fitted.problem.objective.nobs, covariance.reference.degrees
-    if fitted.settings.df or covariance.clusters or not covariance.available or nobs is None:
+    if fitted.settings.df or fitted.gauss or covariance.clusters or not covariance.available or nobs is None:
         return []
     if math.isinf(degrees) and nobs <= fitted.free_parameters:
         return [f"No degrees of freedom are left of {count(nobs)} observations, so t is taken as normal; see df."]

@@ -35,7 +35,7 @@ from cml.problem.constraints.nonlinear import FunctionConstraints
 from cml.problem.constraints.reading import read_texts
 from cml.settings.checks import texts
 
-_STALLED = "the fit under the hypothesis stalled, as on a kink, so the statistic may be too large"
+_STALLED = "the fit under the hypothesis stalled, as on a kink or an endless ridge, so the statistic may be too large"
 _HELD = 'the active constraints are held, for want of a positive-definite information matrix; method="lr" frees them'
 _UNCORRECTED = "the information matrix is not positive definite, so the null law ignores the model's boundaries"
 _MET = 1e-8  # the violation of a row that cannot move, up to which it is rounding

@@ -23,6 +23,8 @@ from cml.inference.watch import STOPS, Watch, cause_of, checkpoint, watching
 
 # The projections of a table take about a second at this much work, of which each inequality brings its share.
 _TABLE_WORK, _WORK_PER_ROW = 4e8, 200.0
+# Along a curved constraint each row takes several solves, and more work for each parameter if it is differenced.
+_WORK_OF_SOLVES, _WORK_OF_DIFFERENCES = 2.5e4, 1e6
 BY_LR = "found by the likelihood ratio"
 BY_SANDWICH = "found with the sandwich covariance"
 
@@ -132,8 +134,11 @@ class Methods:
         if not self.holds_inequalities:
             return False
         (rows, bounds), size = self.fitted.active_set.strong, len(self.fitted.solution.x)
-        held, unequal = rows.sum() + np.count_nonzero(bounds), (~self.fitted.problem.constraints.equality).sum()
-        return bool(size**2 * (float(held) ** 2 + _WORK_PER_ROW * unequal) <= _TABLE_WORK)
+        constraints, held = self.fitted.problem.constraints, float(rows.sum() + np.count_nonzero(bounds))
+        work = held**2 + _WORK_PER_ROW * (~constraints.equality).sum()
+        if rows[~constraints.is_linear].any():
+            work += size * (_WORK_OF_DIFFERENCES if constraints.is_differenced else _WORK_OF_SOLVES)
+        return bool(size**2 * work <= _TABLE_WORK)
 
     @cached_property
     def table(self) -> tuple[Array, Array]:

@@ -1,8 +1,10 @@
 """Polyhedra in whitened coordinates, where a squared distance is a chi-square statistic."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +19,16 @@ _UNCORRELATED = 1e-6
 _FARTHEST_PULL = 1e7  # standard errors; a projection from further away has no digits left
 _ON = 1e-9  # a slack, or a cosine's distance from 1, that a projection's rounding explains
 _EXCHANGES, _INDEPENDENT = 30, 1e-4  # of working sets; and a pivot below which their rows would cost digits
+_FACES = 32  # that are remembered: a cut-off is sought along three lines in turn, some ten points on each
 _REACHED = 1e-10  # of a statistic; the search for it stops a digit later
+
+
+class _Face(NamedTuple):
+    """The rows that held at the projection of a point, and the Cholesky factor of their inner products."""
+
+    point: Array
+    held: Array
+    factor: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -27,8 +38,7 @@ class Polyhedron:
     rows: Array
     offsets: Array
     equality: Array
-    # The rows that held at the last projection, and the Cholesky factor of their inner products.
-    _face: list[tuple[Array, Array | None]] = field(default_factory=list, init=False, repr=False, compare=False)
+    _faces: deque[_Face] = field(default_factory=lambda: deque(maxlen=_FACES), init=False, repr=False, compare=False)
 
     @classmethod
     def of_inequalities(cls, rows: Array, offsets: Array) -> "Polyhedron":
@@ -40,7 +50,7 @@ class Polyhedron:
     def __and__(self, other: "Polyhedron") -> "Polyhedron":
         offsets, equality = np.append(self.offsets, other.offsets), np.append(self.equality, other.equality)
         both = Polyhedron(np.vstack([self.rows, other.rows]), offsets, equality)
-        both._face[:] = [(np.append(held, other.equality), None) for held, _ in self._face]
+        both._faces.extend(_Face(face.point, np.append(face.held, other.equality)) for face in self._faces)
         return both
 
     def __getitem__(self, chosen: Array) -> "Polyhedron":
@@ -55,15 +65,16 @@ class Polyhedron:
         if not (self.equality | (slacks < -_ROUNDING)).any():
             return point
         checkpoint()
-        step = self._from_last_face(slacks)
-        return point + (self._by_program(slacks) if step is None else step)
+        step = self._from_nearest_face(point, slacks)
+        return point + (self._by_program(point, slacks) if step is None else step)
 
-    def _from_last_face(self, slacks: Array) -> Array | None:
+    def _from_nearest_face(self, point: Array, slacks: Array) -> Array | None:
         """The projection is piecewise linear, and the next point usually lies on the same piece, or near it.
 
         A primal-dual active-set method (Hintermueller, Ito and Kunisch 2002) goes there; None if it does not.
         """
-        held, factor = self._face[0] if self._face else (self.equality | (slacks < 0), None)
+        first = _Face(point, self.equality | (slacks < 0))
+        _, held, factor = min(self._faces, key=lambda face: float(np.abs(face.point - point).sum()), default=first)
         for _ in range(_EXCHANGES):
             rows = self.rows[held]
             if factor is None and (
@@ -76,19 +87,19 @@ class Polyhedron:
             wanted = self.equality | (left < -_ROUNDING * max(1.0, np.abs(step).max()))
             wanted[held] = self.equality[held] | (multipliers >= 0)
             if (wanted == held).all():
-                self._face[:] = [(held, factor)]
+                self._faces.append(_Face(point, held, factor))
                 return step
             held, factor = wanted, None
         return None
 
-    def _by_program(self, slacks: Array) -> Array:
+    def _by_program(self, point: Array, slacks: Array) -> Array:
         """Rows take part only once they are broken."""
         chosen, broken = np.zeros(len(self), dtype=bool), self.equality | (slacks < -_ROUNDING)
         while broken.any():
             chosen = chosen | broken
             step = _shortest_step(self.rows[chosen], slacks[chosen], self.equality[chosen])
             broken = ~chosen & (slacks + self.rows @ step < -_ROUNDING)
-        self._face[:] = [(self.equality | (np.abs(slacks + self.rows @ step) < _ON), None)]
+        self._faces.append(_Face(point, self.equality | (np.abs(slacks + self.rows @ step) < _ON)))
         return step
 
     def squared_distance(self, point: Array) -> float:

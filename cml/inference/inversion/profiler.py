@@ -245,6 +245,8 @@ class Profiler:
             found = refit(self._fitted, found.x, constraints, patience=_HASTY, rough=_ROUGH, newton=True)
         held = Held(value, 2 * (found.cost - self._fitted.solution.cost), found.x, rough=True)
         done = found.code == Code.CONVERGED and found.satisfies(constraints)
+        if found.code == Code.MAX_ITERATIONS and found.satisfies(constraints) and self.has_run_off(held):
+            return held._replace(converged=False)
         if not self.hasty:
             return held if done and self._roughness(constraints, found.x) < _SMOOTH else None
         if done or _has_stalled(found, constraints):

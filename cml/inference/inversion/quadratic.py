@@ -38,4 +38,6 @@ def _quadratic_problem(model: LocalModel) -> Problem:
     pinned = [LinearRow(row, float(row @ x), True, "a direction without variance") for row in unexplained]
     if pinned:  # a tangent plane and its curved inequality would leave only the one point that they share
         given = given.only(given.is_linear | given.equality | model.boundaries.moving[: given.count]).adding(pinned)
-    return Problem(QuadraticObjective(x + model.root @ model.centre, hessian), given, given.clip(x), model.names)
+    objective = QuadraticObjective(x + model.root @ model.centre, hessian)
+    objective.cheap_hessian = not given.is_differenced  # Newton's method needs the constraints' curvature too
+    return Problem(objective, given, given.clip(x), model.names)

@@ -80,6 +80,10 @@ class Constraints(Region):
             found[span] = group.has_plateau
         return found
 
+    @property
+    def is_differenced(self) -> bool:
+        return any(group.is_differenced for group in self.nonlinear)
+
     def label_of(self, number: int) -> str:
         """Of a row; or after the rows, of a lower and then of an upper bound."""
         if number < self.count:

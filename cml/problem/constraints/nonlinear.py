@@ -32,6 +32,7 @@ class Nonlinear(ABC):
     equality: bool
     labels: list[str]
     has_plateau = False
+    is_differenced = False  # so that its curvature takes K squared calls
 
     @abstractmethod
     def values(self, x: Array) -> Array: ...
@@ -67,6 +68,7 @@ class FunctionConstraints(Nonlinear):
         self._kind = "eq" if equality else "ineq"
         self._function = function
         self._jacobian = jacobian
+        self.is_differenced = jacobian is None
         self._label = describe(role or f"{self._kind}_proc", function)
         self._form = _FORMS.get(role or self._kind, "Return the numbers themselves, as in `return p[0] / p[1]`")
         try:
@@ -182,7 +184,7 @@ class Part(Nonlinear):
         self._group = group
         self._rows = rows
         self._offsets = offsets
-        self.has_plateau = group.has_plateau
+        self.has_plateau, self.is_differenced = group.has_plateau, group.is_differenced
 
     def values(self, x: Array) -> Array:
         return self._group.values(x)[self._rows] - self._offsets
@@ -208,7 +210,7 @@ class Turned(Nonlinear):
         self.labels = group.labels
         self._group = group
         self._basis = basis
-        self.has_plateau = group.has_plateau
+        self.has_plateau, self.is_differenced = group.has_plateau, group.is_differenced
         self._region = region  # the user's own: holding a coordinate does not hold the parameter of its name
 
     def _shown(self, z: Array, sizes: Array) -> tuple[Array, Array]:
