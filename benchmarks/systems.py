@@ -3,6 +3,7 @@
 python -m benchmarks.systems [NAME ...] times every parameter, and fails if one passes the limits below.
 """
 
+import contextlib
 import sys
 import time
 import warnings
@@ -48,10 +49,8 @@ def timed(function, *arguments, **options):
 def seconds_to_test(result, name):
     """Against 0; a value that the constraints exclude is refused, which is timed too."""
     began = time.perf_counter()
-    try:
+    with contextlib.suppress(cml.InputError):
         result.test(f"`{name}` = 0")
-    except cml.InputError:
-        pass
     return time.perf_counter() - began
 
 

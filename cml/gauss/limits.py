@@ -15,8 +15,9 @@ from cml.gauss.outputs import Outputs
 from cml.inference.inversion.crossing import FOUND
 from cml.inference.inversion.limits import Intervals, t_limits
 from cml.inference.inversion.local import LocalModel
-from cml.inference.inversion.statistics import HELD, Wald
+from cml.inference.inversion.statistics import HELD
 from cml.inference.inversion.targets import Target
+from cml.inference.inversion.wald import Wald
 from cml.inference.reference import Reference
 from cml.problem.constraints.reading import read_constraints
 from cml.problem.parameters import Names, read_start

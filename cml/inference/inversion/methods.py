@@ -16,8 +16,9 @@ from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.limits import Intervals, report_better
 from cml.inference.inversion.local import LocalModel, local_model, model_of
 from cml.inference.inversion.profiler import BetterMaximum, Unreachable
-from cml.inference.inversion.statistics import HELD, NO_SIDES, LikelihoodRatio, Statistic, Wald
+from cml.inference.inversion.statistics import HELD, NO_SIDES, LikelihoodRatio, Statistic
 from cml.inference.inversion.targets import Target
+from cml.inference.inversion.wald import Wald
 from cml.inference.reference import Reference
 from cml.inference.watch import STOPS, Watch, cause_of, checkpoint, watching
 
