@@ -49,7 +49,9 @@ def test_the_printed_table():
         "sd >= 2.5        0.1286  active\n"
         "\n"
         "The standard errors treat active inequalities and bounds as equalities; the\n"
-        "p-values, which are Wald tests, and conf_int() do not."
+        "p-values, which are Wald tests, and conf_int() do not.\n"
+        "t has 3 degrees of freedom. If a row holds several observations, as in a\n"
+        "system, set df."
     )
 
 

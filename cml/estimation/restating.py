@@ -10,6 +10,7 @@ from cml.estimation.faces import on_its_faces
 from cml.inference.refit import quietly
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.solution import Solution
+from cml.optimize.verdict.cuts import has_slight_terms, new_cuts
 from cml.optimize.verdict.dependence import Dependence
 from cml.optimize.verdict.qualification import Defect, Irregular, irregular_rows
 from cml.optimize.verdict.verdict import Verdict
@@ -19,8 +20,7 @@ from cml.problem.problem import Problem
 from cml.settings import Settings
 
 _ENDED_BY_USER = (Code.FORCED_EXIT, Code.MAX_ITERATIONS, Code.MAX_TIME, Code.BAD_GRADIENT)
-_ROUNDS = 10  # each finds at least one more pair of opposed inequalities
-_SLIGHT = 1e-6  # of an equality's largest term: the solver's tolerances cannot see a smaller one
+_ROUNDS = 10  # each finds at least one more pair of opposed inequalities, or a cut
 _NUDGE = 1e-2  # of the parameters' sizes, to leave a point where a constraint has no gradient
 _LOWER = 1e-4  # of the log-likelihood
 
@@ -58,9 +58,9 @@ def _restated(constraints: Constraints, solution: Solution) -> Constraints | Non
     if reduction is None or active_set is None:
         return None
     x, sizes = basis.shown(solution.x), basis.shown_spread(active_set.iterate.sizes)
-    terms = np.abs(constraints.matrix[constraints.equality[constraints.is_linear]]) * active_set.iterate.sizes
-    slight = not reduction.substituted and some((terms > 0) & (terms < _SLIGHT * terms.max(axis=1, keepdims=True)))
+    slight = not reduction.substituted and has_slight_terms(active_set, constraints.equality)
     degeneracy = Dependence(active_set).degeneracy if constraints.nonlinear else reduction.degeneracy
+    degeneracy = degeneracy._replace(cuts=degeneracy.cuts + new_cuts(active_set))
     degenerate = sum(map(len, degeneracy)) > sum(map(len, reduction.degeneracy))
     if not (slight or degenerate or not reduction.describes(x, sizes)):
         return None

@@ -10,7 +10,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.inference.watch import checkpoint
-from cml.optimize.direction.qp import QuadraticProgram, solve_unit_scale
+from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram, solve_unit_scale
 from cml.optimize.linear_algebra import cholesky, cholesky_solve
 
 TOUCHING = 1e-5  # standard errors from a boundary
@@ -19,6 +19,7 @@ _UNCORRELATED = 1e-6
 _FARTHEST_PULL = 1e7  # standard errors; a projection from further away has no digits left
 _ON = 1e-9  # a slack, or a cosine's distance from 1, that a projection's rounding explains
 _EXCHANGES, _INDEPENDENT = 30, 1e-4  # of working sets; and a pivot below which their rows would cost digits
+_WIDENING = 1e-5  # of the way to go: room between rows whose angle is too small for the QP solver to see
 _FACES = 32  # that are remembered: a cut-off is sought along three lines in turn, some ten points on each
 _REACHED = 1e-10  # of a statistic; the search for it stops a digit later
 
@@ -66,7 +67,13 @@ class Polyhedron:
             return point
         checkpoint()
         step = self._from_nearest_face(point, slacks)
-        return point + (self._by_program(point, slacks) if step is None else step)
+        try:
+            return point + (self._by_program(point, slacks) if step is None else step)
+        except (Infeasible, QPFailure):
+            if self.equality.any() or (self.offsets < 0).any():
+                raise
+            # It holds 0, so two rows all but oppose each other.
+            return point + self._by_program(point, slacks + _WIDENING * np.abs(slacks).max(where=slacks < 0, initial=1))
 
     def _from_nearest_face(self, point: Array, slacks: Array) -> Array | None:
         """The projection is piecewise linear, and the next point usually lies on the same piece, or near it.

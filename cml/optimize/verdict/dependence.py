@@ -39,7 +39,7 @@ class Dependence:
         constraints = self._iterate.constraints
         assert constraints.reduction is not None
         self._sources, known = constraints.reduction.sources, constraints.reduction.degeneracy
-        self.degeneracy = Degeneracy(dict(known.implied), list(known.opposed))
+        self.degeneracy = Degeneracy(dict(known.implied), list(known.opposed), known.cuts)
         self.tangent = np.zeros(constraints.count, dtype=bool)
         self.repeats: list[Repeat] = []
         settled = np.isin(self._sources, list(known.implied)) | constraints.has_plateau

@@ -24,14 +24,15 @@ NEARLY = 1e-4  # of each entry: what is left of a row that repeats others to the
 
 
 class Degeneracy(NamedTuple):
-    """What the gradients at an estimate have shown of curved rows, by their stated numbers."""
+    """What the gradients at an estimate have shown of the rows, by their stated numbers."""
 
     # Rows that stay 0 along some equalities: a slack that their noise cannot reach, and those equalities.
     implied: dict[int, tuple[float, list[int]]]
     opposed: list[tuple[int, Array]]  # weights under which inequalities add up to 0, and the one that is then implied
+    cuts: list[Array]  # weights under which linear rows add up to an inequality that the solver must be told
 
 
-NO_DEGENERACY = Degeneracy({}, [])
+NO_DEGENERACY = Degeneracy({}, [], [])
 
 
 class Repeat(NamedTuple):
@@ -64,7 +65,8 @@ class Reduction:
         found = np.concatenate([np.zeros(count), np.maximum(bound_weights, 0.0), np.maximum(-bound_weights, 0.0)])
         np.add.at(found, self.sources[~rewritten], weights[~rewritten])
         found[self.basis] += weights[: len(self.loads)] @ self.loads
-        return found
+        cut_weights = weights[rewritten][rewritten.sum() - len(self.degeneracy.cuts) :]
+        return sum((weight * cut for weight, cut in zip(cut_weights, self.degeneracy.cuts, strict=True)), found)
 
     def stated_multipliers(self, multipliers: Array, bound_multipliers: Array) -> tuple[Array, Array]:
         """Of inequalities that make an equality, only those that press get a multiplier."""
@@ -111,7 +113,8 @@ def reduce_constraints(
     system = LinearSystem(stated, parts, x, sizes, tight, bounds)
     linear, linear_sources, loads = _linear_rows(system, stated, substituted=sizes is not None)
     curved: list[Nonlinear] = []
-    sources, audited = [linear_sources], []
+    linear += [_cut(system, weights) for weights in degeneracy.cuts]
+    sources, audited = [linear_sources, np.full(len(degeneracy.cuts), -1)], []
     for group, span in zip(stated.nonlinear, stated.spans, strict=True):
         numbers = np.setdiff1d(np.arange(span.start, span.stop), system.numbers)
         leveled = _leveled(group, numbers - span.start, system, x, sizes)
@@ -138,6 +141,13 @@ def reduce_constraints(
         sizes is not None,
     )
     return reduced
+
+
+def _cut(system: LinearSystem, weights: Array) -> LinearRow:
+    terms = weights[system.numbers, None] * system.table
+    row = difference(np.maximum(terms, 0.0).sum(axis=0), np.maximum(-terms, 0.0).sum(axis=0))
+    label = " with ".join(map(system.region.label_of, np.flatnonzero(weights)))
+    return LinearRow(row[:-1], -float(row[-1]), False, label)
 
 
 def _leveled(group: Nonlinear, rows: Array, system: LinearSystem, x: Array, sizes: Array | None) -> Nonlinear:
