@@ -114,11 +114,13 @@ def with_remarks(problem: Problem, solution: Solution) -> Solution:
         sources = listing(map(stated.label_of, sorted({other for one in exact for other in one.others})), 3)
         verbs = ("is", "it follows", "it holds") if len(exact) == 1 else ("are", "they follow", "they hold")
         why = f"at the estimates {verbs[1]} from {sources}, so the multipliers are not unique"
-        solution = solution.remarking(f"{names} {verbs[0]} redundant: {why if sources else f'{verbs[2]} anyway'}")
+        why = why if sources else f"{verbs[2]} anyway"
+        solution = solution.remarking(f"the constraint{'s' * (len(exact) > 1)} {names} {verbs[0]} redundant: {why}")
     if some(level := constraints.has_plateau & active_set.active.rows & ~active_set.iterate.jacobian.any(axis=1)):
         names = listing((constraints.labels[row] for row in np.flatnonzero(level)), 3)
-        stay, are = ("stays", "it is") if level.sum() == 1 else ("stay", "they are")
-        solution = solution.remarking(f"{names} {stay} at 0 all around the estimates, so {are} no constraint")
+        rows, stay, are = ("row", "stays", "it is") if level.sum() == 1 else ("rows", "stay", "they are")
+        remark = f"the {rows} {names} {stay} at 0 all around the estimates, so {are} no constraint"
+        solution = solution.remarking(remark)
     return solution
 
 
@@ -141,8 +143,8 @@ def _repeats(constraints: Constraints, solution: Solution) -> list[Repeat]:
 def _near_repeats(constraints: Constraints, repeats: list[Repeat]) -> list[str]:
     label = constraints.stated.label_of
     return [
-        f"{label(one.row)} nearly repeats {listing(map(label, one.others), 3)}. Both were imposed, which fixes more "
-        "than either does; if they are meant to be the same, drop one"
+        f"the constraint {label(one.row)} nearly repeats {listing(map(label, one.others), 3)}. Both were imposed, "
+        "which fixes more than either does; if they are meant to be the same, drop one"
         for one in repeats
         if one.nearly
     ]

@@ -146,7 +146,7 @@ def reduce_constraints(
 def _cut(system: LinearSystem, weights: Array) -> LinearRow:
     terms = weights[system.numbers, None] * system.table
     row = difference(np.maximum(terms, 0.0).sum(axis=0), np.maximum(-terms, 0.0).sum(axis=0))
-    label = " with ".join(map(system.region.label_of, np.flatnonzero(weights)))
+    label = " with ".join(map(system.region.label_of, np.flatnonzero(weights).tolist()))
     return LinearRow(row[:-1], -float(row[-1]), False, label)
 
 
