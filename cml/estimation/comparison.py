@@ -2,17 +2,25 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence, Set
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from cml.errors import InputError, listing, unknown_name
 from cml.estimation.estimates import Estimates
 from cml.report.tables import Grid, Report, Reported, count, fixed, latex_text, number
-from cml.settings.checks import flag, texts, whole
+from cml.settings.checks import texts, whole
 
 _LEVELS = (0.05, 0.01, 0.001)
 _MOST_DECIMALS = 6  # beyond which zeros are hard to count
-_STARS = "* p < 0.05, ** p < 0.01, *** p < 0.001."
+_MOST_DIGITS = 15  # that a float holds
+
+
+class Row(NamedTuple):
+    label: str
+    names: dict[str, str]  # of its parameter, by the heading of each fit that has one
 
 
 def compare(
@@ -20,12 +28,15 @@ def compare(
     names: Sequence[str] | None = None,
     params: Sequence[str] | Mapping[str, str] | None = None,
     decimals: int = 3,
-    stars: bool = True,
+    stars: bool | Sequence[float] = True,
+    rows: Mapping[str, Sequence[Any]] | None = None,
 ) -> "Comparison":
     """Estimates side by side, with their standard errors beneath. It prints and exports like a result.
 
     The results may also come as one list, or as one dict whose keys head the columns, as ``names`` do. ``params``
-    chooses and orders the rows; a dict also relabels them.
+    chooses and orders the rows; a dict also relabels them, and different fits' parameters with one label share a row.
+    ``stars`` may give the significance levels, as in ``(0.1, 0.05, 0.01)``. ``rows`` adds lines of your own, each with
+    a cell for every result, as in ``{"Controls": ["No", "Yes"]}``.
     """
     if len(results) == 1 and isinstance(given := results[0], Mapping | list | tuple):
         names = list(map(str, given)) if isinstance(given, Mapping) and names is None else names
@@ -35,16 +46,45 @@ def compare(
     headings = [f"({at + 1})" for at in range(len(results))] if names is None else list(texts("names", names))
     if len(set(headings) - {""}) != len(results) or len(headings) != len(results):
         raise InputError(f"names needs {len(results)} different headings, one for each result")
+    fits, decimals = dict(zip(headings, results, strict=True)), whole(0, 15)("decimals", decimals)
     return Comparison(
-        dict(zip(headings, results, strict=True)),
-        _rows(results, params),
-        whole(0, 15)("decimals", decimals),
-        flag("stars", stars),
+        fits, _rows(fits, _labels(results, params)), _own_rows(rows, headings, decimals), decimals, _levels(stars)
     )
 
 
-def _rows(results: Sequence[Estimates], params: Any) -> dict[str, str]:
-    """A parameter that only a later fit has goes after the one that it follows there."""
+def _levels(stars: Any) -> list[float]:
+    """The significance levels, that of one star first."""
+    if isinstance(stars, Real | np.bool_) and not 0 < float(stars) < 1:
+        return list(_LEVELS) if stars else []
+    levels = list(stars) if np.iterable(stars) and not isinstance(stars, str | Mapping) else [stars]
+    if not all(isinstance(one, Real) and 0 < float(one) < 1 for one in levels) or len(set(levels)) < len(levels):
+        raise InputError(
+            f"stars must be True, False or different levels between 0 and 1, such as (0.1, 0.05, 0.01), not {stars!r}"
+        )
+    return sorted(levels, reverse=True)
+
+
+def _own_rows(rows: Any, headings: list[str], decimals: int) -> list[list[str]]:
+    def text(cell: Any) -> str:
+        if isinstance(cell, float | np.floating):
+            return _number(float(cell), decimals)
+        return "" if cell is None else " ".join(str(cell).splitlines())
+
+    if not isinstance(rows, Mapping | None):
+        raise InputError(f'rows must be a dict such as {{"Controls": ["No", "Yes"]}}, not {type(rows).__name__}')
+    lines = []
+    for label, cells in (rows or {}).items():
+        if hasattr(cells, "keys") and set(cells.keys()) == set(headings):
+            cells = [cells[heading] for heading in headings]
+        ordered = np.iterable(cells) and not isinstance(cells, str | bytes | Mapping | Set)
+        if not ordered or len(line := list(cells)) != len(headings):
+            raise InputError(f"rows[{label!r}] needs a list with one cell for each of {listing(headings)}: {cells!r}")
+        lines.append([text(str(label)), *map(text, line)])
+    return lines
+
+
+def _labels(results: Sequence[Estimates], params: Any) -> dict[str, str]:
+    """By name, in order. A parameter that only a later fit has goes after the one that it follows there."""
     known: list[str] = []
     for result in results:
         place = len(known) if result.names[0] not in known else 0
@@ -52,7 +92,7 @@ def _rows(results: Sequence[Estimates], params: Any) -> dict[str, str]:
             if name not in known:
                 known.insert(place, name)
             place = known.index(name) + 1
-    rows: dict[str, str] = {}
+    labels: dict[str, str] = {}
     for wanted in known if params is None else [params] if isinstance(params, str) else params:
         matches = (
             [wanted]
@@ -62,72 +102,129 @@ def _rows(results: Sequence[Estimates], params: Any) -> dict[str, str]:
         if not matches:
             raise InputError(unknown_name("parameter", wanted, known))
         label = str(params[wanted]) if isinstance(params, Mapping) else wanted
-        rows |= {
-            name: name.replace(wanted, label) if len(matches) > 1 or not isinstance(params, Mapping) else label
-            for name in matches
-        }
+        alone = len(matches) == 1 and isinstance(params, Mapping)
+        labels |= {name: label if alone else _relabelled(name, wanted, label) for name in matches}
+    return labels
+
+
+def _relabelled(name: str, part: str, label: str) -> str:
+    """The part is the name of a block or factor, or what follows the name of an equation."""
+    return label + name.removeprefix(part) if name.partition("[")[0] == part else name.removesuffix(part) + label
+
+
+def _rows(results: dict[str, Estimates], labels: dict[str, str]) -> list[Row]:
+    """A parameter joins the first row with its label in which it would hide no other."""
+    rows: list[Row] = []
+    for name, label in labels.items():
+        names = {heading: name for heading, result in results.items() if name in result.names}
+        if shared := next((row for row in rows if row.label == label and row.names.keys().isdisjoint(names)), None):
+            shared.names.update(names)
+        else:
+            rows.append(Row(label, names))
     return rows
 
 
+def _first_place(value: float) -> int:
+    """The decimal place of the first digit."""
+    return -math.floor(math.log10(abs(value)))
+
+
+def _decimals_needed(value: float, decimals: int) -> int:
+    """More only where these would show no digit. Scientific notation shows two."""
+    if not 0 < abs(value) < 10.0**-decimals / 2:
+        return decimals
+    return (first := _first_place(value)) + (first > _MOST_DECIMALS)
+
+
+def _number(value: float, decimals: int, error: float = 0.0) -> str:
+    """At least as finely as its error is printed."""
+    if not math.isfinite(value):
+        return number(value)
+    own = _decimals_needed(value, decimals)
+    needed = max(own, _decimals_needed(error, decimals))
+    if needed == decimals or needed <= _MOST_DECIMALS:
+        return fixed(value, needed)
+    if value == 0:
+        return fixed(value, decimals)
+    first = _first_place(value)
+    digits = min(needed - first, _MOST_DIGITS - 1)
+    return f"{value:.{digits}e}" if own > decimals else fixed(value, max(first + digits, decimals))
+
+
 class Comparison(Reported):
-    def __init__(self, results: dict[str, Estimates], rows: dict[str, str], decimals: int, stars: bool) -> None:
-        self._results, self._rows, self._decimals, self._stars = results, rows, decimals, stars
-        self._frames = {heading: result.to_frame() for heading, result in results.items()}
+    def __init__(
+        self,
+        results: dict[str, Estimates],
+        rows: list[Row],
+        own_rows: list[list[str]],
+        decimals: int,
+        levels: list[float],
+    ) -> None:
+        self._results, self._rows, self._own_rows = results, rows, own_rows
+        self._decimals, self._levels = decimals, levels
+        self._frames = {heading: result.to_frame()[["estimate", "se", "pvalue"]] for heading, result in results.items()}
 
     def to_frame(self) -> Any:
-        """A row per parameter; under each heading its estimate, standard error and p-value."""
+        """A row per label; under each heading its estimate, standard error and p-value."""
         import pandas as pd
 
         parts = {
-            name: frame.reindex(list(self._rows))[["estimate", "se", "pvalue"]] for name, frame in self._frames.items()
+            heading: frame.reindex([row.names.get(heading) for row in self._rows]).reset_index(drop=True)
+            for heading, frame in self._frames.items()
         }
-        return pd.concat(parts, axis=1).rename(index=self._rows)
+        return pd.concat(parts, axis=1).set_axis(pd.Index([row.label for row in self._rows], name="parameter"))
 
-    def _cells(self, frame: Any, name: str) -> tuple[str, str]:
-        if name not in frame.index:
+    def _cells(self, heading: str, row: Row) -> tuple[str, str]:
+        if heading not in row.names:
             return "", ""
-        estimate, error, pvalue = frame.loc[name, ["estimate", "se", "pvalue"]]
-        marks = "*" * sum(pvalue < level for level in _LEVELS) * self._stars
-        return self._number(estimate) + marks, "(held)" if error == 0 else f"({self._number(error)})"
-
-    def _number(self, value: float) -> str:
-        """More decimals only where these would show no digit."""
-        if not 0 < abs(value) < 10.0**-self._decimals / 2:
-            return number(value) if math.isinf(value) else fixed(value, self._decimals)
-        needed = -math.floor(math.log10(abs(value)))
-        return fixed(value, needed) if needed <= _MOST_DECIMALS else f"{value:.1e}"
+        estimate, error, pvalue = self._frames[heading].loc[row.names[heading]]
+        marks = "*" * sum(pvalue < level for level in self._levels)
+        beneath = "held" if error == 0 else _number(error, self._decimals)
+        return _number(estimate, self._decimals, error) + marks, f"({beneath})"
 
     def _sections(self) -> tuple[list[list[str]], list[list[str]]]:
         body, results = [], self._results.values()
-        for name, label in self._rows.items():
-            estimates, errors = zip(*(self._cells(frame, name) for frame in self._frames.values()), strict=True)
-            body += [[label, *estimates], ["", *errors]]
+        for row in self._rows:
+            estimates, errors = zip(*(self._cells(heading, row) for heading in self._results), strict=True)
+            body += [[row.label, *estimates], ["", *errors]]
         foot = [["Observations", *(count(result.nobs) for result in results)]]
         for label, name in (("Log-likelihood", "loglik"), ("AIC", "aic"), ("BIC", "bic")):
             foot.append([label, *(fixed(getattr(one, name), 2) if one._has_likelihood else "" for one in results)])
         return body, foot
 
-    def _notes(self) -> list[str]:
+    def _notes(self, latex: bool = False) -> list[str]:
         kinds = {heading: result._covariance_description for heading, result in self._results.items()}
         each = "; ".join(f"{heading} {kind}" for heading, kind in kinds.items())
-        notes = [
+        errors = (
             f"Standard errors in parentheses: {each if len(set(kinds.values())) > 1 else next(iter(kinds.values()))}."
-        ]
+        )
         failed = [f"{name} ended with return code {one.retcode}." for name, one in self._results.items() if one.retcode]
-        return notes + [_STARS] * self._stars + failed
+        escape, form = (latex_text, "$^{{{}}}p<{}$") if latex else (str, "{} p < {}")
+        legend = ", ".join(
+            form.format("*" * marks, np.format_float_positional(level)) for marks, level in enumerate(self._levels, 1)
+        )
+        return [escape(errors), *([f"{legend}."] if legend else []), *map(escape, failed)]
+
+    def _overhang(self, cell: str) -> int:
+        """The characters after the place of the last regular decimal: further decimals, a bracket or stars."""
+        if not (whole_part := re.match(r"\(?-?\d+", cell)):
+            return len(cell) - len(cell.rstrip("*)"))
+        return len(cell) - whole_part.end() - (self._decimals + 1 if self._decimals else 0)
 
     def _report(self) -> Report:
         body, foot = self._sections()
-        # Blanks in place of missing stars keep the decimal points in line.
-        room = len(_LEVELS) if self._stars else 1
-        rows = [
-            [label, *(cell + " " * (room - len(cell) + len(cell.rstrip("*)"))) for cell in cells)]
-            for label, *cells in body + foot
+        # Blanks in place of missing stars and decimals keep the decimal points in line.
+        rooms = [
+            max([1, len(self._levels), *(self._overhang(row[column]) for row in body)])
+            for column in range(1, len(self._results) + 1)
         ]
-        rows.insert(len(body), [""] * len(rows[0]))
-        return Report(
-            "", grids=[Grid(["", *(heading + " " * room for heading in self._results)], rows)], notes=self._notes()
-        )
+
+        def padded(row: Sequence[str], numbers: bool = False) -> list[str]:
+            cells = zip(row[1:], rooms, strict=True)
+            return [row[0], *(cell + " " * (room - self._overhang(cell) * numbers) for cell, room in cells)]
+
+        rows = [*(padded(row, numbers=True) for row in body), [""] * len(foot[0]), *map(padded, self._own_rows + foot)]
+        return Report("", grids=[Grid(padded(["", *self._results]), rows)], notes=self._notes())
 
     def to_latex(self, booktabs: bool = False) -> str:
         """One tabular with its notes, which needs no package unless ``booktabs`` asks for that one's rules."""
@@ -139,13 +236,9 @@ class Comparison(Reported):
         def lines(rows: list[list[str]]) -> list[str]:
             return [" & ".join([latex_text(label), *map(_latex_number, cells)]) + r" \\" for label, *cells in rows]
 
-        head = " & ".join(["", *map(latex_text, self._results)]) + r" \\"
-        notes = [
-            r"$^{*}p<0.05$, $^{**}p<0.01$, $^{***}p<0.001$." if note == _STARS else latex_text(note)
-            for note in self._notes()
-        ]
-        under = [rf"\multicolumn{{{width + 1}}}{{l}}{{\footnotesize {note}}} \\" for note in notes]
-        table = [top, head, middle, *lines(body), middle, *lines(foot), bottom, *under]
+        head, *own = (" & ".join(map(latex_text, row)) + r" \\" for row in (["", *self._results], *self._own_rows))
+        under = [rf"\multicolumn{{{width + 1}}}{{l}}{{\footnotesize {note}}} \\" for note in self._notes(latex=True)]
+        table = [top, head, middle, *lines(body), middle, *own, *lines(foot), bottom, *under]
         return "\n".join([rf"\begin{{tabular}}{{l{'c' * width}}}", *table, r"\end{tabular}", ""])
 
 
