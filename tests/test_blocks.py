@@ -45,6 +45,36 @@ def test_a_dict_of_single_numbers_still_gives_a_vector():
     assert seen == {np.ndarray}
 
 
+@pytest.mark.parametrize("options", [{"jit": False}, {"jit": True}, {"autodiff": True}], ids=str)
+@pytest.mark.parametrize("read", [lambda p: p.mean[0], lambda p: p["mean"][0], lambda p: p.reshape(1, 1).sum()])
+def test_an_array_of_one_is_a_block_and_a_vector(read, options):
+    if "autodiff" in options:
+        pytest.importorskip("jax")
+    result = cml.fit(lambda p, y: -0.5 * (y - read(p)) ** 2, {"mean": np.zeros(1)}, np.arange(201.0), **options)
+    assert result.names == ["mean"] and f"{result['mean']:.3f}" == "100.000"
+    assert result.jit.startswith("off") != options.get("jit", False)
+
+
+def test_arrays_of_one_serve_in_constraints_files_and_starts(tmp_path):
+    def loglik(p, y):
+        return stats.norm.logpdf(y, np.ones((len(y), 1)) @ p.beta, p.scale * p.S[0, 0])
+
+    y, start = np.arange(9.0), {"beta": [0], "S": np.ones((1, 1)), "scale": 1}
+    options = {"bounds": {"S": (0.1, None)}, "constraints": "beta[0] <= 3", "eq_proc": lambda p: p[2] - 1}
+    result = cml.fit(loglik, start, y, **options)
+    assert result.names == ["beta", "S", "scale"] and result.nlcom(lambda p: 2 * p.beta[0]).estimate == pytest.approx(6)
+    result.save(tmp_path / "fit.json")
+    saved = cml.load_result(tmp_path / "fit.json")
+    assert saved.names == result.names and saved["beta"] == result["beta"] == pytest.approx(3)
+    assert_same_fit(cml.fit(loglik, result, y, **options), result)
+
+
+@pytest.mark.parametrize(("read", "cause"), [(lambda p: p.betta, "parameter 'betta'"), (lambda p: p.T[1], "of bounds")])
+def test_a_mistake_in_reading_an_array_of_one_is_named(read, cause):
+    with pytest.raises((AttributeError, IndexError, cml.InputError), match=cause):
+        cml.fit(lambda p, y: y - read(p), {"beta": np.zeros(1)}, np.arange(5.0))
+
+
 @pytest.mark.parametrize("counts", [[3, 9, 5], [0, 9, 5, 0], [0, 0, 7]])
 def test_a_simplex_gives_the_sample_shares(counts):
     cells, start = np.repeat(np.arange(len(counts)), counts), cml.simplex(np.ones(len(counts)) / len(counts))

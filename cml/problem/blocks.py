@@ -51,6 +51,18 @@ def _places(block: Block) -> Array:
     return block.first + row * (row + 1) // 2 + column
 
 
+class Single(Block):
+    """A block of one entry, in a layout that has no others. Its parameter has the block's name, without a subscript."""
+
+    @property
+    def cells(self) -> list[tuple[int, ...]]:
+        return [()]
+
+    def _asdict(self) -> dict[str, Any]:
+        """In a file the shape must fit the name, so it is that of a number, and ``axes`` counts those of the array."""
+        return super()._asdict() | {"shape": (), "axes": len(self.shape)}
+
+
 Layout = dict[str, Block]
 
 
@@ -59,6 +71,14 @@ def has_blocks(start: Any) -> bool:
         isinstance(value, Constrained) or as_floats(value, f"start[{name!r}]").size != 1
         for name, value in start.items()
     )
+
+
+def singles(start: Any) -> Layout:
+    """The blocks of a dict that has one number under each name, if some of them come as arrays."""
+    if not isinstance(start, Mapping) or not all(isinstance(name, str) for name in start):
+        return {}
+    shapes = {name: as_floats(value, f"start[{name!r}]").shape for name, value in start.items()}
+    return {name: Single(at, shape) for at, (name, shape) in enumerate(shapes.items())} if any(shapes.values()) else {}
 
 
 def flattened(start: Mapping[str, Any]) -> tuple[dict[str, float], Layout]:
@@ -111,12 +131,54 @@ class Parameters(NDArrayOperatorsMixin):
         return f"Parameters({', '.join(f'{name}={self.__dict__[name]}' for name in self._names)})"
 
 
+class _Watched(Parameters):
+    """Notes the names that a function asks for."""
+
+    def __init__(self, layout: Layout, x: Any, asked: set[str]) -> None:
+        self.__dict__.update(_x=x, _names=list(layout), _blocks=Parameters(layout, x), _asked=asked)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name in self._names or not hasattr(np.ndarray, name):
+            self._asked.add(name)
+        return getattr(self._blocks, name)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            self._asked.add(key)
+        return self._blocks[key]
+
+
 def in_blocks(function: Any, layout: Layout, place: int = 0) -> Any:
     """The function, with Parameters for the vector that is its argument at this place. Anything else stays as it is."""
     if not layout or not callable(function):
         return function
-    return functools.update_wrapper(functools.partial(_call_in_blocks, function, layout, place), function, updated=())
+    if all(isinstance(block, Single) for block in layout.values()):
+        wrapper = functools.partial(_call_as_it_asks, function, layout, place, set[str]())
+    else:
+        wrapper = functools.partial(_call_in_blocks, function, layout, place)
+    return functools.update_wrapper(wrapper, function, updated=())
 
 
 def _call_in_blocks(function: Callable[..., Any], layout: Layout, place: int, *arguments: Any) -> Any:
     return function(*arguments[:place], Parameters(layout, arguments[place]), *arguments[place + 1 :])
+
+
+def _call_as_it_asks(function: Callable[..., Any], layout: Layout, place: int, asked: set[str], *arguments: Any) -> Any:
+    """With the bare vector, until the function fails on it for want of a name.
+
+    Single numbers may be read either way, and no wrapper passes for a vector in all of NumPy, Numba and JAX.
+    """
+    if asked:
+        return _call_in_blocks(function, layout, place, *arguments)
+    try:
+        return function(*arguments)
+    except (AttributeError, IndexError, TypeError) as error:  # as from p.beta, p["beta"] and p.mean[0]
+        on_vector = error
+    try:
+        return function(*arguments[:place], _Watched(layout, arguments[place], asked), *arguments[place + 1 :])
+    except Exception:
+        if asked:
+            raise
+    raise on_vector

@@ -13,7 +13,7 @@ from cml.arrays import Array, as_vector
 from cml.data.columns import is_pandas
 from cml.data.limits import MOST_PARAMETERS
 from cml.errors import Code, InputError, listing, unknown_name
-from cml.problem.blocks import Layout, flattened, has_blocks
+from cml.problem.blocks import Layout, flattened, has_blocks, singles
 from cml.problem.kinds import Constrained
 
 
@@ -76,8 +76,8 @@ class Names(tuple[str, ...]):
         return [self.locate(name, retcode)]
 
     def read(self, name: str, x: Array) -> Any:
-        """A block of x in its shape, or one entry."""
-        return self.layout[name].read(x.copy()) if name in self.layout else x[self.locate(name)]
+        """A block of x in its shape; or one entry, if that is what the name stands for."""
+        return self.layout[name].read(x.copy()) if name in self.layout and name not in self else x[self.locate(name)]
 
     def as_start(self, x: Array) -> "Earlier":
         """These values, with their blocks and kinds."""
@@ -128,6 +128,8 @@ def read_start(
         if par_names is not None:
             raise InputError(f"{label} names its blocks of parameters, so leave par_names out")
         start, layout = flattened(start)
+    elif model_names is None and par_names is None:
+        layout = singles(start)
     if is_pandas(start) and start.ndim == 1 and all(isinstance(key, str) for key in start.index):
         start = start.to_dict()
     given = par_names if par_names is not None else model_names
