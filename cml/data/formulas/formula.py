@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -104,13 +105,14 @@ class Formula:
     def design(self, table: Table) -> Design:
         """The regressors. The first call fixes the schema for later ones."""
         if self._terms is None:
-            return Design.from_columns(table, self.columns)
+            plain = Design.from_columns(table, self.columns)
+            return dataclasses.replace(plain, names=_apart_from_constant(plain.names))
         factors = {text: self._schema.evaluate(code, table) for text, code in self._codes.items()}
         matrix = self._materialise(factors, table.count, self._terms)
-        names = tuple(map(str, matrix.model_spec.column_names))
+        names = _apart_from_constant(tuple(map(str, matrix.model_spec.column_names)))
         if not names:
             raise InputError(f"the formula {self.text!r} has no terms")
-        if names == (INTERCEPT,):
+        if names == (INTERCEPT,) and INTERCEPT not in self._codes:
             return Design(names, constant=True)
         values = np.asarray(matrix, dtype=float)
         for name, column in zip(names, values.T, strict=True):
@@ -151,3 +153,10 @@ class Formula:
                 f"the formula has about {sum(widths):,} parameters, {max(widths):,} of them from "
                 f"{':'.join(terms[widths.index(max(widths))])}, and the limit is {MOST_PARAMETERS:,}"
             )
+
+
+def _apart_from_constant(names: tuple[str, ...]) -> tuple[str, ...]:
+    """The constant comes first and keeps its name, so a column of that name needs another."""
+    if names.count(INTERCEPT) < 2:
+        return names
+    return (names[0], *(f"I({name})" if name == INTERCEPT else name for name in names[1:]))

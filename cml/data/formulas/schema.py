@@ -88,11 +88,28 @@ def _recoded(code: Code, column: Column, levels: list[Any]) -> Array:
     return places[codes]
 
 
+class _Level:
+    """Equals a text and prints as it, but is none: formulaic drops the column of a text that begins with __."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __eq__(self, other: object) -> bool:
+        return other == self._text
+
+    def __hash__(self) -> int:
+        return hash(self._text)
+
+    def __repr__(self) -> str:
+        return self._text
+
+
 def _as_factor(code: Code, codes: Array, levels: list[Any], options: tuple[list[Any], dict[str, Any]] | None) -> Any:
     import pandas as pd
     from formulaic.transforms import C
 
     more, keywords = options or ([], {})
+    levels = [_Level(level) if isinstance(level, str) and level.startswith("__") else level for level in levels]
     try:
         return C(pd.Series(pd.Categorical.from_codes(codes, levels)), *more, **(keywords | {"levels": None}))
     except TypeError as error:

@@ -3,7 +3,7 @@
 import keyword
 import math
 import re
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 from cml.data.limits import MOST_CHARACTERS, MOST_PRODUCTS, MOST_TERMS
@@ -11,7 +11,6 @@ from cml.errors import InputError, warn
 
 _WORDS = re.compile(r"""'[^']*'|"[^"]*"|%in%|`([^`]*)`|(\w+)""")
 _OF_SYNTAX = ("True", "False", "None", "not")
-_HIDDEN = "_is_a_keyword_"
 
 
 def check_length(text: str) -> None:
@@ -24,32 +23,75 @@ class Factor(NamedTuple):
     kind: str  # "lookup" for a column's name, "python" for code, "literal" for a number
 
 
+class _Aliases:
+    """Plain names for the columns that formulaic would misread.
+
+    It cannot parse a keyword in code, takes `1` for the constant, and in code replaces a quoted name wherever its
+    letters occur, as in ``I(`x` + exp(z))``.
+    """
+
+    def __init__(self, text: str, columns: Container[str]) -> None:
+        self._text, self._columns, self._stem = text, columns, "column_"
+        while self._stem in text:
+            self._stem += "x"
+        self.names: dict[str, str] = {}  # by alias
+
+    def hidden(self) -> str:
+        """The formula, with aliases."""
+        from formulaic.parser.algos import tokenize
+
+        code = [token.source_loc for token in tokenize(self._text) if token.kind is token.Kind.PYTHON]
+        aliases: dict[str, str] = {}
+
+        def hide(found: re.Match[str]) -> str:
+            quoted, word = found[1], found[1] or found[2]
+            if word and keyword.iskeyword(word):
+                misread = quoted or (word in self._columns and word not in _OF_SYNTAX)
+            else:  # outside code, `x` must stay the same term as x
+                misread = quoted and (not word.isidentifier() or any(a <= found.start() <= b for a, b in code))
+            return aliases.setdefault(word, f"{self._stem}{len(aliases)}_") if misread else found[0]
+
+        hidden = _WORDS.sub(hide, self._text)
+        self.names = {alias: name for name, alias in aliases.items()}
+        return hidden
+
+    def shown(self, text: str) -> str:
+        return re.sub(rf"{self._stem}\d+_", lambda found: f"`{self.names.get(found[0], found[0])}`", text)
+
+
 def read_terms(text: str, columns: Container[str]) -> list[list[Factor]]:
-    """A column may be named like a Python keyword, which formulaic cannot parse in code."""
+    """The factors of each term. Two factors have the same text only if they are the same."""
+    aliases = _Aliases(text, columns)
+    terms = [[Factor(one.expr, one.eval_method.value) for one in term.factors] for term in _parse(aliases, text)]
+    factors = {factor for term in terms for factor in term}
+    code = {aliases.shown(factor.text) for factor in factors if factor.kind == "python"}
+    names = {aliases.names.get(factor.text, factor.text) for factor in factors if factor.kind == "lookup"}
 
-    def hide(found: re.Match[str]) -> str:
-        word = found[1] or found[2]
-        hidden = word and keyword.iskeyword(word) and (found[1] or (word in columns and word not in _OF_SYNTAX))
-        return f"{word}{_HIDDEN}" if hidden else found[0]
+    def shown(factor: Factor) -> Factor:
+        if factor.kind == "literal":
+            number = factor.text
+            while number in names:
+                number = f"({number})"
+            return Factor(number, "literal")
+        if factor.kind == "lookup" and (name := aliases.names.get(factor.text, factor.text)) not in code:
+            return Factor(name, "lookup")
+        return Factor(aliases.shown(factor.text), "python")
 
-    def shown(factor: Any) -> Factor:
-        kind = factor.eval_method.value
-        return Factor(re.sub(rf"(\w+){_HIDDEN}", r"\1" if kind == "lookup" else r"`\1`", factor.expr), kind)
-
-    return [[shown(factor) for factor in term.factors] for term in _parse(_WORDS.sub(hide, text), text)]
+    return [list(map(shown, term)) for term in terms]
 
 
-def _parse(hidden: str, text: str) -> Any:
+def _parse(aliases: _Aliases, text: str) -> Any:
     import formulaic
     from formulaic.parser import DefaultFormulaParser
 
     try:
-        _count_terms(DefaultFormulaParser().get_ast(hidden), text)
+        hidden = aliases.hidden()
+        _count_terms(DefaultFormulaParser().get_ast(hidden), text, aliases.shown)
         parsed = formulaic.Formula(hidden)
     except (InputError, Warning):
         raise
     except Exception as error:  # its parser lets syntax and recursion errors through
-        reason = str(error).split("\n")[0]
+        reason = aliases.shown(str(error).split("\n")[0])
         raise InputError(f"cannot read the formula {text!r}: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"expected the right side of one formula, without '~' or '|', but got {text!r}")
@@ -65,7 +107,7 @@ def _too_many(text: str) -> InputError:
     )
 
 
-def _count_terms(tree: Any, text: str) -> None:
+def _count_terms(tree: Any, text: str, shown: Callable[[str], str]) -> None:
     """Children before their parents, without recursion: a long sum is a deep tree."""
     order, counts = [tree], dict[int, float]()
     for node in order:
@@ -75,7 +117,7 @@ def _count_terms(tree: Any, text: str) -> None:
         symbol = node.operator.symbol if sizes else ""
         count = sum(sizes) or 1.0
         if symbol in ("**", "^"):
-            count = _count_power(node, sizes[0])
+            count = _count_power(node, sizes[0], shown)
         elif symbol in (":", "*"):
             count = math.prod(sizes) + count * (symbol == "*")
         if count > (MOST_PRODUCTS if symbol != "*" else 2 * MOST_TERMS):
@@ -83,15 +125,14 @@ def _count_terms(tree: Any, text: str) -> None:
         counts[id(node)] = count
 
 
-def _count_power(node: Any, base: float) -> float:
+def _count_power(node: Any, base: float, shown: Callable[[str], str]) -> float:
     term, power = (getattr(part, "token", "") for part in node.args)
     if not power.isdecimal():
         return base
     if len(power) > 2:
         return math.inf
     if term and int(power) > 1:
-        term = term.replace(_HIDDEN, "")
-        name = term if term.isidentifier() or "(" in term else f"`{term}`"
+        name = shown(term if term.isidentifier() or "(" in term else f"`{term}`")
         warn(
             f"in a formula, {name}{node.operator.symbol}{power} means interactions and is just {name}. "
             f"For the power, write I({name}**{power})"

@@ -1,13 +1,16 @@
 """Algorithmic derivatives through JAX. 64-bit mode holds during our calls only, so the user's own setting stays."""
 
 import contextlib
+import functools
 import operator
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.columns import is_pandas
 from cml.errors import Code, InputError, warn
 from cml.problem.user_calls import describe, refuse_wrong_arguments
 from cml.settings import Settings
@@ -91,7 +94,7 @@ class _Compiled:
                 raise
 
     def _values(self, x: Any, *data: Any) -> Any:
-        found = _jax().numpy.asarray(self._function(x, *data))
+        found = _jax().numpy.asarray(self._function(x, *_widened(data)))
         if found.dtype.name in ("float32", "float16"):
             raise InputError("autodiff needs 64-bit numbers, but the function returns 32-bit ones")
         found = found.astype(float)
@@ -114,7 +117,10 @@ class _Compiled:
 def _fastest(function: Callable[..., Any], x: Array, data: tuple[Any, ...]) -> Callable[..., Any]:
     """Compiled for any data; or for this data, if that is a frame or holds sizes; or not at all, if it branches."""
     jax = _jax()
-    for_any, for_this = jax.jit(function), jax.jit(lambda x: function(x, *data))
+    compiled, for_this = jax.jit(function), jax.jit(lambda x: function(x, *data))
+
+    def for_any(x: Array, *given: Any) -> Any:
+        return compiled(x, *_in_order(given))
 
     def traced(x: Array, *given: Any) -> Any:
         return function(jax.numpy.asarray(x), *given)
@@ -128,3 +134,47 @@ def _fastest(function: Callable[..., Any], x: Array, data: tuple[Any, ...]) -> C
             return candidate
     traced(x, *data)
     return traced
+
+
+@functools.cache
+def _ordered_node() -> type:
+    """A node that JAX takes apart in the order of its keys, and puts together as the dict that it stands for."""
+
+    class Ordered:
+        def __init__(self, original: dict[Any, Any]) -> None:
+            self.values = _in_order(list(original.values()))
+            self.form = tuple(original), getattr(original, "default_factory", None)
+
+    def rebuild(form: Any, values: Any) -> dict[Any, Any]:
+        keys, default = form
+        items = zip(keys, values, strict=True)
+        return defaultdict(default, items) if default else dict(items)
+
+    _jax().tree_util.register_pytree_node(Ordered, operator.attrgetter("values", "form"), rebuild)
+    return Ordered
+
+
+def _in_order(data: Any) -> Any:
+    """The data as JAX must get it, since it would sort the keys of each dict."""
+
+    def is_dict(item: Any) -> bool:
+        return type(item) in (dict, defaultdict)
+
+    return _jax().tree.map(lambda item: _ordered_node()(item) if is_dict(item) else item, data, is_leaf=is_dict)
+
+
+def _widened(data: Any) -> Any:
+    """With integers in 64 bits: from narrower ones JAX computes quotients and logarithms in single precision."""
+
+    def is_narrow(dtype: Any) -> bool:
+        return isinstance(dtype, np.dtype) and dtype.kind in "iu" and dtype.itemsize < np.dtype(np.int64).itemsize
+
+    def widen(item: Any) -> Any:
+        if is_pandas(item) and item.ndim == 2:
+            narrow = {name: np.int64 for name, dtype in item.dtypes.items() if is_narrow(dtype)}
+            return item.astype(narrow) if narrow and item.columns.is_unique else item
+        return item.astype(np.int64) if is_narrow(getattr(item, "dtype", None)) and hasattr(item, "astype") else item
+
+    leaves, tree = _jax().tree.flatten(_in_order(data))
+    wide = list(map(widen, leaves))
+    return data if all(map(operator.is_, wide, leaves)) else tree.unflatten(wide)
