@@ -1,5 +1,6 @@
 """Each recorded form of NumPy and SciPy gives the real function's values, and the derivatives of its differences."""
 
+import itertools
 import math
 from unittest import mock
 
@@ -15,6 +16,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 import cml
 from benchmarks.likelihoods.arrays import arma_by_filter
 from cml.problem.differences.stencil import Region
+from cml.problem.jit.library import elementwise, laws
 from cml.problem.jit.rows.replay import record_rows
 from cml.problem.jit.subject import Subject
 from cml.problem.jit.tape.replay import record_tape
@@ -267,6 +269,76 @@ def test_a_law_is_undefined_where_scipy_has_it_so():
             False,
             False,
         ]
+
+
+POINTS = [-np.inf, -800, -2, -1, -0.5, 0, 0.5, 1, 3, 40, 800, np.inf, np.nan]
+SHAPES = [-1.5, 0, 0.5, 1, 2, np.nan]
+
+
+def assert_undefined_alike(function, axes, kind, traced, exactly=True):
+    """On the grid of the axes, of which the ``traced`` ones depend on a parameter and the others are data."""
+    grid = np.array(list(itertools.product(*axes)))
+    grid = np.tile(grid, (1 + 130 // len(grid), 1)).T.copy()
+
+    def shifted(p):
+        return function(*(column + p[0] if at in traced else column for at, column in enumerate(grid)))
+
+    with np.errstate(all="ignore"):
+        found, truth = values_of(replay_of(shifted, kind, np.array([0.01])), np.zeros(1)), function(*grid)
+    assert not np.isfinite(found[~np.isfinite(truth)]).any()
+    if exactly:  # NaN, -inf and inf are told apart, and in the bulk the numbers agree too
+        chosen = np.isfinite(grid).all(axis=0) & (~np.isfinite(truth) | (np.abs(grid[0]) < 40))
+        np.testing.assert_allclose(found[chosen], truth[chosen], rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", laws.CONTINUOUS | laws.DISCRETE)
+def test_each_law_is_nan_or_infinite_where_scipy_is(name):
+    count, discrete = getattr(stats, name).numargs, name in laws.DISCRETE
+    law = (laws.CONTINUOUS | laws.DISCRETE)[name]
+    axes = [POINTS, *[SHAPES] * count, [0, 0.5] if discrete else [-1, 0, 1.1 if name == "genextreme" else 1]]
+    tails = ("logcdf", "logsf", "cdf") if law.logcdf or law.logsf else ()
+    for method in ("logpmf" if discrete else "logpdf", *tails, *["ppf"] * (name == "norm")):
+
+        def function(x, *rest, method=method):
+            return getattr(getattr(stats, name), method)(x, *rest[:-1], **{"loc" if discrete else "scale": rest[-1]})
+
+        shapes = () if method in tails and name in ("t", "gamma", "chi2") else range(1, count + 1)
+        assert_undefined_alike(function, axes, "tape", [*shapes] if name == "poisson" else [*shapes, count + 1])
+        assert_undefined_alike(function, axes, "rows", [count] if discrete else [0])
+
+
+@pytest.mark.parametrize(
+    "ufunc",
+    [one for one in elementwise.UFUNCS if one is getattr(special, one.__name__, None)],
+    ids=lambda f: f.__name__,
+)
+def test_each_special_function_is_nan_or_infinite_where_scipy_is(ufunc):
+    has_other_poles = ufunc.__name__ in ("beta", "betaln", "boxcox", "boxcox1p")  # there the replay has NaN
+    for kind in ("rows", "tape"):
+        assert_undefined_alike(ufunc, [POINTS] * ufunc.nin, kind, [ufunc.nin - 1], exactly=not has_other_poles)
+
+
+@pytest.mark.parametrize("kind", ["rows", "tape"])
+def test_the_logarithm_of_a_negative_beta_function_or_of_an_empty_sum(kind):
+    assert_undefined_alike(lambda a, b: np.log(special.beta(a, b)), [[-1.3, -0.4, 0.6, 2]] * 2, kind, [0, 1])
+    both = [[-np.inf, 0, np.inf]] * 2
+    replay = replay_of(
+        lambda p: special.logsumexp(np.resize(list(itertools.product(*both)), (135, 2)) + p[0], 1), kind, np.ones(1)
+    )
+    with np.errstate(all="ignore"):
+        np.testing.assert_array_equal(values_of(replay, np.zeros(1))[:3], [-np.inf, 0, np.inf])
+
+
+@pytest.mark.parametrize("kind", ["rows", "tape"])
+def test_a_covariance_that_scipy_calls_singular_is_not_replayed(kind):
+    def loglik(p):
+        return stats.multivariate_normal.logpdf(X[:, :2], cov=[[1, p[0]], [p[0], 1]])
+
+    replay = replay_of(loglik, kind, np.array([0.5]))
+    with pytest.raises(np.linalg.LinAlgError):
+        loglik([1 - 1e-11])
+    with np.errstate(all="ignore"):
+        assert [np.isfinite(values_of(replay, np.array([r]))).all() for r in (1 - 1e-8, 1 - 1e-11)] == [True, False]
 
 
 def log_ndtr(x):

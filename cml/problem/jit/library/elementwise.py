@@ -28,6 +28,33 @@ def where(condition: Any, *branches: Any) -> Any:
     return apply("cond", condition, *branches)
 
 
+def undefined_unless(condition: Any) -> Any:
+    """A term to add: 0, or NaN. It costs nothing where plain values all meet the condition."""
+    return where(condition, 0.0, np.nan) if isinstance(condition, Traced) or not np.all(condition) else 0.0
+
+
+def times_log(factor: Any, x: Any) -> Any:
+    """It is 0 where the factor is, whatever x."""
+    return apply("guarded", factor, np.log(x))
+
+
+def times_log1p(factor: Any, x: Any) -> Any:
+    return apply("guarded", factor, np.log1p(x))
+
+
+def _keeping_nan(product: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """In SciPy a factor of 0 does not hide a NaN. The sign less itself shows one at less cost than a test."""
+
+    def function(factor: Any, x: Any) -> Any:
+        if not isinstance(x, Traced):
+            return product(factor, x) + undefined_unless(x == x)
+        if not isinstance(factor, Traced) and np.all(factor):
+            return product(factor, x)
+        return product(factor, x) + ((sign := apply("sign", x)) - sign)
+
+    return function
+
+
 def _power(base: Any, exponent: Any) -> Any:
     if isinstance(exponent, float) and exponent in (2.0, 0.5):
         return apply("square" if exponent == 2 else "sqrt", base)
@@ -45,6 +72,12 @@ def _with_fixed_shape(operation: str) -> Callable[[Any, Any], Any]:
 
 def _betaln(a: Any, b: Any) -> Any:
     return special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
+
+
+def _beta(a: Any, b: Any) -> Any:
+    """The gamma function changes its sign at 0 and at each whole number below."""
+    changes = sum(np.floor(np.minimum(x, 0.0)) for x in (a, b, a + b))
+    return np.cos(np.pi * changes) * np.exp(_betaln(a, b))
 
 
 def _boxcox(logarithm: Any, power: Any) -> Any:
@@ -87,13 +120,13 @@ UFUNCS: dict[Any, Any] = {
     np.isfinite: lambda x: np.abs(x) < np.inf,
     np.isinf: lambda x: np.abs(x) == np.inf,
     np.isnan: lambda x: x != x,
-    special.loggamma: "lngamma",
+    special.loggamma: lambda x: special.gammaln(x) + undefined_unless(x >= 0),
     special.log1p: "ln1p",
     special.expm1: "expm1",
-    special.xlogy: lambda x, y: apply("guarded", x, np.log(y)),
-    special.xlog1py: lambda x, y: apply("guarded", x, np.log1p(y)),
+    special.xlogy: _keeping_nan(times_log),
+    special.xlog1py: _keeping_nan(times_log1p),
     special.betaln: _betaln,
-    special.beta: lambda a, b: np.exp(_betaln(a, b)),
+    special.beta: _beta,
     special.boxcox: lambda x, power: _boxcox(np.log(x), power),
     special.boxcox1p: lambda x, power: _boxcox(np.log1p(x), power),
     special.exprel: lambda x: _boxcox(1.0, x),

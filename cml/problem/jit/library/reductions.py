@@ -11,6 +11,8 @@ from cml.problem.jit.library.elementwise import apply
 from cml.problem.jit.library.shapes import as_array, at_least, concatenate, recorder_for, reshape
 from cml.problem.jit.recorder import unwrapped
 
+_LARGEST = float(np.finfo(float).max)
+
 
 def _axes(array: Any, axis: Any) -> list[int]:
     """Counted from the end, the first one first."""
@@ -63,16 +65,22 @@ def _any(item: Any, axis: Any = None) -> Any:
     return array.recorder.anywhere(flags) if axis is None else fold("max", flags, axis) != 0
 
 
+def _log_sum(array: Any, top: Any, axis: Any, weights: Any = None) -> Any:
+    top = apply("frozen", top)
+    terms = np.exp(array - top) if weights is None else weights * np.exp(array - top)
+    return np.log(fold("+", terms, axis, keepdims=True)) + top
+
+
 def logsumexp(item: Any, axis: Any = None, b: Any = None, keepdims: bool = False) -> Any:
     array = as_array(item)
-    top = apply("frozen", np.max(array, axis, keepdims=True))
-    terms = np.exp(array - top) if b is None else b * np.exp(array - top)
-    result = np.log(fold("+", terms, axis, keepdims=True)) + top
+    top = np.clip(np.max(array, axis, keepdims=True), -_LARGEST, _LARGEST)  # an infinite shift would leave NaN
+    result = _log_sum(array, top, axis, b)
     return result if keepdims else np.squeeze(result, axis)
 
 
 def _log_softmax(item: Any, axis: Any = None) -> Any:
-    return as_array(item) - logsumexp(item, axis, keepdims=True)
+    array = as_array(item)
+    return array - _log_sum(array, np.max(array, axis, keepdims=True), axis)
 
 
 def accumulate(operation: str, item: Any, axis: int | None = None) -> Any:
