@@ -159,7 +159,7 @@ def test_concavity_that_binds_in_two_eigenvalues():
         (lambda: cml.covariance([[1, 0.5], [0, 1]]), "symmetric"),
         (lambda: cml.stationary([1.2]), "modulus"),
         (lambda: tobit_fit(constraints="beta[3] = 0"), "shape"),
-        (lambda: tobit_fit(constraints="beta = 0"), "not one entry"),
+        (lambda: tobit_fit().nlcom("2*beta"), "not one entry"),
     ],
 )
 def test_bad_blocks_are_named(make, cause):
