@@ -23,6 +23,8 @@ FILES = [
     b"y  x\n1.5 2e3\n-3  .\n4 5\n",
     'sep=,\ny,x\n"1,000.5",2\n3,4\n'.encode("utf-16"),
     b"# made by a script\n# y x\n1.0e+00 2.5e+00\n3.0e+00 4.5e+00\n# end\n",
+    b"# A title\n#      mean  unc. of\n# year   of x  mean\n  2001  11.8   0.4\n  2002  12.1   0.5\n",
+    b"y,x,x\n11.8 b,72%,1\n12.5,<5,2\n13,7 kg,3\n",
     b'"y" "x"\n"1" 4 2\n"2" 4 10\n"3" NA 4\n',
     b"A study\nData: 1 Response\n\nData:   y      x\n   10.07E0   77.6E0\n   14.73E0  114.9E0\n",
     b"country,2019,2020\r\nAruba,1.5,2.5\r\nBenin,,4.5\r\n\r\nSource: ours\r\n",
@@ -74,8 +76,8 @@ def binary_files(folder):
 
     frame, path = pd.DataFrame(DATA).assign(kind=list("abab")), folder / "seed.xlsx"
     files = [gzip.compress(FILES[1], mtime=0), zipped({"data.csv": FILES[1]}), frame.set_index("x").to_parquet()]
-    for write in (pyreadstat.write_sav, pyreadstat.write_xport):
-        write(frame, str(path))
+    for write in (pyreadstat.write_sav, pyreadstat.write_por, pyreadstat.write_xport):
+        write(frame.rename(columns=str.upper), str(path))
         files.append(path.read_bytes())
     frame.assign(day=pd.date_range("2020", periods=4), twice="=A2*2").to_excel(path, index=False)
     with zipfile.ZipFile(path) as book:

@@ -123,6 +123,7 @@ WRITERS = {
     "npy": lambda path: np.save(path, NARROW[["y", "age"]].to_records(index=False)),
     "sav": lambda path: pyreadstat.write_sav(PEOPLE, str(path)),
     "zsav": lambda path: pyreadstat.write_sav(PEOPLE, str(path), compress=True),
+    "por": lambda path: pyreadstat.write_por(PEOPLE.rename(columns=str.upper), str(path)),
     "xpt": lambda path: pyreadstat.write_xport(PEOPLE, str(path), file_format_version=5),
 }
 
@@ -132,7 +133,9 @@ def test_every_kind_is_read_in_64_bits_and_from_archives(kind, tmp_path):
     path = tmp_path / f"people.{kind}"
     WRITERS[kind](path)
     frame = cml.read_table(path)
-    assert frame.y.dtype.itemsize == 8 and (frame.y == PEOPLE.y).all() and (frame.age**2 == PEOPLE.age**2).all()
+    y, age = frame.iloc[:, 0], frame.iloc[:, 1]
+    assert y.dtype.itemsize == 8 and (y == PEOPLE.y).all() and (age**2 == PEOPLE.age**2).all()
+    assert [name.lower() for name in frame][:2] == ["y", "age"]
     (tmp_path / "packed").write_bytes(gzip.compress(path.read_bytes()))
     with zipfile.ZipFile(tmp_path / "zipped", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.write(path, f"folder/{path.name}")
@@ -165,7 +168,7 @@ def test_a_damaged_file_is_named_by_its_kind(start, message, tmp_path):
         cml.read_table(tmp_path / "data")
 
 
-@pytest.mark.parametrize("kind", ["sav", "zsav", "xpt"])
+@pytest.mark.parametrize("kind", ["sav", "zsav", "por", "xpt"])
 @pytest.mark.parametrize("lost", [100, 160])
 def test_a_file_cut_short_is_not_read_as_a_smaller_one(kind, lost, tmp_path):
     path = tmp_path / "people"

@@ -2,6 +2,7 @@
 
 import json
 import os
+import reprlib
 from pathlib import Path
 
 import numpy as np
@@ -58,7 +59,8 @@ def test_a_failed_write_leaves_the_older_file(tmp_path, monkeypatch):
         ({"version": 2}, "upgrade"),
         ({"format": "other"}, "not a saved result"),
         ({"x": [1]}, "x has shape"),
-        ({"names": 3}, "damaged"),
+        ({"names": 3}, "damaged: names must be a list"),
+        ({"nobs": -1}, "nobs must be a finite number above 0"),
         ({"blocks": {"share": {"first": 0, "shape": [10**9], "kind": None, "radius": 1}}}, "blocks"),
     ],
 )
@@ -66,3 +68,44 @@ def test_a_damaged_file_is_refused(change, cause, tmp_path):
     (path := tmp_path / "fit.json").write_text(json.dumps(json.loads(FIXTURE.read_text()) | change))
     with pytest.raises(cml.InputError, match=cause):
         cml.load_result(path)
+
+
+def damaged(record, value):
+    """The record with one part after another replaced by the value, and the path to that part."""
+    keys = record if isinstance(record, dict) else range(len(record))[:2] if isinstance(record, list) else ()
+    for key in keys:
+        for path, part in [((), value), *damaged(record[key], value)]:
+            changed = record.copy()
+            changed[key] = part
+            if part is ...:
+                del changed[key]
+            yield (key, *path), changed
+
+
+@pytest.mark.parametrize("value", [..., None, -1, 10**400, float("inf"), "\ud800", [], {}], ids=reprlib.repr)
+def test_any_damaged_field_is_named_or_does_no_harm(value, tmp_path):
+    for path, record in damaged(json.loads(FIXTURE.read_text()), value):
+        (tmp_path / "fit.json").write_text(json.dumps(record))
+        try:
+            saved = cml.load_result(tmp_path / "fit.json")
+        except cml.InputError as error:
+            assert path[0] in str(error).partition("fit.json")[2], path
+            continue
+        assert all((str(saved), saved.to_latex(), saved.to_html(), saved.to_markdown(), str(cml.compare(saved)))), path
+        saved.save(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize(
+    ("block", "cause"),
+    [
+        ({"kind": "stationary", "radius": 1e200}, "blocks.share.radius"),
+        ({"kind": "simplex", "shape": [2, 2]}, "blocks.share.shape"),
+        ({"kind": "covariance", "shape": [4, 1]}, "blocks.share.shape must be square"),
+    ],
+)
+def test_a_block_that_could_be_no_start_is_refused(block, cause, tmp_path):
+    record = json.loads(FIXTURE.read_text())
+    record["blocks"]["share"] |= block
+    (tmp_path / "fit.json").write_text(json.dumps(record))
+    with pytest.raises(cml.InputError, match=cause):
+        cml.load_result(tmp_path / "fit.json")

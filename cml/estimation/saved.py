@@ -3,6 +3,9 @@
 import json
 import math
 import os
+import re
+import reprlib
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +13,18 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.writing import write_whole
-from cml.errors import Code, InputError
+from cml.errors import Code, InputError, listing
 from cml.estimation.estimates import Estimates
-from cml.problem.blocks import Block, entry_name
+from cml.problem.blocks import Block, Layout, entry_name
 from cml.problem.parameters import Names
 from cml.report.tables import Grid, Report
 from cml.version import __version__
 
 FORMAT, VERSION = "cml-result", 1
-_KINDS = (None, "simplex", "ordered", "covariance", "stationary")
+_AXES = {"simplex": 1, "ordered": 1, "covariance": 2, "stationary": 1}  # of each kind of block
+_MOST_AXES = 32  # that NumPy can loop over
+_NOT_FINITE = (None, "inf", "-inf")
+_SURROGATE = re.compile("[\ud800-\udfff]")  # JSON can spell a lone one, but it cannot be printed
 
 
 def save_result(result: Estimates, path: str | os.PathLike[str]) -> None:
@@ -63,33 +69,21 @@ def _written(value: Any) -> Any:
 class SavedResult(Estimates):
     """The estimates, covariance and table of a fit. What needs its data or its likelihood needs the fit itself."""
 
-    def __init__(self, record: dict[str, Any]) -> None:
-        layout = {name: _block(block) for name, block in record["blocks"].items()}
-        self._names = Names(_texts(record["names"]), layout)
-        self.names, size = list(self._names), len(self._names)
-        if layout and (
-            sum(one.size for one in layout.values()) != size
-            or any(
-                self.names[block.span] != [entry_name(name, cell) for cell in block.cells]
-                for name, block in layout.items()
-            )
-        ):
-            raise ValueError("its blocks do not fit its names")
-        self.x, self.g, self._ratios, self._pvalues = (
-            _numbers(record, name, size) for name in ("x", "g", "t", "pvalue")
-        )
-        self.cov = _numbers(record, "cov", size, size)
-        self.loglik, self.f = (float(_numbers(record, name)) for name in ("loglik", "f"))
-        self.retcode, self._free_directions = int(record["retcode"]), int(record["free"])
-        self._has_likelihood = bool(record["likelihood"])
-        self.nobs = record["nobs"] and record["nobs"] + 0
-        self.message, self._covariance_description = _texts([record["message"], record["covariance"]])
-        table = record["table"]
-        grids = [
-            Grid(_texts(headings), [_texts(row, len(headings)) for row in rows]) for headings, *rows in table["grids"]
-        ]
-        facts = [(label, value) for label, value in map(_texts, table["facts"])]
-        self._table = Report(_texts([table["title"]])[0], facts, grids, _texts(table["notes"]), bool(table["ruled"]))
+    def __init__(self, record: "_Field") -> None:
+        self.names = record["names"].texts()
+        if not 0 < (size := len(self.names)) == len(set(self.names)):
+            raise record["names"].fault("must be one or more different names")
+        self._names = Names(self.names, _layout(record["blocks"], self.names))
+        self.x, self.g, self._ratios, self._pvalues = (record[key].numbers(size) for key in ("x", "g", "t", "pvalue"))
+        self.cov = record["cov"].numbers(size, size)
+        self.loglik, self.f = (float(record[key].numbers()) for key in ("loglik", "f"))
+        self.retcode = record["retcode"].whole()
+        # A fit that failed may have had more equalities than parameters.
+        self._free_directions = record["free"].whole(-sys.maxsize if self.retcode else 0, size)
+        self._has_likelihood = record["likelihood"].flag()
+        self.nobs = None if record["nobs"].value is None else record["nobs"].amount()
+        self.message, self._covariance_description = record["message"].text(), record["covariance"].text()
+        self._table = _table(record["table"])
 
     def __getattr__(self, name: str) -> Any:
         hint = (
@@ -104,29 +98,99 @@ class SavedResult(Estimates):
         return self._table
 
 
-def _block(record: dict[str, Any]) -> Block:
-    block = Block(int(record["first"]), tuple(map(int, record["shape"])), record["kind"], float(record["radius"]))
-    square = block.kind != "covariance" or block.shape == block.shape[:1] * 2
-    if block.kind not in _KINDS or min(block.shape, default=1) < 1 or not square:
-        raise ValueError("a block has an unknown kind or shape")
+class _Field:
+    """A part of the file, with the name by which an error points to it."""
+
+    def __init__(self, value: Any, name: str = "") -> None:
+        self.value, self._name = value, name
+
+    def fault(self, reason: str) -> InputError:
+        return InputError(f"{self._name} {reason}", Code.BAD_DATA_SET)
+
+    def expect(self, holds: bool, wanted: str) -> Any:
+        if not holds:
+            raise self.fault(f"must be {wanted}, not {reprlib.repr(self.value)}")
+        return self.value
+
+    def members(self) -> dict[str, Any]:
+        return self.expect(isinstance(self.value, dict), "an object")
+
+    def __getitem__(self, key: str) -> "_Field":
+        member = _Field(self.members().get(key), f"{self._name}.{key}" if self._name else key)
+        if key not in self.value:
+            raise member.fault("is missing")
+        return member
+
+    def items(self, count: int | None = None) -> list["_Field"]:
+        fits = isinstance(self.value, list) and count in (None, len(self.value))
+        items = self.expect(fits, "a list" if count is None else f"a list of {count}")
+        return [_Field(item, f"{self._name}[{at}]") for at, item in enumerate(items)]
+
+    def text(self) -> str:
+        return self.expect(isinstance(self.value, str) and not _SURROGATE.search(self.value), "text")
+
+    def texts(self, count: int | None = None) -> list[str]:
+        return [item.text() for item in self.items(count)]
+
+    def flag(self) -> bool:
+        return self.expect(isinstance(self.value, bool), "true or false")
+
+    def whole(self, least: int = 0, most: float = math.inf) -> int:
+        limits = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
+        return self.expect(type(self.value) is int and least <= self.value <= most, f"a whole number {limits}")
+
+    def amount(self) -> float:
+        fits = type(self.value) in (int, float) and 0 < self.value <= sys.float_info.max
+        return self.expect(fits, "a finite number above 0")
+
+    def numbers(self, *shape: int) -> Array:
+        cells = np.array(self.value, dtype=object)
+        if cells.shape != shape:
+            raise self.fault(f"has shape {cells.shape}, not {shape}")
+        for cell in cells.reshape(-1):
+            if not (
+                type(cell) is float or cell in _NOT_FINITE or (type(cell) is int and abs(cell) <= sys.float_info.max)
+            ):
+                raise self.fault(f"holds {reprlib.repr(cell)} in place of a number")
+        return cells.astype(float)
+
+
+def _layout(field: _Field, names: list[str]) -> Layout:
+    layout, entries = Layout(), list[str]()
+    for name in field.members():
+        layout[name] = block = _block(field[name], len(entries))
+        if block.first + block.size > len(names):  # before its cells are listed, which may be billions
+            raise field[name]["shape"].fault(f"asks for more than the {len(names)} names")
+        entries += [entry_name(name, cell) for cell in block.cells]
+    if layout and entries != names:
+        raise field.fault("do not fit the names")
+    return layout
+
+
+def _block(field: _Field, first: int) -> Block:
+    field["first"].expect(field["first"].whole() == first, f"{first}, the count of parameters before it")
+    kind = field["kind"].expect(field["kind"].value in (None, *_AXES), f"null or one of {listing(_AXES)}")
+    shape = tuple(length.whole(1) for length in field["shape"].items(_AXES.get(kind)))
+    field["shape"].expect(len(shape) <= _MOST_AXES, f"at most {_MOST_AXES} lengths")
+    field["shape"].expect(kind != "covariance" or shape[0] == shape[1], "square")
+    block = Block(first, shape, kind, float(field["radius"].amount()))
+    if kind == "stationary":  # its constraints divide by powers of the radius
+        in_range = abs(math.log2(block.radius)) < (sys.float_info.max_exp - 1) / block.size
+        field["radius"].expect(in_range, "a number whose powers a float can hold")
     return block
 
 
-def _texts(items: Any, count: int | None = None) -> list[str]:
-    if (
-        not isinstance(items, list)
-        or not all(isinstance(item, str) for item in items)
-        or count not in (None, len(items))
-    ):
-        raise ValueError("a list of texts is misshapen")
-    "".join(items).encode()  # a lone surrogate could not be printed
-    return items
+def _table(field: _Field) -> Report:
+    facts = [(label, value) for label, value in (fact.texts(2) for fact in field["facts"].items())]
+    grids = list(map(_grid, field["grids"].items()))
+    return Report(field["title"].text(), facts, grids, field["notes"].texts(), field["ruled"].flag())
 
 
-def _numbers(record: dict[str, Any], name: str, *shape: int) -> Array:
-    if (values := np.array(record[name], dtype=float)).shape != shape:
-        raise ValueError(f"{name} has shape {values.shape}, not {shape}")
-    return values
+def _grid(field: _Field) -> Grid:
+    rows = field.items()
+    if not rows or not (headings := rows[0].texts()):
+        raise field.fault("has no headings")
+    return Grid(headings, [row.texts(len(headings)) for row in rows[1:]])
 
 
 def load_result(path: str | os.PathLike[str]) -> SavedResult:
@@ -141,13 +205,10 @@ def load_result(path: str | os.PathLike[str]) -> SavedResult:
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is not a saved result, or is cut short: {error}", Code.BAD_DATA_SET) from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
-        raise InputError(f"{name} is not a saved result", Code.BAD_DATA_SET)
-    if not isinstance(version := record.get("version"), int):
-        raise InputError(f"{name} is damaged: its version is no whole number", Code.BAD_DATA_SET)
-    if version != VERSION:
-        raise InputError(f"{name} has format version {version}; upgrade cml-toolkit to read it", Code.BAD_DATA_SET)
+        raise InputError(f"{name} is not a saved result: its format is not {FORMAT!r}", Code.BAD_DATA_SET)
     try:
-        return SavedResult(record)
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
-        lacking = "it lacks " * isinstance(error, KeyError)
-        raise InputError(f"{name} is damaged: {lacking}{error}", Code.BAD_DATA_SET) from None
+        if (version := _Field(record)["version"].whole(1)) == VERSION:
+            return SavedResult(_Field(record))
+    except InputError as error:
+        raise InputError(f"{name} is damaged: {error}", Code.BAD_DATA_SET) from None
+    raise InputError(f"{name} has format version {version}; upgrade cml-toolkit to read it", Code.BAD_DATA_SET)

@@ -10,6 +10,7 @@ from typing import IO
 
 from cml.data.files.foreign import damage
 from cml.data.files.grid import fault
+from cml.data.files.lacking import refuse_lacking_zip
 from cml.errors import listing
 
 MOST_INFLATION = 100  # tables pack 3 to 30 times; far more is the mark of a file made to fill the memory
@@ -30,8 +31,7 @@ def zip_kind(path: Path) -> str:
     """Workbooks are zip files too."""
     with damage("Excel or zip"), zipfile.ZipFile(path) as archive:
         names = set(archive.namelist())
-    if "xl/workbook.bin" in names or {"mimetype", "content.xml"} <= names:
-        raise fault("it is an .xlsb or OpenDocument workbook; save it as .xlsx or CSV")
+    refuse_lacking_zip(names)
     return "Excel" if "[Content_Types].xml" in names else "zip"
 
 

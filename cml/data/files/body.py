@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from cml.data.files.cells import SHEET_ERRORS, is_number, is_word
-from cml.data.files.grid import Options, Row, column_names, fault, usual_width
-from cml.data.files.header import Header, are_years, commented_names, has_comment_mark, numeric_places
+from cml.data.files.cells import SHEET_ERRORS, are_years, is_name, is_number, is_word, split_mark
+from cml.data.files.comments import commented_names
+from cml.data.files.grid import Options, Row, column_names, distinct, fault, usual_width
+from cml.data.files.header import Header, has_comment_mark, numeric_places
 from cml.errors import InputError
 
 _MOST_TITLE_ROWS = 20  # between two tables
@@ -42,8 +43,9 @@ class Body:
         self.numeric = [at for at in numeric_places(sample) if at < self.width]
         self.sample = [row for row in sample if self._fits(row)]
         self._may_have_notes = sample[0].filled > 1
-        self.names = column_names(names, self.width if names else self.least)
-        self.names += [f"V{number}" for number in range(len(self.names) + 1, self.width + 1)]
+        self.given_names = column_names(names, self.width if names else self.least)
+        self.given_names += [f"V{number}" for number in range(len(self.given_names) + 1, self.width + 1)]
+        self.names = distinct(self.given_names)
 
     def is_optional(self, place: int) -> bool:
         """Whether this column is left out if it is empty."""
@@ -75,9 +77,23 @@ class Body:
 
     def _misfit(self, row: Row, count: int, parted: bool) -> InputError:
         found = f"line {row.line} has {len(row.cells)} cells where the table has {self.least}"
+        if len(marked := self._marked_apart(row)) == len(row.cells) - self.least > 0:
+            return fault(
+                f"{found}: {marked[0]!r} seems to be a number with a flag or unit. Give those a column of their own, "
+                "filled in every row, or put the number and its flag in quotes"
+            )
         ending = f". If the table ends above it, pass read_table nrows={count}" if count else ""
         is_apart = count and parted and not any(map(is_number, row.cells))
         return fault(f"{found}{'' if is_apart else ': it is cut short, or a cell holds the delimiter'}{ending}")
+
+    def _marked_apart(self, row: Row) -> list[str]:
+        """Between spaces, 11.8 b makes two cells. A word that may be the next column's label does not count."""
+        marked: list[str] = []
+        for at in self.numeric:
+            cell = " ".join(row.cells[at + len(marked) :][:2])
+            if (at + 1 in self.numeric or at + 1 == self.least) and split_mark(cell) and " " in cell:
+                marked += [cell] * is_number(row.cell(at + len(marked)))
+        return marked
 
     def _is_comment(self, row: Row) -> bool:
         if not has_comment_mark(row):
@@ -127,6 +143,7 @@ class Body:
             (fits or len(row.cells) == len(below.cells))
             and len(cells) == len(set(cells)) > (not parted)
             and all(is_word(cell, self._options.missing) and cell not in SHEET_ERRORS for cell in cells)
+            and (parted or any(is_name(cell, self._options.missing) for cell in cells))
             and any(map(str.isalpha, "".join(cells)))
         )
 

@@ -12,11 +12,12 @@ from cml.data.files.cells import (
     MISSING,
     SHEET_ERRORS,
     UNCOMPUTED,
+    YEARS,
     code_value,
     exact_integer,
     is_missing,
-    is_number,
     readings,
+    split_mark,
 )
 from cml.data.files.grid import Options, fault
 from cml.data.files.widening import exact_integers, may_be_long_ids, whole_if_possible
@@ -168,24 +169,51 @@ class Cells:
 
     def _uncomputed(self, line_of: LineOf) -> str | None:
         codes = [code for code, text in self._texts.items() if text == UNCOMPUTED]
-        advice = "Open the workbook in a spreadsheet program and save it again"
+        # LibreOffice keeps the stored zeros unless it is told to compute.
+        advice = (
+            "Open the workbook in a spreadsheet program, compute it anew (Ctrl+Shift+F9 in LibreOffice) and save it"
+        )
         return self.blame(codes, line_of, "is a formula that was never computed", advice) if codes else None
 
     def _stray_words(self, line_of: LineOf) -> str | None:
-        words, as_text = np.flatnonzero(self._is_word), f"text=[{self.name!r}]"
+        words = np.flatnonzero(self._is_word)
         if errors := [code for code, text in self._texts.items() if text in SHEET_ERRORS]:
             advice = f"Correct it, or pass read_table missing=[{self._text(errors[0])!r}]"
             return self.blame(errors, line_of, "is a spreadsheet's error, not a value", advice)
-        if self._numbers:
-            counts = np.bincount(self._codes)
-            many = len(self._numbers) >= max(_MANY_NUMBERS, len(words) / 4)
-            if many or counts[list(self._numbers)].sum() >= counts[words].sum():
-                advice = f"Correct it, or pass read_table missing=[{self._text(words[0])!r}] or {as_text}"
-                return self.blame(words, line_of, "is not a number, unlike others in the column", advice)
-        if all(text.endswith("%") and is_number(text[:-1]) for text in map(self._text, map(int, words))):
-            advice = f"Save plain numbers, or pass read_table {as_text}"
-            return self.blame(words, line_of, "is a percentage, which may mean two numbers", advice)
-        return None
+        first = words[:_MANY_LABELS].tolist()  # which tell the kind of the column, however many follow
+        marked = {code: parts for code in first if (parts := split_mark(self._text(code)))}
+        if not (self._is_mostly_numbers(words) or self._is_measured(list(marked.values()), len(first))):
+            return None
+        if not marked:
+            advice = stray_advice(self.name, self._text(words[0]))
+            return self.blame(words, line_of, "is not a number, unlike others in the column", advice)
+        mark = marked[min(marked)][1].strip()
+        reason = (
+            "is a percentage, which may mean two numbers"
+            if mark == "%"
+            else f"is a number with a flag or unit, {mark!r}"
+        )
+        advice = (
+            "Save plain numbers, with any flag or unit in a column of its own, or pass read_table "
+            f"text=[{self.name!r}] to keep the cells as they are written"
+        )
+        return self.blame(marked, line_of, reason, advice)
+
+    def _is_mostly_numbers(self, words: Array) -> bool:
+        if not self._numbers:
+            return False
+        counts = np.bincount(self._codes)
+        many = len(self._numbers) >= max(_MANY_NUMBERS, len(words) / 4)
+        return many or bool(counts[list(self._numbers)].sum() >= counts[words].sum())
+
+    def _is_measured(self, marked: list[tuple[str, str]], words: int) -> bool:
+        """Whether these are amounts with flags or units, and no labels such as 2nd, 12B or a few doses in mg."""
+        marks = {mark for _, mark in marked}
+        if marked and {mark.strip() for mark in marks} == {"%"} and 2 * len(marked) > words:
+            return True
+        amounts = sum(_is_amount(number, mark, is_only_mark=len(marks) == 1) for number, mark in marked)
+        values = amounts + len(self._numbers)
+        return 2 * amounts > words and (values >= _MANY_NUMBERS or 1 < len(self._labels) == len(self._codes))
 
     def _text(self, code: int) -> str:
         return self._texts.get(code) or str(self._labels.iloc[code])
@@ -195,6 +223,20 @@ class Cells:
         row = int(np.argmax(self._codes == first))
         shown = "the cell" if self._text(first) == UNCOMPUTED else repr(self._text(first)[:60])
         return f"{place(self.name, row, line_of)}: {shown} {reason}. {advice}"
+
+
+def _is_amount(number: str, mark: str, is_only_mark: bool) -> bool:
+    if not number.isdecimal() or not mark.strip().isalpha():
+        return True
+    if mark[0].isspace():
+        return is_only_mark or (mark.islower() and int(number) not in YEARS)  # not 12 Jan, or 1981 spring
+    return is_only_mark and len(mark) > 1 and mark.islower() and mark != "th"  # 12kg, but not 12a or 12th
+
+
+def stray_advice(name: str, cell: str) -> str:
+    """A cell with a digit in it holds some value, which would be lost if it were declared missing."""
+    as_missing = "" if any(map(str.isdigit, cell)) else f"missing=[{cell!r}] or "
+    return f"Correct it, or pass read_table {as_missing}text=[{name!r}]"
 
 
 def place(name: str, row: int, line_of: LineOf) -> str:

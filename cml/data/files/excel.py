@@ -9,8 +9,8 @@ import numpy as np
 from cml.arrays import EXACT_BELOW
 from cml.data.files.body import Body, Progress
 from cml.data.files.cells import is_missing
-from cml.data.files.columns import Cells, LineOf, check_text_names, place, to_frame
-from cml.data.files.grid import SAMPLE_ROWS, Options, Row, column_names, fault
+from cml.data.files.columns import Cells, LineOf, check_text_names, place, stray_advice, to_frame
+from cml.data.files.grid import SAMPLE_ROWS, Options, Row, column_names, distinct, fault, note_repeats
 from cml.data.files.header import find_header
 from cml.data.files.workbooks import Sheet
 
@@ -39,7 +39,8 @@ def read_sheet(sheet: Sheet, options: Options) -> Any:
     else:
         given = dict(zip(used, header.names, strict=False))
         labels = column_names([given.get(at, "") for at in range(used[-1] + 1)], used[-1] + 1)
-        names = {at: labels[at] for at in used if given.get(at) or any(at in sheet[line] for line in lines)}
+        unique = distinct(labels)
+        names = {at: unique[at] for at in used if given.get(at) or any(at in sheet[line] for line in lines)}
     check_text_names(options, list(names.values()))
     columns, dates, problems = [], {}, {}
     for at, name in names.items():
@@ -55,7 +56,7 @@ def read_sheet(sheet: Sheet, options: Options) -> Any:
     for name, found in dates.items():
         frame[name] = found
     frame.attrs["problems"] = problems | frame.attrs["problems"]
-    return frame
+    return note_repeats(frame, labels)
 
 
 def _cell(value: Any) -> str | float:
@@ -82,7 +83,7 @@ def _as_dates(name: str, values: list[Any], options: Options, line_of: LineOf) -
         shown = _text(values[others[0]])[:60]
         return None, (
             f"{place(name, others[0], line_of)}: {shown!r} is not a date or time, unlike others in the column. "
-            f"Correct it, or pass read_table missing=[{shown!r}] or text=[{name!r}]"
+            f"{stray_advice(name, shown)}"
         )
     if kind is _DATES:
         return np.array(values, dtype="datetime64[us]"), None

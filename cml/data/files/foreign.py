@@ -11,6 +11,7 @@ from cml.data.files.grid import Options, fault
 from cml.data.files.widening import whole_if_possible
 from cml.errors import InputError
 
+_READERS = {"SPSS": "read_sav", "SPSS portable": "read_por", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
 _MOST_CELLS_PER_BYTE = 1100  # a cell takes a byte or more, and deflate packs at most 1,032 times
 _TRANSPORT_RECORD = 80  # bytes; a SAS transport file is a whole number of them
 
@@ -47,13 +48,14 @@ def read_stata(path: Path) -> Any:
 def read_spss_or_sas(path: Path, kind: str, options: Options) -> Any:
     """The codes that the file declares as missing are missing."""
     library = optional("pyreadstat", f"reading {kind}")
-    read = {"SPSS": library.read_sav, "SAS": library.read_sas7bdat, "SAS transport": library.read_xport}[kind]
+    read = getattr(library, _READERS[kind])
+    encoding = {"encoding": options.encoding} if options.encoding else {}  # a portable file states its own letters
     with damage(kind):
-        _, described = read(str(path), metadataonly=True, encoding=options.encoding)
+        _, described = read(str(path), metadataonly=True, **encoding)
         # The library makes room for as many rows as the header claims.
         if (described.number_rows or 0) * described.number_columns > _MOST_CELLS_PER_BYTE * path.stat().st_size:
             raise fault(f"it is a truncated or damaged {kind} file: it claims {described.number_rows:,} rows")
-        frame, _ = read(str(path), disable_datetime_conversion=True, encoding=options.encoding)
+        frame, _ = read(str(path), disable_datetime_conversion=True, **encoding)
         if kind == "SAS transport":
             _check_transport(path.read_bytes(), sum(described.variable_storage_width.values()))
     if frame.empty:

@@ -1,11 +1,11 @@
 """What the readers share: the options, a row of cells, and the names of columns."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from cml.errors import Code, InputError
+from cml.errors import Code, InputError, listing
 
 SAMPLE_ROWS = 200  # in which the layout must show
 
@@ -27,6 +27,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     span: int = 1  # lines, of which a quoted cell may take several
+    written: str = ""  # the line itself, in the sample of a text file
 
     @property
     def filled(self) -> int:
@@ -49,12 +50,38 @@ def usual_width(rows: Sequence[Row]) -> int:
     return Counter(len(row.cells) for row in reversed(rows[:SAMPLE_ROWS])).most_common(1)[0][0]
 
 
-def column_names(names: list[str] | None, width: int) -> list[str]:
+def column_names(names: Sequence[str] | None, width: int) -> list[str]:
+    """A name for every column. They may repeat."""
     if names is None:
         return [f"V{number:0{len(str(width))}}" for number in range(1, width + 1)]
     names = [names[0].lstrip("# "), *names[1:]]
     taken = set(names)
-    names = [name or f"V{number}{'_' * (f'V{number}' in taken)}" for number, name in enumerate(names, 1)]
-    if repeated := [name for name, times in Counter(names).items() if times > 1]:
-        raise fault(f"the column name {repeated[0]!r} appears twice")
-    return names
+    return [name or f"V{number}{'_' * (f'V{number}' in taken)}" for number, name in enumerate(names, 1)]
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """The second column named Price becomes "Price (2)"."""
+    taken, seen, found = set(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        found.append(name if seen[name] == 1 else copy_name(name, seen[name], taken))
+    return found
+
+
+def copy_name(name: str, number: int, taken: Collection[str] = ()) -> str:
+    label = f"{name} ({number})"
+    while label in taken:
+        label += "_"
+    return label
+
+
+def note_repeats(frame: Any, names: Sequence[str]) -> Any:
+    """A repeated name is a problem of the column that keeps it, and so stops only a model that asks for it."""
+    for name, times in Counter(names).items():
+        if times > 1 and name in frame:
+            places = listing(number for number, other in enumerate(names, 1) if other == name)
+            frame.attrs.setdefault("problems", {})[name] = (
+                f"the column name {name!r} appears {'twice' if times == 2 else f'{times} times'}, in columns {places}, "
+                "so it is ambiguous. Give each its own name in the file"
+            )
+    return frame

@@ -6,11 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cml.data.files.cells import is_missing, is_number, is_word, readings
+from cml.data.files.cells import (
+    YEARS,
+    are_years,
+    counts_in,
+    is_missing,
+    is_name,
+    is_number,
+    is_word,
+    readings,
+    split_mark,
+    years_in,
+)
+from cml.data.files.comments import heading_names
 from cml.data.files.grid import SAMPLE_ROWS, Options, Row, fault, usual_width
 from cml.errors import warn
 
-_YEARS = range(1500, 2201)  # from long-run series to projections
 _NEAR_YEARS = (1000, 4000)  # among such values a year does not stand out
 _MOST_SETTINGS = 30  # lines of "key,value" above a table; more are a table of their own
 _ENOUGH_ROWS, _ENOUGH_CELLS = 10, 2000  # to tell which columns hold numbers, however wide the table
@@ -62,11 +73,7 @@ def find_header(rows: Sequence[Row], options: Options, has_row_names: HasRowName
     at = _names_row(rest, options.missing)
     if at is not None:
         return _named(rest[at], rest[at + 1 :], has_row_names)
-    for comment in reversed(comments):
-        if any(map(str.isalnum, "".join(comment.cells))):  # a ruled line may follow the names
-            names = commented_names(comment, usual_width(rest))
-            return Header(names, comment if names else None, rest)
-    return Header(None, None, rest)
+    return Header(*heading_names(comments, rest), rest)
 
 
 def has_comment_mark(row: Row) -> bool:
@@ -85,16 +92,6 @@ def _is_data(row: Row, below: Sequence[Row]) -> bool:
         and any(is_number(row.cell(at)) and is_number(below[0].cell(at)) for at in range(len(row.cells)))
         and not are_years(row.cells)
     )
-
-
-def commented_names(comment: Row, width: int) -> list[str] | None:
-    """The names in a comment such as "# y x", as np.savetxt writes it."""
-    cells = [comment.cells[0].lstrip("# "), *comment.cells[1:]]
-    words = " ".join(cells).replace(",", " ").split()
-    for names in (cells, words):
-        if len(names) == width == len(set(names)) and not any(name.endswith((":", "=")) for name in names):
-            return names if not any(map(is_number, names)) or are_years(names) else None
-    return None
 
 
 def _named(row: Row, body: Sequence[Row], has_row_names: HasRowNames) -> Header:
@@ -166,6 +163,8 @@ def _names_row(head: Sequence[Row], codes: Collection[str]) -> int | None:
     def is_wording(at: int) -> bool:
         row = head[at]
         words = [row.cell(place) for place in numeric if is_word(row.cell(place), codes)]
+        if at != wide[0] and not any(is_name(word, codes) for word in words):
+            return False  # a first row of data, with flags or errors
         if at == wide[0] and len(words) < len(numeric):  # beside numbers, "?" is a stray mark and no name
             return any(map(str.isalnum, "".join(words)))
         return bool(words) and len(words) >= len(numeric) - (len(row.cells) < width)
@@ -196,7 +195,8 @@ def _choose(head: Sequence[Row], worded: list[int], used: int, numeric: list[int
         full = full[-1:]  # an empty line parts a title from the table
     row = head[full[0]]
     numbers = [cell for at in numeric if is_number(cell := row.cell(at))]
-    if 2 * len(numbers) >= len(numeric) and is_number(row.cells[0]) and not are_years(numbers):
+    begins_as_data = is_number(row.cells[0]) or split_mark(row.cells[0])
+    if 2 * len(numbers) >= len(numeric) and begins_as_data and not are_years(numbers):
         warn(
             f"line {row.line} is read as the names, though it holds numbers. "
             f"Pass read_table header=0 if it is data, or header={row.line}"
@@ -204,37 +204,20 @@ def _choose(head: Sequence[Row], worded: list[int], used: int, numeric: list[int
     return full[0]
 
 
-def are_years(cells: Sequence[str]) -> bool:
-    """Whether the numbers among these cells are several years, in order."""
-    steps = np.diff(_years(cells))
-    return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
-
-
-def _years(cells: Sequence[str]) -> list[int]:
-    counts = _counts(cells)
-    return counts if all(count in _YEARS for count in counts) else []
-
-
-def _counts(cells: Sequence[str]) -> list[int]:
-    """The numbers among the cells, if they are all plain digits."""
-    numbers = [cell for cell in cells if is_number(cell)]
-    return [int(cell) for cell in numbers] if all(map(str.isdecimal, numbers)) else []
-
-
 def _numbers_are_names(row: Row, below: Sequence[Row], codes: Collection[str], quietly: bool) -> bool:
     """Years, or 0, 1, 2, ..., over columns that hold something else. A doubtful row stays data, with a warning."""
-    counts = _counts(row.cells)
+    counts = counts_in(row.cells)
     if not counts or not below:
         return False
     places = [at for at, cell in enumerate(row.cells) if is_number(cell)]
     cells = [cell for other in below for at in places if not is_missing(cell := other.cell(at), codes)]
     sizes = [abs(min(found.values())) for cell in cells if (found := readings(cell))]
     steps, labelled = set(np.diff(counts).tolist()), not is_number(row.cells[0])
-    if _years(row.cells) and (len(counts) == 1 or are_years(row.cells)):
+    if years_in(row.cells) and (len(counts) == 1 or are_years(row.cells)):
         if 2 * sum(are_years(other.cells) for other in below) > len(below):
             return False
         stands_out = not any(_NEAR_YEARS[0] < size < _NEAR_YEARS[1] for size in sizes)
-        all_years = all(size in _YEARS for size in map(round, np.nan_to_num(sizes).tolist()))
+        all_years = all(size in YEARS for size in map(round, np.nan_to_num(sizes).tolist()))
         successive = steps in ({1}, {-1})
         sure = (len(steps) == 1 and len(counts) > 2) or (successive and not all_years)
         sure = sure or (labelled and stands_out and len(counts) > 1)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import BinaryIO, NamedTuple
 
 from cml.data.files.body import Body
-from cml.data.files.cells import is_number
+from cml.data.files.cells import is_number, split_mark
 from cml.data.files.grid import SAMPLE_ROWS, Options, Row, fault, usual_width
 from cml.data.files.header import find_header
 from cml.errors import InputError
@@ -89,7 +89,7 @@ def _sample_rows(lines: list[str], delimiter: str, first: int) -> list[Row]:
     except InputError:
         if len(rows) < 2:  # else the fault is met again where the data are read, unless they end above it
             raise
-    return rows
+    return [row._replace(written=lines[row.line - first].rstrip()) for row in rows]
 
 
 def split_rows(lines: Sequence[str], delimiter: str, first: int, whole: bool = True) -> Iterator[Row]:
@@ -160,7 +160,25 @@ def _sniff(lines: Sequence[str]) -> str:
     (top, top_score), (lower, lower_score) = map(_best_delimiter, parts)
     if top == _ONE_COLUMN and all(map(is_number, parts[0][1:])):
         return top
+    if top == ALIGNED and _is_marked_column([line.strip() for line in parts[0]]):
+        return _ONE_COLUMN
     return lower if len(parts[1]) > 2 and lower_score > 2 * max(top_score, 0.2) else top
+
+
+def _is_marked_column(lines: Sequence[str]) -> bool:
+    """One name above cells such as 11.8 b. Whole numbers may as well be R's row names."""
+    name, *cells = lines
+    return (
+        len(name.split()) == 1
+        and not is_number(name)
+        and all(is_number(cell) or _has_spaced_mark(cell) for cell in cells)
+        and not all(cell.split()[0].isdecimal() for cell in cells)
+    )
+
+
+def _has_spaced_mark(cell: str) -> bool:
+    parts = split_mark(cell)
+    return parts is not None and parts[1][0].isspace()
 
 
 def _best_delimiter(lines: Sequence[str]) -> tuple[str, float]:
@@ -172,7 +190,8 @@ def _best_delimiter(lines: Sequence[str]) -> tuple[str, float]:
                 continue
             even = [row for row in rows if len(row.cells) == width]
             cells = [cell for row in even for cell in row.cells[:_SNIFFED_CELLS]]
-            numbers = sum(map(is_number, cells)) / len(cells)
+            # A number with a flag counts too, or the space before the flag would pass for the delimiter.
+            numbers = sum(is_number(cell) or _has_spaced_mark(cell) for cell in cells) / len(cells)
             # Commas and spaces also occur inside numbers and words, so they must do clearly better;
             # but not against a sign that parts neither numbers nor the first line.
             is_favoured = delimiter not in ", " and (numbers or len(rows[0].cells) > 1)

@@ -1,8 +1,9 @@
 """A Parquet file, or a folder of parts, as one table that can be read whole or by row groups."""
 
+import base64
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -11,7 +12,7 @@ import numpy as np
 
 from cml.arrays import EXACT_BELOW
 from cml.data.files.foreign import damage, optional
-from cml.data.files.grid import fault
+from cml.data.files.grid import distinct, fault, note_repeats
 from cml.data.files.widening import exact_integers, widen
 from cml.errors import listing
 
@@ -43,6 +44,9 @@ class ParquetTable:
                 self._metadata.append(opened.metadata)
                 schemas.append(opened.schema_arrow)
         with damage("Parquet"):
+            self._given_names = [schema.names for schema in schemas]
+            schemas = list(map(self._with_distinct_names, schemas))
+            self._categories = dict(pair for one in self._metadata for pair in _categories(one.metadata or {}))
             self._schema = self._common_schema(schemas)
             keys = _partition_keys([file.relative_to(path).parts[:-1] for file in self._files]) if path.is_dir() else {}
             self._keys = {name: values for name, values in keys.items() if name not in self._schema.names}
@@ -56,6 +60,9 @@ class ParquetTable:
         stored = [name for name in self._schema.names if not _UNNAMED_INDEX.fullmatch(name)]
         self.names = [*stored, *self._ranges, *self._keys]
         self.size = sum(file.stat().st_size for file in self._files)
+
+    def _with_distinct_names(self, schema: Any) -> Any:
+        return self._arrow.schema(map(self._arrow.Field.with_name, schema, distinct(schema.names)), schema.metadata)
 
     def _common_schema(self, schemas: list[Any]) -> Any:
         for file, schema in zip(self._files, schemas, strict=True):
@@ -86,11 +93,17 @@ class ParquetTable:
         unnamed = [name for name in self._schema.names if name not in self.names] if len(self._files) == 1 else []
         ends = np.cumsum([piece.rows for piece in self.pieces])
         pieces = self.pieces if least is None else self.pieces[: 1 + int((ends < least).sum())]
-        frame = self.read(pieces, [*self.names, *unnamed], threads=True)
+        frame = self._read(pieces, [*self.names, *unnamed], threads=True)
         return frame.set_index(unnamed).rename_axis([None] * len(unnamed)) if unnamed else frame
 
-    def read(self, pieces: Sequence[Piece], columns: Sequence[str], threads: bool = False, most: int = 0) -> Any:
-        """These columns of a run of pieces; with ``most``, only that many rows of each file."""
+    def read(self, pieces: Sequence[Piece], columns: Sequence[str], most: int = 0) -> Any:
+        """The columns that a model uses, of a run of pieces; with ``most``, a look at that many rows of each file."""
+        frame = self._read(pieces, columns, most=most)
+        for problem in () if most else frame.attrs.get("problems", {}).values():
+            raise fault(problem)
+        return frame
+
+    def _read(self, pieces: Sequence[Piece], columns: Sequence[str], threads: bool = False, most: int = 0) -> Any:
         by_file: dict[int, list[Piece]] = {}
         for piece in pieces:
             by_file.setdefault(piece.file, []).append(piece)
@@ -102,14 +115,18 @@ class ParquetTable:
         arrow, (file, _, first, _) = self._arrow, run[0]
         stored, groups = [name for name in columns if name in self._schema.names], [piece.group for piece in run]
         count = min(most, run[0].rows) if most else sum(piece.rows for piece in run)
+        # Asked for a repeated name, Arrow gives every column that has it.
+        given = dict(zip(distinct(self._given_names[file]), self._given_names[file], strict=True))
+        wanted = list(dict.fromkeys(given.get(name, name) for name in stored))
         with (
             damage(self._labels[file]),
             self._parquet.ParquetFile(self._files[file], metadata=self._metadata[file]) as opened,
         ):
             if most and stored:
-                table = arrow.Table.from_batches([next(opened.iter_batches(count, groups, stored))])
+                table = arrow.Table.from_batches([next(opened.iter_batches(count, groups, wanted))])
             else:
-                table = opened.read_row_groups(groups, stored, use_threads=threads)
+                table = opened.read_row_groups(groups, wanted, use_threads=threads)
+            table = table.rename_columns(distinct(table.column_names))
 
             def column(name: str) -> Any:
                 if name in self._keys:
@@ -128,8 +145,10 @@ class ParquetTable:
             if arrow.types.is_decimal(column.type):
                 column = self._from_decimals(column)
                 table = table.set_column(at, name, column)
+            if name in self._categories and not arrow.types.is_dictionary(column.type):
+                exact[name] = _as_category(column, self._categories[name])
             # pandas would make floats of integers with gaps, and so merge long ids.
-            if arrow.types.is_integer(column.type) and 0 < column.null_count < len(column):
+            elif arrow.types.is_integer(column.type) and 0 < column.null_count < len(column):
                 values = column.drop_null().to_numpy()
                 if max(int(values.max()), -int(values.min())) >= EXACT_BELOW:
                     exact[name] = exact_integers(column.to_pylist())
@@ -143,7 +162,7 @@ class ParquetTable:
         for name, values in exact.items():
             if values is not None:
                 frame[name] = values
-        return widen(frame)
+        return note_repeats(widen(frame), self._given_names[0])
 
     def _from_decimals(self, column: Any) -> Any:
         """Through text, which rounds correctly. Databases keep their ids as decimals without a fraction."""
@@ -154,6 +173,24 @@ class ParquetTable:
             return column.cast(arrow.int64())
         except arrow.ArrowInvalid:
             return column.cast(arrow.string())
+
+
+def _categories(notes: dict[bytes, bytes]) -> Iterator[tuple[str, bool]]:
+    """The columns that were saved as categories, and whether each is ordered. Arrow restores only those of text."""
+    import pyarrow as pa
+
+    if stored := notes.get(b"ARROW:schema"):
+        fields = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))
+        yield from ((field.name, field.type.ordered) for field in fields if pa.types.is_dictionary(field.type))
+    for column in json.loads(notes.get(b"pandas", "{}")).get("columns", []):
+        if column.get("pandas_type") == "categorical":
+            yield column.get("field_name", column["name"]), bool((column.get("metadata") or {}).get("ordered"))
+
+
+def _as_category(column: Any, ordered: bool) -> Any:
+    """The file keeps no order of such levels, so they are sorted."""
+    values = column.dictionary_encode().to_pandas(date_as_object=False).array
+    return values.reorder_categories(values.categories.sort_values(), ordered)
 
 
 def _parts(folder: Path) -> list[Path]:

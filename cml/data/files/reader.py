@@ -13,7 +13,8 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.files import archives, foreign, gauss, workbooks
 from cml.data.files.excel import read_sheet
-from cml.data.files.grid import Options, column_names, fault
+from cml.data.files.grid import Options, column_names, copy_name, distinct, fault, note_repeats
+from cml.data.files.lacking import refuse_lacking
 from cml.data.files.parquet import ParquetTable
 from cml.data.files.text import read_text
 from cml.data.files.widening import widen
@@ -45,14 +46,8 @@ _SIGNATURES = {
 }
 _OLD_STATA = re.compile(rb"[\x66-\x73][\x01\x02]\x01\x00")  # release, byte order, and two fixed bytes
 _ENDINGS = {".dta": "Stata", ".parquet": "Parquet", ".sav": "SPSS", ".sas7bdat": "SAS", ".xpt": "SAS transport"}
-_UNREADABLE = {
-    rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": (
-        "it is a bzip2, xz, Zstandard, 7z, RAR or tar archive; unpack it first"
-    ),
-    rb"RD[XA][23]\n|X\n\0\0\0[\2\3]": "it is an R data file; save it with write.csv",
-    rb"\*\*COMPRESSED\*\*": "it is a SAS file made by PROC CPORT, which only SAS reads; export it as CSV",
-    rb"ARROW1\0": "it is a Feather file; pass the frame that pandas.read_feather gives",
-}
+# A portable file has a title, a table of its letters and then its mark, in lines of 80 that may lack their last blanks.
+_SPSS_PORTABLE = re.compile(rb".{0,40}ASCII SPSS PORT FILE|.*0123456789ABCDEFGHIJ.*SPSSPORT", re.DOTALL)
 
 
 def read_table(
@@ -88,6 +83,16 @@ def read_table(
     """
     missing, text = texts("missing", missing), texts("text", text)
     return strictly(read_leniently(path, Options(sep, decimal, encoding, header, sheet, missing, text, skip, nrows)))
+
+
+def read_for_function(path: str | os.PathLike[str]) -> Any:
+    """For a user's function, which may use any column. No column keeps a repeated name, so none is taken by mistake."""
+    frame = read_leniently(path)
+    problems = frame.attrs["problems"]
+    for name in [name for name in problems if copy_name(name, 2) in frame]:
+        del problems[name]
+        frame.columns = [copy_name(name, 1, frame.columns) if one == name else one for one in frame.columns]
+    return strictly(frame)
 
 
 def strictly(frame: Any) -> Any:
@@ -155,7 +160,7 @@ def _read_typed(path: Path, kind: str, options: Options) -> Any:
     if kind == "GAUSS":
         opened = gauss.open_gauss(path)
         names = column_names(opened.names, opened.values.shape[1])
-        return opened._replace(values=opened.values[: options.nrows]).frame(names)
+        return note_repeats(opened._replace(values=opened.values[: options.nrows]).frame(distinct(names)), names)
     if kind == "NumPy":
         values = open_numpy(path)[: options.nrows]
         with foreign.damage("NumPy"):
@@ -188,10 +193,9 @@ def identify(path: str | os.PathLike[str]) -> tuple[Path, str]:
     with open(found, "rb") as stream:
         head = stream.read(512)
     gauss.refuse_old_layout(found, head)
-    for signature, reason in _UNREADABLE.items():
-        if re.match(signature, head, re.DOTALL):
-            raise fault(reason)
     kind = next((kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)), None)
+    kind = kind or ("SPSS portable" if _SPSS_PORTABLE.match(head.translate(None, b"\r\n")) else None)
+    refuse_lacking(found, head, is_known=kind not in (None, "gzip"))  # EViews packs its .wf2 with gzip
     kind = kind or ("Stata" if _OLD_STATA.match(head) else _ENDINGS.get(found.suffix.lower(), "text"))
     return found, archives.zip_kind(found) if kind == "zip" else kind
 

@@ -15,7 +15,7 @@ from cml.data.files.body import Body
 from cml.data.files.cells import code_value, is_missing, is_number, readings
 from cml.data.files.columns import Cells, LineOf, Numbers, check_text_names, to_frame
 from cml.data.files.encoding import open_text
-from cml.data.files.grid import Options, fault
+from cml.data.files.grid import Options, fault, note_repeats
 from cml.data.files.layout import find_layout
 from cml.data.files.parsing import Parsed, Parser
 from cml.data.files.widening import may_be_long_ids
@@ -50,7 +50,7 @@ def read_text(path: Path, options: Options) -> Any:
         for at, column in columns.items()
         if not (body.is_optional(at) and isinstance(column, Cells) and column.is_empty)
     ]
-    return to_frame(kept, _line_finder(parts), options, likely_mark)
+    return note_repeats(to_frame(kept, _line_finder(parts), options, likely_mark), body.given_names)
 
 
 def _plan(body: Body, options: Options) -> tuple[str, set[int], set[int]]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from cml.data.files import formulas
 from cml.data.files.archives import FREELY_UNPACKED_WORKBOOK, check_members
 from cml.data.files.cells import UNCOMPUTED
 from cml.data.files.foreign import damage, optional
@@ -17,6 +18,7 @@ from cml.errors import listing, unknown_name, warn
 MOST_EMPTY_CELLS = 50_000_000
 _LAST_ROW = 2**20  # of any sheet
 _CORNER = 50  # rows and columns, in which a sheet that is in use has a value
+_XLWT = b"\x5c\x00\x70\x00None    "  # the record of the author, as xlwt fills it
 
 Sheet = dict[int, dict[int, Any]]  # values by line, counted from 1, and by column, counted from 0
 
@@ -24,7 +26,7 @@ Sheet = dict[int, dict[int, Any]]  # values by line, counted from 1, and by colu
 def load_xlsx(path: Path, wanted: str | int | None) -> Sheet:
     openpyxl = optional("openpyxl", "reading Excel")
     with damage("Excel"), open(path, "rb") as stream:
-        check_members(zipfile.ZipFile(stream), path, FREELY_UNPACKED_WORKBOOK)
+        check_members(archive := zipfile.ZipFile(stream), path, FREELY_UNPACKED_WORKBOOK)
 
         def sheets(computed: bool) -> list[Any]:
             return openpyxl.load_workbook(stream, read_only=True, data_only=computed, keep_links=False).worksheets
@@ -35,7 +37,9 @@ def load_xlsx(path: Path, wanted: str | int | None) -> Sheet:
             wanted,
             lambda at: any(map(any, found[at].iter_rows(max_row=_CORNER, max_col=_CORNER, values_only=True))),
         )
-        absent, blanks = openpyxl.cell.read_only.EMPTY_CELL, set()
+        absent = openpyxl.cell.read_only.EMPTY_CELL
+        is_stand_in = formulas.stand_in_test(archive)
+        doubtful: dict[int, set[int]] = {}
 
         def values() -> Iterator[dict[int, Any]]:
             for line, cells in enumerate(_rows(found[chosen]), 1):
@@ -43,16 +47,13 @@ def load_xlsx(path: Path, wanted: str | int | None) -> Sheet:
                     yield {}
                     continue
                 present = [(at, cell) for at, cell in enumerate(cells) if cell is not absent]
-                if any(cell.value is None and cell.data_type == "n" for _, cell in present):
-                    blanks.add(line)
+                if is_stand_in and (places := {at for at, cell in present if is_stand_in(cell)}):
+                    doubtful[line] = places
                 yield {at: cell.value for at, cell in present if cell.value is not None or cell.data_type != "n"}
 
         typed = dict(_within_limit(values()))
-        if blanks:  # a cell that is there without a value has only a style, or a formula that was never computed
-            for line, cells in zip(range(1, max(blanks) + 1), _rows(sheets(False)[chosen]), strict=False):
-                for at, cell in enumerate(cells if line in blanks else ()):
-                    if cell.data_type == "f":
-                        typed.setdefault(line, {}).setdefault(at, UNCOMPUTED)
+        if doubtful:
+            formulas.mark_uncomputed(typed, doubtful, _rows(sheets(False)[chosen]))
     return _filled(sorted(typed.items()))
 
 
@@ -70,12 +71,19 @@ def load_xls(path: Path, wanted: str | int | None) -> Sheet:
             return datetime.timedelta(cell.value) if is_time else xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
+        if cell.value == "":
+            return UNCOMPUTED
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     with damage("Excel .xls"):
-        book = xlrd.open_workbook(file_contents=path.read_bytes(), ragged_rows=True, logfile=io.StringIO())
+        book = xlrd.open_workbook(file_contents=(content := path.read_bytes()), ragged_rows=True, logfile=io.StringIO())
         sheet = book.sheet_by_index(_choose(book.sheet_names(), wanted, lambda at: book.sheet_by_index(at).nrows > 0))
-        rows = ({at: value(cell) for at, cell in enumerate(row) if cell.value != ""} for row in sheet.get_rows())
+        # xlwt stores empty text for a formula and for nothing else.
+        formula = xlrd.XL_CELL_TEXT if _XLWT in content else None
+        rows = (
+            {at: value(cell) for at, cell in enumerate(row) if cell.value != "" or cell.ctype == formula}
+            for row in sheet.get_rows()
+        )
         return _filled(_within_limit(rows))
 
 
