@@ -10,8 +10,9 @@ import numpy as np
 import cml
 from benchmarks.timing import best_times, race
 from cml.data.tables import Table
+from cml.expressions.evaluation import column_values, evaluate
+from cml.expressions.model import ModelText
 from cml.expressions.program import Program
-from cml.problem.indices.expression import column_values, evaluate, model_text
 
 
 def load_runs():
@@ -40,7 +41,7 @@ def prepare_lmfit(problem, start):
     import lmfit
 
     table = Table(problem["data"])
-    text = model_text(table)
+    text = ModelText(table)
     _, left, right = text.equation(problem["expression"])
     program, y, columns = (
         Program(text.graph, [right]),

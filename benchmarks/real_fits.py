@@ -18,6 +18,11 @@ from scipy.optimize import minimize
 import cml
 from benchmarks.real_models import MODELS, REFERENCES
 from cml.estimation.fit import prepare
+from cml.problem.indices.model import bind
+from cml.problem.parameters import read_start
+from cml.problem.problem import index_problem
+from cml.problem.sample.sample import Selection
+from cml.problem.sample.selecting import select_sample
 
 PEERS = ("SLSQP", "iminuit")
 COLUMNS = ("auto", "bfgs", "dfp", "newton", "bhhh", *PEERS)
@@ -62,7 +67,12 @@ class Trial:
             return function(*arguments)
 
         model.loglik = dataclasses.replace(model.loglik, loglik=counted) if indexed else counted
-        self.problem = prepare(model.loglik, model.start, model.data, cml.Settings(**model.options))
+        settings = cml.Settings(**model.options)
+        if indexed:
+            bound = bind(model.loglik, model.data, settings, Selection())
+            self.problem = index_problem(bound.objective, *read_start(model.start, None, bound.names), settings)
+        else:
+            self.problem = prepare(model.loglik, model.start, select_sample(model.data, settings))[0]
         self.start = self.moved(variant) if isinstance(variant, int) else self.problem.start
 
     def moved(self, seed):

@@ -12,15 +12,16 @@ from cml.data.tables import Table
 from cml.errors import Code, InputError
 from cml.estimation.fit import announce, estimate
 from cml.inference.covariance.kinds import Covariance
-from cml.inference.fitted import Fitted, Origin
-from cml.inference.refit import unwatched
+from cml.inference.fitted import Fitted
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.parameters import Names, read_start
 from cml.problem.problem import index_problem
+from cml.problem.sample.sample import Selection
+from cml.problem.sample.selecting import ADVICE
 from cmlcount.laws.bivariate import Supreme
 from cmlcount.laws.family import Family
 from cmlcount.result import CountResult
-from cmlcount.sample import Sample, Specification, open_sample, refuse_gaps
+from cmlcount.sample import CountData, Specification, open_data
 from cmlcount.settings import CountSettings
 from cmlcount.start import start_values
 from cmlcount.supreme_edge import fit_within_edge
@@ -31,38 +32,42 @@ _AT_LIMIT = 5.0  # a dispersion index beyond which the law is as good as its lim
 def fit_model(
     specification: Specification, data: Table | Source, settings: CountSettings, gauss: bool = False
 ) -> CountResult:
-    fitted, covariance, sample = _fit(specification, data, settings, gauss)
-    origin = Origin(sample.table, functools.partial(_again, specification, sample.settings))
-    fitted = dataclasses.replace(fitted, origin=origin, dropped=int(sample.tallies[0]))
-    return announce(CountResult(fitted, covariance, specification, sample))
+    fitted, covariance, found = _fit(
+        specification, data, settings, Selection(settings.where, settings.miss == "drop"), gauss
+    )
+    return announce(CountResult(fitted, covariance, specification, found))
 
 
-def _again(specification: Specification, settings: CountSettings, data: Any, start: Any) -> Fitted:
-    """The data are the rows that took part."""
-    settings = unwatched(settings).replace(where=None, start=None, start_value=list(start.values()), dispersion=None)
-    return _fit(specification, Table(data, settings), settings)[0]
+def _refit(
+    specification: Specification, data: Any, start: Any, settings: CountSettings, selection: Selection
+) -> tuple[Fitted, Covariance, CountData]:
+    settings = settings.replace(start=None, start_value=list(start.values()), dispersion=None)
+    return _fit(specification, Table(data, settings), settings, selection)
 
 
 def _fit(
-    specification: Specification, data: Table | Source, settings: CountSettings, gauss: bool = False
-) -> tuple[Fitted, Covariance, Sample]:
+    specification: Specification,
+    data: Table | Source,
+    settings: CountSettings,
+    selection: Selection,
+    gauss: bool = False,
+) -> tuple[Fitted, Covariance, CountData]:
     family = specification.family
     _refuse_foreign_settings(family, settings)
     with np.errstate(all="ignore"):
-        sample = open_sample(specification, data, settings)
-        settings, columns = sample.settings, sample.columns
-        objective = IndexObjective(family, columns.widths, sample.rows, columns.scalars)
+        found = open_data(specification, data, settings, selection)
+        columns, sample = found.columns, found.sample
+        objective = IndexObjective(family, columns.widths, found.rows, columns.scalars)
         own_names = Names(specification.parameter_names(columns.designs))
         start, names = read_start(start_values(family, objective, own_names, settings), settings.par_names, own_names)
         problem = index_problem(objective, start, names, settings, _limits(family, len(names)))
         objective = objective.in_basis(problem.basis)
-    if isinstance(family, Supreme):
-        fitted, covariance = fit_within_edge(problem, objective, settings, sample.table, gauss)
-    else:
-        fitted, covariance = estimate(problem, settings, sample.table, gauss=gauss)
+    solve = functools.partial(estimate, sample=sample, front=functools.partial(_refit, specification), gauss=gauss)
+    supreme = isinstance(family, Supreme)
+    fitted, covariance = fit_within_edge(problem, objective, settings, solve) if supreme else solve(problem, settings)
     if fitted.solution.code == Code.UNDEFINED_AT_START:
-        refuse_gaps(specification, sample.table)
-    return *_explain_limit(family, objective, fitted, covariance), sample
+        sample.rows.refuse_missing(specification.variables, ADVICE)
+    return *_explain_limit(family, objective, fitted, covariance), found
 
 
 def _refuse_foreign_settings(family: Family, settings: CountSettings) -> None:

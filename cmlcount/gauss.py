@@ -11,7 +11,7 @@ from typing import Any
 from cml.data.formulas.formula import Formula
 from cml.data.sources import as_table, open_table
 from cml.errors import InputError
-from cml.gauss.arguments import by_name, column_positions, is_nothing
+from cml.gauss.arguments import column_positions, is_nothing, numbered_settings
 from cml.gauss.estimation import with_solver
 from cml.gauss.outputs import Outputs
 from cml.gauss.printing import loose_report, printed_whole
@@ -136,8 +136,8 @@ def _run(
     lists = [names(columns, "ind") for columns in regressors]
     formulas = {columns: Formula.of_columns(columns) for columns in lists}
     specification = Specification(family, [found[0] for found in dependent], [formulas[columns] for columns in lists])
-    named = {name: by_name(table, getattr(settings, name), name) for name in ("censor", "fix", "weight", "cluster")}
-    result = fit_model(specification, data, with_solver(settings.replace(**named), "cvxpy"), gauss=True)
+    settings = numbered_settings(table, settings, ("censor", "fix", "weight", "cluster"))
+    result = fit_model(specification, data, with_solver(settings, "cvxpy"), gauss=True)
     if draws := result.draws:
         return Outputs.of(draws.mean, draws.cov, draws.f * (result.nobs or 0), result=result, draws=draws)
     return Outputs.of(result.x, result.cov, result.loglik, result=result)

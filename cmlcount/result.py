@@ -2,25 +2,27 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from cml.arrays import Array, as_floats, as_vector
 from cml.data.per_row import per_row
-from cml.errors import InputError
+from cml.data.tables import Table
+from cml.errors import InputError, warn
 from cml.estimation.draws import sample_covariance
 from cml.estimation.predicting import Predicting
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.problem.indices.equations import Applied, OfIndices
+from cml.problem.indices.equations import Applied, Equations, OfIndices
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, count, data_frame
 from cml.settings.checks import choice
 from cmlcount.baseline import baseline_facts
 from cmlcount.laws.durations import DurationFamily
-from cmlcount.laws.family import CountFamily, refuse
-from cmlcount.sample import Sample, Specification
+from cmlcount.laws.family import CountFamily
+from cmlcount.sample import CountData, Specification
+from cmlcount.settings import CountSettings
 
 _PREDICTIONS = choice(dict.fromkeys(("mean", "variance", "probability", "survival")))
 _RESIDUALS = choice(dict.fromkeys(("response", "pearson", "cox-snell")))
@@ -29,15 +31,17 @@ _RESIDUALS = choice(dict.fromkeys(("response", "pearson", "cox-snell")))
 class CountResult(Predicting):
     """A fitted count or duration model."""
 
-    def __init__(self, fitted: Fitted, covariance: Covariance, specification: Specification, sample: Sample) -> None:
-        super().__init__(fitted, covariance)
+    def __init__(self, fitted: Fitted, covariance: Covariance, specification: Specification, data: CountData) -> None:
+        self._options = cast(CountSettings, fitted.settings)
+        named, table = self._options.fix, data.sample.rows
+        exposure = table.names[table.position(named)] if isinstance(named, str) else data.exposure
+        super().__init__(fitted, covariance, specification.equations(exposure))
         self._specification = specification
         self._family = specification.family
-        self._sample = sample
-        self._equations, self._table = specification.equations(sample.exposure), sample.table
-        if sample.settings.inference == "boot" and self.converged:
+        self._data = data
+        if self._options.inference == "boot" and self.converged:
             self.draws = self.bootstrap()
-            stand_in = Covariance(fitted, "robust" if sample.settings.cluster is None else "cluster")
+            stand_in = Covariance(fitted, "robust" if self._options.cluster is None else "cluster")
             matrix = sample_covariance(fitted.problem.basis.solved(self.draws.sample))
             self._use_resampled(matrix, f"bootstrap, {len(self.draws.sample):,} draws", stand_in)
 
@@ -67,7 +71,7 @@ class CountResult(Predicting):
             )
         if function is not None and kind != "mean":
             raise InputError("give either kind or function")
-        chosen = self._of_kind(kind, at) if function is None else self._of_indices(function)
+        chosen = self._of_kind(kind, at) if function is None else self._of_indices(function)[1]
         labels = (
             list(self._specification.outcomes)
             if at is None
@@ -75,7 +79,9 @@ class CountResult(Predicting):
             if self._family.outcomes == 1
             else []
         )
-        return self._predicted(self._apply(data, exposure), chosen, band, alpha, labels if function is None else ())
+        return self._predicted(
+            self._exposed(data, exposure), chosen, data, band, alpha, labels if function is None else ()
+        )
 
     def _of_kind(self, kind: str, at: Any) -> OfIndices:
         family = self._family
@@ -99,18 +105,18 @@ class CountResult(Predicting):
 
         The last, minus the log of the fitted survival, is the one that stays meaningful under censoring.
         """
-        kind, family, outcomes = _RESIDUALS("kind", kind), self._family, self._sample.outcomes
+        kind, family, outcomes = _RESIDUALS("kind", kind), self._family, self._data.outcomes
         if kind == "cox-snell":
             if not isinstance(family, DurationFamily):
                 raise InputError("Cox-Snell residuals are for duration models")
             with np.errstate(all="ignore"):
-                return -family.log_survival(outcomes[0], self._apply(None, None).indices)
+                return -family.log_survival(outcomes[0], self._indices)
         errors = (outcomes[0] if len(outcomes) == 1 else np.column_stack(outcomes)) - self.predict()
         return errors / np.sqrt(self.predict(kind="variance")) if kind == "pearson" else errors
 
     def marginal_effects(
         self,
-        alpha: Any = 0.05,
+        alpha: Any = None,
         discrete: bool = False,
         method: str | None = None,
         *,
@@ -125,19 +131,21 @@ class CountResult(Predicting):
         ``at`` sets variables to a value in all rows, or to each of several in turn. A ``function`` of the indices,
         which may also come first as for any index model, takes the place of the mean.
         """
-        alpha, function = (0.05, alpha) if callable(alpha) else (alpha, function)
+        alpha, function = (None, alpha) if callable(alpha) else (alpha, function)
         if function is not None:
-            return self._effects(self._of_indices(function), alpha, discrete, method, at)
-        return self._effects(self._family.mean, alpha, discrete, method, at, self._specification.outcomes)
+            return self._effects(*self._of_indices(function), alpha, discrete, method, at)
+        return self._effects(
+            self._equations, self._family.mean, alpha, discrete, method, at, self._specification.outcomes
+        )
 
     @np.errstate(all="ignore")
-    def rate_ratios(self, alpha: float = 0.05, method: str | None = None) -> Any:
+    def rate_ratios(self, alpha: float | None = None, method: str | None = None) -> Any:
         """exp of each regression coefficient, with its error and the exp of its limits, as a data frame.
 
         ``method`` is "delta" (t limits), "wald" or "lr", as for ``nlcom``. For durations these are ratios of
         mean time; the ratio of rates is the reciprocal.
         """
-        widths, family = self._sample.columns.widths, self._family
+        widths, family = self._data.columns.widths, self._family
         size = sum(width for width, name in zip(widths, family.equations, strict=False) if name != family.dispersion)
         x, errors, targets = self.x[:size], self.se[:size], self._methods.parameters(range(size))
         lower, upper = np.exp(self._limits_of(targets, x, errors, self._function_method(method), alpha))
@@ -148,39 +156,43 @@ class CountResult(Predicting):
         """A matplotlib figure: a hanging rootogram for counts, survival against Kaplan-Meier for durations."""
         from cmlcount import plots
 
-        family, sample, names = self._family, self._sample, self._specification.outcomes
+        family, sample, names = self._family, self._data, self._specification.outcomes
         with np.errstate(all="ignore"):
-            indices = self._apply(None, None).indices
+            indices = self._indices
             if isinstance(family, CountFamily):
                 return plots.rootogram(family, indices, sample.outcomes, self._weights, names)
             assert isinstance(family, DurationFamily)
             return plots.survival(family, indices, sample.columns.responses, self._weights, names[0])
 
-    def _apply(self, data: Any, exposure: Any) -> Applied:
-        sample, table = self._sample, self._rows(data)
-        if exposure is None and sample.exposure is not None:
-            exposure = sample.exposure if data is None else sample.settings.fix
-            if data is not None and not isinstance(exposure, str):
+    @property
+    def _indices(self) -> list[Array]:
+        return Applied(self._equations, self.x, self._rows(None, self._equations)[0]).indices
+
+    def _exposed(self, data: Any, exposure: Any) -> Equations:
+        if exposure is None:
+            if data is not None and self._data.exposure is not None and not isinstance(self._options.fix, str):
                 raise InputError("the model was fitted with exposures, so the new data needs exposure= too")
-        if exposure is not None:
-            if not self._family.exposed:
-                raise InputError(f"exposure does not apply to this model ({self._family.title})")
-            exposure = per_row(exposure, table, sample.settings, "the exposure", table.count).numbers()
-            refuse(~(exposure > 0), "the exposure must be positive, but is not")
-        return Applied(self._specification.equations(exposure), self.x, table)
+            return self._equations
+        if not self._family.exposed:
+            raise InputError(f"exposure does not apply to this model ({self._family.title})")
+        table = self._table if data is None else Table(data, self._options)
+        return self._specification.equations(
+            per_row(exposure, table, self._options, "the exposure", table.count).numbers()
+        )
 
     @cached_property
     def _baseline_facts(self) -> list[tuple[str, str]]:
-        return baseline_facts(self._fitted, self._sample.columns.designs, self._covariance.is_inverse_information)
+        if cause := self._fingerprint.changed():
+            warn(f"{cause}. So the table lacks the comparison with the constants alone")
+            return []
+        return baseline_facts(self._fitted, self._data.columns.designs, not self._methods.criterion.doubt)
 
     def _report(self) -> Report:
-        sample = self._sample
+        sample, options = self._data, self._options
         facts = []
         if sample.observed is not None:
-            facts.append(("Censored", count(sample.tallies[1 if sample.settings._weights_repeat_rows else 2])))
+            facts.append(("Censored", count(sample.tallies[1 if options._weights_repeat_rows else 2])))
         facts.append(("Outcome", ", ".join(self._specification.outcomes)))
         if sample.exposure is not None:
-            facts.append(("Exposure", sample.settings.fix if isinstance(sample.settings.fix, str) else "as given"))
-        return estimates_report(
-            self._methods, self._family.title, facts + self._baseline_facts, sample.settings.precision
-        )
+            facts.append(("Exposure", options.fix if isinstance(options.fix, str) else "as given"))
+        return estimates_report(self._methods, self._family.title, facts + self._baseline_facts, options.precision)

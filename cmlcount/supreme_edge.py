@@ -4,14 +4,13 @@ That is two constraints for every row. Few ever bind, so they are added only onc
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.data.rows import Block
 from cml.errors import Code
-from cml.estimation.fit import estimate
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.optimize.solution import Iteration
@@ -50,7 +49,10 @@ class MeansAboveXi(Nonlinear):
 
 
 def fit_within_edge(
-    problem: Problem, objective: IndexObjective, settings: Settings, data: Any, gauss: bool
+    problem: Problem,
+    objective: IndexObjective,
+    settings: Settings,
+    estimate: Callable[[Problem, Settings], tuple[Fitted, Covariance]],
 ) -> tuple[Fitted, Covariance]:
     given = problem.constraints.stated.in_basis(problem.basis)
     history: list[Iteration] = []
@@ -58,7 +60,7 @@ def fit_within_edge(
     for remaining in reversed(range(_ROUNDS)):
         allowed = settings.max_iters - len(history)
         limit = min(allowed, _ITERATIONS_PER_ROUND) if remaining and _is_plain(settings) else allowed
-        fitted, covariance = estimate(problem, settings.replace(max_iters=limit), data, gauss=gauss)
+        fitted, covariance = estimate(problem, settings.replace(max_iters=limit))
         solution = fitted.solution
         history += solution.history
         stuck = solution.code in (Code.LINE_SEARCH_FAILED, Code.GRADIENT_FAILED, Code.MAX_ITERATIONS)

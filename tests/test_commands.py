@@ -19,6 +19,7 @@ DATA = Path(cml.__file__).parent / "datasets"
 ENZYME, LOOMS, MENTEN = str(DATA / "puromycin.csv"), str(DATA / "warpbreaks.csv"), "rate = {top}*conc/({half} + conc)"
 
 
+@pytest.mark.filterwarnings("ignore:the likelihood ratio is not robust")
 def test_nl_with_everything(tmp_path, capsys):
     options = "--start top=100 --start half=1 --bound half=0.08: --cov robust --limits lr --level 90 --format json"
     assert (

@@ -53,7 +53,7 @@ def test_values(text, expected):
 CALLS = [
     f"{name}({', '.join(['a*b', 'b + a/3', 'a/b'][: function.fewest])})"
     for name, function in FUNCTIONS.items()
-    if name not in ("@sum", "@cum")
+    if name not in ("@sum", "@cum", "float")
 ]
 
 
@@ -104,7 +104,7 @@ def test_a_long_sum_needs_no_recursion():
 
 
 def test_chains_of_relations():
-    found = parse_relations("0 <= a <= b; a = 1", Graph(), "ab".index)
+    found = parse_relations("0 <= a <= b; a = 1", Graph(), lambda name: {"ab".index(name): name})
     assert [(relation.text, relation.equality) for relation in found] == [
         ("0 <= a", False),
         ("a <= b", False),

@@ -42,8 +42,9 @@ def test_robust_and_nonlinear_wald():
     assert result.test("b/a = 0.1", "delta").pvalue == pytest.approx(ratio.pvalue)
     # Wald's test does not depend on how the hypothesis is written.
     assert result.test("b/a = 0.1", "wald").pvalue == pytest.approx(result.test("b = 0.1*a", "wald").pvalue)
+    assert result.test("b = 0").method == "wald"
     with pytest.warns(cml.CMLWarning, match="not robust"):
-        result.test("b = 0")
+        result.test("b = 0", "lr")
 
 
 @pytest.mark.parametrize("correlation", [-0.8, 0, 0.6])

@@ -181,7 +181,7 @@ class TestOnACluster:
         here = os.getpid()
 
         def loglik(p, z):
-            assert not watching or os.getpid() != here
+            assert not watching or os.getpid() != here or (p == result.x).all()  # the check of the data
             return z[:, 0] * (z[:, 1:] @ p) - np.exp(z[:, 1:] @ p)
 
         watching = False

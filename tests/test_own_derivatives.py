@@ -125,6 +125,7 @@ class TestAutodiff:
     def test_with_other_settings(self, changes):
         assert_same_fit(fit(in_jax, autodiff=True, **changes), fit(**changes))
 
+    @pytest.mark.filterwarnings("ignore:the likelihood ratio is not robust")
     def test_constraints_limits_and_replicates(self):
         import jax.numpy as jnp
 

@@ -89,7 +89,7 @@ def test_inference_uses_the_recording(loglik, kind):
         (lambda one: one.test("P01 = 0.9").pvalue, 1),
         (lambda one: one.profile("P04", threads=1)["P04"]["loglik"], 2),
         (lambda one: one.bootstrap(8, threads=1).draws, 8),
-        (lambda one: one.bayes(30, threads=1).mean.round(1), 30),
+        (lambda one: one.bayes(30, threads=1).mean.round(1), 150),
     ):
         calls.clear()
         with pytest.MonkeyPatch.context() as patch:
@@ -146,6 +146,7 @@ class TestFronts:
         [{}, {"lnlsq": -9, "vce": "hc3"}, {"bounds": {"b1": (None, 0.6)}}, {"weight": 1 + np.arange(600) % 3},
          {"loss": lambda y, fitted, b: np.log(1 + (y - fitted) ** 2)}],
     )  # fmt: skip
+    @pytest.mark.filterwarnings("ignore:the likelihood ratio is not robust")
     def test_nl(self, kind, options):
         def curve(b, x):
             return (

@@ -87,7 +87,12 @@ def add_command(
     model.add_argument("--max-time", type=float, metavar="MINUTES", help="limit the fit, and then the bootstrap")
     inference = parser.add_argument_group("inference")
     inference.add_argument("--cov", choices=variances, metavar="KIND", help=f"the covariance: {', '.join(variances)}")
-    inference.add_argument("--cluster", metavar="COLUMN", help="clusters for the covariance and the bootstrap")
+    inference.add_argument(
+        "--cluster",
+        metavar="COLUMN",
+        action="append",
+        help="clusters for the covariance and the bootstrap; twice for two ways",
+    )
     inference.add_argument("--lags", type=int, metavar="N", help="lags of the HAC covariance")
     inference.add_argument("--limits", choices=("t", "wald", "lr"), help="add confidence limits")
     inference.add_argument("--level", type=float, metavar="PERCENT", help="of the limits (default: 95)")

@@ -66,7 +66,7 @@ def _fit_and_report(given: argparse.Namespace, fit: Fit) -> tuple[Result, list[s
         "miss": "drop" if given.drop_missing else "refuse",
         "max_iters": given.max_iters,
         "max_time": given.max_time,
-        "cluster": given.cluster,
+        "cluster": given.cluster and (given.cluster[0] if len(given.cluster) == 1 else given.cluster),
         "hac_lags": given.lags,
         "alpha": None if given.level is None else 1 - given.level / 100,
         "df": given.df,

@@ -92,6 +92,9 @@ class Column:
             raise InputError(f"{role} is missing in {describe_rows(rows)}")
         return self
 
+    def copy(self) -> "Column":
+        return Column(self.stored.copy(), self.label, self._retcode)
+
     def take(self, rows: Array) -> "Column":
         values, gaps = self._parts
         return Column(
@@ -111,6 +114,16 @@ class Column:
             raise self._error("holds complex numbers; use their real and imaginary parts as columns")
         found = self._parsed() if self.kind == Kind.TEXT else values.astype(float, copy=False)
         return found if gaps is None else np.where(gaps, np.nan, found)
+
+    def as_stored(self, number: Any) -> Any:
+        """A typed number as this column would hold it: in single precision, 0.2 is 0.20000000298."""
+        if not isinstance(number, numbers.Real) or self.kind in (Kind.TEXT, Kind.TIME, Kind.COMPLEX):
+            return number
+        with np.errstate(over="ignore"):
+            single = np.float32(float(number))
+        if float(single) == number or float(str(single)) != number or self.labels().dtype.kind != "f":
+            return number
+        return float(single) if _is_single(self.labels()) else number
 
     def _parsed(self) -> Array:
         cells, missing = self._parts[0], self.missing
@@ -178,6 +191,12 @@ class Column:
         return self.numbers() if self.kind == Kind.NUMBER else _with_none(values, gaps)
 
 
+def _is_single(values: Array) -> bool:
+    """By the values, since a reader of files has widened their type."""
+    with np.errstate(over="ignore"):
+        return bool(((values.astype(np.float32) == values) | np.isnan(values)).all())
+
+
 def _level_list(levels: Array) -> list[Any]:
     """Whole numbers are integers, whatever type they came in."""
     if levels.dtype.kind in "mM":
@@ -185,6 +204,8 @@ def _level_list(levels: Array) -> list[Any]:
 
         return list(pd.Index(levels))
     whole = levels.dtype.kind == "f" and (np.abs(levels.astype(float)) < EXACT_BELOW).all() and not (levels % 1).any()
+    if levels.dtype.kind == "f" and not whole and _is_single(levels):
+        levels = levels.astype(np.float32).astype(str).astype(float)  # as they were typed
     return list((levels.astype(np.int64) if whole else levels).tolist())
 
 

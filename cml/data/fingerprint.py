@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.groups import Grouped
 from cml.data.tables import Table
 
 
 def numeric_columns(data: Any) -> Iterator[Array]:
     """Of tables and arrays, also within dicts, tuples and lists. Anything else has none."""
-    if isinstance(data, Grouped):
-        yield from numeric_columns(data.data)
-    elif isinstance(data, Mapping | tuple) or (isinstance(data, list) and not all(map(np.isscalar, data))):
+    if isinstance(data, Mapping | tuple) or (isinstance(data, list) and not all(map(np.isscalar, data))):
         for part in data.values() if isinstance(data, Mapping) else data:
             yield from numeric_columns(part)
     elif isinstance(data, Table) or (hasattr(data, "columns") and hasattr(data, "shape") and not hasattr(data, "dask")):

@@ -4,7 +4,6 @@ from typing import Any
 
 from cml.data.alignment import aligned, index_of
 from cml.data.columns import Column
-from cml.data.groups import Grouped
 from cml.data.sources import as_table
 from cml.data.tables import Table
 from cml.errors import Code, InputError
@@ -13,8 +12,6 @@ from cml.settings import Settings
 
 def per_row(value: Any, data: Any, settings: Settings, label: str, count: int | None = None) -> Column:
     """With ``count``, the number of values is checked too."""
-    if isinstance(data, Grouped):
-        return _counted(data.by_group(per_row(value, data.data, settings, label), label), count, label, "groups")
     retcode = Code.BAD_WEIGHTS if label == "weight" else Code.UNKNOWN
     if isinstance(value, str):
         try:
@@ -27,10 +24,10 @@ def per_row(value: Any, data: Any, settings: Settings, label: str, count: int | 
         column = Column(
             aligned(value, data.index if isinstance(data, Table) else index_of(data), label), label, retcode
         )
-    return _counted(column, count, label, "rows")
+    return counted(column, count, label, "rows")
 
 
-def _counted(column: Column, count: int | None, label: str, units: str) -> Column:
+def counted(column: Column, count: int | None, label: str, units: str) -> Column:
     if count is not None and len(column) != count:
         retcode = Code.BAD_WEIGHTS if label == "weight" else Code.UNKNOWN
         raise InputError(f"{label} has {len(column):,} values for {count:,} {units}", retcode)

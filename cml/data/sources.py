@@ -10,6 +10,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.blocks import map_blocks
+from cml.data.clusters import ways_of
 from cml.data.tables import Table, is_path
 from cml.settings import Settings
 
@@ -148,7 +149,7 @@ def open_source(data: Any, settings: Settings) -> Source | None:
         from cml.data.dask_source import DaskSource
 
         return DaskSource(data, settings)
-    per_row = (getattr(settings, name, None) for name in ("weight", "cluster", "censor", "fix"))
+    per_row = [getattr(settings, name, None) for name in ("weight", "censor", "fix")] + ways_of(settings.cluster)
     if (
         not (is_path(data) or isinstance(data, np.memmap))
         or settings.lag

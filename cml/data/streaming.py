@@ -8,7 +8,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.blocks import add_up, spread_rows
-from cml.data.columns import Column
+from cml.data.clusters import ways_of
 from cml.data.formulas.formula import Formula
 from cml.data.rows import Block, Outcome, Rows, observations
 from cml.data.sources import Mapper, Source
@@ -26,6 +26,9 @@ class Built(Protocol):
     @property
     def tallies(self) -> Sequence[float]: ...
 
+    @property
+    def sample(self) -> Any: ...
+
 
 B = TypeVar("B", bound=Built)
 
@@ -34,8 +37,12 @@ class Plain(NamedTuple):
     """The least that a front can build."""
 
     rows: Rows
+    sample: Any
     extra: Any = None
-    tallies: Sequence[float] = ()
+
+    @property
+    def tallies(self) -> Sequence[float]:
+        return [self.sample.dropped]
 
 
 class PartedRows(Rows):
@@ -102,7 +109,7 @@ def _placed(block: Block, first: int, factor: float) -> Block:
 
 
 class Streamed(NamedTuple, Generic[B]):
-    sample: B  # built on a sample that holds every level of every category
+    pilot: B  # built on a sample that holds every level of every category
     rows: Rows
     tallies: Sequence[float]
 
@@ -126,7 +133,7 @@ def stream(
     for formula in formulas:
         formula.refuse_stateful()
     head = source.head()
-    named = [value for name in ("weight", "cluster") if (value := getattr(settings, name)) is not None]
+    named = [settings.weight] * (settings.weight is not None) + ways_of(settings.cluster)
     if not all(isinstance(value, str) for value in named):
         raise InputError("with streamed or distributed data, weight and cluster must name columns", Code.BAD_WEIGHTS)
     columns = list(dict.fromkeys(head.names[head.position(name)] for name in (*columns, *named)))
@@ -148,8 +155,7 @@ def stream(
                 part = build(table, local)
             except NoRowsLeft:
                 return None
-            if isinstance(local.cluster, str):
-                part.rows.labels = _cluster_labels(table.column(local.cluster), part.rows)
+            part.rows.labels = part.sample.cluster_labels()
         return part
 
     def census(mapper: Mapper) -> list[tuple[int, int, int, float, Sequence[float]]]:
@@ -171,12 +177,6 @@ def stream(
         PartedRows(mapper, dict(zip(numbers, counts, strict=True)), sum(weights), sample.rows, factor),
         add_up(tallies),
     )
-
-
-def _cluster_labels(column: Column, rows: Rows) -> Array:
-    """A front that drops rows has left the labels of the others."""
-    column = column if rows.labels is None else Column(rows.labels, "cluster")
-    return column.complete("cluster").comparable()
 
 
 def _counts(rows: Rows) -> tuple[int, int, float]:

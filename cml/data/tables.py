@@ -30,6 +30,8 @@ def load(data: Any) -> Any:
 
 def count_rows(data: Any) -> int | None:
     """The number of observations, where the kind of data makes it plain."""
+    if isinstance(data, Table):
+        return data.count
     if isinstance(data, Mapping | tuple) or (isinstance(data, list) and data and hasattr(data[0], "__len__")):
         parts = data.values() if isinstance(data, Mapping) else data
         counts = {count_rows(part) for part in parts} - {None}
@@ -59,8 +61,32 @@ def take_rows(data: Any, rows: slice | Array) -> Any:
     if isinstance(data, list) and not isinstance(rows, slice):
         return [data[row] for row in rows]
     if library_of(data) == "pyarrow" and not isinstance(rows, slice):
-        return data.take(rows)
+        return _take_from_arrow(data, rows)
     return data.iloc[rows] if is_pandas(data) else data[rows]
+
+
+def _take_from_arrow(data: Any, rows: Array) -> Any:
+    import pyarrow as pa
+
+    if hasattr(data, "column_names"):
+        return type(data).from_arrays([_take_from_arrow(part, rows) for part in data.columns], data.column_names)
+    try:
+        return data.take(rows)
+    except pa.ArrowNotImplementedError:  # a view of strings, even within a list or a dictionary
+        cells = data.to_pylist()
+        return pa.array([cells[row] for row in rows.tolist()], data.type)
+
+
+def without_column(data: Any, name: str) -> Any:
+    """The same kind of table without one column; None for a kind that does not name its columns."""
+    if isinstance(data, Mapping):
+        return {key: part for key, part in data.items() if str(key) != name}
+    if is_pandas(data) and data.ndim == 2:
+        return data.loc[:, [str(key) != name for key in data.columns]]
+    if library_of(data) in ("polars", "pyarrow") and hasattr(data, "columns"):
+        return data.drop([name]) if library_of(data) == "polars" else data.drop_columns([name])
+    fields = getattr(getattr(data, "dtype", None), "names", None)
+    return data[[field for field in fields if field != name]] if fields else None
 
 
 class Table:
@@ -180,6 +206,24 @@ class Table:
         other._columns = self._columns + [Column(values, f"column {name!r}") for name, values in columns.items()]
         return other
 
+    def owning(self, columns: Sequence[str]) -> "Table":
+        """With its own copies of those columns that the caller could change in place."""
+        other = self.extended({})
+        for place in map(self.position, columns):
+            stored = self._columns[place].stored
+            if isinstance(stored, np.ndarray | list) or is_pandas(stored):
+                other._columns[place] = self._columns[place].copy()
+        return other
+
+    def filled(self, columns: Sequence[str]) -> "Table":
+        """With a value of the same column in each gap, for a model that uses none of them."""
+        table = self
+        for name in columns:
+            if (gaps := self.missing(name)).any():
+                values = self.numbers(name)
+                table = table.with_column(name, np.where(gaps, np.append(values[~gaps], 1.0)[0], values))
+        return table
+
     def incomplete_rows(self, columns: Sequence[str | int]) -> Array:
         gaps = np.zeros(self.count, dtype=bool)
         for column in columns:
@@ -238,7 +282,7 @@ def _take(column: Column, rows: Array) -> Any:
     """A column that no model can use still has rows to take."""
     stored = column.stored
     if library_of(stored) == "pyarrow":
-        return stored.take(rows)
+        return _take_from_arrow(stored, rows)
     return (
         take_rows(stored, rows) if getattr(stored, "shape", ()) else np.atleast_1d(np.array(stored, dtype=object))[rows]
     )

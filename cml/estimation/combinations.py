@@ -94,6 +94,7 @@ class Combinations(Reported):
         if self.method == "delta":
             return delta_reference(self._methods).test(self.estimate.ravel(), self.se.ravel())[1].reshape(self.se.shape)
         pvalues = np.full(len(self.names), np.nan)
+        self._methods.require_unchanged(self.method)
         try:
             with np.errstate(all="ignore"), self._watched(len(self._known)):
                 for at, target in zip(self._known, self._functions.targets, strict=True):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.alignment import aligned, index_of
+from cml.data.guard import Guarded
 from cml.data.sources import is_dask, open_source
 from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table, is_path, load
@@ -18,20 +18,21 @@ from cml.estimation.predicting import IndexResult
 from cml.estimation.recorded import solve_recorded
 from cml.estimation.restating import qualified
 from cml.estimation.result import Result
-from cml.estimation.selection import Selection, grouped, select
 from cml.inference.covariance.choice import check_kind, chosen_kind
 from cml.inference.covariance.kinds import Covariance
-from cml.inference.fitted import Fitted, Origin
-from cml.inference.refit import unwatched
+from cml.inference.fitted import Fitted, Front
 from cml.optimize.feasibility import starts_to_try
 from cml.problem.blocks import in_blocks
 from cml.problem.functions.binding import check_separable
 from cml.problem.indices.elementwise import check_elementwise
+from cml.problem.indices.equations import Equations
 from cml.problem.indices.law import UserLaw
-from cml.problem.indices.model import Bound, IndexModel, bind, listed_responses
+from cml.problem.indices.model import IndexModel, bind, listed_responses
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.parameters import read_start
-from cml.problem.problem import Problem, build_problem, index_problem
+from cml.problem.problem import Problem, function_problem, index_problem
+from cml.problem.sample.sample import Sample, Selection
+from cml.problem.sample.selecting import Needs, select_sample
 from cml.settings import Settings, naming_data, resolve
 from cml.settings.fields import missing_rule
 
@@ -63,7 +64,8 @@ def fit(
     where, miss
         A condition on the rows, as text or a mask. ``miss="drop"`` leaves out rows that lack a value which is used.
     group
-        A column, or a label for each row. ``loglik`` then returns one value per group, in order of first appearance.
+        A column, or a label for each row. ``loglik`` then returns one value per group, in order of first appearance,
+        or a Series that is labelled by group.
     settings, **changes
         A Settings object, and changes to any of its fields.
 
@@ -80,64 +82,62 @@ def fit(
     [4.] [1.1547]
     """
     settings = naming_data(resolve(Settings, settings, changes), data)
-    indexed, drop = isinstance(loglik, IndexModel), missing_rule("miss", miss) == "drop"
-    streamable = (indexed or settings.separable or settings.row) and not (drop or where is not None)
+    selection, indexed = Selection(where, missing_rule("miss", miss) == "drop", group), isinstance(loglik, IndexModel)
+    if group is not None and (indexed or settings.separable or settings.row or settings.lag):
+        raise InputError("group is for a plain function that sees all rows; where rows are independent, use cluster")
+    chooses = selection.drop or where is not None
+    streamable = (indexed or settings.separable or settings.row) and not chooses
     source = open_source(data, settings) if streamable or is_dask(data) else None
-    if source and (drop or where is not None or group is not None):
+    if source and (chooses or group is not None):
         raise InputError(NEEDS_MEMORY.format("where, miss or group"))
     data = source or (Table(data, settings) if indexed and is_path(data) else load(data))
-    chosen = Selection(loglik, data, settings, group)
-    if drop or where is not None:
-        with np.errstate(all="ignore"):
-            chosen = select(chosen, where, drop, functools.partial(_at_start, loglik, start, settings))
-    fitted, covariance, bound = _fit(chosen, start)
-    origin = Origin(chosen.data, functools.partial(_again, chosen))
-    fitted = dataclasses.replace(fitted, origin=origin, dropped=chosen.dropped)
-    if bound is None:
-        return announce(Result(fitted, covariance))
-    return announce(IndexResult(fitted, covariance, bound.equations, bound.table))
+    if isinstance(loglik, IndexModel):
+        return announce(IndexResult(*_fit_index_model(loglik, data, start, settings, selection)))
+    return announce(Result(*fit_function(loglik, data, start, settings, selection)))
+
+
+def fit_function(
+    loglik: Callable[..., Any], data: Any, start: Any, settings: Settings, selection: Selection
+) -> tuple[Fitted, Covariance]:
+    with np.errstate(all="ignore"):
+        sample = select_sample(
+            data, settings, selection, Needs(call=functools.partial(_at_start, loglik, start, settings))
+        )
+    problem, sample = prepare(loglik, start, sample)
+    return estimate(problem, settings, sample, functools.partial(fit_function, loglik), plain=True)
 
 
 def _at_start(loglik: Any, start: Any, settings: Settings, data: Any) -> Any:
     x, names = read_start(start, settings.par_names)
-    return in_blocks(loglik, names.layout)(x, data)
+    return Guarded(in_blocks(loglik, names.layout))(x, data)
 
 
-def _fit(chosen: Selection, start: Any) -> tuple[Fitted, Covariance, Bound | None]:
-    loglik, data, settings = chosen[:3]
-    groups, settings = (None, settings) if chosen.group is None else grouped(chosen)
-    if not isinstance(loglik, IndexModel):
-        problem = prepare(loglik, start, data, settings, groups.count if groups else None)
-        return *estimate(problem, settings, groups or data, plain=True), None
-    if data is None:  # its own Series label the rows
-        settings = settings.replace(
-            cluster=aligned(settings.cluster, index_of(loglik.response, loglik.equations), "cluster")
-        )
+def prepare(loglik: Callable[..., Any], start: Any, sample: Sample) -> tuple[Problem, Sample]:
     with np.errstate(all="ignore"):
-        bound = bind(loglik, data, settings)
+        return function_problem(loglik, start, sample, starts_to_try)
+
+
+def _fit_index_model(
+    model: IndexModel, data: Any, start: Any, settings: Settings, selection: Selection
+) -> tuple[Fitted, Covariance, Equations]:
+    with np.errstate(all="ignore"):
+        bound = bind(model, data, settings, selection)
         problem = index_problem(bound.objective, *read_start(start, settings.par_names, bound.names), settings)
-    return *estimate(problem, settings, data), bound
+    return *estimate(
+        problem, settings, bound.sample, functools.partial(_refit_index_model, bound.model)
+    ), bound.equations
 
 
-def _again(chosen: Selection, data: Any, start: Any) -> Fitted:
-    if isinstance(model := chosen.loglik, IndexModel) and not all(
-        isinstance(one, str) for one in listed_responses(model.response)
-    ):
+def _refit_index_model(model: IndexModel, *arguments: Any) -> tuple[Fitted, Covariance, Equations]:
+    if not all(isinstance(one, str) for one in listed_responses(model.response)):
         raise InputError("simulated data cannot replace a response that is an array; name it as a column of the data")
-    return _fit(chosen._replace(data=data, settings=unwatched(chosen.settings)), start)[0]
-
-
-def prepare(
-    loglik: Callable[..., Any] | IndexModel, start: Any, data: Any, settings: Settings, groups: int | None = None
-) -> Problem:
-    with np.errstate(all="ignore"):
-        return build_problem(loglik, start, data, settings, starts_to_try, groups)
+    return _fit_index_model(model, *arguments)
 
 
 def estimate(
-    problem: Problem, settings: Settings, data: Any, plain: bool = False, gauss: bool = False
+    problem: Problem, settings: Settings, sample: Sample, front: Front, plain: bool = False, gauss: bool = False
 ) -> tuple[Fitted, Covariance]:
-    check_kind(problem, settings, data)
+    check_kind(problem, settings, sample)
     _check_rows(problem, problem.start, early=True)
     problem, solution = solve_recorded(problem, settings)
     problem, solution = qualified(problem, settings, solution)
@@ -149,7 +149,7 @@ def estimate(
         # At the solution: start values such as zeros often switch the dependence between rows off.
         with np.errstate(all="ignore"):
             check_separable(problem.objective.unrecorded, solution.x)
-    fitted = Fitted(problem, solution, settings, data, gauss=gauss)
+    fitted = Fitted(problem, solution, settings, sample, front, gauss=gauss)
     covariance = Covariance(fitted, chosen_kind(settings))
     if solution.code == Code.CONVERGED and covariance.kind != "none" and not covariance.available:
         detail = f"the estimates are a maximum, but the matrix of the {covariance.kind} covariance is singular"

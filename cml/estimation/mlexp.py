@@ -6,25 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from cml.data.design import SCALAR, Design
-from cml.data.formulas.formula import Formula
 from cml.data.sources import as_table, open_table
 from cml.data.streaming import Plain, stream
 from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.fit import announce, estimate
 from cml.estimation.predicting import IndexResult
-from cml.expressions.graph import Term
-from cml.expressions.model import Combination, ModelText
+from cml.expressions.model import ModelText
 from cml.inference.covariance.kinds import Covariance
-from cml.inference.fitted import Fitted, Origin
-from cml.inference.refit import unwatched
+from cml.inference.fitted import Fitted
 from cml.problem.indices.equations import Equations
-from cml.problem.indices.expression import expression_objective, model_text
-from cml.problem.indices.selection import filter_columns, row_filter, select_rows, streamed_columns
+from cml.problem.indices.expression import expression_objective
+from cml.problem.indices.predictors import Predictor, text_equations
 from cml.problem.parameters import read_start
 from cml.problem.problem import index_problem
-from cml.problem.weights import read_weights
+from cml.problem.sample.sample import Sample, Selection
+from cml.problem.sample.selecting import Needs, select_sample
+from cml.problem.sample.where import filter_columns, row_filter, streamed_columns
 from cml.settings import Settings, naming_data, resolve
 from cml.settings.fields import missing_rule
 
@@ -45,58 +43,36 @@ def mlexp(
     overrides start values in the text, ``where`` filters rows, and ``miss="drop"`` leaves out incomplete ones.
     """
     settings = naming_data(resolve(Settings, settings, changes), data)
-    fitted, covariance, equations, table = _fit(expression, where, miss, settings, data, initial)
-    again = functools.partial(_fit, expression, where, miss, unwatched(settings))
-    origin = Origin(data, lambda *arguments: again(*arguments)[0])
-    return announce(IndexResult(dataclasses.replace(fitted, origin=origin), covariance, equations, table))
-
-
-def _equations(text: ModelText, term: Term) -> Equations:
-    """Each linear combination and each other parameter is an index, in order of appearance."""
-    parameters, parts, places = text.parameters, dict[str, Formula | Design](), []
-    for key in text.graph.symbols([term]):
-        if isinstance(key, Combination):
-            by_column = {column: parameters.index(name) for name, column in key.terms}
-            parts[key.name] = Formula.of_columns(columns := [column for column in by_column if column is not None])
-            places.append(np.array([by_column.get(column, -1) for column in (None, *columns)]))
-        elif isinstance(key, str):
-            parts[key + "_" * (key in parts)] = SCALAR
-            places.append(np.array([parameters.index(key)]))
-    return Equations(list(parts), list(parts.values()), [None] * len(parts), places)
+    selection = Selection(where, missing_rule("miss", miss) == "drop")
+    return announce(IndexResult(*_fit(expression, data, initial, settings, selection)))
 
 
 def _fit(
-    expression: str, where: Any, miss: str, settings: Settings, data: Any, initial: Any
-) -> tuple[Fitted, Covariance, Equations, Table]:
-    data = open_table(data, settings)
-    streamed = not isinstance(data, Table)
-    text = model_text(as_table(data, settings))
+    expression: str, data: Any, initial: Any, settings: Settings, selection: Selection
+) -> tuple[Fitted, Covariance, Equations, dict[str, Predictor]]:
+    opened = open_table(data, settings)
+    text = ModelText(head := as_table(opened, settings))
     term = text.expression(expression)
     if not text.starts:
         raise InputError("the expression has no parameter; write one in braces, like {b}")
-    used = text.columns(term)
-    dropping = used if missing_rule("miss", miss) == "drop" else None
+    needs = Needs(text.columns(term), [text.expanded(term)])
 
-    def build(table: Table, given: Settings) -> Plain:
-        table, given, _, dropped = select_rows(table, given, used, where, dropping)
-        objective = expression_objective(text, term, table, read_weights(given, None, table.count), given)
-        objective.rows.labels = given.cluster if streamed else None
-        return Plain(objective.rows, (objective, table, given), [dropped])
+    def build(table: Table, local: Settings) -> Plain:
+        sample = select_sample(table, local, selection, needs)
+        objective = expression_objective(text, term, sample.rows, sample.weights(sample.rows.count), local)
+        return Plain(objective.rows, sample, objective)
 
     defaults = np.array([text.starts[name] for name in text.parameters])
     start, names = read_start(initial, settings.par_names, text.parameters, defaults, "initial")
     with np.errstate(all="ignore"):
-        if isinstance(data, Table):
-            _, (objective, data, settings), tallies = build(data, settings)
+        if isinstance(opened, Table):
+            _, sample, objective = build(opened, settings)
+            sample = dataclasses.replace(sample, whole=data)
         else:
-            columns = streamed_columns(text, term, data.head()) + filter_columns(where, data.head())
-            sample, rows, tallies = stream(data, columns, (), build, settings, functools.partial(row_filter, where))
-            objective = sample.extra[0].on_rows(rows)
+            columns = streamed_columns(text, term, head) + filter_columns(selection.where, head)
+            pilot, rows, tallies = stream(
+                opened, columns, (), build, settings, functools.partial(row_filter, selection.where)
+            )
+            objective, sample = pilot.extra.on_rows(rows), Sample(opened, settings, table=head, dropped=int(tallies[0]))
         problem = index_problem(objective, start, names, settings)
-    fitted, covariance = estimate(problem, settings, data)
-    return (
-        dataclasses.replace(fitted, dropped=int(tallies[0])),
-        covariance,
-        _equations(text, term),
-        as_table(data, settings),
-    )
+    return *estimate(problem, settings, sample, functools.partial(_fit, expression)), *text_equations(text, term)

@@ -1,16 +1,17 @@
 """Results of models with indices: predictions with bands, and average marginal effects."""
 
+import functools
 import inspect
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table
-from cml.errors import InputError, listing, unknown_name
+from cml.errors import InputError, listing, unknown_name, warn
 from cml.estimation.result import Result
 from cml.estimation.watching import watched
 from cml.inference.covariance.kinds import Covariance, standard_errors
@@ -21,44 +22,61 @@ from cml.inference.inversion.hypotheses import warn_if_delta_misleads
 from cml.inference.inversion.limits import t_limits
 from cml.inference.inversion.targets import Target
 from cml.problem.indices.equations import Applied, Equations, OfIndices
+from cml.problem.indices.predictors import Predictor
 from cml.problem.user_calls import as_returned
 from cml.report.tables import data_frame
-from cml.settings.checks import choice, number
+from cml.settings.checks import choice
 
 _BANDS = choice({"confidence": None})
+_ALONG = np.linspace(-1, 1, 9)  # of the way to a limit, since a function may turn on it
 _TRACE = 1e-6  # of an effect's terms
 
 
 class Predicting(Result):
-    """What index models and count models share. ``_table`` holds the fitted rows."""
+    """What index models and count models share. Every prediction and every effect comes from ``_equations``."""
 
-    _equations: Equations
-    _table: Table
+    def __init__(
+        self,
+        fitted: Fitted,
+        covariance: Covariance,
+        equations: Equations,
+        predictors: Mapping[str, Predictor] | None = None,
+    ) -> None:
+        super().__init__(fitted, covariance)
+        self._equations, self._predictors, table = equations, predictors or {}, fitted.sample.table
+        self._table = equations.owned(table or Table(np.broadcast_to(0.0, fitted.problem.objective.rows.count)))
 
-    def _rows(self, data: Any) -> Table:
+    def _rows(self, data: Any, equations: Equations) -> tuple[Table, Any]:
+        """New data, or the rows fitted; and their labels."""
         if data is None:
-            if not self._fitted.problem.objective.rows.in_memory:
-                raise InputError(NEEDS_MEMORY.format("a figure for each fitted row"))
-            return self._table
-        table, offsets = Table(data, self.settings), self._equations.offsets
-        named = [offset for offset in offsets if isinstance(offset, str)]
-        table.refuse_missing(self._equations.variables + named, "Drop or fill those rows first")
-        return table
+            count = self._rows_in_memory("a figure for each fitted row")
+            self._fingerprint.require(replay_will_do=False)
+            return self._table, functools.partial(self._fitted.sample.row_labels, count)
+        table = equations.completed(Table(data, self.settings))
+        return table, lambda: range(table.count) if table.index is None else table.index
 
     @property
     def _weights(self) -> Array:
-        table, weights = self._rows(None), self._fitted.problem.objective.rows.weights
-        return np.ones(table.count) if weights is None else weights
+        weights = self._fitted.problem.objective.rows.weights
+        return np.ones(self._table.count) if weights is None else weights
 
-    def _of_indices(self, function: Callable[..., Any]) -> OfIndices:
-        """It gets the indices that it names, or else as many of the first as it takes."""
+    def _of_indices(self, function: Callable[..., Any]) -> tuple[Equations, OfIndices]:
+        """It gets the indices that it names, or else as many of the first as it takes.
+
+        After ``mlexp``, one argument with another name gets the first linear combination with the terms added to it.
+        """
         if not callable(function):
             raise InputError(f"function must be a function of the indices, not {type(function).__name__}")
-        names = list(self._equations.names)
+        equations, names = self._equations, list(self._equations.names)
         taken = _required_arguments(function, names)
-        places = [names.index(name) for name in taken] if set(taken) <= set(names) else range(len(taken))
         if len(taken) > len(names):
             raise InputError(f"the function takes {listing(taken)}, but gets only the indices: {listing(names)}")
+        chosen = taken if set(taken) <= set(names) else names[: len(taken)]
+        if self._predictors and len(taken) == 1 and taken[0] not in names:
+            chosen, predictor = [next(iter(self._predictors))], next(iter(self._predictors.values()))
+            equations = replace(equations, offsets=[predictor.added if name in chosen else None for name in names])
+        self._warn_of_lacking_terms(chosen, equations)
+        places = [names.index(name) for name in chosen]
 
         def checked(indices: Sequence[Array]) -> Array:
             values, rows = as_returned(function(*(indices[at] for at in places)), "the function"), len(indices[0])
@@ -69,33 +87,60 @@ class Predicting(Result):
                 )
             return values
 
-        return checked
+        return equations, checked
+
+    def _warn_of_lacking_terms(self, chosen: Sequence[str], equations: Equations) -> None:
+        for name, (added, sometimes) in self._predictors.items():
+            if name in chosen and sometimes:
+                warn(f"{name} is added to terms in {listing(sometimes)} only in some places, so it goes without them")
+            elif name in chosen and added and added.columns and added not in equations.offsets:
+                warn(
+                    f"the function gets {name} without the terms in {listing(added.columns)} that are added to it. "
+                    "A function of one argument, under a name that is no index's, gets their sum"
+                )
 
     def _predicted(
-        self, applied: Applied, function: OfIndices, band: Any, alpha: float | None, labels: Sequence[Any] = ()
+        self,
+        equations: Equations,
+        function: OfIndices,
+        data: Any,
+        band: Any,
+        alpha: float | None,
+        outcomes: Sequence[Any] = (),
+        as_frame: bool = False,
     ) -> Any:
+        table, labels = self._rows(data, equations)
+        applied = Applied(equations, self.x, table)
         if band is None:
             if alpha is not None:
                 raise InputError('alpha is the level of a band; ask for one with band="confidence"')
-            return function(applied.indices)
-        import pandas as pd
-
+            values = function(applied.indices)
+            return data_frame(dict(zip(outcomes, values.T, strict=True)), labels(), "row") if as_frame else values
         _BANDS("band", band)
-        values, gradients = applied.values(function).T, applied.gradients(function).swapaxes(0, 1)
-        errors = standard_errors(self._covariance.variances(self._solved(gradients.reshape(values.size, -1))))
         warn_if_delta_misleads(self._methods)
-        margin, fit = (
-            self._covariance.reference.critical(self._settings_with(alpha=alpha).alpha) * errors,
-            values.ravel(),
-        )
-        frame = data_frame(
-            {"fit": fit, "se": errors, "lower": fit - margin, "upper": fit + margin}, range(len(fit)), "row"
-        )
-        if values.shape[1] > 1:
-            frame.index = pd.MultiIndex.from_product(
-                [range(len(values)), labels or range(values.shape[1])], names=["row", "of"]
-            )
-        return frame
+        critical = self._covariance.reference.critical(self._settings_with(alpha=alpha).alpha)
+        values, gradients = applied.values(function), applied.gradients(function)
+        parts = [self._band(applied, function, at, slopes, critical) for at, slopes in enumerate(gradients)]
+        errors, lower, upper = np.transpose(parts, (1, 2, 0)).reshape(3, -1)
+        frame = data_frame({"fit": values.T.ravel(), "se": errors, "lower": lower, "upper": upper}, range(values.size))
+        index = data_frame({}, labels(), "row").index
+        if len(values) == 1:
+            return frame.set_axis(index)
+        frame = frame.set_axis(index.repeat(len(values)))
+        frame["of"] = list(outcomes or range(len(values))) * len(index)
+        return frame.set_index("of", append=True)
+
+    def _band(self, applied: Applied, function: OfIndices, outcome: int, gradients: Array, critical: float) -> Array:
+        """The errors, and the function's range as the parameters move by so many errors in each row's worst direction.
+
+        For a monotone function of one index that is the index's band, transformed.
+        """
+        gradients = self._solved(gradients)
+        errors = standard_errors(self._covariance.variances(gradients))
+        steps = gradients @ np.nan_to_num(self._covariance.matrix) / np.where(errors > 0, errors, np.inf)[:, None]
+        shifts = applied.shifts(self._fitted.problem.basis.shown(critical * steps))
+        reached = [applied.values(function, [share * one for one in shifts])[outcome] for share in _ALONG]
+        return np.array([errors, np.fmin.reduce(reached) + 0 * errors, np.fmax.reduce(reached) + 0 * errors])
 
     def _solved(self, gradients: Array) -> Array:
         """A parameter that has run off to infinity leaves a trace in what does not depend on it.
@@ -110,8 +155,9 @@ class Predicting(Result):
     @np.errstate(all="ignore")
     def _effects(
         self,
+        equations: Equations,
         function: OfIndices,
-        alpha: float,
+        alpha: float | None,
         discrete: bool,
         method: str | None,
         at: Any,
@@ -119,11 +165,13 @@ class Predicting(Result):
     ) -> Any:
         if (method := self._function_method(method)) == "lr":
             raise InputError('marginal effects have "delta" and "wald" limits; pass one to nlcom for "lr"')
-        if self._equations.has_matrices:
+        if equations.has_matrices:
             raise InputError("marginal effects are those of named columns, so give the equations as formulas")
-        table, weights, frames = self._rows(None), self._weights, {}
-        for values in self._combinations(at):
-            effects = list(average_effects(self._equations, function, self.x, table, weights, discrete, values))
+        if not equations.variables and equations.places is not None:
+            raise InputError("marginal effects need a linear combination, such as {xb: x1 x2 _cons}")
+        table, weights, frames = self._rows(None, equations)[0], self._weights, {}
+        for values in self._combinations(at, equations.columns):
+            effects = list(average_effects(equations, function, self.x, table, weights, discrete, values))
             frames[tuple(values.values())] = self._effects_table(effects, outcomes, method, alpha)
         if len(frames) == 1:
             return next(iter(frames.values()))
@@ -131,18 +179,18 @@ class Predicting(Result):
 
         return pd.concat(frames, names=list(at))
 
-    def _combinations(self, at: Any) -> list[dict[str, Any]]:
+    def _combinations(self, at: Any, columns: list[str]) -> list[dict[str, Any]]:
         if not isinstance(at, Mapping | None):
             raise InputError('at must be a dict such as {"age": 40} or {"age": [30, 50]}')
         for name in at or ():
-            if name not in self._equations.variables:
-                raise InputError(f"at: {unknown_name('variable', name, self._equations.variables)}")
+            if name not in columns:
+                raise InputError(f"at: {unknown_name('variable', name, columns)}")
         choices = [np.array(values, dtype=object).ravel().tolist() for values in (at or {}).values()]
         if not all(choices):
             raise InputError("at needs at least one value for each variable")
         return [dict(zip(at or (), values, strict=True)) for values in itertools.product(*choices)]
 
-    def _effects_table(self, effects: list[Effect], outcomes: Sequence[str], method: str, alpha: float) -> Any:
+    def _effects_table(self, effects: list[Effect], outcomes: Sequence[str], method: str, alpha: float | None) -> Any:
         several = any(effect.outcome for effect in effects)
         labels = [f"{outcomes[one.outcome] if outcomes else one.outcome}: " * several + one.label for one in effects]
         values, solved = np.array([effect.value for effect in effects]), self._fitted.solution.x
@@ -159,8 +207,10 @@ class Predicting(Result):
         columns = {"effect": values, "se": errors, "pvalue": pvalues, "lower": lower, "upper": upper}
         return data_frame(columns, labels, "variable")
 
-    def _limits_of(self, targets: list[Target], values: Array, errors: Array, method: str, alpha: float) -> Array:
-        alpha = number(0, 1)("alpha", alpha)
+    def _limits_of(
+        self, targets: list[Target], values: Array, errors: Array, method: str, alpha: float | None
+    ) -> Array:
+        alpha = self._settings_with(alpha=alpha).alpha
         if method == "delta":
             warn_if_delta_misleads(self._methods)
             intervals = t_limits(values, errors, self._covariance.reference.critical(alpha))
@@ -186,10 +236,6 @@ def _required_arguments(function: Callable[..., Any], names: list[str]) -> list[
 class IndexResult(Predicting):
     """The result of an IndexModel or of ``mlexp``."""
 
-    def __init__(self, fitted: Fitted, covariance: Covariance, equations: Equations, table: Table) -> None:
-        super().__init__(fitted, covariance)
-        self._equations, self._table = equations, table
-
     @np.errstate(all="ignore")
     def predict(
         self,
@@ -201,25 +247,18 @@ class IndexResult(Predicting):
         """For each row of ``data``, or of the rows fitted: ``function(*indices)``, or the indices themselves.
 
         Several indices come as a data frame. With ``band="confidence"``, a data frame of ``fit``, ``se``, ``lower``
-        and ``upper``, by the delta method.
+        and ``upper``, with the rows' labels. ``se`` is the delta method's, and the limits stay in the function's range.
         """
-        equations = self._equations
-        if data is not None and (
-            equations.has_matrices or any(isinstance(one, np.ndarray) for one in equations.offsets)
-        ):
-            raise InputError("new data needs a model whose equations and offsets name columns, not arrays")
-        applied = Applied(equations, self.x, self._rows(data))
         if function is not None:
-            return self._predicted(applied, self._of_indices(function), band, alpha)
-        if len(equations.names) == 1:
-            return self._predicted(applied, lambda indices: indices[0], band, alpha)
-        found = self._predicted(applied, np.column_stack, band, alpha, equations.names)
-        return found if band else data_frame(dict(zip(equations.names, found.T, strict=True)), range(len(found)), "row")
+            return self._predicted(*self._of_indices(function), data, band, alpha)
+        if len(names := self._equations.names) == 1:
+            return self._predicted(*self._of_indices(lambda _index: _index), data, band, alpha)
+        return self._predicted(self._equations, np.column_stack, data, band, alpha, names, as_frame=True)
 
     def marginal_effects(
         self,
         function: Callable[..., Any],
-        alpha: float = 0.05,
+        alpha: float | None = None,
         discrete: bool = False,
         method: str | None = None,
         at: Mapping[str, Any] | None = None,
@@ -229,4 +268,4 @@ class IndexResult(Predicting):
         A number has the mean derivative, and a category the mean change from its first level; with ``discrete``, a 0/1
         variable has the change too. ``at`` sets variables to a value in all rows, or to each of several in turn.
         """
-        return self._effects(self._of_indices(function), alpha, discrete, method, at)
+        return self._effects(*self._of_indices(function), alpha, discrete, method, at)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.shipping import Portable
+from cml.data.streaming import NEEDS_MEMORY
 from cml.errors import InputError, listing, warn
 from cml.estimation.combinations import Combinations
 from cml.estimation.draws import Draws, draw
@@ -19,6 +20,7 @@ from cml.estimation.watching import watched
 from cml.inference.covariance.choice import check_weights, refuse_foreign_options, warn_if_robust_drops_clusters
 from cml.inference.covariance.kinds import Covariance, ResampledCovariance
 from cml.inference.covariance.multipliers import lagrange
+from cml.inference.fingerprint import Fingerprint
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.combination import combine, default_method
 from cml.inference.inversion.functions import Functions
@@ -30,7 +32,7 @@ from cml.inference.inversion.profile import profile
 from cml.inference.inversion.score import test_own_constraints
 from cml.inference.nested import test_nested
 from cml.inference.reference import Reference
-from cml.inference.resampling.run import Plan
+from cml.inference.resampling.run import Plan, check_posterior
 from cml.inference.watch import STOPS, cause_of
 from cml.optimize.solution import Iteration, Optimum
 from cml.optimize.watch.monitor import SNAPSHOT
@@ -64,6 +66,8 @@ class Result(Estimates, Portable):
         The counts of iterations and of passes over the data, and a record of each iteration.
     dropped
         The number of rows that were left out for missing values.
+    sample
+        A mask over the rows given: those that took part.
     jit
         How the function was replayed, "rows" or "tape"; or "off: " and the reason why it was not recorded.
     """
@@ -85,13 +89,14 @@ class Result(Estimates, Portable):
         self.history: list[Iteration] = solution.history
         self.evaluations = objective.evaluations
         self.jit = objective.jit
-        self.dropped = fitted.dropped
+        self.dropped = fitted.sample.dropped
+        self._fingerprint = Fingerprint(fitted)
         self.draws: Draws | None = None  # the bootstrap behind ``cov``, if it comes from one
 
     def _use_resampled(self, matrix: Array, description: str, stand_in: Covariance) -> None:
         """The matrix is in the coordinates of the problem's basis."""
         self._covariance = ResampledCovariance(self._fitted, matrix, description, stand_in)
-        self._methods = Methods(self._fitted, self._covariance, self._lr_reference)
+        self._methods = Methods(self._fitted, self._covariance, self._lr_reference, self._fingerprint)
         self.cov = self._covariance.shown.copy()
 
     @property
@@ -118,7 +123,31 @@ class Result(Estimates, Portable):
         ``bounds`` is K x 2. ``lam @ eqcov @ lam`` is the chi-square statistic of the equalities, linear
         ones first; ``ineqcov`` and ``boundcov`` do the same for what is active.
         """
+        self._fingerprint.require(likelihood=False)
         return lagrange(self._fitted, self._covariance)
+
+    @property
+    def sample(self) -> Array:
+        """A mask over the rows given: those that took part, after ``where``, ``miss``, lags and zero weights."""
+        return self._fitted.sample.mask(self._rows_in_memory("a mask over the rows"))
+
+    def _rows_in_memory(self, purpose: str) -> int:
+        if not (rows := self._fitted.problem.objective.rows).in_memory:
+            raise InputError(NEEDS_MEMORY.format(purpose))
+        return rows.count
+
+    @np.errstate(all="ignore")
+    def scores(self) -> Any:
+        """Each observation's gradient of the log-likelihood at the estimates, unweighted, as a data frame.
+
+        The rows have the labels of the data's rows, or of its groups. A fixed parameter has a column of 0.
+        """
+        fitted, count = self._fitted, self._rows_in_memory("a figure for each fitted row")
+        fitted.need_observations("scores()")
+        self._fingerprint.require()
+        scores, weights = fitted.problem.basis.shown_gradient(fitted.scores().T), fitted.problem.objective.rows.weights
+        frame = data_frame(dict(zip(self.names, scores.T, strict=True)), fitted.sample.observation_labels(count), "row")
+        return frame if weights is None else frame[weights > 0]
 
     @property
     def optima(self) -> Any:
@@ -170,6 +199,7 @@ class Result(Estimates, Portable):
         refuse_foreign_options(chosen, cluster, lags, kernel)
         check_weights(chosen, self._fitted.problem, settings)
         warn_if_robust_drops_clusters(chosen, settings.cluster)
+        self._fingerprint.require(likelihood=chosen not in ("none", "hessian"))
         return self._matrix_of(Covariance(self._fitted, chosen, settings))
 
     @staticmethod
@@ -212,7 +242,7 @@ class Result(Estimates, Portable):
 
     @cached_property
     def _methods(self) -> Methods:
-        return Methods(self._fitted, self._covariance, self._lr_reference)
+        return Methods(self._fitted, self._covariance, self._lr_reference, self._fingerprint)
 
     @property
     def _lr_reference(self) -> Reference:
@@ -220,15 +250,11 @@ class Result(Estimates, Portable):
 
     def _require(self, method: str, purpose: str) -> None:
         self._fitted.require_maximum()
+        self._methods.require_unchanged(method)
         if method == "lr":
-            self._check_lr(purpose)
-
-    def _check_lr(self, purpose: str) -> None:
-        """The likelihood ratio trusts the model, which clusters and sampling weights say outright not to do."""
-        designed = self.settings.cluster is not None or self.settings.weight_type == "sampling"
-        if designed or (purpose == "test" and self._covariance.is_sandwich):
-            ignored = "cluster and sampling weights" if designed else f"the {self._covariance.kind} covariance"
-            warn(f'the likelihood ratio is not robust: it takes no account of {ignored}; method="wald" does')
+            if purpose != "test" and self._fitted.is_loss:
+                raise InputError('a loss of your own is no likelihood, so use the "wald" or "t" limits')
+            self._methods.criterion.caution("the likelihood ratio")
 
     @np.errstate(all="ignore")
     def test(
@@ -241,25 +267,27 @@ class Result(Estimates, Portable):
     ) -> Test:
         """Test text constraints, or that a function of the estimates is 0, against the fitted model.
 
-        ``method`` is "lr" (the default, but "wald" under sampling weights), "wald", "score" or "delta". The first
-        two reject a value exactly when it lies outside the same method's limits. Inequalities get chi-bar-square
-        p-values. Without a hypothesis this is the multiplier (score) test of the fit's own constraints.
+        ``method`` is "lr" (the default, but "wald" after robust errors or a loss), "wald", "score" or "delta".
+        The first two reject a value exactly when it lies outside the same method's limits. The name of a block or a
+        factor stands for each of its parameters. Inequalities get chi-bar-square p-values.
+        Without a hypothesis this is the multiplier (score) test of the fit's own constraints.
         With the result of a nested model on the same data, it is their likelihood-ratio test.
         ``max_time`` (minutes, by default the fit's) and Ctrl-C leave a bound on the p-value, or else NaN.
         """
         settings = self._settings_with(boundary=boundary, max_time=max_time)
-        default = "score" if hypothesis is None else "wald" if self.settings.weight_type == "sampling" else "lr"
+        default = "score" if hypothesis is None else self._methods.criterion.default_test
         method = _TEST_METHODS("method", method or ("lr" if isinstance(hypothesis, Estimates) else default))
         if isinstance(hypothesis, Estimates) and not (isinstance(hypothesis, Result) and method == "lr"):
             raise InputError("two fits have only the likelihood-ratio test, which needs both with their data")
         if hypothesis is None and (method != "score" or boundary is not None):
             raise InputError("the fit's own constraints have only the score test; for another, fit without them")
-        self._require(method, "test")
+        self._require(method, "nested" if isinstance(hypothesis, Result) else "test")
         try:
             with watched(settings, "test", None):
                 if hypothesis is None:
                     return test_own_constraints(self._methods)
                 if isinstance(hypothesis, Result):
+                    hypothesis._fingerprint.require(likelihood=False)
                     return self._test_nested(hypothesis, settings.boundary)
                 return test_hypothesis(self._methods, cast(Any, hypothesis), method, settings.boundary)
         except STOPS as stop:
@@ -308,6 +336,7 @@ class Result(Estimates, Portable):
         places = names.select(params, settings.select)
         if params is None:
             places = [place for place in places if self._fitted.problem.constraints.free[place]]
+        self._methods.criterion.caution("the profile")
         with watched(settings, "profile", 2 * len(places)):
             traces, better = profile(self._methods.landscape, places, settings)
         return Profiles(traces, names, self.x, better)
@@ -345,6 +374,9 @@ class Result(Estimates, Portable):
         common = ("num_sample", "state", "threads", "max_time", "boot_fname", "alpha", "select", "output", "title")
         changes = changes if count is None else changes | {"num_sample": count}
         settings = self._settings_for("bayes" if plan.bayes else "bootstrap", changes, common + own)
+        if plan.bayes:
+            check_posterior(self._methods.landscape, settings)
+            self._methods.criterion.caution("the posterior")
         priors = {name: in_blocks(getattr(settings, name), self._names.layout) for name in ("prior_proc", "log_prior")}
         return draw(self._methods.landscape, settings.replace(**priors), plan)
 
@@ -353,6 +385,7 @@ class Result(Estimates, Portable):
 
     def _settings_for(self, purpose: str, changes: dict[str, Any], allowed: tuple[str, ...]) -> Settings:
         self._fitted.require_maximum()
+        self._fingerprint.require(replay_will_do=purpose != "bayes")
         settings = self.settings.replace(**changes)
         if foreign := [name for name in changes if name not in allowed]:
             raise InputError(

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from cml.expressions.graph import Term
@@ -26,6 +26,10 @@ def _folded(operation: str) -> Function:
     return Function(lambda *terms: functools.reduce(lambda a, b: a.apply(operation, b), terms), 2, math.inf)
 
 
+def _any(tests: Iterable[Term]) -> Term:
+    return functools.reduce(lambda a, b: a.apply("|", b), tests)
+
+
 def _log_normal_density(x: Term, *shape: Term) -> Term:
     """Stata's three forms: (z), (x, sd) and (x, mean, sd)."""
     if not shape:
@@ -35,7 +39,7 @@ def _log_normal_density(x: Term, *shape: Term) -> Term:
 
 
 _SAME_NAME = """
-    abs acos acosh asin asinh atan atan2 atanh ceil cond cos cosh digamma erf exp expm1 floor int invlogit
+    abs acos acosh asin asinh atan atan2 atanh ceil cond cos cosh digamma erf exp expm1 float floor int invlogit
     invnormal ln ln1p lngamma lnnormal log10 logit mod normal round sign sin sinh sqrt tan tanh
 """
 
@@ -56,6 +60,8 @@ FUNCTIONS: dict[str, Function] = {name: _direct(name) for name in _SAME_NAME.spl
     "@sum": Function(lambda a: a.apply("sum", a.graph.symbol(ONES)), 1, 1),
     "@cum": Function(lambda flow, spill: flow.apply("cum", spill, flow.graph.symbol(ONES)), 2, 2),
     "inrange": Function(lambda a, low, high: a.apply(">=", low).apply("&", a.apply("<=", high)), 3, 3),
+    "inlist": Function(lambda a, *values: _any(a.apply("==", value) for value in values), 2, math.inf),
+    "missing": Function(lambda *terms: _any(term.apply("missing") for term in terms), 1, math.inf),
 }
 
 CONSTANTS = {"_pi": math.pi}

@@ -1,6 +1,6 @@
 """Expressions as a shared graph: equal subexpressions are one node, and every walk is a plain loop."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,6 +149,18 @@ class Graph:
                 arguments = (rebuilt.get(argument) or Term(self, argument) for argument in node.arguments)
                 rebuilt[index] = self.apply(node.operation, *arguments)
         return [rebuilt.get(term.index, term) for term in terms]
+
+    def rewrite(self, term: Term, change: Callable[[str, list[Term]], Term | None]) -> Term:
+        """From the leaves up, with what ``change(operation, arguments)`` gives in place of a node, if anything."""
+        rebuilt: dict[int, Term] = {}
+        for index in self.ancestry([term]):
+            operation, places, _ = self.nodes[index]
+            arguments = [rebuilt.get(place) or Term(self, place) for place in places]
+            if places and (found := change(operation, arguments)):
+                rebuilt[index] = found
+            elif not rebuilt.keys().isdisjoint(places):
+                rebuilt[index] = self.apply(operation, *arguments)
+        return rebuilt.get(term.index, term)
 
     def dependents(self, terms: Iterable[Term], sources: Iterable[Term]) -> set[int]:
         """Among the terms' ancestors, the sources and all that depend on them."""

@@ -1,18 +1,22 @@
 """A model as text, in Stata's, G7's or STATISTICA's notation: its parameters, its columns and its equation."""
 
 import difflib
+import functools
 import itertools
 import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
+from cml.data.derived import find_column
+from cml.data.tables import Table
 from cml.errors import InputError, unknown_name
+from cml.expressions.conditions import resolved
 from cml.expressions.g7 import regression_line, soft_constraint, starts_and_steps
 from cml.expressions.graph import Graph, Term
 from cml.expressions.parser import Parser
-from cml.expressions.tokens import Source, Token
-from cml.expressions.varlists import FindColumn, columns_of, words_of
+from cml.expressions.symbols import MISSING, Column, Combination, Text
+from cml.expressions.tokens import Source, StataText, Token
+from cml.expressions.varlists import columns_of, naming_stata_syntax, words_of
 
 _NAME = r"[^\W\d]\w*"
 _G7_PARAMETER = re.compile(r"a[0-9]{1,4}")
@@ -21,27 +25,14 @@ _BARE_START = 0.1  # STATISTICA's default
 _ALIKE = 0.75  # one wrong letter in four
 
 
-class Column(NamedTuple):
-    """The key of a data column's symbol. A parameter's key is its name."""
-
-    column: str
-
-
-class Combination(NamedTuple):
-    """The key of ``{name: columns}``, with the column (None for a constant) of each of its parameters."""
-
-    name: str
-    terms: tuple[tuple[str, str | None], ...]
-
-
 class ModelText:
-    """Parses one or more texts that share parameters. ``find_column`` gives a column's own name, or None."""
+    """Parses one or more texts that share parameters, on the columns of a table."""
 
-    def __init__(self, find_column: FindColumn, known_columns: list[str]) -> None:
+    def __init__(self, table: Table) -> None:
         self.graph = Graph()
         self.starts: dict[str, float] = {}
-        self._find_column = find_column
-        self._known_columns = known_columns
+        self._table, self._known_columns = table, table.names
+        self._find_column = functools.partial(find_column, table)
         self._combinations: dict[str, Combination] = {}
         self._named: dict[str, Term] = {}
         self._in_braces = self._bare = False
@@ -58,6 +49,14 @@ class ModelText:
 
     def equation(self, text: str) -> tuple[str, Term | None, Term]:
         """The left side as text and as a term (None for G7's "zero" and "last"), and the right side."""
+        with naming_stata_syntax(text):
+            label, left, right = self._equation(text)
+        return label, left and self._resolved(left, text), self._resolved(right, text)
+
+    def _resolved(self, term: Term, text: str) -> Term:
+        return resolved(term, self._table, isinstance(text, StataText))
+
+    def _equation(self, text: str) -> tuple[str, Term | None, Term]:
         self._bare = not any(map(self._marks_parameter, Source(text).tokens()))
         parser = self._after_helpers(text, regressing=True)
         bracketed = _wraps_everything(parser)
@@ -92,10 +91,11 @@ class ModelText:
     def expression(self, text: str, **meanings: Term) -> Term:
         """An expression, in which some names may have given meanings."""
         self._named |= meanings
-        parser = self._after_helpers(text)
-        term = parser.expression()
-        parser.finish()
-        return term
+        with naming_stata_syntax(text):
+            parser = self._after_helpers(text)
+            term = parser.expression()
+            parser.finish()
+        return self._resolved(term, text)
 
     def expanded(self, term: Term) -> Term:
         """With each linear combination written out in its parameters."""
@@ -144,6 +144,8 @@ class ModelText:
 
     def _resolve(self, token: Token) -> Term:
         name = token.text
+        if token.kind in ("text", "missing"):
+            return self.graph.symbol(MISSING if token.kind == "missing" else Text(name[1:-1]))
         if token.kind == "braces":
             self._in_braces = True
             return self._braces(name)

@@ -53,6 +53,16 @@ def _logical(function: Callable[..., Any], arity: int = 2) -> Operation:
     return _stepwise(test, arity)
 
 
+def either(one: Any, other: Any) -> Any:
+    """Kleene's logic, as in SQL and R: true or undefined is true."""
+    return np.where((np.abs(one) > 0) | (np.abs(other) > 0), 1.0, np.abs(one) + np.abs(other))
+
+
+def both(one: Any, other: Any) -> Any:
+    """And false and undefined is false."""
+    return np.where((one == 0) | (other == 0), 0.0, np.abs(np.sign(one) * np.sign(other)))
+
+
 def _cond(test: Any, yes: Any, no: Any) -> Any:
     chosen = np.where(test != 0, yes, no)
     return np.where(np.isnan(test), np.nan, chosen) if np.isnan(np.add.reduce(test, None)) else chosen
@@ -110,8 +120,12 @@ OPERATIONS: dict[str, Operation] = {
     ">=": _logical(np.greater_equal),
     "==": _logical(np.equal),
     "!=": _logical(np.not_equal),
-    "&": _logical(np.logical_and),
-    "|": _logical(np.logical_or),
+    "&": _stepwise(both, 2),
+    "|": _stepwise(either, 2),
+    "isnan": _stepwise(lambda a: 1.0 * np.isnan(a), 1),
+    "missing": _stepwise(lambda a: 1.0 * np.isnan(a), 1),  # the same until a model's columns are known
+    "float": _stepwise(lambda a: np.asarray(a, dtype=np.float32).astype(float), 1),
+    "nan_unless_finite": _stepwise(lambda a: 0.0 * a, 1),
     "!": _logical(np.logical_not, 1),
     "cond": Operation(_cond, 3, lambda r, a, d: a[0].apply("cond", d[1], d[2])),
     "min": Operation(np.minimum, 2, _pick("<=")),

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 
-from cml.errors import InputError, unknown_name
+from cml.errors import InputError, unknown_name, warn
 from cml.expressions.functions import CONSTANTS, FUNCTIONS
 from cml.expressions.graph import Graph, Term
-from cml.expressions.tokens import Source, Token
+from cml.expressions.tokens import Source, StataText, Token
 
 MAX_NESTING = 100
 
 _COMPARISON, SUM, _NEGATION, _POWER = 3, 4, 6, 7
 _STRENGTH = {"|": 1, "&": 2, "+": SUM, "-": SUM, "*": 5, "/": 5, "^": _POWER, "**": _POWER}
 _STRENGTH |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!=", "~="), _COMPARISON)
+_CHAINED = ({"<", "<=", ">", ">="}, {"=="})
 _SPELLINGS = {"**": "^", "~=": "!="}
 
 
@@ -57,14 +58,24 @@ class Parser:
         self._depth += 1
         if self._depth > MAX_NESTING:
             raise self.source.error(f"the nesting is past the limit of {MAX_NESTING}", self.peek().position)
-        left = self._operand()
+        left, before = self._operand(), None
         while (token := self.peek()).kind == "sign" and _STRENGTH.get(token.text, 0) >= weakest:
             self.take()
             # Stata's a^b^c is (a^b)^c, and Python's a**b**c is a**(b**c).
             right = self.expression(_STRENGTH[token.text] + (token.text != "**"))
-            left = left.apply(_SPELLINGS.get(token.text, token.text), right)
+            sign = _SPELLINGS.get(token.text, token.text)
+            if before and any({before[0], sign} <= signs for signs in _CHAINED) and self._reads_chains():
+                left = left.apply("&", before[1].apply(sign, right))
+            else:
+                left = left.apply(sign, right)
+            before = sign, right
         self._depth -= 1
         return left
+
+    def _reads_chains(self) -> bool:
+        if stata := isinstance(self.source.text, StataText):
+            warn("in a Stata command a < b < c means (a < b) < c, which is no range; write inrange(b, a, c) or use &")
+        return not stata
 
     def _operand(self) -> Term:
         if sign := self.accept("-", "+"):

@@ -12,6 +12,8 @@ _TOKEN = re.compile(
     r"""
       (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | `(?P<quoted>[^`]+)`
+    | (?P<text>"[^"]*"|'[^']*')
+    | (?P<missing>\.(?![\w.]))
     | \{(?P<braces>[^{}]*)\}
     | _b\[\s*/?(?P<coefficient>[^\]]+)\]
     | (?P<name>@?[^\W\d][\w.]*(?:\[[-+\d,\s_nN]+\])?)
@@ -22,10 +24,19 @@ _TOKEN = re.compile(
 _SPACE = re.compile(r"\s*")
 
 
+class StataText(str):
+    """Text from a whole Stata command, which keeps Stata's rules where ours differ."""
+
+
 class Token(NamedTuple):
     kind: str  # a group name of _TOKEN, or "end"
     text: str
     position: int
+
+
+def _is_called(before: list[Token]) -> bool:
+    """No function takes text first."""
+    return [token.kind for token in before[-2:]] == ["name", "sign"] and before[-1].text == "("
 
 
 class Source:
@@ -51,9 +62,9 @@ class Source:
         position = self._skip_space(0)
         while position < len(self.text):
             match = _TOKEN.match(self.text, position)
-            if match is None or match.lastgroup is None:
+            if match is None or match.lastgroup is None or (match.lastgroup == "text" and _is_called(found)):
                 character = self.text[position]
-                problem = "is never closed" if character in "{`" else "is not allowed here"
+                problem = "is never closed" if character in "{`'\"" and not match else "is not allowed here"
                 raise self.error(f"{character!r} {problem}", position)
             found.append(Token(match.lastgroup, match[match.lastgroup].strip(), position))
             position = self._skip_space(match.end())

@@ -1,17 +1,21 @@
 """GAUSS's ways of naming data sets and columns."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array, as_floats
-from cml.data.per_row import per_row
 from cml.data.sources import as_table, open_source
 from cml.data.tables import Table
 from cml.errors import InputError
+from cml.problem.sample.sample import Sample
+from cml.problem.sample.selecting import select_sample
 from cml.settings import Settings
+from cml.settings.fields import S
 
 
 def is_nothing(value: Any) -> bool:
@@ -44,22 +48,28 @@ def by_name(table: Table, value: Any, label: str) -> Any:
     return table.names[column_positions(table, value, label)[0]] if is_one else value
 
 
-def select_data(dataset: Any, columns: Any, settings: Settings) -> tuple[Any, Settings]:
-    """The matrix that ``fct`` receives, or its Source. Weights and clusters may name columns that it leaves out."""
+def numbered_settings(table: Table, settings: S, names: Iterable[str]) -> S:
+    """With names in place of column numbers."""
+    changes = {name: by_name(table, getattr(settings, name), name) for name in names}
+    if isinstance(pair := settings.cluster, list | tuple) and len(pair) == 2 < table.count:
+        changes["cluster"] = [by_name(table, way, "cluster") for way in pair]
+    return settings.replace(**changes)
+
+
+def select_data(dataset: Any, columns: Any, settings: Settings) -> Sample:
+    """Its data is the matrix that ``fct`` receives, or a Source. Weights and clusters may name other columns."""
     if callable(columns):
         raise InputError("the arguments are dataset, vars, fct and start; pass 0 as vars for all columns")
     if is_nothing(dataset):
-        return None, settings
+        return select_sample(None, settings)
     source = open_source(dataset, settings) if settings.separable or settings.row else None
     table = as_table(source or dataset, settings)
     chosen = range(len(table.names)) if is_nothing(columns) else column_positions(table, columns, "vars")
-    named = {name: by_name(table, getattr(settings, name), name) for name in ("weight", "cluster")}
+    settings = numbered_settings(table, settings, ("weight", "cluster"))
     if source is not None:
         source.selected = [table.names[place] for place in chosen]
-        return source, settings.replace(**named)
-    for name, value in named.items():
-        named[name] = None if value is None else per_row(value, table, settings, name).stored
-    return table.select(chosen), settings.replace(**named)
+        return Sample(source, settings)
+    return replace(select_sample(table, settings), data=table.select(chosen))
 
 
 def shaped(value: Any, shape: tuple[int, ...], label: str) -> Array:

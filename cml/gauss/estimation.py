@@ -1,19 +1,15 @@
 """CML, fastCML and CMLSet."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 from cml.errors import Code, InputError
-from cml.estimation.fit import announce, estimate, prepare
+from cml.estimation.fit import announce, estimate, fit_function, prepare
 from cml.estimation.refused import refused_result
 from cml.estimation.result import Result
 from cml.gauss.arguments import select_data
-from cml.inference.fitted import Fitted, Origin
-from cml.inference.refit import unwatched
 from cml.problem.parameters import read_start
-from cml.problem.problem import Problem
 from cml.settings import Settings, naming_data, resolve
 
 # The faults that GAUSS reports through the return code, where the native front raises.
@@ -58,25 +54,13 @@ def with_solver(settings: Settings, default: str) -> Any:
     return settings if settings.qp_solver else settings.replace(qp_solver=default)
 
 
-def gauss_problem(
-    dataset: Any, columns: Any, fct: Callable[..., Any], start: Any, settings: Settings
-) -> tuple[Problem, Settings, Any]:
-    data, settings = select_data(dataset, columns, naming_data(settings, dataset))
-    problem = prepare(fct, start, data, settings)
-    if problem.objective.nobs is None:
-        raise InputError("the log-likelihood returns a total and there is no data, so set num_obs", Code.NO_NUM_OBS)
-    return problem, settings, data
-
-
-def _again(fct: Callable[..., Any], settings: Settings, data: Any, start: Any) -> Fitted:
-    return estimate(prepare(fct, start, data, settings), settings, data, plain=True)[0]
-
-
 def run(dataset: Any, columns: Any, fct: Callable[..., Any], start: Any, settings: Settings) -> Result:
     try:
-        fitted, covariance = estimate(*gauss_problem(dataset, columns, fct, start, settings), plain=True, gauss=True)
-        origin = Origin(fitted.data, functools.partial(_again, fct, unwatched(fitted.settings)))
-        result = Result(dataclasses.replace(fitted, origin=origin), covariance)
+        problem, sample = prepare(fct, start, select_data(dataset, columns, naming_data(settings, dataset)))
+        if problem.objective.nobs is None:
+            raise InputError("the log-likelihood returns a total and there is no data, so set num_obs", Code.NO_NUM_OBS)
+        front = functools.partial(fit_function, fct)
+        result = Result(*estimate(problem, sample.settings, sample, front, plain=True, gauss=True))
     except InputError as error:
         if error.retcode not in RETURNED:
             raise

@@ -1,12 +1,12 @@
 """Average marginal effects of a function of a model's indices."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import TINY, Array
 from cml.data.columns import Kind
 from cml.data.formulas.code import Code, Interpreter
 from cml.data.formulas.formula import Formula
@@ -15,8 +15,10 @@ from cml.data.tables import Table
 from cml.errors import warn
 from cml.problem.indices.equations import Applied, Equations, OfIndices
 
-_COARSE, _FINE = 1e-5, 2.5e-6  # steps, as shares of a variable's spread
-_UNSETTLED = 1e-2  # the change of a derivative between them that no smooth function shows
+_FIRST_STEP, _SHRINKING, _MOST_STEPS = 1e-5, 8.0, 18  # of a variable's spread; and how a row's own step then falls
+_LEAST_STEP = 1e-11  # of a value, which leaves five digits in a difference
+_SETTLED, _UNSETTLED = 1e-5, 1e-2  # a slope's change that is small enough, and one that no smooth function shows
+_TYPICAL = 0.1  # the share of the mean slope against which that of a row near 0 is judged
 
 
 class Effect(NamedTuple):
@@ -54,9 +56,16 @@ def average_effects(
             for suffix, low, high in contrasts:
                 yield label + suffix, change(model, rows, name, low, high)
         elif (known := source.numbers(name)).std():
-            values = rows.numbers(name)
-            coarse, fine = (change(model, rows, name, *_neighbours(values, known, step)) for step in (_COARSE, _FINE))
-            yield label, _if_settled(coarse, fine, label, x)
+
+            def predicted(values: Array) -> Array:
+                return Applied(model, x, rows.with_column(name, values)).values(function)
+
+            low, high, settled = _neighbours(predicted, rows.numbers(name), known, shares)
+            if not settled:
+                warn(
+                    f"the function has no derivative in {label} at some rows, as at a root's 0, so that effect is NaN"
+                )
+            yield label, change(model, rows, name, low, high, high - low) * (1.0 if settled else np.nan)
 
     smooth = [name for name in equations.variables if not _contrasts(equations, table, name, discrete)]
     for name, value in at.items():
@@ -110,18 +119,27 @@ def _contrasts(equations: Equations, table: Table, name: str, discrete: bool) ->
     return []
 
 
-def _neighbours(values: Array, known: Array, step: float) -> tuple[Array, Array, Array]:
-    """Staying within the data's range keeps logarithms and splines defined."""
+def _neighbours(
+    predicted: Callable[[Array], Array], values: Array, known: Array, shares: Array
+) -> tuple[Array, Array, bool]:
+    """For each row, two values between which its slope has settled; and whether all have, as no jump does.
+
+    Staying within the data's range keeps logarithms and splines defined.
+    """
     spread, least, most = float(known.std()), min(known.min(), values.min()), max(known.max(), values.max())
-    steps = step * (np.minimum(spread, values) if least > 0 else spread)
-    low, high = np.maximum(values - steps, least), np.minimum(values + steps, most)
-    return low, high, high - low
-
-
-def _if_settled(coarse: Array, fine: Array, label: str, x: Array) -> Array:
-    """A difference that depends on its step is a jump or a pole, and no derivative."""
-    size = np.abs(coarse[:, 0]) + np.abs(coarse[:, 1:]) @ np.abs(x)
-    if (np.abs(fine - coarse)[:, 0] > _UNSETTLED * size).any():
-        warn(f"the function has no derivative in {label} at some rows, as with a root at 0, so that effect is NaN")
-        return coarse * np.nan
-    return coarse
+    steps = best = _FIRST_STEP * (np.minimum(spread, values) if least > 0 else np.full(len(values), spread))
+    before, smallest, moving = np.nan, np.full(len(values), np.inf), shares > 0
+    for _ in range(_MOST_STEPS):
+        low, high = np.maximum(values - steps, least), np.minimum(values + steps, most)
+        slopes = (predicted(high) - predicted(low)) / (high - low)
+        sizes = np.abs(slopes) + _TYPICAL * np.abs(np.nan_to_num(slopes)).mean(axis=1, keepdims=True) + TINY
+        changes = (np.abs(slopes - before) / sizes).max(axis=0)
+        # A change that grows again after it was small is rounding.
+        moving &= (changes < smallest) | (smallest > _UNSETTLED)
+        closer = moving & (changes < smallest)
+        best, smallest = np.where(closer, steps * _SHRINKING, best), np.where(closer, changes, smallest)
+        if not (moving := moving & (smallest > _SETTLED) & (steps > _LEAST_STEP * np.abs(values))).any():
+            break
+        steps, before = np.where(moving, steps / _SHRINKING, steps), slopes
+    settled = bool((smallest <= _UNSETTLED)[shares > 0].all())
+    return np.maximum(values - best, least), np.minimum(values + best, most), settled

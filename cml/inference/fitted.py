@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +15,12 @@ from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Solution
 from cml.problem.objective import Point
 from cml.problem.problem import Problem
+from cml.problem.sample.sample import Sample, Selection
 from cml.settings import Settings
 
-
-class Origin(NamedTuple):
-    """The user's data, and ``fit(data, start)``, which quietly fits the same model to other data."""
-
-    data: Any
-    fit: Callable[[Any, Any], "Fitted"]
+# Fits the same model to other data, from (data, start, settings, selection). It returns the Fitted first.
+Front = Callable[[Any, Any, Any, Selection], tuple[Any, ...]]
+_NO_SAMPLE = Sample(None, Settings())
 
 
 @dataclass(frozen=True)
@@ -30,11 +28,11 @@ class Fitted:
     problem: Problem
     solution: Solution
     settings: Settings
-    data: Any = None  # where the names of cluster columns are looked up
+    sample: Sample = _NO_SAMPLE
+    front: Front | None = None
     degrees: float | None = None  # of the residuals of a regression
-    origin: Origin | None = None
     known_scale: bool = False  # the errors' variance is given, so ratios are normal
-    dropped: int = 0  # rows that were left out for missing values
+    is_loss: bool = False  # the criterion is a loss of the user's own, and no likelihood
     gauss: bool = False  # made by a GAUSS procedure, whose t ratios take no account of equalities
 
     def require_maximum(self) -> None:
@@ -47,6 +45,12 @@ class Fitted:
     def unrecorded(self) -> "Fitted":
         """The same fit with the function itself, for where its recording is in doubt."""
         return replace(self, problem=replace(self.problem, objective=self.problem.objective.unrecorded))
+
+    @property
+    def has_true_derivatives(self) -> bool:
+        """Whether they are the function's own, and not those of one branch of its recording."""
+        (point, known), problem = (self.iterate.point, self.iterate.derivatives), self.problem
+        return problem.objective.vouches(point.x, point.cost, known, problem.constraints)
 
     @property
     def estimates(self) -> Array:

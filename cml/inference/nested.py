@@ -24,6 +24,7 @@ from cml.problem.constraints.semidefinite import Face
 from cml.problem.indices.objective import IndexObjective
 
 _SAME, _SAME_SHARE = 1e-4, 1e-9  # of the log-likelihood, and of its size
+_MET = 1e-7  # of a constraint's scale, for the estimates of another fit to satisfy it
 _NEAR_LIMIT = 1e-2  # the same for a model that is only the other's limit
 _FAR = (-20.0, 20.0, 1e6, 1e-7)  # where a parameter, or its exponential, is as good as infinite or 0
 _MOST_SEARCHED = 3  # parameters whose null values are tried in all combinations
@@ -47,7 +48,13 @@ def test_nested(methods: Methods, small: Fitted, boundary: bool) -> Test:
     statistic, restrictions = max(statistic, 0.0), large.free_parameters - small.free_parameters
     places = _places(large, small)
     candidates = () if places is None else _embedded(large, small, places)
-    x = next((x for x in candidates if _gap(large, small, x) < _slack(small)), None)
+    matching = [x for x in candidates if _gap(large, small, x) < _slack(small)]
+    x = next((x for x in matching if not _broken(large, x)), None)
+    if x is None and matching:
+        raise InputError(
+            f"the other fit is not nested in this one: its estimates break {_broken(large, matching[0])}. "
+            "Compare the two by AIC or BIC"
+        )
     if places is None or x is None:
         _require_same_data(large, small)
     else:
@@ -78,6 +85,16 @@ def _gap(large: Fitted, small: Fitted, x: Array) -> float:
     return abs(large.problem.objective.evaluate(large.problem.basis.solved(x)).cost - small.solution.cost)
 
 
+def _broken(large: Fitted, x: Array) -> str:
+    """The constraints and bounds of the larger fit that x breaks."""
+    stated, sizes = large.problem.constraints.stated, large.problem.basis.shown_spread(large.iterate.sizes)
+    sizes = np.maximum(sizes, np.abs(x))
+    outside = np.flatnonzero(np.append(stated.lower - x, x - stated.upper) > _MET * np.tile(sizes, 2))
+    values, rows = stated.linearise(stated.clip(x), sizes)
+    broken = np.flatnonzero(~(stated.violations(values) <= _MET * (np.abs(rows) @ sizes + _MET)))
+    return listing(map(stated.label_of, [*broken.tolist(), *(stated.count + outside).tolist()]))
+
+
 def _different(what: str) -> InputError:
     return InputError(
         f"a likelihood ratio needs two fits to the same data, but their {what} differ. "
@@ -101,7 +118,7 @@ def _require_same_data(large: Fitted, small: Fitted) -> None:
     if all(isinstance(one, IndexObjective) and one.rows.in_memory for one in objectives):
         sets = [column_digests(one.rows.take(slice(None)).responses) for one in objectives]
     else:
-        sets = [column_digests(fitted.data) for fitted in (large, small)]
+        sets = [column_digests(fitted.sample.data) for fitted in (large, small)]
     if not (sets[0] <= sets[1] or sets[1] <= sets[0]):
         raise _different("values")
 

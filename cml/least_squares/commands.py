@@ -8,7 +8,7 @@ from dataclasses import fields
 from typing import Any, NamedTuple
 
 from cml.errors import InputError, listing
-from cml.expressions.tokens import Source
+from cml.expressions.tokens import Source, StataText
 from cml.least_squares.settings import STATA_WORDS, LeastSquaresSettings
 
 _PROMPT = re.compile(r"\s*\.?\s*(nlp?)\s+(?![-+*/^=:\s])")
@@ -91,14 +91,15 @@ def _split(text: str) -> tuple[str, dict[str, Any]]:
     starts = [at for at in starts if "," not in outline[head.end() : at]]
     for begin, end in zip(starts, [*starts[1:], len(text)], strict=False):
         options = _joined(_clause(text[begin:end]), options)
-    return text[: starts[0] if starts else None], options
+    model = text[: starts[0] if starts else None]
+    return StataText(model) if head is bracketed else model, options
 
 
 def _clause(text: str) -> dict[str, Any]:
     if text[0] == ",":
         return _options(text[1:])
     if text.startswith("if"):
-        return {"where": text[2:].strip()}
+        return {"where": StataText(text[2:].strip())}
     if weight := _WEIGHT.fullmatch(text):
         return {f"{weight[1] or 'a'}weight": weight[2].strip().strip("`")}
     if rows := re.fullmatch(r"in\s+(-?\d+|f)\s*/\s*(-?\d+|l)\s*", text):

@@ -25,6 +25,7 @@ from cml.problem.functions.numerical import asks_for_differences
 from cml.problem.objective import Derivatives, Point
 from cml.problem.parameters import Names
 from cml.problem.problem import Problem
+from cml.problem.sample.sample import Sample
 from cml.settings import Settings
 
 # Settings that only the SQP solver can obey.
@@ -78,7 +79,7 @@ class LeastSquares:
         self.at: Linearisation | None = None
         self.log: list[tuple[float, Array | None]] = []
 
-    def fit(self, start: Array, data: object) -> tuple[Fitted, float]:
+    def fit(self, start: Array, data: Sample) -> tuple[Fitted, float]:
         """The fit on the scale of the estimated error variance, and its residual sum of squares."""
         regression, rows, settings = self._regression, self._rows, self._settings
         sample = rows.sample(2000) if rows.width else rows
@@ -122,7 +123,7 @@ class LeastSquares:
         solution.optima, solution.snapshots, solution.minutes = optima, found.snapshots, found.minutes
         problem.objective.evaluations += len(found.history) + 1
         problem = dataclasses.replace(problem, start=start)
-        return Fitted(problem, solution, settings, data, degrees, known_scale=known is not None), rss
+        return Fitted(problem, solution, settings, data, degrees=degrees, known_scale=known is not None), rss
 
     def _problem(self, start: Array, variance: float, offset: float) -> Problem:
         return Problem(

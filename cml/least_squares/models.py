@@ -1,29 +1,34 @@
 """From a user's text or function to a regression on the chosen rows."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.data.alignment import index_of
-from cml.data.per_row import per_row
+from cml.data.clusters import ways_of
+from cml.data.columns import Column
+from cml.data.per_row import counted, per_row
 from cml.data.rows import Rows
-from cml.data.tables import Table, take_rows
+from cml.data.tables import Table
 from cml.errors import InputError
 from cml.estimation.estimates import Estimates
 from cml.expressions.graph import Term
 from cml.expressions.model import ModelText
+from cml.expressions.varlists import listed_columns
 from cml.least_squares.curves import template_call, write_out
 from cml.least_squares.penalties import Penalty, plain_loss, split_penalties
 from cml.least_squares.regression import FunctionRegression, Regression, TextRegression
-from cml.least_squares.sample import Sample, select_sample
 from cml.least_squares.settings import LeastSquaresSettings
+from cml.least_squares.weights import weighted_sample
 from cml.problem.blocks import in_blocks
-from cml.problem.indices.expression import expression_objective, model_text
-from cml.problem.indices.selection import listed_columns
+from cml.problem.indices.expression import expression_objective
 from cml.problem.objective import Objective
 from cml.problem.parameters import Names, read_start
+from cml.problem.sample.sample import Sample, Selection
+from cml.problem.sample.selecting import Needs
 
 
 class Model(NamedTuple):
@@ -37,25 +42,28 @@ class Model(NamedTuple):
     least_penalty: float = math.inf
 
 
-def from_text(model: Any, data: Any, initial: Any, settings: LeastSquaresSettings) -> tuple[Model, Sample]:
+def from_text(
+    model: Any, data: Any, initial: Any, settings: LeastSquaresSettings, selection: Selection
+) -> tuple[Model, Sample, LeastSquaresSettings]:
     if settings.response is not None or settings.parameters or settings.nparameters:
         raise InputError("response, parameters and nparameters are for a Python function; an equation names its own")
     table, starts = Table(data, settings), dict[str, float]()
     if called := template_call(model) if isinstance(model, str) else None:
         columns = listed_columns(called[1].strip(), table)
-        sample = select_sample(table, settings, columns)
-        model, starts = write_out(called[0], columns, sample.table, sample.weights, settings.template)
+        sample, weights, _ = weighted_sample(table, settings, selection, Needs(columns))
+        model, starts = write_out(called[0], columns, sample.rows, weights, settings.template)
     elif settings.template:
         raise InputError('a template is called as "name: columns"')
-    text = model_text(table)
+    text = ModelText(table)
     label, left, right = text.equation(model)
     loss, penalties = _read_loss(text, left, right, settings)
     if not text.starts:
         raise InputError("the equation has no parameter; write one in braces, like {b}")
     terms = [term for term in (left, right, loss, *text.soft_constraints) if isinstance(term, Term)]
-    settings = _with_penalties_and_steps(settings, penalties, text.steps)
     linked = "cum" in {text.graph.nodes[index].operation for index in text.graph.ancestry(terms)}
-    table, settings, _, weights, _ = sample = select_sample(table, settings, text.columns(*terms), linked)
+    needs = Needs(text.columns(*terms), [text.expanded(term) for term in terms])
+    sample, weights, settings = weighted_sample(table, settings, selection, needs, linked)
+    table, settings = sample.rows, _with_penalties_and_steps(settings, penalties, text.steps)
     if weights is not None and (text.absorbed or text.soft_constraints):
         raise InputError("r and con lines take no weights")
     defaults = np.array([(text.starts | starts)[name] for name in text.parameters])
@@ -70,7 +78,7 @@ def from_text(model: Any, data: Any, initial: Any, settings: LeastSquaresSetting
         settings = settings.replace(vce="robust")
     least = min((penalty.size for penalty in penalties), default=math.inf)
     built = Model(regression, own_loss, start, names, label.strip("`"), model, text.columns(right), least)
-    return built, sample._replace(settings=settings)
+    return built, sample, settings
 
 
 def _read_loss(
@@ -126,27 +134,23 @@ def _g7_objective(
     return objective.as_chosen(settings)
 
 
-def from_function(function: Any, data: Any, initial: Any, settings: LeastSquaresSettings) -> tuple[Model, Sample]:
+def from_function(
+    function: Any, data: Any, initial: Any, settings: LeastSquaresSettings, selection: Selection
+) -> tuple[Model, Sample, LeastSquaresSettings]:
     if settings.response is None or settings.template:
         raise InputError("a Python function needs response= (a column name or an array), and takes no template")
     response = settings.response
     named = isinstance(response, str)
-    by_name = (
-        named
-        or settings.variables
-        or any(isinstance(value, str) for value in (settings.weight, settings.sigma, settings.cluster, settings.where))
-    )
-    y = None if named else per_row(response, data, settings, "response").numbers()
-    whole = Table(data, settings) if by_name else Table({"response": y})
-    if not by_name and (index := index_of(data, response)) is not None and len(index) == whole.count:
-        whole.index = index
-    if y is not None and len(y) != whole.count:
-        raise InputError(f"response has {len(y):,} values for {whole.count:,} rows")
-    sample = select_sample(whole, settings, [response] if named else [] if by_name else ["response"])
-    _, settings, kept, weights, _ = sample
-    y = whole.numbers(response) if y is None else y
-    if kept is not None:
-        data, y = take_rows(data, np.flatnonzero(kept)), y[kept]
+    per_rows = [response, settings.weight, settings.sigma, selection.where, *ways_of(settings.cluster)]
+    if by_name := bool(settings.variables) or any(isinstance(value, str) for value in per_rows):
+        table = Table(data, settings)
+    else:  # the data may be of any kind
+        table = Table({"response": per_row(response, data, settings, "response").numbers()})
+        table.index = index if (index := index_of(data, response)) is not None and len(index) == table.count else None
+    sample, weights, settings = weighted_sample(table, settings, selection, Needs())
+    y = counted(Column(sample.numbers("response"), "response"), sample.rows.count, "response", "rows").numbers()
+    sample = replace(sample, data=sample.narrowed(data, "the data"), table=sample.table if by_name else None)
+    data = sample.data
     count = settings.nparameters or len(settings.parameters or ())
     given = settings.parameters or ([f"b{number}" for number in range(1, count + 1)] if count else None)
     if given is not None and len(given) != count:
@@ -159,4 +163,4 @@ def from_function(function: Any, data: Any, initial: Any, settings: LeastSquares
     own_loss = None if loss is None else regression.loss_objective(settings, loss)
     label = response if named else "response"
     expression = f"{label} = {getattr(function, '__name__', 'function')}(theta, data)"
-    return Model(regression, own_loss, start, names, label, expression, []), sample
+    return Model(regression, own_loss, start, names, label, expression, []), sample, settings

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cml.data.tables import Table, load
+from cml.data.tables import load
 from cml.errors import Code, InputError, describe_rows, warn
 from cml.estimation.fit import announce
 from cml.estimation.recorded import solve_recorded
 from cml.estimation.restating import qualified
-from cml.inference.fitted import Fitted, Origin
-from cml.inference.refit import unwatched
+from cml.inference.fitted import Fitted
 from cml.least_squares.commands import read_command
 from cml.least_squares.linearisation import rss_at
 from cml.least_squares.minimise import LeastSquares
@@ -29,6 +28,7 @@ from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.reading import read_constraints
 from cml.problem.parameters import Names
 from cml.problem.problem import Problem
+from cml.problem.sample.sample import Sample, Selection
 from cml.settings import Settings, naming_data
 
 
@@ -52,10 +52,8 @@ def nl(
     """
     model, initial, options = read_command(model, initial, options)
     chosen, data = naming_data(read_options(settings, options), data), load(data) if callable(model) else data
-    origin = Origin(data, functools.partial(_again, model, chosen))
     with np.errstate(all="ignore"):
-        fitted, regressed, chosen = _fit(model, chosen, data, initial)
-        fitted = dataclasses.replace(fitted, origin=origin)
+        fitted, regressed, chosen = _fit(model, data, initial, chosen, Selection(chosen.where, chosen.miss == "drop"))
         if chosen.log or chosen.trace:
             print_log(regressed.log, "residual SS" if regressed.squares else "loss", chosen.trace)
         result = LeastSquaresResult(fitted, regressed, chosen)
@@ -66,19 +64,20 @@ def nl(
     return announce(result)
 
 
-def _again(model: Any, settings: LeastSquaresSettings, data: Any, start: Any) -> Fitted:
+def _refit(model: Any, data: Any, start: Any, settings: LeastSquaresSettings, selection: Selection) -> tuple[Any, ...]:
     if not isinstance(settings.response, str | None):
         raise InputError("simulated data cannot replace a response that is an array; name it as a column of the data")
     with np.errstate(all="ignore"):
-        return _fit(model, unwatched(settings), data, start)[0]
+        return _fit(model, data, start, settings, selection)
 
 
 def _fit(
-    model: Any, settings: LeastSquaresSettings, data: Any, initial: Any
+    model: Any, data: Any, initial: Any, settings: LeastSquaresSettings, selection: Selection
 ) -> tuple[Fitted, Regressed, LeastSquaresSettings]:
-    built, (table, settings, kept, _, dropped) = (from_function if callable(model) else from_text)(
-        model, data, initial, settings
+    built, sample, settings = (from_function if callable(model) else from_text)(
+        model, data, initial, settings, selection
     )
+    sample = dataclasses.replace(sample, whole=data)
     check_variance(settings, built.own_loss is None)
     warn_of_unsuited_variance(settings, built.own_loss is not None and built.regression is not None)
     constraints, regression = read_constraints(settings, built.start, built.names), built.regression
@@ -90,38 +89,38 @@ def _fit(
                 f"the response {built.response} is not finite in {describe_rows(rows)}", Code.UNDEFINED_AT_START
             )
     if built.own_loss is None and regression is not None:
-        regression, run, fitted, rss = _least_squares(regression, built.names, constraints, settings, table)
+        regression, run, fitted, rss = _least_squares(regression, built.names, constraints, settings, sample)
         at, log, loss = run.at, run.log, rss
     else:
         assert built.own_loss is not None
-        fitted = _minimise_loss(Problem(built.own_loss, constraints, start, built.names), settings, table)
+        fitted = _minimise_loss(Problem(built.own_loss, constraints, start, built.names), settings, sample)
         rss = rss_at(regression, regression.rows, fitted.solution.x) if regression else math.nan
         log, loss = [(-step.loglik, None) for step in fitted.solution.history], fitted.solution.cost
     if loss > built.least_penalty * (fitted.problem.objective.nobs or 1):
         warn("the penalties were imposed as constraints, but are so small that paying one might give a lower loss")
-    sample = np.ones(fitted.problem.objective.rows.count, dtype=bool) if kept is None else kept
+    is_loss = built.own_loss is not None and built.response != "last"
     described = built.response, built.expression, built.regressors
-    fitted = dataclasses.replace(fitted, dropped=dropped)
-    return fitted, Regressed(regression, at, rss, log, *described, sample, built.own_loss is None), settings
+    fitted = dataclasses.replace(fitted, front=functools.partial(_refit, model), is_loss=is_loss)
+    return fitted, Regressed(regression, at, rss, log, *described, built.own_loss is None), settings
 
 
 def _least_squares(
-    plain: Regression, names: Names, constraints: Constraints, settings: LeastSquaresSettings, table: Table
+    plain: Regression, names: Names, constraints: Constraints, settings: LeastSquaresSettings, sample: Sample
 ) -> tuple[Regression, LeastSquares, Fitted, float]:
     """On a recording of the function where that pays, and again without it on any doubt."""
     regression = with_recorded_function(plain, settings)
     while True:
         run = LeastSquares(regression, constraints, names, settings)
-        fitted, rss = run.fit(plain.start, table)
+        fitted, rss = run.fit(plain.start, sample)
         if not (isinstance(regression, RecordedRegression) and (doubt := regression.doubt(fitted))):
             return regression, run, fitted, rss
         regression, plain.jit = plain, f"off: {doubt}"
 
 
-def _minimise_loss(problem: Problem, settings: LeastSquaresSettings, table: Table | None) -> Fitted:
+def _minimise_loss(problem: Problem, settings: LeastSquaresSettings, sample: Sample) -> Fitted:
     if settings.method not in (None, "sqp") or settings.eps or settings.lnlsq is not None:
         raise InputError('a loss of your own, "zero" and "last" take neither lnlsq nor a least-squares method')
     problem, solution = solve_recorded(problem, settings)
     problem, solution = qualified(problem, settings, solution)
-    fitted = Fitted(problem, solution, settings, table)
+    fitted = Fitted(problem, solution, settings, sample)
     return dataclasses.replace(fitted, degrees=(problem.objective.nobs or 0) - fitted.free_parameters)

@@ -80,8 +80,15 @@ class _Squares(SweptObjective):
         same = self._plain.rows.weights is self.rows.weights
         return self._plain if same else self._plain.on_rows(self._plain.rows.with_weights(self.rows.weights))
 
-    def vouches(self, x: Array) -> bool:
-        return self._regression.recorded.vouches(x)
+    def vouches(
+        self, x: Array, cost: float | None = None, known: Derivatives | None = None, region: Region | None = None
+    ) -> bool:
+        if not self._regression.recorded.vouches(x):
+            return False
+        return cost is None or known is None or region is None or predicts(self.unrecorded, x, cost, known, region)
+
+    def answers_for_fit(self, replay_will_do: bool) -> bool:
+        return self._regression.recorded.answers_for_fit(replay_will_do)
 
     def _values(self, residuals: Array) -> Array:
         return self._offset - residuals**2 * (0.5 / self._variance)

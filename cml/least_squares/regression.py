@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cml.arrays import EPS, Array
+from cml.data.guard import Guarded, lent
 from cml.data.rows import Block, Rows
 from cml.data.tables import Table, count_columns, count_rows, take_rows
 from cml.errors import InputError, describe_rows
+from cml.expressions.evaluation import column_values, evaluate
 from cml.expressions.graph import Term
 from cml.expressions.model import ModelText
 from cml.expressions.program import Program
@@ -19,7 +21,7 @@ from cml.problem.differences.matrices import jacobian
 from cml.problem.differences.stencil import NoRoom, Region
 from cml.problem.differences.steps import first_lengths
 from cml.problem.functions.numerical import NumericalObjective
-from cml.problem.indices.expression import column_values, evaluate, expression_objective
+from cml.problem.indices.expression import expression_objective
 from cml.problem.objective import Objective, Recordable
 from cml.problem.user_calls import Undefined, as_returned, call, describe, precision_of
 from cml.settings import Settings
@@ -111,6 +113,8 @@ class Regression(ABC):
             return np.full((len(x), len(values)), np.nan)
 
     def _function_loss(self, settings: Settings, loss: Callable[..., Any]) -> Objective:
+        loss = Guarded(loss, first=0)
+
         def values(x: Array, block: Block) -> Array:
             found = as_returned(call(loss, block.data[0], self.fitted(x, block), x.copy()), "loss")
             if found.shape != (block.size,):
@@ -141,7 +145,7 @@ class TextRegression(Regression):
         self._function = text.expanded(right)
         fitted = self.scale(self._function) if self.scale else self._function
         self._value, self._linear = Program(graph, [fitted]), Program(graph, [fitted, *self._slopes(fitted)])
-        columns, target = column_values(graph.symbols([fitted]), table), self.target
+        columns, target = column_values(graph.symbols([fitted]), table.filled(text.columns(right))), self.target
         width = 4 * len(self._names) if graph.is_elementwise(right) else None
         self.rows = Rows.laid_out(
             lambda rows: (target[rows], take_rows(columns, rows)), table.count, width, weights, settings
@@ -205,7 +209,7 @@ class FunctionRegression(Regression):
         settings: Settings,
         shift: float | None,
     ) -> None:
-        self._function, self._data, self.y = function, data, y
+        self._function, self._guarded, self._data, self.y = function, Guarded(function), data, y
         self._label = describe("the regression function", function)
         self.scale = Scale.of(y, weights, shift)
         target, separable = self.target, settings.separable or bool(settings.row)
@@ -216,7 +220,7 @@ class FunctionRegression(Regression):
 
     def _call(self, x: Array, data: Any, count: int | None) -> Array:
         try:
-            returned = call(self._function, x.copy(), data)
+            returned = call(self._guarded, x.copy(), data)
             values, self.precision = as_returned(returned, self._label), max(self.precision, precision_of(returned))
         except Undefined:
             return np.full(count or 1, np.nan)
@@ -248,7 +252,7 @@ class FunctionRegression(Regression):
 
     def _recordable(self, objective: Objective, loss: Callable[..., Any] | None) -> Objective:
         function = functools.partial(_fitted_or_loss, self._function, self.scale, loss, self.target)
-        objective.recordable = Recordable(function, lambda: [(self._data,)], len(self.y))
+        objective.recordable = Recordable(function, lambda: [(lent(self._data),)], len(self.y))
         return objective
 
     def loss_objective(self, settings: Settings, loss: Any) -> Objective:

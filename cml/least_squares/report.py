@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from cml.arrays import Array
 from cml.inference.covariance.kinds import standard_errors
-from cml.inference.inversion.methods import Methods
+from cml.inference.inversion.methods import Methods, TableKind
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.least_squares.statistics import Anova
 from cml.report.estimates import (
@@ -89,7 +89,7 @@ def least_squares_report(
 
 def _limits(methods: Methods, errors: Array, options: LeastSquaresSettings) -> Array:
     """Those of the test behind the p-values."""
-    if not methods.inverts_table:
+    if methods.table_kind != TableKind.WALD:
         margins = methods.covariance.reference.critical(options.alpha) * errors
         return methods.fitted.solution.x[:, None] + np.outer(margins, [-1, 1])
     with np.errstate(all="ignore"):

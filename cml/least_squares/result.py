@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import EPS, TINY, Array
+from cml.data.alignment import index_of
 from cml.data.tables import Table, load
 from cml.errors import InputError, warn
 from cml.estimation.result import Result
@@ -29,6 +30,7 @@ from cml.least_squares.variance import (
     jackknife,
     warn_of_unsuited_variance,
 )
+from cml.least_squares.weights import stated_weights
 from cml.optimize.solution import Optimum
 from cml.report.tables import Report, data_frame
 from cml.settings.checks import choice
@@ -47,7 +49,6 @@ class Regressed:
     response: str
     expression: str
     regressors: list[str]
-    sample: Array
     squares: bool  # False under a loss of the user's own
 
 
@@ -85,7 +86,7 @@ class LeastSquaresResult(Result):
         self.dev = -2 * self.loglik if regressed.squares else math.nan
         self.loss = self.rss if regressed.squares else -self.loglik
         self.iteration_log = regressed.log
-        self._has_likelihood = regressed.squares or regressed.response == "last"
+        self._has_likelihood = not fitted.is_loss
         if options.vce in ("bootstrap", "jackknife") and self.converged:
             stand_in = self._covariance_for(options.replace(vce="robust" if options.cluster is None else "cluster"))
             self._use_resampled(self._resampled(options), options.vce, stand_in)
@@ -124,6 +125,7 @@ class LeastSquaresResult(Result):
         refuse_foreign_options(options.vce or "gnr", None if resampled else cluster, lags, kernel)
         warn_of_unsuited_variance(options.replace(cluster=None), self._has_own_loss)
         warn_if_robust_drops_clusters(options.vce, options.cluster)
+        self._fingerprint.require()
         covariance = self._covariance_for(options)
         return self._resampled(options) if resampled else self._matrix_of(covariance)
 
@@ -136,15 +138,9 @@ class LeastSquaresResult(Result):
         """F, since the error variance is estimated."""
         return Reference.of(self._fitted) if self._regressed.squares else Reference()
 
-    def _check_lr(self, purpose: str) -> None:
-        if purpose == "limits" and not self._has_likelihood:
-            raise InputError('a loss of your own is no likelihood, so use the "wald" or "t" limits')
-        super()._check_lr(purpose)
-
     def _test_nested(self, small: Result, boundary: bool) -> Test:
         """The extra sum of squares, over the larger fit's error variance."""
         if not (isinstance(small, LeastSquaresResult) and self._regressed.squares and small._regressed.squares):
-            self._check_lr("limits")
             return super()._test_nested(small, boundary)
         ours, theirs, fitted = self._regression.target, small._regression.target, small._fitted
         if len(ours) == len(theirs) and not np.allclose(ours, theirs, atol=0):
@@ -165,28 +161,58 @@ class LeastSquaresResult(Result):
     def predict(self, data: Any = None, band: str | None = None, alpha: float | None = None) -> Any:
         """Fitted values for ``data``, or for the rows fitted.
 
-        With ``band="confidence"`` (for the function) or "prediction" (for a new observation of weight 1),
-        a data frame of ``fit``, ``se``, ``lower`` and ``upper``.
+        With ``band="confidence"`` (for the function) or "prediction" (for a new observation with its row's weight),
+        a data frame of ``fit``, ``se``, ``lower`` and ``upper``, with the rows' labels.
         """
+        if data is None:
+            self._fingerprint.require(replay_will_do=False)
         with np.errstate(all="ignore"):
-            values, slopes = self._regression.predict(self.x, load(data), band is not None)
+            values, slopes = self._regression.predict(self.x, data := load(data), band is not None)
             if slopes is None:
                 return values
-            variances = self._covariance.variances(slopes.T)
+            variances, scale = self._covariance.variances(slopes.T), self._regression.scale
+            stretch = (values - scale.shift) / scale.factor if scale else 1.0
             if _BANDS("band", band) == "prediction":
-                if self._options.sigma is not None:
-                    raise InputError(
-                        'a new observation has its own sigma; add its square to that of the "confidence" se'
-                    )
-                scale = self._regression.scale
-                variances += self.rmse**2 * (((values - scale.shift) / scale.factor) ** 2 if scale else 1.0)
+                variances += self._error_variance * stretch**2 / self._precisions(data, len(values))
+            errors = standard_errors(variances)
+            margins = np.outer(
+                [-1, 1], self._covariance.reference.critical(self._settings_with(alpha=alpha).alpha) * errors
+            )
+            # Under lnlsq the band is that of the logarithm, so it stays above the shift.
+            lower, upper = (
+                scale.shift + (values - scale.shift) * np.exp(margins / (values - scale.shift))
+                if scale
+                else values + margins
+            )
         if self._methods.holds_inequalities:
             warn("the band treats the active inequalities as equalities, so it may be too narrow")
-        errors = standard_errors(variances)
-        margin = self._covariance.reference.critical(self._settings_with(alpha=alpha).alpha) * errors
-        return data_frame(
-            {"fit": values, "se": errors, "lower": values - margin, "upper": values + margin}, range(len(values)), "row"
+        labels = self._fitted.sample.row_labels(len(values)) if data is None else index_of(data)
+        labels = range(len(values)) if labels is None or len(labels) != len(values) else labels
+        return data_frame({"fit": values, "se": errors, "lower": lower, "upper": upper}, labels, "row")
+
+    def _precisions(self, data: Any, count: int) -> Array | float:
+        """Of the rows' errors, relative to the error variance. Frequencies and sampling weights do not tell."""
+        options, sample, scaled = self._fitted.sample.settings, self._fitted.sample, self._regression.rows.weights
+        assert isinstance(options, LeastSquaresSettings)
+        if scaled is None or options.weight_type in ("frequency", "sampling"):
+            return 1.0
+        if data is None:
+            return scaled
+        name, own = ("weight", options.weight) if options.sigma is None else ("sigma", options.sigma)
+        found = None
+        if isinstance(own, str) and (table := Table(data, options)).find(own) is not None:
+            found = table.numbers(own)
+        elif name in sample.columns and name == "sigma":
+            raise InputError('a new observation has its own sigma; add its square to that of the "confidence" se')
+        elif name == "weight":
+            warn("the new rows have no weights, so the band is for an observation of the mean weight")
+            return float(scaled.mean())
+        given, new = (
+            stated_weights(values, values, options, size)
+            for values, size in ((sample.numbers(name), len(scaled)), (found, count))
         )
+        assert given is not None and new is not None
+        return new * (scaled.sum() / given.sum())
 
     def residuals(self) -> Array:
         """The response less the fitted values, unweighted and on the response's own scale."""
@@ -194,10 +220,13 @@ class LeastSquaresResult(Result):
 
     def derivatives(self) -> Any:
         """The derivative of the fitted value by each parameter, as a data frame (Stata's "leave")."""
+        self._fingerprint.require(replay_will_do=False)
         with np.errstate(all="ignore"):
             slopes = self._regression.predict(self.x, None, slopes=True)[1]
         assert slopes is not None
-        return data_frame(dict(zip(self.names, slopes, strict=True)), np.flatnonzero(self._regressed.sample), "row")
+        return data_frame(
+            dict(zip(self.names, slopes, strict=True)), self._fitted.sample.row_labels(len(self._regression.y)), "row"
+        )
 
     def normality(self) -> Normality:
         """The Jarque-Bera test of the residuals that the fit minimised."""
@@ -254,16 +283,16 @@ class LeastSquaresResult(Result):
             "b": self.x,
             "V": self.cov,
             "init": self._fitted.problem.start,
-            "sample": regressed.sample,
+            "sample": self.sample,
         }
 
     def plot(self) -> Any:
         """A matplotlib figure of the fit and its residuals: against the regressor if there is one, else the fit."""
         from cml.least_squares.plot import fit_figure
 
-        regressed, table = self._regressed, self._fitted.data
+        regressed, table = self._regressed, self._fitted.sample.table
         observed, fitted = self._regression.y, self.predict()
-        if len(regressed.regressors) != 1 or self._regression.rows.width is None or not isinstance(table, Table):
+        if len(regressed.regressors) != 1 or self._regression.rows.width is None or table is None:
             return fit_figure(fitted, observed, fitted, "fitted value", regressed.response, None)
         name = regressed.regressors[0]
         values = table.numbers(name)

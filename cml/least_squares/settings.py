@@ -70,7 +70,7 @@ def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSqu
     if rows := options.pop("in", None):
         if not isinstance(where := options.get("where"), str | None):
             raise InputError("a range of rows cannot be joined with a mask as where")
-        options["where"] = f"({where}) & {rows}" if where else rows
+        options["where"] = type(where)(f"({where}) & {rows}") if where else rows
     for word in (word for word in _WEIGHT_WORDS if options.get(word) is not None):
         if options.get("weight") is not None:
             raise InputError("give only one of weight, aweight, fweight, iweight and pweight")

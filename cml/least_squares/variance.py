@@ -9,7 +9,7 @@ from cml.errors import InputError, warn
 from cml.inference.covariance.choice import refuse_unless_robust, warn_of_unused_clusters
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.covariance.projection import open_directions
-from cml.inference.covariance.score_variance import Filling, cluster_codes, lagged_products
+from cml.inference.covariance.score_variance import Filling, cluster_products, lagged_products
 from cml.inference.fitted import Fitted
 from cml.inference.parallel import run_in_order
 from cml.inference.resampling.partial import moments
@@ -99,10 +99,9 @@ class LeastSquaresCovariance(Covariance):
             repeats, scales = (weights, 1.0) if options.weight_type == "frequency" else (1.0, weights)
             scores = slopes * ((block.data[0] - values) * scales / self._variance)
             if self.vce == "cluster":
-                codes = cluster_codes(options.cluster, self._fitted.data, options, rows.count)
-                sums = np.array([np.bincount(codes, row) for row in scores * repeats])
-                groups = sums.shape[1]
-                return Filling(sums @ sums.T * ((nobs - 1) / degrees * groups / (groups - 1)), groups)
+                clusters = self._fitted.sample.clusters(options.cluster, rows.count)
+                found = cluster_products(clusters.codes, np.vstack([scores * repeats, weights]), clusters.ways)
+                return found._replace(matrix=found.matrix * ((nobs - 1) / degrees))
             if self.vce in ("hc2", "hc3"):
                 leverage = (self.held_bread[0] @ slopes * slopes).sum(axis=0) * scales / self._variance
                 factors = np.where(leverage < _FITTED_EXACTLY, (1 - leverage) ** (-1 if self.vce == "hc2" else -2), 0.0)
@@ -121,7 +120,7 @@ class LeastSquaresCovariance(Covariance):
         if self.available and self.vce == "hac":
             return f"HAC, {self._options.hac_kernel} kernel, {self.lags} lags"
         if self.available and self.vce == "cluster":
-            return f"robust, {self.clusters:,} clusters"
+            return f"robust, {self.filling.counted}"
         if self.available and self.vce == "gnr" and self._options.sigma is not None:
             return "Gauss-Newton regression with known errors"
         return _DESCRIPTIONS.get(self.vce, self.vce) if self.available else super().description
@@ -133,7 +132,7 @@ def jackknife(fitted: Fitted, settings: LeastSquaresSettings) -> Array:
     weights = np.ones(rows.count) if rows.weights is None else rows.weights
     codes = None if settings._weights_repeat_rows else np.arange(rows.count)
     if settings.cluster is not None:
-        codes = cluster_codes(settings.cluster, fitted.data, settings, rows.count)
+        codes = fitted.sample.clusters(settings.cluster, rows.count).one_way("the jackknife")
 
     def without(unit: int) -> Array:
         left = weights - (np.arange(rows.count) == unit) if codes is None else weights * (codes != unit)

@@ -121,8 +121,22 @@ class Objective(ABC):
     def unrecorded(self) -> "Objective":
         return self
 
-    def vouches(self, x: Array) -> bool:
-        """Whether a recording, if this is one, agrees with the function at x."""
+    @property
+    def replayed(self) -> "Objective":
+        """A recording alone, without the function behind it."""
+        return self
+
+    def vouches(
+        self, x: Array, cost: float | None = None, known: "Derivatives | None" = None, region: Region | None = None
+    ) -> bool:
+        """The one check of all that a recording contributes to a result.
+
+        Whether the function agrees with it at x; and with the ``cost`` and the derivatives that were found there.
+        """
+        return True
+
+    def answers_for_fit(self, replay_will_do: bool) -> bool:
+        """Whether the function behind a recording is still the one that was fitted, or need not be."""
         return True
 
     @abstractmethod

@@ -14,10 +14,10 @@ from cml.problem.derivative_check import report
 from cml.problem.differences.steps import first_lengths
 from cml.problem.functions.binding import function_objective
 from cml.problem.indices.conditioning import choose_basis
-from cml.problem.indices.model import IndexModel, bind
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.objective import Objective, Point
 from cml.problem.parameters import Names, read_start
+from cml.problem.sample.sample import Sample
 from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 
@@ -44,18 +44,14 @@ class Problem:
         return report(found, self.names) if found else ""
 
 
-def build_problem(
-    loglik: Callable[..., Any] | IndexModel,
+def function_problem(
+    loglik: Callable[..., Any],
     start: Any,
-    data: Any,
-    settings: Settings,
+    sample: Sample,
     starts: Callable[[Constraints, Names, Array, Settings], Iterable[Array]],
-    groups: int | None = None,
-) -> Problem:
-    """``starts`` proposes points at which a function may first be called. ``groups`` counts its values, if given."""
-    if isinstance(loglik, IndexModel):
-        bound = bind(loglik, data, settings)
-        return index_problem(bound.objective, *read_start(start, settings.par_names, bound.names), settings)
+) -> tuple[Problem, Sample]:
+    """``starts`` proposes points at which the function may first be called."""
+    settings = sample.settings
     if not callable(loglik):
         raise InputError(f"loglik must be a function or an IndexModel, not {type(loglik).__name__}")
     x, names = read_start(start, settings.par_names)
@@ -64,8 +60,8 @@ def build_problem(
     if layout := names.layout:
         own = {name: in_blocks(getattr(settings, name), layout) for name in ("grad_proc", "hess_proc", "qml_proc")}
         loglik, settings = in_blocks(loglik, layout), settings.replace(**own)
-    objective = function_objective(loglik, data, starts(constraints, names, x, settings), settings, groups)
-    return Problem(objective, constraints, x, names)
+    objective, sample = function_objective(loglik, sample, starts(constraints, names, x, settings), settings)
+    return Problem(objective, constraints, x, names), sample
 
 
 def index_problem(

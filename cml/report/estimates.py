@@ -10,13 +10,14 @@ from cml.errors import MEANINGS
 from cml.inference.covariance.kinds import standard_errors
 from cml.inference.covariance.multipliers import stated_multipliers
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.methods import Methods
+from cml.inference.inversion.methods import Methods, TableKind
 from cml.inference.inversion.statistics import HELD
 from cml.report.header import headed
 from cml.report.tables import Grid, Report, count, fixed, number
 
 TITLE = "Constrained maximum likelihood"
 HELD_ERRORS = "The standard errors treat active inequalities and bounds as equalities"
+_NEAR_BOUNDARY = "A boundary is near. To save time, the rows marked 'plain t' ignore it"
 _SAME_TEST = 0.1  # a t ratio is printed while its own p-value is within this share of the table's
 _FEW_DEGREES = 30  # below which t's critical values are over 4% above the normal's
 _MOST_INACTIVE = 10  # constraints that the table lists
@@ -69,14 +70,18 @@ def code_fact(code: int) -> tuple[str, str]:
 def sample_facts(fitted: Fitted) -> list[tuple[str, str]]:
     facts = [("Observations", count(fitted.problem.objective.nobs))]
     facts += [("Weights", "sampling, scaled to a mean of 1")] * (fitted.settings.weight_type == "sampling")
-    return facts + [("Dropped", f"{fitted.dropped:,} with missing values")] * bool(fitted.dropped)
+    return facts + [("Dropped", f"{fitted.sample.dropped:,} with missing values")] * bool(fitted.sample.dropped)
 
 
 def printed_tests(methods: Methods) -> tuple[Array, Array]:
     """The t ratios and p-values, without a ratio that would contradict its p-value."""
     ratios, pvalues = methods.table
-    differing = np.abs(methods.covariance.reference.tail(ratios**2) - pvalues) > _SAME_TEST * pvalues + _LAST_DIGIT
-    return np.where(differing, np.nan, ratios), pvalues
+    return np.where(_differing(methods), np.nan, ratios), pvalues
+
+
+def _differing(methods: Methods) -> Array:
+    ratios, pvalues = methods.table
+    return np.abs(methods.covariance.reference.tail(ratios**2) - pvalues) > _SAME_TEST * pvalues + _LAST_DIGIT
 
 
 def fit_notes(methods: Methods) -> list[str]:
@@ -89,12 +94,14 @@ def fit_notes(methods: Methods) -> list[str]:
         )
     if covariance.available and fitted.settings.cluster is not None and not covariance.clusters:
         notes.append("The standard errors take no account of the clusters.")
-    if methods.holds_inequalities and not methods.inverts_table:
-        notes.append(
-            f"{HELD_ERRORS}. To save time, the rows marked 'plain t' do too, and may overstate the evidence; "
-            "test() and conf_int() do not."
-        )
-    elif methods.inverts_table and methods.wald is not None:
+    held = methods.holds_inequalities
+    if methods.table_kind == TableKind.PLAIN_T:
+        cause = f"{HELD_ERRORS}. To save time, the rows marked 'plain t' do too" if held else _NEAR_BOUNDARY
+        notes.append(f"{cause}, and may overstate the evidence; test() and conf_int() do not.")
+    elif methods.table_kind == TableKind.WALD and not held:
+        if _differing(methods).any():
+            notes.append("A boundary is near, so the p-values are those of Wald tests that allow for it.")
+    elif methods.table_kind == TableKind.WALD and methods.wald is not None:
         if methods.wald.caveat == HELD:
             notes.append(f'{HELD_ERRORS}, and here so must the p-values; test() and conf_int("lr") do not.')
         else:
@@ -117,7 +124,7 @@ def degrees_notes(methods: Methods) -> list[str]:
 
 
 def row_marks(methods: Methods) -> list[str]:
-    plain_t = methods.holds_inequalities and not methods.inverts_table
+    plain_t = methods.table_kind == TableKind.PLAIN_T
     return [mark or "plain t" * plain_t for mark in parameter_marks(methods.fitted)]
 
 

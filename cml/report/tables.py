@@ -143,6 +143,8 @@ class Reported(ABC):
 def data_frame(columns: Mapping[str, Any], labels: Iterable[Any], kind: str = "parameter") -> Any:
     import pandas as pd
 
+    if isinstance(labels, pd.Index):  # the data's own
+        return pd.DataFrame(columns, index=labels if any(labels.names) or labels.nlevels > 1 else labels.rename(kind))
     return pd.DataFrame(columns, index=pd.Index(list(labels), name=kind))
 
 

@@ -237,13 +237,18 @@ def _wrapped(values: Array) -> Any:
 def _logical(function: Callable[..., Any], operands: list[Any]) -> Any:
     """What is undefined stays undefined, and does not become false."""
     found, undefined = function(*operands), functools.reduce(np.logical_or, map(np.isnan, operands))
+    if function in (np.logical_and, np.logical_or):  # unless the other side decides the matter
+        undefined &= function(*(np.where(np.isnan(one), 0, one) for one in operands)) != found
     return Column(np.ma.array(found, mask=undefined), "a part of the formula") if np.ndim(found) else bool(found)
 
 
 def _compare(sign: ast.cmpop, left: Any, right: Any) -> Any:
     compare = _COMPARISONS[type(sign)]
     if not any(isinstance(side, str) or _holds_text(side) for side in (left, right)):
-        return _logical(compare, [_numbers(left), _numbers(right)])
+        sides = (
+            one.as_stored(other) if isinstance(one, Column) else other for one, other in ((right, left), (left, right))
+        )
+        return _logical(compare, [_numbers(side) for side in sides])
     if not isinstance(sign, ast.Eq | ast.NotEq) or not all(
         isinstance(side, str) or _holds_text(side) for side in (left, right)
     ):

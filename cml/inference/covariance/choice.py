@@ -3,8 +3,8 @@
 import numpy as np
 
 from cml.errors import InputError, warn
-from cml.inference.covariance.score_variance import cluster_codes
 from cml.problem.problem import Problem
+from cml.problem.sample.sample import Sample
 from cml.settings import Settings
 
 _WHOLE = 1e-6  # how near a whole number a frequency must be, after storage in single precision
@@ -21,7 +21,7 @@ def chosen_kind(settings: Settings) -> str:
     return settings.cov_par or ("hac" if hac else "robust" if settings.weight_type == "sampling" else "hessian")
 
 
-def check_kind(problem: Problem, settings: Settings, data: object) -> None:
+def check_kind(problem: Problem, settings: Settings, sample: Sample) -> None:
     """Refuse an impossible covariance before the time for the fit is spent."""
     kind = chosen_kind(settings)
     if settings.weight_type and settings.weight is None:
@@ -32,7 +32,7 @@ def check_kind(problem: Problem, settings: Settings, data: object) -> None:
         )
     check_weights(kind, problem, settings)
     if (kind == "cluster" or settings.cluster is not None) and problem.objective.rows.in_memory:
-        cluster_codes(settings.cluster, data, settings, problem.objective.rows.count)
+        sample.clusters(settings.cluster, problem.objective.rows.count)
     if kind not in ("none", "cluster"):
         warn_of_unused_clusters(kind, settings)
 

@@ -116,7 +116,7 @@ class Covariance:
     def description(self) -> str:
         if not self.available:
             return "not computed" if self.kind == "none" else "not available"
-        clusters = f", {self.clusters:,} clusters" if self.clusters else ""
+        clusters = f", {self.filling.counted}" if self.clusters else ""
         return _DESCRIPTIONS[self.kind] + (" of the Lagrangian" if self.held_bread[1] else "") + clusters
 
     @cached_property

@@ -1,22 +1,30 @@
 """The variance of the total score under independence, clustering or serial correlation: the filling of a sandwich."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.data.blocks import add_up
-from cml.data.per_row import per_row
+from cml.data.clusters import split_labels, ways_of
 from cml.data.rows import Block
-from cml.errors import InputError
+from cml.errors import InputError, warn
 from cml.inference.fitted import Fitted
 from cml.settings import Settings
+
+_ROUNDING = 1e-10  # an eigenvalue of a matrix whose diagonal is about 1
 
 
 class Filling(NamedTuple):
     matrix: Array
-    clusters: int | None = None
+    clusters: int | None = None  # of two ways, in the one with fewer
+    ways: tuple[int, ...] = ()
+
+    @property
+    def counted(self) -> str:
+        return " and ".join(f"{count:,}" for count in self.ways or [self.clusters]) + " clusters"
 
 
 def independent(fitted: Fitted) -> Filling:
@@ -31,38 +39,50 @@ def independent(fitted: Fitted) -> Filling:
     return Filling(add_up(fitted.map_scores(products))[0])
 
 
-def cluster_codes(cluster: Any, data: Any, settings: Settings, count: int) -> Array:
-    """A number from 0 for each row's cluster."""
-    if cluster is None:
-        raise InputError("the cluster covariance needs cluster=: a column name, or one label per observation")
-    labels = per_row(cluster, data, settings, "cluster")
-    if len(labels) != count:
-        raise InputError(f"cluster needs one label for each of the {count:,} observations, but has {len(labels):,}")
-    codes = np.unique(labels.complete("cluster").comparable(), return_inverse=True)[1]
-    if not codes.any():
-        raise InputError("cluster needs at least two different labels")
-    return codes
-
-
 def clustered(fitted: Fitted, settings: Settings) -> Filling:
-    """The outer product of the clusters' score sums, times G / (G - 1)."""
-    objective, codes = fitted.problem.objective, None
+    objective, clusters = fitted.problem.objective, None
     if objective.rows.in_memory:
-        codes = cluster_codes(settings.cluster, fitted.data, settings, objective.rows.count)
-    elif not isinstance(settings.cluster, str) or settings.cluster != fitted.settings.cluster:
+        clusters = fitted.sample.clusters(settings.cluster, objective.rows.count)
+    elif not all(isinstance(way, str) for way in ways_of(settings.cluster)) or (
+        settings.cluster is None or settings.cluster != fitted.settings.cluster
+    ):
         raise InputError("with streamed or distributed data, cluster must name a column in the fit itself")
 
     def by_cluster(block: Block, scores: Array) -> tuple[Array, Array]:
-        labels = block.labels if codes is None else codes[block.rows]
+        labels = block.labels if clusters is None else clusters.codes[block.rows]
         assert labels is not None
         return _sum_by_label(labels, block.weigh(np.vstack([scores, np.ones(block.size)])))
 
     labels, sums = zip(*fitted.map_scores(by_cluster), strict=True)
-    totals = _sum_by_label(np.concatenate(labels), np.hstack(sums))[1]
-    groups = int(np.count_nonzero(totals[-1]))
-    if groups < 2:
-        raise InputError("cluster needs at least two different labels among the rows that have weight")
-    return Filling(totals[:-1] @ totals[:-1].T * (groups / (groups - 1)), groups)
+    return cluster_products(np.concatenate(labels), np.hstack(sums), clusters.ways if clusters else split_labels)
+
+
+def cluster_products(labels: Array, table: Array, ways: Callable[[Array], Sequence[Array]]) -> Filling:
+    """The outer product of the clusters' score sums, times G / (G - 1). The table's last row holds the weights.
+
+    Two ways are added, and their intersection is taken off (Cameron, Gelbach and Miller 2011).
+    """
+    cells, totals = _sum_by_label(labels, table)
+
+    def products(totals: Array) -> Filling:
+        if (count := int(np.count_nonzero(totals[-1]))) < 2:
+            raise InputError("cluster needs at least two different labels among the rows that have weight")
+        return Filling(totals[:-1] @ totals[:-1].T * (count / (count - 1)), count)
+
+    if len(by_way := ways(cells)) == 1:
+        return products(totals)
+    first, second = (products(_sum_by_label(way, totals)[1]) for way in by_way)
+    scale = np.sqrt(first.matrix.diagonal() + second.matrix.diagonal())
+    scale[~(scale > 0)] = 1.0
+    matrix, counts = first.matrix + second.matrix - products(totals).matrix, (first.clusters or 0, second.clusters or 0)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix / np.outer(scale, scale)))
+    if values[0] >= -_ROUNDING:
+        return Filling(matrix, min(counts), counts)
+    warn(
+        "the two-way cluster covariance is not positive semidefinite, as happens with few clusters or with dummies for "
+        "them; its negative eigenvalues are set to 0"
+    )
+    return Filling((vectors * np.maximum(values, 0.0)) @ vectors.T * np.outer(scale, scale), min(counts), counts)
 
 
 def _sum_by_label(labels: Array, table: Array) -> tuple[Array, Array]:

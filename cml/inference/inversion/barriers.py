@@ -14,7 +14,7 @@ from cml.inference.inversion.local import LocalModel
 from cml.inference.inversion.polyhedron import TOUCHING
 from cml.problem.constraints.canonical import Constraints
 
-_NEAR = 12.0  # standard errors; a straight boundary beyond that changes only p-values below 1e-30
+NEAR = 12.0  # standard errors; a straight boundary beyond that changes only p-values below 1e-30
 _MOST, _MOST_PER_PARAMETER = 30, 2  # boundaries that are examined, at three calls of the likelihood each
 _AVERSION, _LEAST_SLACK = 1e2, 1e-3  # how strongly a ray keeps from the other boundaries; and a floor under their slack
 _GAPS = np.array([1e-1, 1e-2, 1e-3])  # of the way to the boundary
@@ -28,12 +28,20 @@ def without_barriers(fitted: Fitted, model: LocalModel) -> LocalModel:
     return model if constraints is model.constraints else replace(model, constraints=constraints)
 
 
+def _suspects(model: LocalModel) -> tuple[Array, Array]:
+    """For each inequality: 1 if it is curved, -1 for a linear row and 0 for a bound; and whether to examine it."""
+    kinds = np.append(np.where(model.constraints.is_linear, -1, 1), np.zeros(2 * len(model.x)))[model.sources]
+    return kinds, (model.feasible.offsets >= TOUCHING) & ((model.feasible.offsets < NEAR) | (kinds > 0))
+
+
+def may_have_barriers(model: LocalModel) -> bool:
+    return bool(_suspects(model)[1].any())
+
+
 def mattering_constraints(fitted: Fitted, model: LocalModel) -> Constraints:
     """The model's constraints without the barriers. It must hold the equalities."""
     given, feasible = model.constraints, model.feasible
-    kinds = np.concatenate([1 * ~given.is_linear - 1 * given.is_linear, np.zeros(2 * len(model.x))])[model.sources]
-    inactive = feasible.offsets >= TOUCHING
-    near = inactive & ((feasible.offsets < _NEAR) | (kinds > 0))
+    (kinds, near), inactive = _suspects(model), feasible.offsets >= TOUCHING
     if not near.any():
         return given
     if (kinds[near] > 0).any():  # a bound may only repeat a curved boundary, as a variance's does

@@ -49,6 +49,7 @@ class Combination:
         if (inverted := self._inverted) is None:
             return float(self._reference.test(np.array([self.estimate]), np.array([self.se]))[1][0])
         with np.errstate(all="ignore"):
+            inverted.methods.require_unchanged(self.method)
             return inverted.methods.pvalue_of_zero(self.method, inverted.target, inverted.boundary)
 
     def _intervals(self, alpha: float) -> Intervals:
@@ -106,6 +107,7 @@ def inverted_limits(
 ) -> Intervals:
     """For callers whose output may not show the status, so that what it says comes as a warning."""
     with np.errstate(all="ignore"):
+        methods.require_unchanged(method)
         intervals = methods.limits(method, targets, alpha, boundary)
     labels = [target.label for target in targets]
     warn_of_failures(intervals, labels)

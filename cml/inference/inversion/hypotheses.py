@@ -239,6 +239,8 @@ def judge_lr(methods: Methods, claim: Constraints, label: str, boundary: bool, h
 def _joint_score(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
     fitted = methods.fitted
     at_null = _at_null(fitted, fit_under(methods.landscape, claim))
+    if at_null is not None and not at_null.has_true_derivatives:
+        at_null = _at_null(fitted.unrecorded, fit_under(Landscape(fitted.unrecorded), claim))
     if at_null is None:
         raise InputError(f'the fit under {label} did not converge, so there is no score test. Try method="lr"')
     covariance = methods.covariance.at(at_null)

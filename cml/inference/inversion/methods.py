@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import listing, warn
 from cml.inference.covariance.kinds import Covariance, standard_errors
+from cml.inference.criterion import Criterion
+from cml.inference.fingerprint import Fingerprint
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.barriers import without_barriers
+from cml.inference.inversion.barriers import NEAR, may_have_barriers, without_barriers
 from cml.inference.inversion.crossing import FOUND, STOPPED, Side
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.limits import Intervals, report_better
@@ -30,30 +33,59 @@ BY_LR = "found by the likelihood ratio"
 BY_SANDWICH = "found with the sandwich covariance"
 
 
+class TableKind(Enum):
+    T = auto()  # no boundary is near, so t ratios are Wald's tests
+    WALD = auto()
+    PLAIN_T = auto()  # t ratios that ignore a boundary, and are marked so
+
+
 class Methods:
-    def __init__(self, fitted: Fitted, covariance: Covariance, lr_reference: Reference) -> None:
+    def __init__(
+        self, fitted: Fitted, covariance: Covariance, lr_reference: Reference, fingerprint: Fingerprint
+    ) -> None:
         self.fitted = fitted
         self.covariance = covariance
+        self.fingerprint = fingerprint
         self.landscape = Landscape(fitted)
         self._lr_reference = lr_reference
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        return Criterion.of(self.fitted, self.covariance)
+
+    def require_unchanged(self, method: str) -> None:
+        """Of the data and the constraints, what this method reads anew."""
+        if method == "wald":
+            self.fingerprint.require(likelihood=self.covariance.kind == "none")
+            self.fingerprint.require(likelihood=self.wald is not None and self.wald.caveat == HELD)
+        elif method != "t":
+            self.fingerprint.require(method != "delta", replay_will_do=method != "score")
 
     @cached_property
     def lr(self) -> LikelihoodRatio:
         return LikelihoodRatio(self.landscape, self._lr_reference)
 
     @cached_property
-    def wald(self) -> Wald | None:
-        """None without a covariance."""
+    def _normal_model(self) -> tuple[LocalModel, str] | None:
+        """With all the boundaries, and the status of a limit that is found in it. None without a covariance."""
         fitted, covariance = self.fitted, self.covariance.for_inversion
-        held = covariance.held_bread[0]
-        if held is None:
+        if (held := covariance.held_bread[0]) is None:
             return None
-        swapped = covariance is not self.covariance and self.covariance.kind != "none"
-        model, caveat = local_model(fitted, covariance), BY_SANDWICH if swapped else FOUND
-        if model is None:
-            model, caveat = model_of(fitted, covariance.sandwich(held)), HELD
-        unknown = np.isnan(covariance.matrix.diagonal())
-        mattering = without_barriers(fitted, model)
+        if (model := local_model(fitted, covariance)) is None:
+            return model_of(fitted, covariance.sandwich(held)), HELD
+        return model, BY_SANDWICH if covariance is not self.covariance and self.covariance.kind != "none" else FOUND
+
+    @cached_property
+    def wald(self) -> Wald | None:
+        if self._normal_model is None:
+            return None
+        fitted, covariance, (model, caveat) = self.fitted, self.covariance.for_inversion, self._normal_model
+        unknown, mattering = np.isnan(covariance.matrix.diagonal()), model
+        if may_have_barriers(model):
+            if cause := self.fingerprint.changed():
+                warn(f"{cause}. So every boundary counts, even one that the likelihood would keep the estimates from")
+            else:
+                mattering = without_barriers(fitted, model)
         whole = None if mattering is model else self.landscape
         return Wald(mattering, covariance.reference, unknown, fitted.solution.undetermined, caveat, whole)
 
@@ -129,25 +161,48 @@ class Methods:
         """Whether the standard errors hold active inequalities, so that t ratios and the delta method mislead."""
         return self.covariance.available and self.fitted.active_set.binds
 
-    @property
-    def inverts_table(self) -> bool:
-        """Whether the table has Wald's tests in place of such t ratios. It does unless they would take seconds."""
-        if not self.holds_inequalities:
-            return False
-        (rows, bounds), size = self.fitted.active_set.strong, len(self.fitted.solution.x)
-        constraints, held = self.fitted.problem.constraints, float(rows.sum() + np.count_nonzero(bounds))
-        work = held**2 + _WORK_PER_ROW * (~constraints.equality).sum()
-        if rows[~constraints.is_linear].any():
+    @cached_property
+    def table_kind(self) -> TableKind:
+        """Wald's tests stand in for t ratios wherever a boundary may change them, unless they would take seconds."""
+        fitted, constraints = self.fitted, self.fitted.problem.constraints
+        unequal = constraints.bounded or not constraints.equality.all()
+        if not (unequal and self.covariance.available and (self.holds_inequalities or fitted.settings.boundary)):
+            return TableKind.T
+        if cause := self.fingerprint.changed(likelihood=False):
+            warn(f"{cause}, so the table has plain t ratios")
+            return TableKind.PLAIN_T
+        with np.errstate(all="ignore"):
+            if self._normal_model is None:
+                return TableKind.T
+            model = self._normal_model[0]
+            if self._feels_boundary(model) and not (model.constraints.is_differenced and self._is_dear(model)):
+                assert self.wald is not None
+                model = self.wald.model
+            if not self._feels_boundary(model):
+                return TableKind.T
+            return TableKind.PLAIN_T if self._is_dear(model) else TableKind.WALD
+
+    def _feels_boundary(self, model: LocalModel) -> bool:
+        return self.holds_inequalities or bool((model.feasible.offsets < NEAR).any())
+
+    def _is_dear(self, model: LocalModel) -> bool:
+        (rows, bounds), size, constraints = self.fitted.active_set.strong, len(model.x), model.constraints
+        work = float(rows.sum() + np.count_nonzero(bounds)) ** 2 + _WORK_PER_ROW * (~constraints.equality).sum()
+        near = np.isin(np.arange(constraints.count), model.sources[model.feasible.offsets < NEAR])
+        if (near | constraints.equality)[~constraints.is_linear].any():
             work += size * (_WORK_OF_DIFFERENCES if constraints.is_differenced else _WORK_OF_SOLVES)
-        return bool(size**2 * work <= _TABLE_WORK)
+        return bool(size**2 * work > _TABLE_WORK)
 
     @cached_property
     def table(self) -> tuple[Array, Array]:
         """The t ratios and the p-values. Showing a table never refits."""
         fitted, errors = self.fitted, standard_errors(self.covariance.shown.diagonal())
-        ratios, pvalues = self.covariance.reference.test(fitted.estimates, errors)
-        if not self.inverts_table:
-            return ratios, pvalues
+        ratios, plain = self.covariance.reference.test(fitted.estimates, errors)
+        if self.table_kind != TableKind.WALD:
+            return ratios, plain
         targets, boundary = self.parameters(range(len(errors))), fitted.settings.boundary
         with np.errstate(all="ignore"):
-            return ratios, np.array([self.pvalue_of_zero("wald", target, boundary, refit=False) for target in targets])
+            pvalues = np.array([self.pvalue_of_zero("wald", target, boundary, refit=False) for target in targets])
+        # Where an inactive boundary rules 0 out, a t ratio that says the same contradicts nothing.
+        agreeing = np.isnan(pvalues) & (plain < fitted.settings.alpha) & (not self.holds_inequalities)
+        return ratios, np.where(agreeing, plain, pvalues)

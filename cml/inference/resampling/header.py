@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.rows import Block
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.resampling.replicates import Scheme
+from cml.problem.jit.trust import weighted_by_position
 
 
 def describe_run(
@@ -19,18 +19,18 @@ def describe_run(
     problem, x = fitted.problem, fitted.estimates
     constraints, rows = problem.constraints.stated, problem.objective.rows
 
-    def by_position(block: Block) -> tuple[float]:
-        # Uneven factors make the sum depend on the order of the rows, as the draws do.
-        factors = 1 + np.arange(block.rows.start, block.rows.stop) * 0.6180339887498949 % 1
-        return (float(block.weigh(problem.objective.block_values(fitted.solution.x, block)) @ factors),)
-
     # Curved constraints are recognised by their values at a point, which the file's own scale decides.
     scales = np.array(
         saved["scale"] if np.shape(saved.get("scale", ())) == x.shape else landscape.shown_scales, dtype=float
     )
     with np.errstate(all="ignore"):
         curved = np.nan_to_num(constraints.values(constraints.clip(x + scales))[~constraints.is_linear])
-        signature = [fitted.solution.cost, rows.total(by_position)[0], *curved, *simulated]
+        signature = [
+            fitted.solution.cost,
+            weighted_by_position(problem.objective, fitted.solution.x),
+            *curved,
+            *simulated,
+        ]
     return {
         "method": method,
         "block": scheme.block,

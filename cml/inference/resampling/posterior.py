@@ -28,7 +28,7 @@ _MOST_STAGES, _BURN_IN = 60, 3
 _FEWEST_SWEEPS, _MOST_SWEEPS = 8, 80
 _UNSETTLED = 3.0  # standard errors of drift
 _WANTED_SIZE = 1500  # effective draws: a 2.5% point is then good to 0.4 points
-_KEPT = 4000
+_KEPT, _CHECKED = 4000, 100
 _INSIDE = 1e-3  # standard errors; a chain cannot leave a corner that it starts exactly in
 _ROUNDING = 1e-9  # standard errors by which a point on a boundary may seem beyond it
 
@@ -89,6 +89,16 @@ def _log_prior(prior: Callable[..., Any], x: Array, is_log: bool) -> float:
 
 
 def posterior_sample(landscape: Landscape, raw: Array, settings: Settings, deadline: float) -> Posterior:
+    def sampled(landscape: Landscape) -> tuple[Posterior, list[Array]]:
+        """A recording is most likely to be wrong at the sample's extremes."""
+        sample = (found := _sample(landscape, raw, settings, deadline)).sample
+        chosen = np.unique([*sample.argmin(axis=0), *sample.argmax(axis=0), *range(min(_CHECKED, len(sample)))])
+        return found, list(landscape.fitted.problem.basis.solved(sample[chosen]))
+
+    return landscape.confirmed(sampled)
+
+
+def _sample(landscape: Landscape, raw: Array, settings: Settings, deadline: float) -> Posterior:
     fitted, random = landscape.fitted, np.random.default_rng([settings.state, 0, 1])
     inverse = projected_inverse(landscape.metric, fitted.active_set, fitted.active_set.equalities)
     if inverse is None or not inverse.any():

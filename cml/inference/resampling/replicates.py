@@ -1,5 +1,6 @@
 """Refits under random weights. Replicate r depends on the seed and on r alone, never on who computes it."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from cml.inference.refit import refit
 from cml.inference.resampling.batches import BatchedNewton
 from cml.optimize.solution import Solution
 from cml.problem.basis import Basis
+from cml.problem.objective import Objective
 
 
 class Replicate(NamedTuple):
@@ -104,10 +106,11 @@ class Replicator:
         size = self._batched.size if self._batched else 1
         # Always whole batches: a matrix product's last digits depend on its shape.
         firsts = range(begin - begin % size, end, size) if begin < end else range(0)
+        batch_from = functools.partial(self._batch, end)
         if self._batched and not has_chosen_backend():
-            batches = map_blocks(self._batch, firsts, workers) if firsts else iter(())
+            batches = map_blocks(batch_from, firsts, workers) if firsts else iter(())
         else:
-            batches = run_in_order(self._batch, firsts, workers)
+            batches = run_in_order(batch_from, firsts, workers)
         for first, batch in zip(firsts, batches, strict=True):
             yield batch[max(begin - first, 0) : end - first]
 
@@ -119,7 +122,7 @@ class Replicator:
                 again = refit_weighted(self._fitted, self._scheme.weights(number, rows.weights, rows.count) * 1.0)
                 saved[number] = again if again.retcode == one.retcode else one
 
-    def _batch(self, first: int) -> list[Replicate]:
+    def _batch(self, end: int, first: int) -> list[Replicate]:
         objective, basis = self._fitted.problem.objective, self._fitted.problem.basis
         rows = objective.rows
         numbers = range(first, first + (self._batched.size if self._batched else 1))
@@ -127,21 +130,24 @@ class Replicator:
         totals, found = weights.sum(axis=1, dtype=float), {}
         with np.errstate(all="ignore"), one_blas_thread():
             solved = list(self._batched.solve(weights)) if self._batched else []
-            # The last to converge has gone farthest.
-            for at, x, cost, gradient in solved if solved and objective.vouches(solved[-1][1]) else ():
-                found[at] = Replicate(
-                    0, -cost / totals[at], basis.shown(x), basis.shown_gradient(gradient) / totals[at]
-                )
+            for at, x, cost, gradient in (one for one in solved if first + one[0] < end):
+                if objective.unrecorded is objective or _weighted(objective, weights[at] * 1.0).vouches(x, cost):
+                    mean_gradient = basis.shown_gradient(gradient) / totals[at]
+                    found[at] = Replicate(0, -cost / totals[at], basis.shown(x), mean_gradient)
             return [
-                found.get(at) or refit_weighted(self._fitted, weights[at].astype(float)) for at in range(len(weights))
+                found.get(at) or refit_weighted(self._fitted, weights[at].astype(float)) for at in range(min(len(weights), end - first))
             ]
+
+
+def _weighted(objective: Objective, weights: Array) -> Objective:
+    return objective.on_rows(objective.rows.with_weights(weights))
 
 
 def refit_weighted(fitted: Fitted, weights: Array) -> Replicate:
     objective, x, total = fitted.problem.objective, fitted.solution.x, weights.sum()
     if not total:
         return Replicate(Code.BAD_WEIGHTS, math.nan, x * np.nan, x * np.nan)
-    found = refit(fitted, x, objective=objective.on_rows(objective.rows.with_weights(weights)))
+    found = refit(fitted, x, objective=(objective := _weighted(objective, weights)))
     if not objective.vouches(found.x):
         return refit_weighted(fitted.unrecorded, weights)
     return replicate_of(found, fitted.problem.basis, total)

@@ -13,12 +13,11 @@ from cml.data.limits import MOST_REPLICATES
 from cml.data.streaming import NEEDS_MEMORY
 from cml.errors import MEANINGS, Code, InputError, listing, warn
 from cml.inference.covariance.choice import warn_of_fractional_frequencies
-from cml.inference.covariance.score_variance import cluster_codes
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.local import model_of
 from cml.inference.resampling.draws_file import open_draws, saved_header
 from cml.inference.resampling.header import describe_run
-from cml.inference.resampling.parametric import Simulator
+from cml.inference.resampling.parametric import Simulator, repeats_rows
 from cml.inference.resampling.posterior import Posterior, check_prior, posterior_sample
 from cml.inference.resampling.replicates import Replicate, Replicator, Scheme, determined
 from cml.problem.parameters import Names
@@ -58,7 +57,8 @@ def resample(landscape: Landscape, settings: Settings, plan: Plan, advance: Call
     check_replicates(settings)
     if not fitted.problem.objective.rows.in_memory:
         raise InputError(NEEDS_MEMORY.format("resampling"))
-    _check_posterior(landscape, settings) if bayes else _check_bootstrap(landscape, settings, plan)
+    if not bayes:
+        _check_bootstrap(landscape, settings, plan)
     saved = saved_header(settings.boot_fname) if settings.boot_fname else {}
     scheme = _choose_scheme(landscape, settings, plan, saved)
     replicator = (
@@ -104,7 +104,7 @@ def check_replicates(settings: Settings) -> None:
         )
 
 
-def _check_posterior(landscape: Landscape, settings: Settings) -> None:
+def check_posterior(landscape: Landscape, settings: Settings) -> None:
     check_prior(settings)
     if settings.cluster is not None or settings.weight_type == "sampling" or landscape.fitted.solution.verdict.flat:
         raise InputError(
@@ -123,6 +123,12 @@ def _check_bootstrap(landscape: Landscape, settings: Settings, plan: Plan) -> No
         )
     if settings.cluster is None and plan == Plan():
         warn_of_fractional_frequencies("bootstrap", fitted.problem, settings)
+    if settings.cluster is not None and plan.block:
+        warn("the block bootstrap takes no account of the fit's clusters; without block, whole clusters are drawn")
+    if settings.cluster is not None and plan.simulate is not None:
+        warn("the parametric bootstrap takes no account of the fit's clusters, unless simulate draws their effects")
+    if plan.block and repeats_rows(fitted):
+        warn("the block bootstrap takes a row of frequency w as w equal observations at one time, not as independent")
 
 
 def _choose_scheme(landscape: Landscape, settings: Settings, plan: Plan, saved: dict[str, Any]) -> Scheme:
@@ -132,7 +138,9 @@ def _choose_scheme(landscape: Landscape, settings: Settings, plan: Plan, saved: 
         raise InputError(f"block={plan.block} leaves fewer than {_FEWEST_BLOCKS} blocks of the {count:,} observations")
     if plan.block or plan.simulate is not None:
         return Scheme(settings.state, None, None, block=plan.block)
-    clusters = None if settings.cluster is None else cluster_codes(settings.cluster, fitted.data, settings, count)
+    clusters = (
+        None if settings.cluster is None else fitted.sample.clusters(settings.cluster, count).one_way("the bootstrap")
+    )
     scaled = not settings._weights_repeat_rows and clusters is None
     if scaled and saved and not saved.get("scaled") and settings.weight_type != "sampling":
         warn(f"this file resampled {settings.weight_type} weights as frequencies, and goes on so; a new one would not")

@@ -1,12 +1,14 @@
 """From the constraint settings to the canonical form."""
 
+import functools
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array, as_floats, as_vector, some
-from cml.errors import Code, InputError
+from cml.errors import Code, InputError, listing
 from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
 from cml.expressions.relations import parse_relations
@@ -65,13 +67,36 @@ def read_texts(texts: Iterable[str], names: Names) -> tuple[list[LinearRow], lis
     nonlinear: list[Nonlinear] = []
     for text in texts:
         graph = Graph()
-        for term, equality, label in parse_relations(text, graph, names.locate):
+        for term, equality, label in parse_relations(text, graph, functools.partial(members, names)):
             row = read_term(graph, term, equality, label, len(names))
             if isinstance(row, LinearRow):
                 linear.append(row)
             else:
                 nonlinear.append(row)
     return linear, nonlinear
+
+
+def members(names: Names, name: str) -> dict[int, str]:
+    """The position and the name of one parameter; or of each entry of a block, or each level of a factor."""
+    try:
+        return {place: names[place] for place in names.entries(name)}
+    except InputError:
+        factors: dict[str, dict[int, str]] = {}
+        for place, known in enumerate(names):
+            stem, bracket, level = known.partition("[")
+            if bracket and "]:" not in level and ":" not in stem and name in _spellings(stem):
+                factors.setdefault(stem, {})[place] = known
+        if len(factors) > 1:
+            raise InputError(f"the name {name!r} is ambiguous: it fits {listing(factors)}", _CODE) from None
+        if not factors:
+            raise
+        return factors.popitem()[1]
+
+
+def _spellings(factor: str) -> set[str]:
+    """With or without its equation, and with or without C()."""
+    bare = re.sub(r"\bC\(\s*`?([^,()`]+)`?\s*(?:,.*)?\)", r"\1", factor)
+    return {factor, bare, factor.partition(".")[2], bare.partition(".")[2]}
 
 
 def read_term(graph: Graph, term: Term, equality: bool, label: str, size: int) -> LinearRow | TextConstraint:
@@ -145,7 +170,7 @@ def _matrix_rows(matrix: Any, targets: Any, letters: str, names: Names) -> list[
         return []
     if matrix is None or targets is None:
         raise InputError(f"{left} and {right} go together, but {left if matrix is None else right} is missing", _CODE)
-    rows, values = np.atleast_2d(as_floats(matrix, left, _CODE)), as_vector(targets, right, _CODE)
+    rows, values = np.array(as_floats(matrix, left, _CODE), ndmin=2), as_vector(targets, right, _CODE)
     if not rows.size and not values.size:
         return []
     if rows.ndim != 2 or rows.shape[1] != len(names):

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.per_row import per_row
+from cml.data.alignment import aligned
+from cml.data.columns import is_pandas
+from cml.data.guard import Guarded, lent
 from cml.data.rows import Block, Rows
 from cml.data.sources import Source
 from cml.data.streaming import Plain, stream
@@ -19,21 +21,24 @@ from cml.problem.functions.analytic import AnalyticObjective
 from cml.problem.functions.autodiff import differentiate_likelihood
 from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.functions.workers import Workers
+from cml.problem.jit.refusal import Unrecordable
 from cml.problem.objective import Objective, Recordable
+from cml.problem.sample.sample import Sample
+from cml.problem.sample.selecting import select_sample
 from cml.problem.user_calls import Undefined, as_returned, call, describe, warn_of_single_precision
-from cml.problem.weights import read_weights
 from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 
 _CELLS_PER_ROW, _UNKNOWN_SIZE = 10, 2000
+_READING_DATA = ("grad_proc", "hess_proc", "qml_proc")
 _SAME = 1e-9  # sums and products of blocks round differently from those of the whole
 
 
 class UserLikelihood:
-    """Calls the user's function on a block and checks what comes back."""
+    """Calls the user's function on a block and checks what comes back. A Series is put in the order of ``labels``."""
 
-    def __init__(self, function: Callable[..., Any], by_observation: bool) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], by_observation: bool, labels: Any = None) -> None:
+        self._function, self._labels = function, labels
         self._by_observation = by_observation
         self._label = describe("the log-likelihood", function)
 
@@ -42,7 +47,7 @@ class UserLikelihood:
         expected = block.rows.stop - block.rows.start if self._by_observation else 1
         if type(values) is np.ndarray and values.shape == (expected,) and values.dtype.char == "d":
             return values
-        values = as_returned(values, self._label)
+        values = as_returned(aligned(values, self._labels, self._label), self._label)
         if values.size == expected and max(values.shape, default=1) == expected:
             return values.reshape(-1)
         # Returning one NaN or -inf is a common way to reject a point.
@@ -52,15 +57,19 @@ class UserLikelihood:
 
 
 def function_objective(
-    function: Callable[..., Any], data: Any, starts: Iterable[Array], settings: Settings, groups: int | None = None
-) -> Objective:
+    function: Callable[..., Any], sample: Sample, starts: Iterable[Array], settings: Settings
+) -> tuple[Objective, Sample]:
+    """The sample comes back in the order of the function's values."""
+    data, groups, first, labels = sample.data, sample.groups and sample.groups.count, None, None
+    own = {name: Guarded(given) for name in _READING_DATA if (given := getattr(settings, name))}
+    source = _recordable(function, guarded := Guarded(function), data, settings)
+    function, settings = guarded, settings.replace(**own)
     if settings.autodiff:
         function, settings = differentiate_likelihood(function, settings)
-    source, first = _recordable(function, data, settings), None
     if settings.lag:
         function, data, settings = _with_lags(function, data, settings)
     if settings.separable or settings.row:
-        rows = _streamed_rows(data, settings) if isinstance(data, Source) else _split_rows(data, settings)
+        rows = _streamed_rows(data, settings) if isinstance(data, Source) else _split_rows(data, sample, settings)
         block = rows.pilot(settings.row or 2000) if isinstance(data, Source) else rows.block(0)
         returned = _first_call(function, block.data, block.size, starts)[1]
         by_observation, count = len(returned) == block.size, rows.count
@@ -73,8 +82,8 @@ def function_objective(
         raise InputError("a function of data on a cluster must be separable=True, since no process sees all rows")
     else:
         known = groups or count_rows(data)
-        first = _, returned = _first_call(function, data, known, starts)
-        by_observation, count = len(returned) > 1 or known == 1, known or 0
+        x, returned, labelled = _first_call(function, data, known, starts)
+        first, by_observation, count = (x, returned), len(returned) > 1 or known == 1, known or 0
         declared = (known, settings.num_obs, None if settings.weight is None else np.size(settings.weight))
         if groups and len(returned) not in (1, groups):
             raise InputError(
@@ -83,10 +92,10 @@ def function_objective(
             )
         if by_observation and known is not None and len(returned) not in declared:
             raise _wrong_length(describe("the log-likelihood", function), returned.shape, known)
-        weights = read_weights(settings, None if groups else data, len(returned)) if by_observation else None
-        rows = Rows(lambda part: data, len(returned), weights=weights)
+        sample, labels = sample.as_returned(labelled), labelled.index if is_pandas(labelled) else None
+        rows = Rows(lambda part: data, len(returned), weights=sample.weights(len(returned)) if by_observation else None)
     kind = AnalyticObjective if own_derivatives(settings) else NumericalObjective
-    objective = kind(UserLikelihood(function, by_observation), rows, _bind_differences(function, settings))
+    objective = kind(UserLikelihood(function, by_observation, labels), rows, _bind_differences(function, settings))
     objective.by_observation = by_observation
     objective.recordable = source and source._replace(first=first, size=max(source.size, rows.count))
     if settings.workers > 1 and rows.in_memory:
@@ -94,16 +103,22 @@ def function_objective(
     if not by_observation:
         _refuse_for_total(settings)
         objective.nobs = settings.num_obs or count or None
-    return objective
+    return objective, sample
 
 
-def _recordable(function: Callable[..., Any], data: Any, settings: Settings) -> Recordable | None:
+def _recordable(function: Callable[..., Any], guarded: Guarded, data: Any, settings: Settings) -> Recordable | None:
     if isinstance(data, Source):
         return None
     count = count_rows(data)
     # Where the data does not tell, the function may hold any amount of it.
     size = max(count, getattr(data, "size", 0) // _CELLS_PER_ROW) if count else _UNKNOWN_SIZE
-    return Recordable(function, functools.partial(_pieces, data, settings.lag, settings.row), size)
+    return Recordable(function, functools.partial(_lent_pieces, guarded, data, settings), size)
+
+
+def _lent_pieces(guarded: Guarded, data: Any, settings: Settings) -> list[tuple[Any, ...]]:
+    if guarded.writes:  # each recording would need a copy of its own
+        raise Unrecordable("the function writes into its data")
+    return [lent(piece) for piece in _pieces(data, settings.lag, settings.row)]
 
 
 def _pieces(data: Any, lag: int, row: int) -> list[tuple[Any, ...]]:
@@ -126,28 +141,27 @@ def _bind_differences(function: Callable[..., Any], settings: Settings) -> Setti
 
 def _first_call(
     function: Callable[..., Any], data: Any, count: int | None, starts: Iterable[Array]
-) -> tuple[Array, Array]:
-    """The first start where the function answers, and what it returns; this shows what kind of likelihood it is."""
+) -> tuple[Array, Array, Any]:
+    """The first start where the function answers, and what it returns: as a vector, and as it came."""
     label = describe("the log-likelihood", function)
     for x in starts:
         with contextlib.suppress(Undefined):
-            warn_of_single_precision(returned := call(function, x.copy(), data), label)
-            returned = as_returned(returned, label)
+            warn_of_single_precision(given := call(function, x.copy(), data), label)
+            returned = as_returned(given, label)
             if returned.size == 0 or returned.size not in (*returned.shape, 1):
                 raise _wrong_length(label, returned.shape, count)
             if returned.size != 1 or math.isfinite(returned.item()):
-                return x, returned.flatten()
-    return x, np.full(count or 1, np.nan)
+                return x, returned.flatten(), given
+    return x, np.full(count or 1, np.nan), None
 
 
-def _split_rows(data: Any, settings: Settings, named: Any = None) -> Rows:
+def _split_rows(data: Any, sample: Sample, settings: Settings) -> Rows:
     """Blocks of ``row`` rows go one after another unless they are also declared separable."""
     count = count_rows(data)
     if count is None:
         raise InputError("separable, row and lag need data with rows: an array, a table, or a dict or tuple of them")
-    weights = read_weights(settings, data if named is None else named, count)
     width = count_columns(data) if settings.separable else None
-    return Rows.laid_out(lambda part: take_rows(data, part), count, width, weights, settings, keep=True)
+    return Rows.laid_out(lambda part: take_rows(data, part), count, width, sample.weights(count), settings, keep=True)
 
 
 def _streamed_rows(source: Source, settings: Settings) -> Rows:
@@ -159,7 +173,8 @@ def _streamed_rows(source: Source, settings: Settings) -> Rows:
             data = table.frame(table.names, copy=True)
         else:
             data = np.require(table.select(chosen or table.names), requirements="W")
-        return Plain(_split_rows(data, local, table))
+        sample = select_sample(table, local)
+        return Plain(_split_rows(data, sample, local), sample)
 
     return stream(source, chosen or source.head().names, (), build, settings).rows
 
@@ -190,9 +205,6 @@ def _with_lags(function: Callable[..., Any], data: Any, settings: Settings) -> t
         for name, rank in (("grad_proc", 1), ("qml_proc", 1), ("hess_proc", 2))
         if getattr(settings, name)
     }
-    if settings.weight is not None:
-        weights = per_row(settings.weight, data, settings, "weight").numbers()
-        changes["weight"] = weights[lag:] if len(weights) == count else weights
     return by_window(function, "the log-likelihood", 0), np.arange(len(windows)), settings.replace(**changes)
 
 

@@ -19,6 +19,9 @@ _SAVING = 0.75  # the share of the work that each branch may have left
 _COSTS = {"cond": 6, "guarded": 4, "^": 6, "exp": 2, "ln": 2, "ln1p": 3, "expm1": 3, "invlogit": 8, "lnaddexp": 25}
 _COSTS |= dict.fromkeys(("lnnormal", "normal", "lngamma", "erf", "erfc", "lninvlogit", "gammainc", "gammaincc"), 30)
 
+# Finite wherever their arguments are, short of an overflow.
+_FINITE = {"+", "-", "*", "negate", "square", "abs", "lnnormal", "normal", "invlogit", "lninvlogit", "lnaddexp"}
+
 
 class Symbols(NamedTuple):
     """The keys of a law's symbols. ``scalars`` marks the indices that are one parameter."""
@@ -134,9 +137,34 @@ def exact_law(term: Term, symbols: Symbols, rows: int, binary: Sequence[Any] = (
     best, least = None, 2 * _SAVING * _cost(term)
     for switch in sorted(tests | {graph.symbol(key).index for key in binary}):
         branches = [graph.rebuild([term], {switch: graph.constant(value)})[0] for value in (0, 1)]
+        if switch not in tests:
+            branches = [
+                branch + _undefined_without(term, branch, Term(graph, switch), value)
+                for value, branch in enumerate(branches)
+            ]
         if (cost := sum(map(_cost, branches))) < least:
             best, least = (Term(graph, switch), branches), cost
     return ExpressionLaw(term, symbols) if best is None else SwitchedLaw(term, symbols, *best)
+
+
+def _undefined_without(term: Term, branch: Term, switch: Term, value: int) -> Term:
+    """0 times a logarithm of 0 is NaN, so what a factor of 0 has cancelled must still be checked. It has no slope."""
+    graph = term.graph
+    zeros, cancelled = graph.dependents([term], [switch]), []
+    for index in graph.ancestry([term]):
+        operation, arguments, _ = graph.nodes[index]
+        if operation == "*" and index in zeros:
+            factors = graph.rebuild([Term(graph, at) for at in arguments], {switch.index: graph.constant(value)})
+            cancelled += [other for one, other in (factors, factors[::-1]) if one.number == 0]
+    kept, checks = set(graph.ancestry([branch])), graph.constant(0)
+    while cancelled:
+        node = graph.nodes[(part := cancelled.pop()).index]
+        if node.operation in _FINITE:
+            cancelled += [Term(graph, at) for at in node.arguments if at not in kept]
+        elif node.arguments and part.index not in kept:
+            checks += part.apply("nan_unless_finite")
+            kept.add(part.index)
+    return checks
 
 
 def _cost(term: Term) -> float:

@@ -1,19 +1,17 @@
 """A log-likelihood written as text, as an index model with exact derivatives."""
 
-import functools
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.data.design import SCALAR, Design
-from cml.data.lags import is_ordered, with_ordered
 from cml.data.tables import Table
+from cml.expressions.evaluation import column_values
 from cml.expressions.functions import ONES
 from cml.expressions.graph import Term
-from cml.expressions.model import Column, Combination, ModelText
-from cml.expressions.program import Program
+from cml.expressions.model import ModelText
+from cml.expressions.symbols import Column, Combination
 from cml.problem.indices.exact import Symbols, exact_law
 from cml.problem.indices.objective import IndexColumns, IndexObjective
 from cml.settings import Settings
@@ -23,7 +21,7 @@ def expression_objective(
     text: ModelText, term: Term, table: Table, weights: Array | None, settings: Settings
 ) -> IndexObjective:
     """A linear combination stays one index if its parameters appear nowhere else, and rows are independent."""
-    graph, parameters = text.graph, text.parameters
+    graph, parameters, table = text.graph, text.parameters, table.filled(text.columns(term))
     separable, keys = graph.is_elementwise(term), graph.symbols([term])
     combinations = [key for key in keys if isinstance(key, Combination)]
     by_first = {combination.terms[0][0]: combination for combination in combinations}
@@ -44,29 +42,3 @@ def _design(combination: Combination, table: Table) -> Design:
     names, columns = zip(*combination.terms, strict=True)
     ones = np.broadcast_to(1.0, (table.count, 1))
     return Design(names, tuple(ones if column is None else table.numbers(column)[:, None] for column in columns))
-
-
-def column_values(keys: Sequence[Any], table: Table) -> dict[Any, Array]:
-    table = with_ordered(table, (key.column for key in keys if isinstance(key, Column)))[0]
-    return {
-        key: np.ones(table.count) if key == ONES else table.numbers(key.column)
-        for key in keys
-        if not isinstance(key, str)
-    }
-
-
-def evaluate(term: Term, table: Table, parameters: Mapping[str, float] | None = None) -> Array:
-    """A term without linear combinations, on every row."""
-    symbols: dict[Any, Any] = column_values(term.graph.symbols([term]), table) | dict(parameters or {})
-    with np.errstate(all="ignore"):
-        values = Program(term.graph, [term])(symbols)[0]
-    return values if np.ndim(values) else np.full(table.count, values)
-
-
-def model_text(table: Table) -> ModelText:
-    return ModelText(functools.partial(find_column, table), table.names)
-
-
-def find_column(table: Table, name: str) -> str | None:
-    place = table.find(name)
-    return table.names[place] if place is not None else name if is_ordered(name, table) else None

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.guard import Guarded
 from cml.errors import Code, InputError
 from cml.problem.user_calls import Undefined, as_returned, call, describe, warn_of_single_precision
 
@@ -74,8 +75,8 @@ class UserLaw(Law):
         hessian: Callable[..., Any] | None = None,
     ) -> None:
         self.loglik = loglik
-        self._gradient = gradient
-        self._hessian = hessian
+        self.guarded = Guarded(loglik, first=0)
+        self._gradient, self._hessian = (one and Guarded(one, first=0) for one in (gradient, hessian))
         self._label = describe("the log-likelihood", loglik)
         self._untried = True
         self.needs_steps = gradient is None or hessian is None
@@ -84,7 +85,7 @@ class UserLaw(Law):
     def values(self, responses: Sequence[Array], indices: Sequence[Array]) -> Array:
         label = self._label
         try:
-            returned = call(self.loglik, *responses, *indices)
+            returned = call(self.guarded, *responses, *indices)
         except (ValueError, IndexError) as error:
             if _OTHER_LENGTH.search(str(error)):
                 raise InputError(

@@ -2,13 +2,12 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.alignment import aligned, index_of
 from cml.data.columns import Column
 from cml.data.design import SCALAR, Design
 from cml.data.formulas.formula import Formula
@@ -16,10 +15,11 @@ from cml.data.sources import Source, as_table
 from cml.data.streaming import Plain, stream
 from cml.data.tables import Table
 from cml.errors import Code, InputError, describe_rows, listing, unknown_name
-from cml.problem.indices.equations import Equations
+from cml.problem.indices.equations import Equations, Offset
 from cml.problem.indices.law import UserLaw
 from cml.problem.indices.objective import IndexColumns, IndexObjective
-from cml.problem.weights import read_weights
+from cml.problem.sample.sample import Sample, Selection
+from cml.problem.sample.selecting import Needs, select_sample
 from cml.settings import Settings
 
 
@@ -83,67 +83,82 @@ def _check_order(function: Callable[..., Any], responses: list[Any], equations: 
 
 
 class Bound(NamedTuple):
-    """A model on its data: the objective, its parameters, and what forms its indices from the rows of ``table``."""
+    """A model on its sample: the objective, its parameters, what forms its indices, and the model on those rows."""
 
     objective: IndexObjective
     names: list[str]
     equations: Equations
-    table: Table
+    sample: Sample
+    model: IndexModel
 
 
-def bind(model: IndexModel, data: Any, settings: Settings) -> Bound:
-    responses = listed_responses(model.response)
-    offsets = [(model.offsets or {}).get(name) for name in model.equations]
-    parts = [item for item in (*responses, *offsets, *model.equations.values()) if item is not None]
-    named = [item for item in parts if isinstance(item, str)]
-    if isinstance(data, Source) and len(named) < len(parts):
+def bind(model: IndexModel, data: Any, settings: Settings, selection: Selection) -> Bound:
+    offsets = {name: part for name, part in (model.offsets or {}).items() if part is not None}
+    columnar = [*listed_responses(model.response), *offsets.values()]
+    parts = [item for item in (*columnar, *model.equations.values()) if item is not None]
+    arrays = [item for item in parts if not isinstance(item, str)]
+    if isinstance(data, Source) and arrays:
         raise InputError("with streamed or distributed data, responses, offsets and equations must name columns")
-    table = as_table(data, settings) if named else None
-    formulas = {name: Formula(text, table) for name, text in model.equations.items() if table and isinstance(text, str)}
-    used = [item for item in (*responses, *offsets) if isinstance(item, str)]
+    head = as_table(data, settings) if len(arrays) < len(parts) else None
+    formulas = {name: Formula(text, head) for name, text in model.equations.items() if head and isinstance(text, str)}
+    used = [item for item in columnar if isinstance(item, str)]
     used += [name for formula in formulas.values() for name in formula.columns]
-    index = table.index if table is not None and table.index is not None else index_of(data, *parts)
-    responses, offsets = (
-        [aligned(item, index, "a response or offset") for item in items] for items in (responses, offsets)
-    )
-    equations = {name: aligned(given, index, f"equation {name!r}") for name, given in model.equations.items()}
-    settings = settings.replace(weight=aligned(settings.weight, index, "weight"))
 
-    def build(table: Table | None, settings: Settings) -> Plain:
-        if table is not None:
-            table.refuse_missing(
-                used, "Drop or fill those rows first; where the likelihood ignores a value, any number will do"
-            )
+    def build(given: Any, settings: Settings) -> Plain:
+        sample = select_sample(given, settings, selection, Needs(used, arrays=arrays, table=head is not None))
+        own, table = _on_rows(model, sample), sample.table
         columns = IndexColumns(
-            [_vector(item, table, "the response") for item in responses],
+            [_vector(item, table, "the response") for item in listed_responses(own.response)],
             [
                 formulas[name].design(table) if table and name in formulas else _design(name, given)
-                for name, given in equations.items()
+                for name, given in own.equations.items()
             ],
-            [None if item is None else _vector(item, table, "the offset") for item in offsets],
+            [
+                _vector(own.offsets[name], table, "the offset") if own.offsets and name in offsets else None
+                for name in own.equations
+            ],
         )
-        count = _common_length(columns, list(equations), table)
-        return Plain(columns.rows(count, read_weights(settings, table or in_memory, count), settings), columns)
+        count = _common_length(columns, list(own.equations), sample.table)
+        return Plain(columns.rows(count, sample.weights(count), settings), sample, (columns, own))
 
-    in_memory = None if isinstance(data, Source) else data
     if isinstance(data, Source):
-        (_, columns, _), rows, _ = stream(data, used, list(formulas.values()), build, settings)
+        (_, _, (columns, own)), rows, _ = stream(data, used, list(formulas.values()), build, settings)
+        sample = Sample(data, settings, table=head)
     else:
-        rows, columns, _ = build(table, settings)
+        rows, sample, (columns, own) = build(data, settings)
     names = [
         name if equation is None else f"{name}.{column}"
-        for (name, equation), found in zip(equations.items(), columns.designs, strict=True)
+        for (name, equation), found in zip(model.equations.items(), columns.designs, strict=True)
         for column in found.names
     ]
     objective = IndexObjective(
         UserLaw(model.loglik, model.gradient, model.hessian), columns.widths, rows, columns.scalars
     )
-    forms = Equations(
-        list(equations),
-        [formulas.get(name) or design for name, design in zip(equations, columns.designs, strict=True)],
-        [given if isinstance(given, str) else values for given, values in zip(offsets, columns.offsets, strict=True)],
+    equations = Equations(
+        list(model.equations),
+        [formulas.get(name) or design for name, design in zip(model.equations, columns.designs, strict=True)],
+        [
+            None if values is None else Offset(offsets[name] if isinstance(offsets[name], str) else values)
+            for name, values in zip(model.equations, columns.offsets, strict=True)
+        ],
     )
-    return Bound(objective, names, forms, table or Table(np.broadcast_to(0.0, rows.count)))
+    return Bound(objective, names, equations, sample, own)
+
+
+def _on_rows(model: IndexModel, sample: Sample) -> IndexModel:
+    """With its own arrays matched to the data's labels, and on the rows that are kept."""
+    if sample.index is None and sample.kept is None:
+        return model
+
+    def narrowed(part: Any) -> Any:
+        return part if part is None or isinstance(part, str) else sample.narrowed(part, "a part of the model")
+
+    return replace(
+        model,
+        response=[narrowed(part) for part in listed_responses(model.response)],
+        equations={name: narrowed(part) for name, part in model.equations.items()},
+        offsets={name: narrowed(part) for name, part in (model.offsets or {}).items()},
+    )
 
 
 def _vector(item: Any, table: Table | None, label: str) -> Array:

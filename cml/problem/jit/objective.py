@@ -4,6 +4,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from cml.problem.objective import Derivatives, Objective, Outcome, Point
 from cml.problem.swept import SweptObjective
 
 _SAMPLE, _FEW_ROWS = 4096, 2000
+_SAME_COST = 1e-6  # of the cost's size: a last Newton step is only predicted
 
 
 class RecordedObjective(Objective):
@@ -48,6 +50,15 @@ class RecordedObjective(Objective):
     @property
     def unrecorded(self) -> Objective:
         return self.plain
+
+    @property
+    def replayed(self) -> Objective:
+        return self.replay if self.settled is None or self._reaches_estimates else self.plain
+
+    @cached_property
+    def _reaches_estimates(self) -> bool:
+        assert self.settled is not None
+        return not self.replay.guards or bool(np.isfinite(values_of(self.replay, self.settled).sum()))
 
     def block_values(self, x: Array, block: Block) -> Array:
         return self.plain.block_values(x, block)
@@ -138,6 +149,23 @@ class RecordedObjective(Objective):
             return DERIVATIVES_DIFFER
         return "" if self.matches(x) else VALUES_DIFFER
 
-    def vouches(self, x: Array) -> bool:
+    def vouches(
+        self, x: Array, cost: float | None = None, known: Derivatives | None = None, region: Region | None = None
+    ) -> bool:
+        if cost is None:
+            agreed = self.matches(x)
+        else:
+            point = self.plain.evaluate(x)
+            agreed = abs(point.cost - cost) <= _SAME_COST * max(point.magnitude, 1.0) < math.inf
+            agreed = agreed and (known is None or region is None or predicts(self.plain, x, point.cost, known, region))
+        return agreed or not self._is_as_fitted()
+
+    def _is_as_fitted(self) -> bool:
         """A function that has left its recording even at the estimates is no longer the one that was fitted."""
-        return self.matches(x) or (self.settled is not None and not self.matches(self.settled))
+        try:
+            return self.settled is None or self.matches(self.settled)
+        except (ValueError, KeyError, IndexError, AttributeError, TypeError):  # on data of another shape
+            return False
+
+    def answers_for_fit(self, replay_will_do: bool) -> bool:
+        return (replay_will_do and not self.replay.guards) or self._is_as_fitted()

@@ -1,5 +1,7 @@
 """Comparing a replay with the function, which stays the truth."""
 
+import math
+
 import numpy as np
 
 from cml.arrays import Array
@@ -16,7 +18,9 @@ _SAME = 1e-10  # of a row's value and of the typical one; another order of opera
 _JITTER, _NOISY = 1e-12, 30.0  # a move that changes only the rounding, and the multiple of that which is excused
 _MOST_NOISE = 1e-3  # of a typical row, beyond which rounding would excuse anything
 _ASIDE = 1e-5  # of each parameter: far more than _SAME can miss, and too little to cross most branches
-_PROBES = (1e-2, 1e-3)  # standard errors; the second is for likelihoods that are far from quadratic
+_PROBE, _MOST_PROBES = 1e-2, 6  # standard errors; each further step is a tenth of the last
+_CUBIC = 400.0  # the fall of a miss from one to the next, between the 100 of a square and the 1,000 of a cube
+_GOLDEN = 0.6180339887498949  # its multiples spread evenly
 _MISS, _ROUNDINGS = 0.05, 100.0  # of the predicted bend, and of the cost's rounding
 
 
@@ -52,27 +56,49 @@ def agrees(replay: Objective, x: Array, truth: Array) -> bool:
     return bool(excess <= min(_NOISY * noise, _MOST_NOISE * typical))
 
 
-def _direction(x: Array, lengths: Array, region: Region) -> Array:
-    """Random, the same in every fit, and within the bounds."""
+def weighted_by_position(objective: Objective, x: Array) -> float:
+    """The total under uneven factors, which make it depend on the order of the rows."""
+
+    def kernel(block: Block) -> tuple[float]:
+        factors = 1 + np.arange(block.rows.start, block.rows.stop) * _GOLDEN % 1
+        values = block.weigh(objective.block_values(x, block))
+        return (float(values @ factors[: len(values)]),)
+
+    try:
+        return float(objective.rows.total(kernel)[0])
+    except Undefined:
+        return math.nan
+
+
+def beside(x: Array, lengths: Array, region: Region) -> Array:
+    """A point about so far from x and within the bounds, in a direction that is random but the same in every fit."""
     random = np.random.default_rng(0)
     step = lengths * random.uniform(0.5, 1.0, len(x)) * random.choice([-1.0, 1.0], len(x))
-    return region.clip(x + np.where(region.clip(x + step) == x + step, step, -step)) - x
+    return region.clip(x + np.where(region.clip(x + step) == x + step, step, -step))
 
 
 def aside(x: Array, region: Region, share: float = 1.0) -> Array:
     """A point beside x at which nothing is 0 or equal by accident."""
-    return x + _direction(x, share * _ASIDE * first_lengths(x), region)
+    return beside(x, share * _ASIDE * first_lengths(x), region)
 
 
 def predicts(plain: Objective, x: Array, cost: float, known: Derivatives, region: Region) -> bool:
-    """Whether the function follows the replay's gradient and Hessian along a random direction."""
-    gradient, hessian, noise = known.gradient, known.hessian, known.noise
+    """Whether the function follows the replay's gradient and Hessian along a random direction.
+
+    A wrong gradient misses in proportion to the step, and a wrong Hessian to its square. Taylor's remainder, which is
+    large where many parameters sit on a bound, falls with its cube.
+    """
+    gradient, hessian, noise = known.gradient, known.hessian, _ROUNDINGS * known.noise
     assert hessian is not None
-    curvatures = np.abs(hessian.diagonal())
+    curvatures, before = np.abs(hessian.diagonal()), math.nan
     errors = np.where(curvatures > 0, np.sqrt(min(abs(cost), 1.0) / curvatures), np.inf)
-    for share in _PROBES:
-        step = _direction(x, share * np.minimum(errors, first_lengths(x) / _PROBES[0] ** 0.5), region)
-        miss = plain.evaluate(x + step).cost - cost - gradient @ step - step @ hessian @ step / 2
-        if abs(miss) <= _MISS * (curvatures @ step**2) / 2 + _ROUNDINGS * noise:
+    longest = beside(x, _PROBE * np.minimum(errors, first_lengths(x) / _PROBE**0.5), region) - x
+    for number in range(_MOST_PROBES):
+        step = longest / 10**number
+        miss = abs(plain.evaluate(x + step).cost - cost - gradient @ step - step @ hessian @ step / 2)
+        if (bend := _MISS * (curvatures @ step**2) / 2) < noise and number > 1:
+            break
+        if miss <= bend + noise or _CUBIC * miss < before < math.inf:
             return True
+        before = miss
     return bool(np.isinf(miss))  # beyond an active constraint the function may be undefined

@@ -1,0 +1,32 @@
+"""What a fit supports: the one rule for the methods that trust the criterion to be a likelihood."""
+
+from typing import NamedTuple
+
+from cml.errors import warn
+from cml.inference.covariance.kinds import Covariance
+from cml.inference.fitted import Fitted
+
+
+class Criterion(NamedTuple):
+    """A likelihood has no ``doubt``. A pseudo-likelihood and a loss have one, which ends a sentence on a method."""
+
+    doubt: str = ""
+
+    @classmethod
+    def of(cls, fitted: Fitted, covariance: Covariance) -> "Criterion":
+        settings = fitted.settings
+        if fitted.is_loss:
+            return cls("depends on the units of your loss, which is no likelihood")
+        if settings.cluster is not None or settings.weight_type == "sampling":
+            return cls("is not robust: it takes no account of cluster and sampling weights")
+        if not covariance.is_inverse_information:
+            return cls(f"is not robust: it takes no account of the fit's covariance ({covariance.description})")
+        return cls()
+
+    @property
+    def default_test(self) -> str:
+        return "wald" if self.doubt else "lr"
+
+    def caution(self, method: str) -> None:
+        if self.doubt:
+            warn(f"{method} {self.doubt}. Wald's limits and tests hold all the same")
