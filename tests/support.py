@@ -134,3 +134,20 @@ def firms():
 
 def gamma_rows(p, y):
     return (p[0] - 1) * np.log(y) - y / p[1] - p[0] * np.log(p[1]) - gammaln(p[0])
+
+
+def panel(count=240, seed=1):
+    """Counts and a normal outcome in 24 firms."""
+    random = np.random.default_rng(seed)
+    firm = random.integers(0, 24, count)
+    effect = 0.4 * random.normal(size=24)[firm]
+    frame = pd.DataFrame({"x": random.normal(size=count) + effect, "v": random.normal(size=count), "firm": firm})
+    frame["e"], frame["t"] = random.uniform(0.5, 2, count), random.integers(0, 2, count)
+    frame["age"], frame["z"] = random.integers(20, 80, count) * 1.0, 2 + 0.7 * frame.x + random.normal(size=count)
+    return frame.assign(y=random.poisson(np.exp(0.4 + 0.3 * frame.x - 0.2 * frame.v + effect) * frame.e))
+
+
+def poisson_glm(formula, frame, **options):
+    import statsmodels.api as sm
+
+    return sm.GLM.from_formula(formula, frame, family=sm.families.Poisson(), **options).fit()

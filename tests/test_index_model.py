@@ -45,11 +45,11 @@ def test_a_plain_function_sees_all_rows_from_one_thread():
     z, seen = poisson_data(40_000), set()
 
     def loglik(p, data):
-        seen.add((id(data), threading.get_ident()))
+        seen.add((data.shape, np.shares_memory(data, z), threading.get_ident()))
         return poisson_rows(p, data)
 
     cml.fit(loglik, np.zeros(3), z)
-    assert seen == {(id(z), threading.get_ident())}
+    assert seen == {(z.shape, True, threading.get_ident())}
 
 
 @pytest.mark.parametrize("kind", ["frame", "dict", "tuple", "total"])

@@ -24,6 +24,8 @@ class Pickler(cloudpickle.Pickler):
             for module in ("numpy", "scipy.special"):
                 if getattr(importlib.import_module(module), name, None) is item:
                     return _from_module, (module, name)
+        if isinstance(item, Parcel):  # packed anew, a function that refers to its own result would recur for ever
+            return Parcel, (item.content,)
         return super().reducer_override(item)
 
 

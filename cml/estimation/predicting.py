@@ -45,12 +45,15 @@ class Predicting(Result):
         super().__init__(fitted, covariance)
         self._equations, self._predictors, table = equations, predictors or {}, fitted.sample.table
         self._table = equations.owned(table or Table(np.broadcast_to(0.0, fitted.problem.objective.rows.count)))
+        self._checksum = equations.checksum(self._table) if fitted.problem.objective.rows.in_memory else b""
 
     def _rows(self, data: Any, equations: Equations) -> tuple[Table, Any]:
         """New data, or the rows fitted; and their labels."""
         if data is None:
             count = self._rows_in_memory("a figure for each fitted row")
             self._fingerprint.require(replay_will_do=False)
+            if self._equations.checksum(self._table) != self._checksum:
+                raise InputError("the data has changed since the fit; to predict for it as it is now, pass it")
             return self._table, functools.partial(self._fitted.sample.row_labels, count)
         table = equations.completed(Table(data, self.settings))
         return table, lambda: range(table.count) if table.index is None else table.index

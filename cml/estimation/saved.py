@@ -15,7 +15,7 @@ from cml.arrays import Array
 from cml.data.writing import write_whole
 from cml.errors import Code, InputError, listing
 from cml.estimation.estimates import Estimates
-from cml.problem.blocks import Block, Layout, entry_name
+from cml.problem.blocks import Block, Layout, Single, entry_name
 from cml.problem.parameters import Names
 from cml.report.tables import Grid, Report
 from cml.version import __version__
@@ -173,6 +173,8 @@ def _block(field: _Field, first: int) -> Block:
     shape = tuple(length.whole(1) for length in field["shape"].items(_AXES.get(kind)))
     field["shape"].expect(len(shape) <= _MOST_AXES, f"at most {_MOST_AXES} lengths")
     field["shape"].expect(kind != "covariance" or shape[0] == shape[1], "square")
+    if "axes" in field.members() and not shape:
+        return Single(first, (1,) * field["axes"].whole(0, _MOST_AXES))
     block = Block(first, shape, kind, float(field["radius"].amount()))
     if kind == "stationary":  # its constraints divide by powers of the radius
         in_range = abs(math.log2(block.radius)) < (sys.float_info.max_exp - 1) / block.size

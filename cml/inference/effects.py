@@ -62,9 +62,7 @@ def average_effects(
 
             low, high, settled = _neighbours(predicted, rows.numbers(name), known, shares)
             if not settled:
-                warn(
-                    f"the function has no derivative in {label} at some rows, as at a root's 0, so that effect is NaN"
-                )
+                warn(f"the function has no derivative in {label} at some rows, as at a root's 0, so that effect is NaN")
             yield label, change(model, rows, name, low, high, high - low) * (1.0 if settled else np.nan)
 
     smooth = [name for name in equations.variables if not _contrasts(equations, table, name, discrete)]

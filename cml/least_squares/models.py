@@ -12,7 +12,7 @@ from cml.data.clusters import ways_of
 from cml.data.columns import Column
 from cml.data.per_row import counted, per_row
 from cml.data.rows import Rows
-from cml.data.tables import Table
+from cml.data.tables import Table, count_rows
 from cml.errors import InputError
 from cml.estimation.estimates import Estimates
 from cml.expressions.graph import Term
@@ -28,7 +28,7 @@ from cml.problem.indices.expression import expression_objective
 from cml.problem.objective import Objective
 from cml.problem.parameters import Names, read_start
 from cml.problem.sample.sample import Sample, Selection
-from cml.problem.sample.selecting import Needs
+from cml.problem.sample.selecting import Needs, with_gaps_of
 
 
 class Model(NamedTuple):
@@ -147,20 +147,30 @@ def from_function(
     else:  # the data may be of any kind
         table = Table({"response": per_row(response, data, settings, "response").numbers()})
         table.index = index if (index := index_of(data, response)) is not None and len(index) == table.count else None
-    sample, weights, settings = weighted_sample(table, settings, selection, Needs())
+    start, names = _function_start(initial, settings)
+    model, needs = in_blocks(function, names.layout), Needs()
+    if selection.drop and count_rows(data) == table.count:
+        values = FunctionRegression(model, data, np.zeros(table.count), None, settings, None).predict(
+            start, None, False
+        )
+        needs = Needs(arrays=[with_gaps_of(values[0], data, settings)])
+    sample, weights, settings = weighted_sample(table, settings, selection, needs)
     y = counted(Column(sample.numbers("response"), "response"), sample.rows.count, "response", "rows").numbers()
     sample = replace(sample, data=sample.narrowed(data, "the data"), table=sample.table if by_name else None)
     data = sample.data
+    regression = FunctionRegression(model, data, y, weights, settings, settings.lnlsq)
+    loss = in_blocks(settings.loss, names.layout, place=2)
+    own_loss = None if loss is None else regression.loss_objective(settings, loss)
+    label = response if named else "response"
+    expression = f"{label} = {getattr(function, '__name__', 'function')}(theta, data)"
+    return Model(regression, own_loss, start, names, label, expression, []), sample, settings
+
+
+def _function_start(initial: Any, settings: LeastSquaresSettings) -> tuple[Array, Names]:
     count = settings.nparameters or len(settings.parameters or ())
     given = settings.parameters or ([f"b{number}" for number in range(1, count + 1)] if count else None)
     if given is not None and len(given) != count:
         raise InputError(f"parameters has {len(given)} names, but nparameters is {count}")
     if given is None and initial is not None and not (hasattr(initial, "keys") or isinstance(initial, Estimates)):
         given = [f"b{number}" for number in range(1, np.size(initial) + 1)]
-    start, names = read_start(initial, settings.par_names, given, label="initial")
-    regression = FunctionRegression(in_blocks(function, names.layout), data, y, weights, settings, settings.lnlsq)
-    loss = in_blocks(settings.loss, names.layout, place=2)
-    own_loss = None if loss is None else regression.loss_objective(settings, loss)
-    label = response if named else "response"
-    expression = f"{label} = {getattr(function, '__name__', 'function')}(theta, data)"
-    return Model(regression, own_loss, start, names, label, expression, []), sample, settings
+    return read_start(initial, settings.par_names, given, label="initial")

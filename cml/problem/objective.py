@@ -239,6 +239,8 @@ def total_and_magnitude(values: Array) -> tuple[float, float]:
 def cross_product(block: Block, scores: Array) -> Array:
     """The weighted sum of the outer products of scores that come as a row per parameter."""
     if block.weights is not None:
+        if block.weights.min(initial=0.0) < 0:  # as a score test's reweighting may make them
+            return np.dot(block.weigh(scores), scores.T)
         scores = block._replace(weights=np.sqrt(block.weights)).weigh(scores)
     return np.dot(scores, scores.T)
 

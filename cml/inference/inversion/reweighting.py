@@ -98,7 +98,10 @@ class Reweighting:
             return Gain(False, False)
         (count, size), changes = self._design.shape, (self._factors - 1) * self._roots
         residuals = curvatures - self._design @ np.linalg.lstsq(self._design, curvatures, rcond=_DEPENDENT)[0]
-        error = np.linalg.norm(changes * residuals) * math.sqrt(count / (count - size))
+        terms = changes * residuals
+        if self._fitted.settings._weights_repeat_rows:  # each row then stands for that many independent terms
+            terms, count = terms / self._roots, max(self._roots @ self._roots, size + 1)
+        error = np.linalg.norm(terms) * math.sqrt(count / (count - size))
         needed = _SUSPICIOUS if self._fitted.active_set.binds else _SIGNIFICANT
         gain, total = changes @ curvatures, self._roots @ curvatures
         return Gain(bool(gain > max(needed * error, _SLIGHT * abs(total))), bool(error < _EXACT * abs(total + gain)))

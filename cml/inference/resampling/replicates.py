@@ -135,7 +135,8 @@ class Replicator:
                     mean_gradient = basis.shown_gradient(gradient) / totals[at]
                     found[at] = Replicate(0, -cost / totals[at], basis.shown(x), mean_gradient)
             return [
-                found.get(at) or refit_weighted(self._fitted, weights[at].astype(float)) for at in range(min(len(weights), end - first))
+                found.get(at) or refit_weighted(self._fitted, weights[at].astype(float))
+                for at in range(min(len(weights), end - first))
             ]
 
 

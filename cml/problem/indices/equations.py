@@ -18,6 +18,7 @@ from cml.expressions.symbols import Column
 
 _STEP = 1e-4  # of an index, or of its size if that is below 1
 OfIndices = Callable[[Sequence[Array]], Array]
+_CHECKED_ROWS = 64
 
 
 class Offset(NamedTuple):
@@ -105,6 +106,12 @@ class Equations:
         names = [name for formula in self.formulas if not formula.is_plain for name in formula.columns]
         names += [name for one in self.offsets if isinstance(one, Offset) and one.exposure for name in one.columns]
         return table.owning(names) if names else table
+
+    def checksum(self, table: Table) -> bytes:
+        """Of the plain columns, which are not copied: their sums, and some rows for their order."""
+        names = [name for formula in self.formulas if formula.is_plain for name in formula.columns]
+        columns, step = map(table.numbers, names), 1 + table.count // _CHECKED_ROWS
+        return b"".join(column.sum().tobytes() + column[::step].tobytes() for column in columns)
 
 
 class Applied:

@@ -88,6 +88,14 @@ def select_sample(
     return Sample(data, settings, selection, table, index, kept, dropped, columns)
 
 
+def with_gaps_of(values: Array, data: Any, settings: Settings) -> Array:
+    """NaN in the rows where a function's ``values`` are NaN and its data has a gap, and 0 in the others."""
+    if not some(undefined := np.isnan(values)) or count_rows(data) != len(values):
+        return np.zeros(len(values))
+    table = _as_table(data, settings, (), index_of(data))
+    return np.where(undefined & table.incomplete_rows(table.names), np.nan, 0.0)
+
+
 def _as_table(data: Any, settings: Settings, arrays: Sequence[Any], index: Any) -> Table:
     if data is None and not arrays:
         raise InputError("where and miss need data")
