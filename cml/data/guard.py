@@ -59,6 +59,8 @@ class Guarded:
     def _call(self, arguments: tuple[Any, ...], copied: bool) -> Any:
         locked: list[Array] = []
         try:
+            if len(arguments) == 2 and self._first and type(arguments[1]) is np.ndarray and not copied:  # for speed
+                return self._function(arguments[0], _read_only(arguments[1], locked))
             data = [lent(one, copied, locked) for one in arguments[self._first :]]
             return self._function(*arguments[: self._first], *data)
         finally:
@@ -66,10 +68,12 @@ class Guarded:
                 array.setflags(write=True)
 
     def __call__(self, *arguments: Any) -> Any:
-        if not self._is_tried and is_pandas(frame := arguments[-1]) and _shares_writes():
-            values = self._function(*arguments[:-1], own := frame.copy())
-            self._is_tried, self.writes = True, not own.equals(frame)
-            return values
+        if not self._is_tried:
+            self._is_tried = not (is_pandas(frame := arguments[-1]) and _shares_writes())
+            if not self._is_tried:
+                values = self._function(*arguments[:-1], own := frame.copy())
+                self._is_tried, self.writes = True, not own.equals(frame)
+                return values
         if not self.writes:
             try:
                 return self._call(arguments, copied=False)

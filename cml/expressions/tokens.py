@@ -58,7 +58,7 @@ class Source:
         return InputError(f"{problem} (at character {position + 1})\n    {lead}{excerpt}\n    {pointer}", self.retcode)
 
     def tokens(self) -> list[Token]:
-        found = []
+        found: list[Token] = []
         position = self._skip_space(0)
         while position < len(self.text):
             match = _TOKEN.match(self.text, position)
