@@ -13,14 +13,14 @@ from cml.data.sources import is_dask, open_source
 from cml.data.streaming import NEEDS_MEMORY
 from cml.data.tables import Table, is_path, load
 from cml.errors import Code, ConvergenceWarning, InputError, warn
-from cml.estimation.advice import with_advice
 from cml.estimation.predicting import IndexResult
-from cml.estimation.recorded import solve_recorded
-from cml.estimation.restating import qualified
 from cml.estimation.result import Result
 from cml.inference.covariance.choice import check_kind, chosen_kind
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted, Front
+from cml.optimize.diagnosis.advice import with_advice
+from cml.optimize.fallbacks.recording import solve_recorded
+from cml.optimize.fallbacks.restating import qualified
 from cml.optimize.feasibility import starts_to_try
 from cml.problem.blocks import in_blocks
 from cml.problem.functions.binding import check_separable

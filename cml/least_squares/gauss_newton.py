@@ -7,7 +7,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.rows import Rows
 from cml.errors import Code
-from cml.least_squares.levenberg import Descent
+from cml.least_squares.levenberg_marquardt import Descent
 from cml.least_squares.linearisation import linearise, rss_at
 from cml.least_squares.regression import Regression
 

@@ -8,17 +8,17 @@ import numpy as np
 
 from cml.arrays import EPS, TINY, Array
 from cml.errors import Code, InputError
-from cml.estimation.restating import qualified, with_remarks
 from cml.inference.fitted import Fitted
 from cml.inference.refit import quietly
 from cml.least_squares.gauss_newton import gauss_newton
-from cml.least_squares.levenberg import Descent, descend, is_regular, may_be_saddle
+from cml.least_squares.levenberg_marquardt import Descent, descend, is_regular, may_be_saddle
 from cml.least_squares.linearisation import Linearisation, linearise, rss_at
 from cml.least_squares.regression import Regression
 from cml.least_squares.settings import STATA_DELTA, STATA_EPS, LeastSquaresSettings
+from cml.optimize.driver import by_sqp, maximise
+from cml.optimize.fallbacks.restating import qualified, with_remarks
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Iteration, Solution
-from cml.optimize.strategy import by_sqp, maximise
 from cml.optimize.watch.monitor import is_watched
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.functions.numerical import asks_for_differences

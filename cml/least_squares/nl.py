@@ -11,8 +11,6 @@ import numpy as np
 from cml.data.tables import load
 from cml.errors import Code, InputError, describe_rows, warn
 from cml.estimation.fit import announce
-from cml.estimation.recorded import solve_recorded
-from cml.estimation.restating import qualified
 from cml.inference.fitted import Fitted
 from cml.least_squares.commands import read_command
 from cml.least_squares.linearisation import rss_at
@@ -24,6 +22,8 @@ from cml.least_squares.report import print_log
 from cml.least_squares.result import LeastSquaresResult, Regressed
 from cml.least_squares.settings import LeastSquaresSettings, read_options
 from cml.least_squares.variance import check_variance, warn_of_unsuited_variance
+from cml.optimize.fallbacks.recording import solve_recorded
+from cml.optimize.fallbacks.restating import qualified
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.reading import read_constraints
 from cml.problem.parameters import Names

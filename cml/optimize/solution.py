@@ -8,8 +8,8 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import MEANINGS, Code
+from cml.optimize.diagnosis.identification import Verdict
 from cml.optimize.iterate import Iterate
-from cml.optimize.verdict.verdict import Verdict
 from cml.problem.constraints.canonical import Constraints
 
 INTERRUPTED = "interrupted"

@@ -7,14 +7,14 @@ import time
 import numpy as np
 
 from cml.errors import Code, InputError
-from cml.optimize.attempts import persevere
 from cml.optimize.direction.qp import QPSolver
-from cml.optimize.endings import FAILURES, diagnose
+from cml.optimize.fallbacks.restarts import persevere
 from cml.optimize.feasibility import first_point
 from cml.optimize.solution import Solution
 from cml.optimize.sqp import run
 from cml.optimize.state import Memory, State, Task, Watcher
 from cml.optimize.stopping import StoppingRule
+from cml.optimize.termination import FAILURES, diagnose
 from cml.problem.objective import Derivatives
 from cml.problem.problem import Problem
 from cml.settings import Settings

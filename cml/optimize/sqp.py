@@ -1,15 +1,15 @@
 """Sequential quadratic programming: the loop."""
 
 from cml.errors import Code, NumericalFailure
-from cml.optimize.direction.survey import survey
-from cml.optimize.endings import FAILURES, check_limits, give_up, rough_ending
+from cml.optimize.diagnosis.sign import with_sign_advice
+from cml.optimize.direction.model import survey
+from cml.optimize.recovery.progress import review_course
+from cml.optimize.recovery.stall import rescue
+from cml.optimize.recovery.stationary_point import conclude
 from cml.optimize.solution import Solution
 from cml.optimize.state import State, Task
 from cml.optimize.step.advance import advance, insist, line_search
-from cml.optimize.verdict.conclusion import conclude
-from cml.optimize.verdict.course import review_course
-from cml.optimize.verdict.rescue import rescue
-from cml.optimize.verdict.sign import with_sign_advice
+from cml.optimize.termination import FAILURES, check_limits, give_up, rough_ending
 
 
 def run(task: Task, state: State) -> Solution:

@@ -7,9 +7,9 @@ from cml.errors import warn
 from cml.inference.fitted import Fitted
 from cml.inference.refit import quietly
 from cml.optimize.active_set import ActiveSet
+from cml.optimize.diagnosis.dependence import Dependence
+from cml.optimize.diagnosis.qualification import Defect, irregular_rows
 from cml.optimize.linear_algebra import unit_rows
-from cml.optimize.verdict.dependence import Dependence
-from cml.optimize.verdict.qualification import Defect, irregular_rows
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.reduction import reduce_constraints
 from cml.problem.problem import Problem

@@ -14,7 +14,7 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.local import LocalModel, local_model
 from cml.inference.inversion.targets import Target
-from cml.optimize.direction.convexify import convexify
+from cml.optimize.direction.modification import convexify
 from cml.optimize.direction.qp import QPSolver, QuadraticProgram
 from cml.optimize.feasibility import make_feasible
 from cml.optimize.linear_algebra import cholesky

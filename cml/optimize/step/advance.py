@@ -7,10 +7,10 @@ import numpy as np
 from cml.arrays import some
 from cml.optimize.direction.rules import NEAR
 from cml.optimize.direction.schedule import Schedule
+from cml.optimize.recovery.log_search import rescale
 from cml.optimize.solution import Footprint, Iteration
 from cml.optimize.state import Memory, Model, Move, State, Task
 from cml.optimize.step.merit import INDISTINCT, ROUNDING, Line, merit_of
-from cml.optimize.step.rescaling import rescale
 from cml.optimize.step.searches import improve, step_length
 from cml.optimize.stopping import FAR_OUT, TRUSTED
 from cml.problem.differences.noise import measure_noise

@@ -6,9 +6,9 @@ values and pull at others, and then the point is no maximum worth the name.
 
 import numpy as np
 
+from cml.optimize.diagnosis.identification import Verdict
 from cml.optimize.feasibility import make_feasible
 from cml.optimize.state import Model, Move, State, Task
-from cml.optimize.verdict.verdict import Verdict
 from cml.problem.differences.steps import first_lengths
 
 REVIVAL = "revival"

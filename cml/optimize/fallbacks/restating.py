@@ -6,14 +6,14 @@ import numpy as np
 
 from cml.arrays import Array, some
 from cml.errors import Code, listing, warn
-from cml.estimation.faces import on_its_faces
 from cml.inference.refit import quietly
 from cml.optimize.active_set import ActiveSet
+from cml.optimize.diagnosis.cuts import has_slight_terms, new_cuts
+from cml.optimize.diagnosis.dependence import Dependence
+from cml.optimize.diagnosis.identification import Verdict
+from cml.optimize.diagnosis.qualification import Defect, Irregular, irregular_rows
+from cml.optimize.fallbacks.faces import on_its_faces
 from cml.optimize.solution import Solution
-from cml.optimize.verdict.cuts import has_slight_terms, new_cuts
-from cml.optimize.verdict.dependence import Dependence
-from cml.optimize.verdict.qualification import Defect, Irregular, irregular_rows
-from cml.optimize.verdict.verdict import Verdict
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.reduction import Repeat, reduce_constraints
 from cml.problem.problem import Problem

@@ -6,13 +6,13 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, NumericalFailure
+from cml.optimize.diagnosis.continuation import Ridge
+from cml.optimize.diagnosis.sign import check_sign
 from cml.optimize.iterate import Iterate
+from cml.optimize.recovery.limiting_model import to_limit
+from cml.optimize.recovery.nonsmooth_constraint import in_corner
 from cml.optimize.solution import Solution
 from cml.optimize.state import Model, Move, State, Task
-from cml.optimize.verdict.corners import in_corner
-from cml.optimize.verdict.limiting import to_limit
-from cml.optimize.verdict.ridge import Ridge
-from cml.optimize.verdict.sign import check_sign
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.differences.noise import measure_noise
 

@@ -8,16 +8,16 @@ import numpy as np
 from cml.arrays import Array, some
 from cml.errors import Code, NumericalFailure
 from cml.optimize.active_set import ActiveSet
-from cml.optimize.endings import last_step, solution_at
+from cml.optimize.diagnosis.continuation import Ridge
+from cml.optimize.diagnosis.second_order import DRIFT, Examination, Findings
+from cml.optimize.recovery.limiting_model import to_limit
+from cml.optimize.recovery.nonsmooth_objective import on_kink
+from cml.optimize.recovery.progress import noise_at, noise_failure, retrace
+from cml.optimize.recovery.reseeding import revive
 from cml.optimize.solution import Solution
 from cml.optimize.state import Model, Move, State, Task
 from cml.optimize.stopping import VISIBLE
-from cml.optimize.verdict.course import noise_at, noise_failure, retrace
-from cml.optimize.verdict.examination import DRIFT, Examination, Findings
-from cml.optimize.verdict.kinks import on_kink
-from cml.optimize.verdict.limiting import to_limit
-from cml.optimize.verdict.revival import revive
-from cml.optimize.verdict.ridge import Ridge
+from cml.optimize.termination import last_step, solution_at
 from cml.problem.derivative_check import AUDIT_TOLERANCE
 
 REMEASURE = "remeasure"

@@ -7,10 +7,10 @@ import numpy as np
 
 from cml.arrays import EPS, Array, some
 from cml.optimize.active_set import ActiveSet
+from cml.optimize.diagnosis.qualification import random_lines
 from cml.optimize.direction.qp import WorkingSet
 from cml.optimize.iterate import FEASIBLE
 from cml.optimize.linear_algebra import least_norm, unit_rows
-from cml.optimize.verdict.qualification import random_lines
 from cml.problem.constraints.elimination import nonnegative_mix, opposed_rows
 from cml.problem.constraints.reduction import NEARLY, Degeneracy, Repeat
 

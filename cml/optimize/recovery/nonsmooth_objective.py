@@ -9,12 +9,12 @@ from cml.arrays import Array
 from cml.errors import Code
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.direction.qp import Infeasible, QPFailure
-from cml.optimize.endings import solution_at
 from cml.optimize.iterate import Iterate
+from cml.optimize.recovery.bundle import Bundle, Summit
 from cml.optimize.solution import Solution
 from cml.optimize.state import Model, Move, State, Task
 from cml.optimize.step.advance import advance
-from cml.optimize.verdict.bundle import Bundle, Summit
+from cml.optimize.termination import solution_at
 from cml.problem.differences.noise import measure_noise
 from cml.problem.differences.stencil import NoRoom
 from cml.problem.differences.steps import natural_lengths

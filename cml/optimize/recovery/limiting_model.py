@@ -6,12 +6,12 @@ import math
 import numpy as np
 
 from cml.errors import Code
-from cml.optimize.endings import check_limits
+from cml.optimize.diagnosis.continuation import Journey
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Solution
 from cml.optimize.state import Model, Move, State, Task
 from cml.optimize.step.advance import advance
-from cml.optimize.verdict.ridge import Journey
+from cml.optimize.termination import check_limits
 
 RIDGE = "ridge"
 _STALE = 1e-3  # a gain of the log-likelihood after the hold

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from cml.arrays import Array, some
+from cml.optimize.diagnosis.curvature import Curvature
 from cml.optimize.stopping import TRUSTED, VISIBLE
-from cml.optimize.verdict.curvature import Curvature
 from cml.problem.differences.noise import measure_noise
 from cml.problem.objective import Objective, Point
 

@@ -8,7 +8,7 @@ from scipy.linalg import blas
 from cml.arrays import Array
 from cml.errors import Code, NumericalFailure
 from cml.optimize.active_set import expected_active
-from cml.optimize.direction.convexify import convexify, floor_eigenvalues
+from cml.optimize.direction.modification import convexify, floor_eigenvalues
 from cml.optimize.direction.rules import NEAR, RULES, HessianState, Rule
 from cml.optimize.direction.subproblem import find_direction
 from cml.optimize.iterate import Iterate

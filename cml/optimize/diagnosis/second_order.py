@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cml.arrays import Array
+from cml.optimize.diagnosis.continuation import Ridge
+from cml.optimize.diagnosis.curvature import Curvature
+from cml.optimize.diagnosis.identification import Verdict
+from cml.optimize.diagnosis.probe import STRICT, Noisy, Probe
 from cml.optimize.state import Model, Task
 from cml.optimize.stopping import VISIBLE
-from cml.optimize.verdict.curvature import Curvature
-from cml.optimize.verdict.probe import STRICT, Noisy, Probe
-from cml.optimize.verdict.ridge import Ridge
-from cml.optimize.verdict.verdict import Verdict
 from cml.problem.objective import Point
 
 DRIFT = 5e-5  # the relative change of the Hessian that the last step may bring

@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 
 from cml.errors import Code
+from cml.optimize.diagnosis.sign import ADVICE
 from cml.optimize.direction.rules import RULES
+from cml.optimize.recovery.progress import NOISY
 from cml.optimize.solution import Footprint, Iteration, Solution
 from cml.optimize.state import State, Task
-from cml.optimize.verdict.course import NOISY
-from cml.optimize.verdict.sign import ADVICE
 from cml.problem.objective import Point
 from cml.settings.fields import own_derivatives
 

@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from cml.errors import Code, warn
+from cml.optimize.driver import maximise
 from cml.optimize.feasibility import starts_to_try
 from cml.optimize.solution import Solution
-from cml.optimize.strategy import maximise
 from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.jit.choice import with_recording

@@ -3,18 +3,18 @@
 import numpy as np
 
 from cml.errors import Code, NumericalFailure
-from cml.optimize.endings import solution_at
+from cml.optimize.diagnosis.identification import Verdict
+from cml.optimize.diagnosis.second_order import Examination
+from cml.optimize.recovery.local_search import search_neighbourhood
+from cml.optimize.recovery.nonsmooth_constraint import in_corner
+from cml.optimize.recovery.nonsmooth_objective import on_kink
+from cml.optimize.recovery.progress import exile_failure, noise_at, noise_failure, retrace
+from cml.optimize.recovery.stationary_point import audit
 from cml.optimize.solution import Solution
 from cml.optimize.state import Model, Move, State, Task
 from cml.optimize.step.merit import merit_of
-from cml.optimize.step.neighbourhood import search_neighbourhood
 from cml.optimize.stopping import TRUSTED
-from cml.optimize.verdict.conclusion import audit
-from cml.optimize.verdict.corners import in_corner
-from cml.optimize.verdict.course import exile_failure, noise_at, noise_failure, retrace
-from cml.optimize.verdict.examination import Examination
-from cml.optimize.verdict.kinks import on_kink
-from cml.optimize.verdict.verdict import Verdict
+from cml.optimize.termination import solution_at
 
 _MOST_JUMPS, _FEWEST_JUMPS = 20, 2  # in all, and in each attempt whatever the others have used
 _ROUNDING = 1e-12  # of the cost's size

@@ -8,13 +8,13 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, NumericalFailure
-from cml.optimize.direction.convexify import convexify
+from cml.optimize.direction.modification import convexify
 from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram
-from cml.optimize.endings import solution_at
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Solution
 from cml.optimize.state import Model, Move, State, Task
 from cml.optimize.step.advance import advance
+from cml.optimize.termination import solution_at
 from cml.problem.constraints.canonical import Constraints, LinearRow
 from cml.problem.objective import Point
 

@@ -1,0 +1,1 @@
+"""Further attempts at a fit whose solution is in doubt."""

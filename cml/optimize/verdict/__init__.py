@@ -1,1 +1,0 @@
-"""What kind of point the iterations have reached, judged by the values of the likelihood."""
