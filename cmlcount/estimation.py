@@ -106,6 +106,10 @@ def _explain_limit(
     detail = f"{note}, with no finite estimate for {fitted.problem.names.pick(concerned)}"
     detail += f"; {solution.detail}" if undetermined[: span.start].any() else ""
     # Once the dispersion has vanished, no coefficient of its equation means anything.
-    verdict = dataclasses.replace(solution.verdict, unidentified=solution.verdict.unidentified | concerned)
-    fitted = dataclasses.replace(fitted, solution=dataclasses.replace(solution, detail=detail, verdict=verdict))
+    identification = dataclasses.replace(
+        solution.identification, unidentified=solution.identification.unidentified | concerned
+    )
+    fitted = dataclasses.replace(
+        fitted, solution=dataclasses.replace(solution, detail=detail, identification=identification)
+    )
     return fitted, Covariance(fitted, covariance.kind)

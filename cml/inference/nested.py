@@ -190,8 +190,8 @@ def _at_point(methods: Methods, claim: Constraints, x: Array, statistic: float, 
     start = large.problem.basis.solved(x)
     at_null = refit(large, start, large.problem.constraints.adding(claim.linear, claim.nonlinear))
     found = judge_lr(methods, claim, label, boundary, Held(1.0, statistic, start, solution=at_null))
-    if at_null.verdict.unidentified.any():
-        lost = large.problem.names.pick(large.problem.basis.shown_mask(at_null.verdict.unidentified))
+    if at_null.identification.unidentified.any():
+        lost = large.problem.names.pick(large.problem.basis.shown_mask(at_null.identification.unidentified))
         note = f"under the hypothesis {lost} is not identified, so no chi-square law holds; use a parametric bootstrap"
         warn(note)
         return dataclasses.replace(found, note=note)

@@ -7,7 +7,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.rows import Rows
 from cml.errors import Code
-from cml.least_squares.levenberg_marquardt import Descent
+from cml.least_squares.levenberg_marquardt import Minimisation
 from cml.least_squares.linearisation import linearise, rss_at
 from cml.least_squares.regression import Regression
 
@@ -17,7 +17,7 @@ _DEPENDENT = 1e-9  # a singular value that forward differences cannot tell from 
 
 def gauss_newton(
     regression: Regression, rows: Rows, x: Array, max_iters: int, deadline: float, eps: float, delta: float
-) -> Descent:
+) -> Minimisation:
     """The linearisation returned is the one before the last step, as Stata's standard errors are."""
     block = rows.pilot(rows.count)
     whole = Rows(lambda _: block.data, rows.count, weights=rows.weights)
@@ -27,9 +27,11 @@ def gauss_newton(
         slopes = np.array([regression.fitted(x + move, block) - values for move in np.diag(steps)]) / steps[:, None]
         at = linearise(regression, whole, x, (values, slopes))
         if at is None:
-            return Descent(Code.GRADIENT_FAILED if np.isfinite(values).all() else Code.UNDEFINED_AT_START, None, x, log)
+            return Minimisation(
+                Code.GRADIENT_FAILED if np.isfinite(values).all() else Code.UNDEFINED_AT_START, None, x, log
+            )
         if len(log) >= max_iters or time.monotonic() >= deadline:
-            return Descent(Code.MAX_ITERATIONS if len(log) >= max_iters else Code.MAX_TIME, at, x, log)
+            return Minimisation(Code.MAX_ITERATIONS if len(log) >= max_iters else Code.MAX_TIME, at, x, log)
         norms = np.where(at.norms > 0, at.norms, 1.0)
         step = np.linalg.lstsq(at.triangle / norms, at.projected, rcond=_DEPENDENT)[0] / norms
         for _ in range(60):
@@ -42,4 +44,4 @@ def gauss_newton(
         x = x + step
         log.append((rss, x))
         if settled:
-            return Descent(Code.CONVERGED, at, x, log)
+            return Minimisation(Code.CONVERGED, at, x, log)

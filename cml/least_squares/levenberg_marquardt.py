@@ -28,7 +28,7 @@ _SAME = 1e-6  # of the sum of squares: what a sound minimum may be above one tha
 
 
 @dataclass
-class Descent:
+class Minimisation:
     """Where a least-squares method stopped. ``log`` has the sum of squares and the point after each step."""
 
     code: Code
@@ -58,11 +58,11 @@ def is_regular(regression: Regression, rows: Rows, at: Linearisation) -> bool:
 
 def levenberg_marquardt(
     regression: Regression, rows: Rows, start: Array, max_iters: int, deadline: float, linear: Array | None = None
-) -> Descent:
+) -> Minimisation:
     """Parameters marked ``linear`` are solved for exactly at every point (variable projection)."""
     at = _linearise(regression, rows, start, linear)
     if at is None:
-        return Descent(Code.UNDEFINED_AT_START, None, start)
+        return Minimisation(Code.UNDEFINED_AT_START, None, start)
     log: list[tuple[float, Array]] = []
     scales, radius, last_offset = np.zeros(len(start)), math.nan, math.inf
     degrees = max(rows.total_weight - len(start), 1.0)
@@ -79,9 +79,9 @@ def levenberg_marquardt(
         close = offset * degrees <= _CLOSE * at.rss
         stuck = offset <= at.noise and offset >= 0.9 * last_offset
         if close or stuck or (np.abs(newton) <= _NO_STEP * np.abs(at.x)).all():
-            return Descent(Code.CONVERGED, at, at.x if stuck else at.x + newton, log)
+            return Minimisation(Code.CONVERGED, at, at.x if stuck else at.x + newton, log)
         if len(log) >= max_iters or time.monotonic() >= deadline:
-            return Descent(Code.MAX_ITERATIONS if len(log) >= max_iters else Code.MAX_TIME, at, at.x, log)
+            return Minimisation(Code.MAX_ITERATIONS if len(log) >= max_iters else Code.MAX_TIME, at, at.x, log)
         if math.isnan(radius):
             radius = float(np.linalg.norm(weights * at.x)) or math.sqrt(at.rss)
         last_offset = offset
@@ -106,9 +106,9 @@ def levenberg_marquardt(
                 log.append((at.rss, at.x))
                 break
             if promised <= EPS * at.rss:
-                return Descent(Code.LINE_SEARCH_FAILED, at, at.x, log)
+                return Minimisation(Code.LINE_SEARCH_FAILED, at, at.x, log)
         else:
-            return Descent(Code.LINE_SEARCH_FAILED, at, at.x, log)
+            return Minimisation(Code.LINE_SEARCH_FAILED, at, at.x, log)
 
 
 def _linearise(regression: Regression, rows: Rows, x: Array, linear: Array | None) -> Linearisation | None:
@@ -165,31 +165,31 @@ def may_be_saddle(regression: Regression, rows: Rows, at: Linearisation) -> bool
     return not (np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature + curvature.T)[-1] < 1.9)
 
 
-def descend(regression: Regression, rows: Rows, start: Array, max_iters: int, deadline: float) -> Descent:
+def descend(regression: Regression, rows: Rows, start: Array, max_iters: int, deadline: float) -> Minimisation:
     """From a subsample's solution if the data is large. After a failure, by variable projection or from afar."""
     if rows.width and rows.count >= 40_000 and max_iters:
         stage = descend(regression, rows.sample(rows.count // 25), start, min(max_iters, 200), deadline)
-        if _is_sound(stage):
+        if _has_converged(stage):
             found = levenberg_marquardt(regression, rows, stage.x, max_iters, deadline)
             if found.at is not None:
                 return found
     found = levenberg_marquardt(regression, rows, start, min(max_iters, _PATIENCE), deadline)
-    if found.at is None or found.code == Code.MAX_TIME or len(found.log) >= max_iters or _is_sound(found):
+    if found.at is None or found.code == Code.MAX_TIME or len(found.log) >= max_iters or _has_converged(found):
         return found
     retries = [(start, regression.linear)] if regression.linear.any() else []
-    for other, linear in retries + [(mirrored, None) for mirrored in _beyond_infinity(found)]:
-        if _is_sound(found):
+    for other, linear in retries + [(mirrored, None) for mirrored in _reflected_start(found)]:
+        if _has_converged(found):
             break
         again = levenberg_marquardt(regression, rows, other, min(max_iters, _PATIENCE), deadline, linear)
-        if again.at is not None and again.at.rss < found.at.rss * (1 + _SAME * _is_sound(again)):
+        if again.at is not None and again.at.rss < found.at.rss * (1 + _SAME * _has_converged(again)):
             found = again
     if found.code == Code.MAX_ITERATIONS:
         rest = levenberg_marquardt(regression, rows, found.x, min(max_iters, 2000) - len(found.log), deadline)
-        found = Descent(rest.code, rest.at, rest.x, found.log + rest.log)
+        found = Minimisation(rest.code, rest.at, rest.x, found.log + rest.log)
     return found
 
 
-def _beyond_infinity(found: Descent) -> list[Array]:
+def _reflected_start(found: Minimisation) -> list[Array]:
     """b1 + b2 x^b3 passes from b3 > 0 to b3 < 0 only through infinite b1 and b2. This is a point on the other side."""
     path = np.array([x for _, x in found.log]).reshape(-1, len(found.x))
     for early in path[min(_SETTLED, len(path) // 2) :][:1]:
@@ -198,5 +198,5 @@ def _beyond_infinity(found: Descent) -> list[Array]:
     return []
 
 
-def _is_sound(found: Descent) -> bool:
+def _has_converged(found: Minimisation) -> bool:
     return found.code == Code.CONVERGED and found.at is not None and not is_singular(found.at)

@@ -11,7 +11,7 @@ from cml.errors import Code, InputError
 from cml.inference.fitted import Fitted
 from cml.inference.refit import quietly
 from cml.least_squares.gauss_newton import gauss_newton
-from cml.least_squares.levenberg_marquardt import Descent, descend, is_regular, may_be_saddle
+from cml.least_squares.levenberg_marquardt import Minimisation, descend, is_regular, may_be_saddle
 from cml.least_squares.linearisation import Linearisation, linearise, rss_at
 from cml.least_squares.regression import Regression
 from cml.least_squares.settings import STATA_DELTA, STATA_EPS, LeastSquaresSettings
@@ -74,7 +74,7 @@ class LeastSquares:
         self._names = names
         self._settings = settings
         self.method = choose_method(settings, constraints)
-        self._runs: dict[bytes, Descent] = {}
+        self._runs: dict[bytes, Minimisation] = {}
         self._variance = 1.0
         self.at: Linearisation | None = None
         self.log: list[tuple[float, Array | None]] = []
@@ -87,8 +87,8 @@ class LeastSquares:
         problem = self._problem(start, self._variance, 0.0)
         problem, found = qualified(problem, settings, maximise(problem, settings, self._run))
         self._constraints = problem.constraints
-        descent = self._runs.get(found.x.tobytes())
-        points: list[Array | None] = [x for _, x in descent.log] if descent else []
+        minimisation = self._runs.get(found.x.tobytes())
+        points: list[Array | None] = [x for _, x in minimisation.log] if minimisation else []
         points = [None] * (len(found.history) - len(points)) + points
         self.log = [(-2 * self._variance * step.loglik, x) for step, x in zip(found.history, points, strict=True)]
         rss = 2 * self._variance * found.cost
@@ -100,9 +100,9 @@ class LeastSquares:
         variance = known or self._floored(rss / max(degrees, 1.0))
         offset = (rss / (2 * variance) + self._normal_loglik(rss)) / nobs if math.isfinite(rss) else 0.0
         problem = self._problem(found.x, variance, offset)
-        if descent is not None and descent.at is not None and found.code == Code.CONVERGED:
-            self.at = descent.at
-            solution = self._as_solution(descent, rss, variance, offset)
+        if minimisation is not None and minimisation.at is not None and found.code == Code.CONVERGED:
+            self.at = minimisation.at
+            solution = self._as_solution(minimisation, rss, variance, offset)
         elif found.stationary:  # once more, so that tolerances and multipliers are in the units of the errors
             solution = quietly(
                 problem, settings.replace(algorithm="auto", switch=None, dir_tol=min(settings.dir_tol, _DIR_TOL))
@@ -197,12 +197,12 @@ class LeastSquares:
             start, variance = found.x, smaller
         return dataclasses.replace(found, cost=found.cost * ratio, history=history)
 
-    def _as_solution(self, descent: Descent, rss: float, variance: float, offset: float) -> Solution:
-        at, nobs = descent.at, self._rows.total_weight
+    def _as_solution(self, minimisation: Minimisation, rss: float, variance: float, offset: float) -> Solution:
+        at, nobs = minimisation.at, self._rows.total_weight
         assert at is not None
         hessian, size = self._information(variance), nobs * (1 + abs(offset))
-        point = Point(descent.x, rss / (2 * variance) - offset * nobs, size)
-        gradient = hessian @ (descent.x - at.x) - at.projected @ at.triangle / variance
+        point = Point(minimisation.x, rss / (2 * variance) - offset * nobs, size)
+        gradient = hessian @ (minimisation.x - at.x) - at.projected @ at.triangle / variance
         lengths, noise = np.sqrt(size / hessian.diagonal()), EPS * size + at.noise / variance
         derivatives = Derivatives.exact(gradient, hessian, lengths, size, noise)
         iterate = Iterate.at(point, derivatives, self._constraints, None)
@@ -212,7 +212,7 @@ class LeastSquares:
         )
 
 
-def _offset_after(regression: Regression, found: Descent) -> float:
+def _offset_after(regression: Regression, found: Minimisation) -> float:
     """The squared distance, in standard errors, that Stata's rule has left to the minimum."""
     at = linearise(regression, regression.rows, found.x)
     if at is None:

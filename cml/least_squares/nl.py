@@ -19,7 +19,7 @@ from cml.least_squares.models import from_function, from_text
 from cml.least_squares.recorded import RecordedRegression, with_recorded_function
 from cml.least_squares.regression import Regression
 from cml.least_squares.report import print_log
-from cml.least_squares.result import LeastSquaresResult, Regressed
+from cml.least_squares.result import LeastSquaresResult, RegressionFit
 from cml.least_squares.settings import LeastSquaresSettings, read_options
 from cml.least_squares.variance import check_variance, warn_of_unsuited_variance
 from cml.optimize.fallbacks.recording import solve_recorded
@@ -53,14 +53,16 @@ def nl(
     model, initial, options = read_command(model, initial, options)
     chosen, data = naming_data(read_options(settings, options), data), load(data) if callable(model) else data
     with np.errstate(all="ignore"):
-        fitted, regressed, chosen = _fit(model, data, initial, chosen, Selection(chosen.where, chosen.miss == "drop"))
+        fitted, regression_fit, chosen = _fit(
+            model, data, initial, chosen, Selection(chosen.where, chosen.miss == "drop")
+        )
         if chosen.log or chosen.trace:
-            print_log(regressed.log, "residual SS" if regressed.squares else "loss", chosen.trace)
-        result = LeastSquaresResult(fitted, regressed, chosen)
+            print_log(regression_fit.log, "residual SS" if regression_fit.squares else "loss", chosen.trace)
+        result = LeastSquaresResult(fitted, regression_fit, chosen)
         if result.converged and chosen.vce != "none" and np.isnan(result.cov).all():
             detail = "the estimates are a minimum, but have no variance: too few observations, or dependent derivatives"
             solution = dataclasses.replace(fitted.solution, code=Code.SINGULAR_HESSIAN, detail=detail)
-            result = LeastSquaresResult(dataclasses.replace(fitted, solution=solution), regressed, chosen)
+            result = LeastSquaresResult(dataclasses.replace(fitted, solution=solution), regression_fit, chosen)
     return announce(result)
 
 
@@ -73,7 +75,7 @@ def _refit(model: Any, data: Any, start: Any, settings: LeastSquaresSettings, se
 
 def _fit(
     model: Any, data: Any, initial: Any, settings: LeastSquaresSettings, selection: Selection
-) -> tuple[Fitted, Regressed, LeastSquaresSettings]:
+) -> tuple[Fitted, RegressionFit, LeastSquaresSettings]:
     built, sample, settings = (from_function if callable(model) else from_text)(
         model, data, initial, settings, selection
     )
@@ -101,7 +103,7 @@ def _fit(
     is_loss = built.own_loss is not None and built.response != "last"
     described = built.response, built.expression, built.regressors
     fitted = dataclasses.replace(fitted, front=functools.partial(_refit, model), is_loss=is_loss)
-    return fitted, Regressed(regression, at, rss, log, *described, built.own_loss is None), settings
+    return fitted, RegressionFit(regression, at, rss, log, *described, built.own_loss is None), settings
 
 
 def _least_squares(

@@ -105,16 +105,16 @@ class _Squares(SweptObjective):
     ) -> Sums:
         def kernel(block: Block) -> tuple[Any, ...]:
             fitted, slopes = self._regression.linearise(x, block)
-            pulls = (residuals := block.data[0] - fitted) / self._variance
+            multipliers = (residuals := block.data[0] - fitted) / self._variance
             curvature: Any = 0.0
             if hessian:
-                rows = Rows(lambda _: block.data[1], block.size, weights=block.weigh(pulls))
+                rows = Rows(lambda _: block.data[1], block.size, weights=block.weigh(multipliers))
                 own: Any = (
                     self._regression.recorded.replay.on_rows(rows).sums(x, region, None, True, False, final).hessian
                 )
                 curvature = own - cross_product(block, slopes) / self._variance
             sums = total_and_magnitude(block.weigh(self._values(residuals)))
-            scores = slopes * pulls
+            scores = slopes * multipliers
             return *sums, block.weigh(scores).sum(axis=1), curvature, cross_product(block, scores) if outer else 0.0
 
         self.evaluations += 1

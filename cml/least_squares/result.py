@@ -39,7 +39,7 @@ _BANDS = choice(dict.fromkeys(("confidence", "prediction")))
 
 
 @dataclasses.dataclass(frozen=True)
-class Regressed:
+class RegressionFit:
     """What a least-squares fit knows beyond the engine's. ``regression`` is None for G7's "zero" and "last"."""
 
     regression: Regression | None
@@ -67,36 +67,36 @@ class LeastSquaresResult(Result):
 
     _CRITERION = "criterion"
 
-    def __init__(self, fitted: Fitted, regressed: Regressed, options: LeastSquaresSettings) -> None:
-        self._regressed, self._options, self._fitted = regressed, options, fitted
-        regression, degrees = regressed.regression, fitted.degrees or 0
+    def __init__(self, fitted: Fitted, regression_fit: RegressionFit, options: LeastSquaresSettings) -> None:
+        self._regressed, self._options, self._fitted = regression_fit, options, fitted
+        regression, degrees = regression_fit.regression, fitted.degrees or 0
         nobs = fitted.problem.objective.nobs or math.nan
         self.constant = find_constant(
-            regressed.at, nobs, fitted.problem.names, fitted.problem.constraints.free, options
+            regression_fit.at, nobs, fitted.problem.names, fitted.problem.constraints.free, options
         )
         anova = Anova(*[math.nan] * 6)
         if regression is not None:
             anova = Anova.of(
-                regression.target, regression.rows.weights, regressed.rss, degrees, self.constant is not None
+                regression.target, regression.rows.weights, regression_fit.rss, degrees, self.constant is not None
             )
         self._anova = anova
         self.mss, self.rss, self.tss, self.df_m, self.df_r, self.df_t = anova
         self.r2, self.r2_a, self.rmse = anova.r2, anova.r2_a, anova.rmse
         super().__init__(fitted, self._covariance_for(options))
-        self.dev = -2 * self.loglik if regressed.squares else math.nan
-        self.loss = self.rss if regressed.squares else -self.loglik
-        self.iteration_log = regressed.log
+        self.dev = -2 * self.loglik if regression_fit.squares else math.nan
+        self.loss = self.rss if regression_fit.squares else -self.loglik
+        self.iteration_log = regression_fit.log
         self._has_likelihood = not fitted.is_loss
         if options.vce in ("bootstrap", "jackknife") and self.converged:
             stand_in = self._covariance_for(options.replace(vce="robust" if options.cluster is None else "cluster"))
             self._use_resampled(self._resampled(options), options.vce, stand_in)
 
     def _covariance_for(self, options: LeastSquaresSettings) -> Covariance:
-        regressed = self._regressed
-        check_variance(options, regressed.squares)
-        if regressed.squares and regressed.regression is not None:
+        regression_fit = self._regressed
+        check_variance(options, regression_fit.squares)
+        if regression_fit.squares and regression_fit.regression is not None:
             return LeastSquaresCovariance(
-                self._fitted, options, regressed.regression, regressed.at, self._error_variance
+                self._fitted, options, regression_fit.regression, regression_fit.at, self._error_variance
             )
         vce = options.vce or "gnr"
         return Covariance(self._fitted, ENGINE_KINDS.get(vce, vce), options)
@@ -246,8 +246,8 @@ class LeastSquaresResult(Result):
 
     @property
     def stored(self) -> dict[str, Any]:
-        options, regressed, anova = self._options, self._regressed, self._anova
-        scale = regressed.regression.scale if regressed.regression else None
+        options, regression_fit, anova = self._options, self._regressed, self._anova
+        scale = regression_fit.regression.scale if regression_fit.regression else None
         hac, covariance = options.vce == "hac", self._covariance
         own = covariance if isinstance(covariance, LeastSquaresCovariance) else None
         return anova._asdict() | {
@@ -269,10 +269,10 @@ class LeastSquaresResult(Result):
             "ic": self.iterations,
             "delta": options.delta or None,
             "converge": int(self.converged),
-            "depvar": regressed.response,
-            "sexp": regressed.expression,
+            "depvar": regression_fit.response,
+            "sexp": regression_fit.expression,
             "params": self.names,
-            "rhs": regressed.regressors,
+            "rhs": regression_fit.regressors,
             "wtype": options.weight_type,
             "title": options.title,
             "title_2": options.title2,
@@ -290,15 +290,15 @@ class LeastSquaresResult(Result):
         """A matplotlib figure of the fit and its residuals: against the regressor if there is one, else the fit."""
         from cml.least_squares.plot import fit_figure
 
-        regressed, table = self._regressed, self._fitted.sample.table
+        regression_fit, table = self._regressed, self._fitted.sample.table
         observed, fitted = self._regression.y, self.predict()
-        if len(regressed.regressors) != 1 or self._regression.rows.width is None or table is None:
-            return fit_figure(fitted, observed, fitted, "fitted value", regressed.response, None)
-        name = regressed.regressors[0]
+        if len(regression_fit.regressors) != 1 or self._regression.rows.width is None or table is None:
+            return fit_figure(fitted, observed, fitted, "fitted value", regression_fit.response, None)
+        name = regression_fit.regressors[0]
         values = table.numbers(name)
         grid = np.linspace(values.min(), values.max(), 200)
         curve = self.predict({name: grid}, band="confidence").assign(x=grid)
-        return fit_figure(values, observed, fitted, name, regressed.response, curve, self._options.alpha)
+        return fit_figure(values, observed, fitted, name, regression_fit.response, curve, self._options.alpha)
 
     def _report(self) -> Report:
         anova = self._anova if self._regressed.squares else None

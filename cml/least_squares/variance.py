@@ -80,7 +80,7 @@ class LeastSquaresCovariance(Covariance):
         if information is not None or at is None:
             return super().inverse(held, information)
         scale = 1 / np.where(at.norms > 0, at.norms, 1.0)
-        basis = open_directions(fitted.active_set, held, fitted.solution.verdict.flat, scale)
+        basis = open_directions(fitted.active_set, held, fitted.solution.identification.flat, scale)
         _, values, vectors = np.linalg.svd(at.triangle * scale @ basis, full_matrices=False)
         if len(values) and not values[-1] > _SINGULAR * values[0]:
             return None

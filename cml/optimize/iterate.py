@@ -81,7 +81,7 @@ class Iterate:
         violations = self.violations if values is None else self.constraints.violations(values)
         return bool((violations <= tolerance * self.row_scales).all())
 
-    def settle(self, x: Array) -> Array | None:
+    def project(self, x: Array) -> Array | None:
         """A nearby x itself if it is feasible, or else a feasible point beside it, if one is found."""
         constraints = self.constraints
         if self.feasible(constraints.values(x)):

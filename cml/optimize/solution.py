@@ -8,7 +8,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import MEANINGS, Code
-from cml.optimize.diagnosis.identification import Verdict
+from cml.optimize.diagnosis.identification import Identification
 from cml.optimize.iterate import Iterate
 from cml.problem.constraints.canonical import Constraints
 
@@ -25,7 +25,7 @@ class Iteration(NamedTuple):
     step_length: float
 
 
-class Footprint(NamedTuple):
+class IterationRecord(NamedTuple):
     """A point that the iterations have left, and the step that left it."""
 
     x: Array
@@ -49,10 +49,10 @@ class Solution:
     detail: str
     multipliers: Array
     bound_multipliers: Array  # positive at a lower bound, negative at an upper one
-    verdict: Verdict
+    identification: Identification
     history: list[Iteration] = field(default_factory=list)
     iterate: Iterate | None = None  # the last point with derivatives: x, or one negligible step before it
-    trail: tuple[Footprint, ...] = ()
+    trail: tuple[IterationRecord, ...] = ()
     confirmed: bool = False  # as a maximum, though on a kink that allows no inference
     matrix: Array | None = None  # of the last quadratic program
     lagrangian_hessian: Array | None = None  # set once the point has passed the stopping rule
@@ -64,7 +64,9 @@ class Solution:
     @classmethod
     def failed(cls, x: Array, constraint_count: int, code: Code, detail: str) -> "Solution":
         zeros = np.zeros(len(x))
-        return cls(x, np.nan, zeros + np.nan, code, detail, np.zeros(constraint_count), zeros, Verdict.clean(len(x)))
+        return cls(
+            x, np.nan, zeros + np.nan, code, detail, np.zeros(constraint_count), zeros, Identification.clean(len(x))
+        )
 
     def remarking(self, remark: str) -> "Solution":
         return replace(self, detail="; ".join(filter(None, (self.detail, remark))))
@@ -84,7 +86,7 @@ class Solution:
 
     @property
     def undetermined(self) -> Array:
-        return self.verdict.undetermined
+        return self.identification.undetermined
 
     @property
     def interrupted(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cml.errors import Code, InputError
 from cml.optimize.direction.qp import QPSolver
-from cml.optimize.fallbacks.restarts import persevere
+from cml.optimize.fallbacks.restarts import solve_with_restarts
 from cml.optimize.feasibility import first_point
 from cml.optimize.solution import Solution
 from cml.optimize.sqp import run
@@ -39,7 +39,7 @@ def solve(
             state = _begin(task, warm)
         except FAILURES as failure:
             return Solution.failed(problem.start, problem.constraints.count, *diagnose(failure, problem))
-        return persevere(task, state) if own and task.is_unhampered else run(task, state)
+        return solve_with_restarts(task, state) if own and task.has_default_steps else run(task, state)
 
 
 def _begin(task: Task, warm: Derivatives | None) -> State:
@@ -48,7 +48,7 @@ def _begin(task: Task, warm: Derivatives | None) -> State:
         point = first_point(problem, task.qp, settings.feasible_test)
         if errors := problem.derivative_errors(point, settings.grad_check_tol):
             raise InputError(errors, Code.BAD_GRADIENT)
-    if warm is None and task.is_unhampered and settings.max_iters and (state := _from_subsample(task)):
+    if warm is None and task.has_default_steps and settings.max_iters and (state := _from_subsample(task)):
         return state
     state = task.first_state(first_point(problem, task.qp, settings.feasible_test), warm)
     if warm is not None and warm.hessian is not None and (schedule := state.schedule.resumed()):
@@ -76,5 +76,5 @@ def _from_subsample(task: Task) -> State | None:
     state = task.first_state(point, warm)
     if not objective.cheap_hessian:
         return state
-    schedule = state.schedule._replace(thrifty=True).economised(coast=True)
+    schedule = state.schedule._replace(reuses_hessian=True).reusing_hessian(reuse=True)
     return state._replace(schedule=schedule, memory=Memory(warm, matrix=found.matrix * growth))

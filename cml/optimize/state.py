@@ -12,7 +12,7 @@ from cml.optimize.direction.rules import Rule
 from cml.optimize.direction.schedule import Schedule
 from cml.optimize.direction.subproblem import Direction
 from cml.optimize.iterate import Iterate
-from cml.optimize.solution import Footprint, Solution
+from cml.optimize.solution import IterationRecord, Solution
 from cml.optimize.stopping import StoppingRule
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Derivatives, Point
@@ -20,7 +20,7 @@ from cml.problem.problem import Problem
 from cml.settings import Settings
 
 
-class Model(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The quadratic model at one point, and the direction that it proposes."""
 
     iterate: Iterate
@@ -40,8 +40,8 @@ class Move(NamedTuple):
     point: Point
     search: str
     length: float = 0.0
-    afresh: bool = False  # so far that the scales must be measured again
-    idle: bool = False  # it gained nothing that counts
+    resets_scales: bool = False  # so far that the scales must be measured again
+    stagnant: bool = False  # it gained nothing that counts
     penalties: Array | None = None  # of the merit that chose it
     schedule: Schedule | None = None  # where the step has changed the plan
 
@@ -60,29 +60,29 @@ class State(NamedTuple):
     schedule: Schedule
     penalties: Array
     memory: Memory = Memory()
-    last: Model | None = None  # from which the step to here was made
-    last_exact: Model | None = None  # the latest earlier one that has a Hessian
-    trail: tuple[Footprint, ...] = ()
+    last: QuadraticModel | None = None  # from which the step to here was made
+    last_exact: QuadraticModel | None = None  # the latest earlier one that has a Hessian
+    trail: tuple[IterationRecord, ...] = ()
     reach: float = 1.0  # in the parameters' sizes: how far a step may go where the model has no curvature
     radius: float = math.inf  # in conditional standard errors: the same where it has, after a step that had to be cut
     age: int = 0  # iterations since the start, or the latest new start
-    idle: int = 0  # steps in a row
-    insist: bool = False  # the next model must be exact
+    stagnant: int = 0  # steps in a row
+    needs_exact: bool = False  # the next model must be exact
     stopped: bool = False  # by a watcher
 
     @property
-    def recent(self) -> tuple[Footprint, ...]:
+    def recent(self) -> tuple[IterationRecord, ...]:
         """The trail of this attempt."""
         return self.trail[len(self.trail) - self.age :]
 
     def count(self, *searches: str) -> int:
-        return sum(footprint.step.line_search in searches for footprint in self.recent)
+        return sum(record.step.line_search in searches for record in self.recent)
 
 
 class Watcher(Protocol):
-    def after_step(self, task: "Task", state: State, model: Model) -> tuple["Task", State]: ...
+    def after_step(self, task: "Task", state: State, model: QuadraticModel) -> tuple["Task", State]: ...
 
-    def ask_for_step(self, task: "Task", state: State, model: Model) -> Move | None: ...
+    def ask_for_step(self, task: "Task", state: State, model: QuadraticModel) -> Move | None: ...
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Task:
     pause: float = math.inf  # the iteration at which to hand back to the caller, as max_iters would
 
     @property
-    def is_unhampered(self) -> bool:
+    def has_default_steps(self) -> bool:
         """Whether the user has left the choice of steps to the solver."""
         settings = self.settings
         by_default = settings.algorithm == "auto" and settings.line_search == "stepbt" and not settings.switch
@@ -110,7 +110,7 @@ class Task:
     def under(self, constraints: Constraints) -> "Task":
         return dataclasses.replace(self, problem=dataclasses.replace(self.problem, constraints=constraints))
 
-    def aside(self, constraints: Constraints, rough: float, iterations: int, algorithm: str = "auto") -> "Task":
+    def auxiliary(self, constraints: Constraints, rough: float, iterations: int, algorithm: str = "auto") -> "Task":
         """A short, unwatched solve that owes nothing to the user's choice of method."""
         settings = Settings(algorithm=algorithm, max_iters=iterations, qp_solver=self.settings.qp_solver)
         return dataclasses.replace(

@@ -8,7 +8,7 @@ import numpy as np
 from cml.errors import Code, NumericalFailure
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.solution import INTERRUPTED, Solution
-from cml.optimize.state import Model, State, Task
+from cml.optimize.state import QuadraticModel, State, Task
 from cml.optimize.step.merit import Line, merit_of
 from cml.problem.differences.stencil import NoRoom
 from cml.problem.objective import Point
@@ -36,7 +36,7 @@ def check_limits(task: Task, state: State) -> None:
         raise NumericalFailure(Code.FORCED_EXIT, "the function changed by less than df_tol short of the maximum")
 
 
-def last_step(task: Task, state: State, model: Model) -> Point:
+def last_step(task: Task, state: State, model: QuadraticModel) -> Point:
     """The tiny Newton step that remains at a stationary point, if it does no harm."""
     iterate, direction, constraints = model.iterate, model.direction, task.problem.constraints
     x, point = iterate.x + direction.step, iterate.point
@@ -47,15 +47,15 @@ def last_step(task: Task, state: State, model: Model) -> Point:
     return line.point(1.0) if line.accepts(1.0) else point
 
 
-def rough_ending(task: Task, state: State, model: Model) -> Solution | None:
+def rough_ending(task: Task, state: State, model: QuadraticModel) -> Solution | None:
     if not (model.direction.decrement < task.rough and model.iterate.feasible(tolerance=_ROUGHLY_FEASIBLE)):
         return None
     return solution_at(last_step(task, state, model), state, model, Code.CONVERGED)
 
 
-def solution_at(point: Point, state: State, model: Model | None, code: Code, detail: str = "") -> Solution:
+def solution_at(point: Point, state: State, model: QuadraticModel | None, code: Code, detail: str = "") -> Solution:
     solution = Solution.failed(point.x, len(state.penalties), code, detail)
-    solution.cost, solution.history = point.cost, [footprint.step for footprint in state.trail]
+    solution.cost, solution.history = point.cost, [record.step for record in state.trail]
     solution.trail = state.trail
     if model is not None:
         solution.iterate, solution.matrix = model.iterate, model.matrix
@@ -66,7 +66,7 @@ def solution_at(point: Point, state: State, model: Model | None, code: Code, det
     return solution
 
 
-def give_up(task: Task, state: State, model: Model | None, failure: BaseException) -> Solution:
+def failed_solution(task: Task, state: State, model: QuadraticModel | None, failure: BaseException) -> Solution:
     if isinstance(failure, KeyboardInterrupt) and task.rough:
         raise failure
     code, detail = diagnose(failure, task.problem)
@@ -85,14 +85,14 @@ def diagnose(failure: BaseException, problem: Problem) -> tuple[Code, str]:
     return Code.HESSIAN_FAILED, "the derivatives overflowed; try other start values or bounds"
 
 
-def _best_feasible(task: Task, state: State, model: Model | None) -> Point:
+def _best_feasible(task: Task, state: State, model: QuadraticModel | None) -> Point:
     """The last point if none is feasible, or if a watcher has chosen to stop there."""
     point, trail = state.point, state.recent
     best = min((one for one in trail if one.feasible), key=lambda one: one.cost, default=None)
     if best is None or model is None or state.stopped:
         return point
     iterate = model.iterate
-    nearby = iterate.settle(point.x)
+    nearby = iterate.project(point.x)
     if nearby is not None and nearby is not point.x:
         point = task.problem.objective.evaluate(nearby)
     if nearby is not None and point.cost <= best.cost + task.stopping.tolerance(iterate):

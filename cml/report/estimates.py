@@ -132,9 +132,9 @@ def parameter_marks(fitted: Fitted) -> list[str]:
     constraints, solution, shown = fitted.problem.constraints, fitted.solution, fitted.problem.basis.shown_mask
     marks = {
         "fixed": ~constraints.free,
-        "not finite": shown(solution.verdict.runaway != 0),
-        "not unique": shown(solution.verdict.unidentified),
-        "no curvature": shown(solution.verdict.uncurved),
+        "not finite": shown(solution.identification.infinite != 0),
+        "not unique": shown(solution.identification.unidentified),
+        "no curvature": shown(solution.identification.uncurved),
         "at lower bound": (solution.x <= constraints.lower) | (solution.bound_multipliers > 0),
         "at upper bound": (solution.x >= constraints.upper) | (solution.bound_multipliers < 0),
     }

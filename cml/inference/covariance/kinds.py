@@ -82,7 +82,7 @@ class Covariance:
     def inverse(self, held: WorkingSet, information: Array | None = None) -> Array | None:
         """The inverse information with these constraint rows and bounds held."""
         matrix = self.information if information is None else information
-        return projected_inverse(matrix, self._fitted.active_set, held, self._fitted.solution.verdict.flat)
+        return projected_inverse(matrix, self._fitted.active_set, held, self._fitted.solution.identification.flat)
 
     def bread(self, held: WorkingSet, curved: bool = False) -> tuple[Array | None, bool]:
         """The same, and whether it takes in the curvature of those rows.

@@ -59,7 +59,7 @@ class Landscape:
         """The same for the user's parameters."""
         basis, model = self.fitted.problem.basis, self.model
         rough = basis.shown_spread(self.scales)
-        if basis.matrix is None or model is None or self.fitted.solution.verdict.flat:
+        if basis.matrix is None or model is None or self.fitted.solution.identification.flat:
             return rough
         errors = model.axes(basis.matrix)[1]
         return np.where(errors > 0, errors, rough)
@@ -72,7 +72,7 @@ class Landscape:
     def is_plain(self) -> bool:
         """Whether the Hessian is positive definite, and no curved constraint bends the profiles."""
         fitted, constraints = self.fitted, self.fitted.problem.constraints
-        if fitted.solution.verdict.flat or fitted.active_set.strong.rows[~constraints.is_linear].any():
+        if fitted.solution.identification.flat or fitted.active_set.strong.rows[~constraints.is_linear].any():
             return False
         return cholesky(fitted.hessian + np.diag(~constraints.free)) is not None
 

@@ -140,7 +140,7 @@ def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) ->
         # Their covariance with the multipliers would pull the limits towards another, more efficient estimate.
         cross = held @ covariance.filling.matrix @ (bread - held)
         return model_of(fitted, covariance.sandwich(bread) - faded * (cross + cross.T), bread)
-    whole = covariance.is_inverse_information and not of_lagrangian and not fitted.solution.verdict.flat
+    whole = covariance.is_inverse_information and not of_lagrangian and not fitted.solution.identification.flat
     if whole and cholesky(covariance.information) is not None:
         return replace(model, information=covariance.information)
     return model

@@ -259,7 +259,7 @@ class Profiler:
         for start in starts:
             found = self._refit_where_smooth(constraints, start)
             held = Held(value, 2 * (found.cost - self._fitted.solution.cost), found.x, solution=found)
-            if found.stationary or found.verdict.flat:
+            if found.stationary or found.identification.flat:
                 return min([held, *stalled], key=lambda one: one.statistic - _SMOOTH * one.converged)
             if _has_stalled(found, constraints) or (held.statistic < 0 and found.satisfies(constraints)):
                 stalled.append(held._replace(converged=False))

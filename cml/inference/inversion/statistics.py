@@ -117,7 +117,7 @@ def profiled_limit(landscape: Landscape, target: Target, side: int, root: float)
     if not (scale := landscape.scale_of(target)):
         return target.value(solution.x), AT_CONSTRAINT
     if target.place is not None and math.isinf(bound):
-        outward = solution.verdict.runaway @ target.gradient(solution.x, landscape.sizes)
+        outward = solution.identification.infinite @ target.gradient(solution.x, landscape.sizes)
         if outward * side > 0:
             return bound, UNBOUNDED
     return find_limit(landscape, target, side * scale, bound, root)

@@ -21,7 +21,7 @@ _ON_BOUND = 1e-8  # standard errors from a bound, within which a limit is the bo
 
 
 class Wald(Statistic):
-    """``runaway`` parameters have no finite, unique estimate; the other ``unknown`` ones only lack a variance.
+    """``infinite`` parameters have no finite, unique estimate; the other ``unknown`` ones only lack a variance.
 
     ``whole`` has all the constraints, where the model leaves out barriers.
     """
@@ -33,14 +33,14 @@ class Wald(Statistic):
         model: LocalModel,
         reference: Reference,
         unknown: Array,
-        runaway: Array,
+        infinite: Array,
         caveat: str = FOUND,
         whole: Landscape | None = None,
     ) -> None:
         self.model = model
         self.reference = reference
         self.unknown = unknown
-        self.runaway = runaway
+        self.infinite = infinite
         self.caveat = caveat
         self.whole = whole
 
@@ -55,7 +55,7 @@ class Wald(Statistic):
     def limit(self, target: Target, side: int, alpha: float, boundary: bool) -> Side:
         if not self.lacks_variance(target):
             return super().limit(target, side, alpha, boundary)
-        if target.place is None or not self.runaway[target.place]:
+        if target.place is None or not self.infinite[target.place]:
             return NO_SIDES[0]
         return (end := target.bound(side)), UNBOUNDED if math.isinf(end) else AT_CONSTRAINT
 

@@ -110,7 +110,7 @@ class BatchedNewton:
         ):
             return None
         small = objective.rows.count * (objective.spans[-1].stop ** 2 / 2 + 50) <= _MOST_CELLS
-        plain = settings.algorithm in ("auto", "newton") and not fitted.solution.verdict.flat
+        plain = settings.algorithm in ("auto", "newton") and not fitted.solution.identification.flat
         return cls(fitted, objective) if small and plain else None
 
     def solve(self, weights: Array) -> Iterator[tuple[int, Array, float, Array]]:

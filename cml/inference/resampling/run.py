@@ -106,7 +106,11 @@ def check_replicates(settings: Settings) -> None:
 
 def check_posterior(landscape: Landscape, settings: Settings) -> None:
     check_prior(settings)
-    if settings.cluster is not None or settings.weight_type == "sampling" or landscape.fitted.solution.verdict.flat:
+    if (
+        settings.cluster is not None
+        or settings.weight_type == "sampling"
+        or landscape.fitted.solution.identification.flat
+    ):
         raise InputError(
             "the posterior needs independent rows (no cluster and no sampling weights), and a maximum that is finite "
             "and unique"

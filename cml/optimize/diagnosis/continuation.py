@@ -26,10 +26,10 @@ _WELL_ABOVE_NOISE = 20.0  # the ratio of a gain to the noise from which it is re
 _PERSISTENT, _MOVING = 0.25, 0.01  # a parameter runs along if it keeps this much of its pace, and moves this share
 
 
-class Journey(NamedTuple):
+class ContinuationPath(NamedTuple):
     """Points along a ridge, each as good as the last. ``arrived`` says that it never turned down."""
 
-    lead: int
+    driver: int
     points: list[Point]
     arrived: bool
     bound: float
@@ -38,31 +38,31 @@ class Journey(NamedTuple):
     def ways(self) -> Array:
         """1 or -1 for each parameter that goes to infinity with the lead."""
         strides = np.diff([point.x for point in self.points[-3:]], axis=0)
-        paces = strides / np.abs(strides[:, self.lead, None])
+        paces = strides / np.abs(strides[:, self.driver, None])
         persistent = paces[-1] * np.sign(paces[0]) >= _PERSISTENT * np.abs(paces[0])
         moving = np.abs(strides[-1]) > _MOVING * np.abs(self.points[-1].x)
-        return np.sign(strides[-1]) * ((persistent & moving) | (np.arange(len(moving)) == self.lead))
+        return np.sign(strides[-1]) * ((persistent & moving) | (np.arange(len(moving)) == self.driver))
 
 
-class Ridge:
-    def __init__(self, task: Task, iterate: Iterate, lead: int) -> None:
+class Continuation:
+    def __init__(self, task: Task, iterate: Iterate, driver: int) -> None:
         self._task = task
         self._iterate = iterate
-        self._lead = lead
+        self._lead = driver
         self._known = iterate.derivatives
         self._tolerance = task.stopping.tolerance(iterate)
         self.converged = False  # the latest solve
 
     def at(self, *guesses: Array) -> Point | None:
         """The best feasible point with the lead where the guesses have it, from the best of them."""
-        problem, lead = self._task.problem, self._lead
+        problem, driver = self._task.problem, self._lead
         starts = [problem.objective.evaluate(problem.constraints.clip(guess)) for guess in guesses]
         start = min(starts, key=lambda point: point.cost)
         if math.isinf(start.cost):
             return None
         algorithm = "newton" if len(start.x) <= _NEWTON_UP_TO else "auto"
-        held = problem.constraints.holding(lead, start.x[lead])
-        task = self._task.aside(held, self._tolerance, _ITERATIONS, algorithm)
+        held = problem.constraints.holding(driver, start.x[driver])
+        task = self._task.auxiliary(held, self._tolerance, _ITERATIONS, algorithm)
         found = task.run(task, task.first_state(start, self._known))
         self.converged = found.code == Code.CONVERGED
         if found.iterate is None or not found.satisfies(held):
@@ -71,33 +71,33 @@ class Ridge:
         self._known = found.iterate.derivatives if point.cost < self._iterate.point.cost else self._known
         return point
 
-    def follow(self, start: Array, chord: Array) -> Journey:
+    def follow(self, start: Array, chord: Array) -> ContinuationPath:
         """Go on in the direction of the chord while that costs nothing, and while the values are more than noise."""
-        lead, constraints = self._lead, self._iterate.constraints
-        bound = float((constraints.upper if chord[lead] > 0 else constraints.lower)[lead])
+        driver, constraints = self._lead, self._iterate.constraints
+        bound = float((constraints.upper if chord[driver] > 0 else constraints.lower)[driver])
         # The start may lie before the noise that the tolerance has grown with.
         self._tolerance = min(
             self._tolerance, self._task.stopping.wanted(self._iterate) + _WELL_ABOVE_NOISE * self._noise(start)
         )
         first = self.at(start)
         if first is None:
-            return Journey(lead, [], False, bound)
-        points, gains, stride, misses = [first], [math.inf], float(chord[lead]), 0
+            return ContinuationPath(driver, [], False, bound)
+        points, gains, stride, misses = [first], [math.inf], float(chord[driver]), 0
         may_land = math.isfinite(bound)
         for _ in range(_MOST_STRIDES):
             here = points[-1]
-            gap = bound - here.x[lead]
-            if math.isfinite(bound) and abs(gap) <= _TOUCHING * abs(bound - start[lead]):
-                return Journey(lead, points, True, bound)
+            gap = bound - here.x[driver]
+            if math.isfinite(bound) and abs(gap) <= _TOUCHING * abs(bound - start[driver]):
+                return ContinuationPath(driver, points, True, bound)
             if math.isfinite(bound):
                 stride = gap if may_land else gap * (1 - _CLOSER) / _LONGER**misses
-            value = bound if may_land else here.x[lead] + stride
+            value = bound if may_land else here.x[driver] + stride
             point = self.at(*self._guesses(here.x, chord, value))
             gain = self._real_gain(here, point)
             if point is not None and gain >= -VISIBLE * self._tolerance:
                 points, gains, chord = [*points, point], [*gains, gain], point.x - here.x
                 if math.isinf(bound) and len(points) > 2 and gain < _LIMIT * self._iterate.unit:
-                    return Journey(lead, points, True, bound)
+                    return ContinuationPath(driver, points, True, bound)
                 stride *= _LONGER if gain > _SLOW * gains[-2] or len(points) == 2 else _SHORTER
             elif may_land:
                 may_land = False
@@ -106,13 +106,13 @@ class Ridge:
             else:
                 hidden = math.isnan(gain) or -gain < gains[-1]
                 faded = len(points) > 2 and gains[-1] < _NEARLY_LIMIT * self._iterate.unit
-                return Journey(
-                    lead,
+                return ContinuationPath(
+                    driver,
                     points,
                     (hidden and faded) or (math.isnan(gain) and len(points) < 3 and self._is_calm(gap)),
                     bound,
                 )
-        return Journey(lead, points, False, bound)
+        return ContinuationPath(driver, points, False, bound)
 
     def _is_calm(self, gap: float) -> bool:
         """Whether the rest of the way to a bound could gain nothing that matters."""

@@ -9,14 +9,14 @@ import numpy as np
 from cml.arrays import EPS, Array, some
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.linear_algebra import cholesky, cholesky_solve
-from cml.optimize.state import Model
+from cml.optimize.state import QuadraticModel
 from cml.optimize.stopping import AIM, FAR_OUT
 
 _CONSTRAINT_ERROR = 1e-8  # the relative error of a constraint's curvature by differences
 _FARTHEST = 1e-2  # of the log-likelihood, a seventh of a standard error
 _EXACT = 1e-13  # the relative error of a Hessian that owes nothing to differences
 _PLAIN = 1e3  # the margin of a Hessian over its error, and its conditioning, within which nothing needs a closer look
-_BLURRED = 3e-3  # a relative error of a curvature that is far beyond what smooth functions leave
+_INCONSISTENT = 3e-3  # a relative error of a curvature that is far beyond what smooth functions leave
 _ERROR_MARGIN = 30.0  # the error estimates rest on single differences, which may be small by luck
 _EIGENVALUE_ROUNDING = 1e-14
 _RIDGE_MARGIN = 10.0  # off a curved ridge, the curvature along it is of the order of the gradient
@@ -34,7 +34,7 @@ class Spectrum(NamedTuple):
 class Curvature:
     """``tolerance`` is the change of the cost that counts as nothing."""
 
-    def __init__(self, model: Model, tolerance: float) -> None:
+    def __init__(self, model: QuadraticModel, tolerance: float) -> None:
         self.iterate, self.direction, self.tolerance = model.iterate, model.direction, tolerance
         iterate, known = model.iterate, model.iterate.derivatives
         assert known.hessian is not None and known.error is not None
@@ -44,8 +44,10 @@ class Curvature:
         self.aim = min(AIM * tolerance, max(_FARTHEST * iterate.unit, AIM * known.noise))
         self._error = known.error
         if iterate.constraints.nonlinear:
-            pull = np.abs(model.direction.multipliers * ~iterate.constraints.is_linear) @ np.abs(iterate.jacobian)
-            self._error = self._error + np.diag(_CONSTRAINT_ERROR * pull / iterate.sizes)
+            lagrangian_gradient = np.abs(model.direction.multipliers * ~iterate.constraints.is_linear) @ np.abs(
+                iterate.jacobian
+            )
+            self._error = self._error + np.diag(_CONSTRAINT_ERROR * lagrangian_gradient / iterate.sizes)
 
     def doubtful(self, variances: Array) -> Array:
         """A parameter on its way to infinity, or to a bound, has a standard error far above its size or its gap."""
@@ -59,7 +61,7 @@ class Curvature:
         return extents**2 < np.where(far_out, self.iterate.unit, self.aim) * variances
 
     @property
-    def is_plainly_sound(self) -> bool:
+    def is_clearly_positive(self) -> bool:
         """The usual case, decided without eigenvalues: clear curvature in every direction."""
         constraints = self.iterate.constraints
         hessian = self.hessian if constraints.all_free else self.hessian + np.diag(~constraints.free)
@@ -71,11 +73,11 @@ class Curvature:
         return bool(conditioned and not some(self.doubtful(variances) & constraints.free))
 
     @property
-    def is_blurred(self) -> bool:
+    def is_inconsistent(self) -> bool:
         """Whether the differences contradict each other, as they do across a kink."""
         curvatures, errors = np.abs(self.hessian.diagonal()), self._error.diagonal()
         matters = curvatures * self.iterate.sizes**2 > self.aim
-        return some((errors > _BLURRED * curvatures) & matters & (self.active_set.strong.bounds == 0))
+        return some((errors > _INCONSISTENT * curvatures) & matters & (self.active_set.strong.bounds == 0))
 
     @cached_property
     def scale(self) -> Array:
@@ -91,7 +93,7 @@ class Curvature:
         return found.without_weak(self.scale, math.sqrt(self.tolerance))
 
     @cached_property
-    def pull(self) -> Array:
+    def lagrangian_gradient(self) -> Array:
         """The gradient of the Lagrangian."""
         return self.iterate.gradient - self.active_set.multipliers @ self.iterate.jacobian
 

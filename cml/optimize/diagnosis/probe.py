@@ -28,8 +28,8 @@ class Probe:
         self.visible = VISIBLE * curvature.tolerance
         self.better: Point | None = None
 
-    def rise(self, offset: Array, wary: bool = False) -> float:
-        """Of the Lagrangian at a feasible point near x + offset. NaN if there is none. Raises Noisy if ``wary``."""
+    def rise(self, offset: Array, checks_noise: bool = False) -> float:
+        """Of the Lagrangian at a feasible point near x + offset. NaN if there is none. Raises Noisy if ``checks_noise``."""
         curvature, iterate = self._curvature, self._curvature.iterate
         constraints, shift = iterate.constraints, 0.0
         x = constraints.clip(wanted := iterate.x + offset)
@@ -48,8 +48,8 @@ class Probe:
         point = self._objective.evaluate(x)
         rise = point.cost - iterate.point.cost - shift
         is_best = rise < -self.visible and (self.better is None or point.cost < self.better.cost)
-        if (is_best or (wary and self.visible < rise < math.inf)) and abs(rise) < TRUSTED * self._noise(x):
-            if wary:
+        if (is_best or (checks_noise and self.visible < rise < math.inf)) and abs(rise) < TRUSTED * self._noise(x):
+            if checks_noise:
                 raise Noisy
             return math.nan
         self.better = point if is_best else self.better
@@ -62,7 +62,7 @@ class Probe:
             return False
         offset = direction * math.sqrt(2 * aim / curvature)
         open_sides = [side for side in (1, -1) if iterate.constraints.room(iterate.x, side * offset) >= 1]
-        slope = float(self._curvature.pull @ offset)
+        slope = float(self._curvature.lagrangian_gradient @ offset)
         rises = [rise - side * slope for side in open_sides if not math.isnan(rise := self.rise(side * offset))]
         return bool(rises) and all(aim / slack < rise < aim * slack for rise in rises)
 

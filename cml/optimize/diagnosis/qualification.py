@@ -49,7 +49,7 @@ class Irregular(NamedTuple):
     rows: Array
     defect: Defect
 
-    def blame(self, active_set: ActiveSet) -> tuple[Code, str]:
+    def failure(self, active_set: ActiveSet) -> tuple[Code, str]:
         constraints, (what, advice) = active_set.iterate.constraints, self.defect.value
         others = int(self.rows.sum()) - 1
         more = f" (as with {others} more)" * (others > 0)

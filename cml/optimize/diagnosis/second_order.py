@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cml.arrays import Array
-from cml.optimize.diagnosis.continuation import Ridge
+from cml.optimize.diagnosis.continuation import Continuation
 from cml.optimize.diagnosis.curvature import Curvature
-from cml.optimize.diagnosis.identification import Verdict
+from cml.optimize.diagnosis.identification import Identification
 from cml.optimize.diagnosis.probe import STRICT, Noisy, Probe
-from cml.optimize.state import Model, Task
+from cml.optimize.state import QuadraticModel, Task
 from cml.optimize.stopping import VISIBLE
 from cml.problem.objective import Point
 
@@ -29,29 +29,29 @@ _CLIFF = 0.5  # of the log-likelihood: a fall this large at twice a level stretc
 
 @dataclass
 class Findings:
-    verdict: Verdict
+    identification: Identification
     better: Point | None = None
     unsettled: bool = False  # the Hessian needs another look, one Newton step further on
-    onward: tuple[int, Array] | None = None  # a ridge that leads to a bound or to infinity: its lead, and a chord
+    ridge: tuple[int, Array] | None = None  # a ridge that leads to a bound or to infinity: its lead, and a chord
     free: bool = False  # it is a maximum without the constraints that hardly press
-    blurred: bool = False  # the Hessian will do, but only just
+    inconsistent: bool = False  # the Hessian will do, but only just
     peak: bool = False  # in some direction the likelihood falls both ways, though not as the Hessian says
 
 
-class Examination:
-    def __init__(self, task: Task, model: Model) -> None:
+class SecondOrderCheck:
+    def __init__(self, task: Task, model: QuadraticModel) -> None:
         self._task = task
         self._iterate = model.iterate
         self.curvature = Curvature(model, task.stopping.tolerance(model.iterate))
         self._probe = Probe(task.problem.objective, self.curvature)
-        self._found = Findings(Verdict.clean(len(model.iterate.x)))
+        self._found = Findings(Identification.clean(len(model.iterate.x)))
 
     def run(self, converged_slowly: bool, steady: bool, patient: bool) -> Findings:
         """``steady`` says that the Hessian has stopped changing; a ``patient`` examination may ask for another step."""
         found, curvature, probe = self._found, self.curvature, self._probe
         steady = steady or curvature.direction.decrement < DRIFT**2
         watchful = patient and (converged_slowly or not steady)
-        if curvature.is_plainly_sound:
+        if curvature.is_clearly_positive:
             found.unsettled = watchful and self._drifts(-curvature.direction.step)
             found.better, found.free = probe.better, True
             return found
@@ -69,13 +69,15 @@ class Examination:
         variances = (spread**2).sum(axis=1)
         for place in np.flatnonzero(curvature.doubtful(variances)).tolist():
             direction = spread @ spread[place] / math.sqrt(variances[place])
-            if not (found.verdict.undetermined[place] or probe.better or probe.is_quadratic(direction, 1.0, _LENIENT)):
+            if not (
+                found.identification.undetermined[place] or probe.better or probe.is_quadratic(direction, 1.0, _LENIENT)
+            ):
                 self._judge(direction / np.linalg.norm(direction / curvature.scale))
-        if watchful and not (found.verdict.flat or probe.better):
+        if watchful and not (found.identification.flat or probe.better):
             found.unsettled = self._drifts(spread @ (spread.T @ self._iterate.gradient))
-        gain = float(((curvature.pull @ spread) ** 2).sum())
+        gain = float(((curvature.lagrangian_gradient @ spread) ** 2).sum())
         found.free = not weak.any() and gain < VISIBLE * curvature.tolerance
-        found.better, found.blurred = probe.better, not found.verdict.flat and curvature.is_blurred
+        found.better, found.inconsistent = probe.better, not found.identification.flat and curvature.is_inconsistent
         return found
 
     def _drifts(self, step: Array) -> bool:
@@ -106,7 +108,9 @@ class Examination:
             room = self._iterate.constraints.room(x, side * main)
             for at, length in enumerate(lengths if direction.any() else ()):
                 try:
-                    rise = self._probe.rise(side * length * direction, wary=not (row > self._probe.visible).any())
+                    rise = self._probe.rise(
+                        side * length * direction, checks_noise=not (row > self._probe.visible).any()
+                    )
                 except Noisy:  # level as far as anything can be seen; beyond the noise lies nonsense
                     row[at] = 0.0
                     break
@@ -117,7 +121,7 @@ class Examination:
     def _judge(self, direction: Array) -> None:
         """Look both ways, near and far, along a direction without a curvature that can be trusted."""
         found, concerned = self._found, self._concerned(direction)
-        if self._probe.better or found.onward:
+        if self._probe.better or found.ridge:
             return
         lengths, rises, own = self._scan(direction)
         if self._probe.better or np.isnan(rises).all():
@@ -125,7 +129,7 @@ class Examination:
         falling = rises > self._probe.visible
         level: Array = np.array([not side.any() for side in falling])
         if level.all():
-            self._mark(found.verdict.unidentified, direction)
+            self._mark(found.identification.unidentified, direction)
         elif not level.any():
             self._judge_by_profile(direction, lengths, rises, own)
         else:
@@ -135,35 +139,35 @@ class Examination:
                 self._judge_near_bound(outward, float(lengths[falling[back]][0]))
             elif np.isnan(rises[1 - back]).all():
                 if not self._leaves_active(outward):
-                    self._mark(found.verdict.uncurved, direction)
+                    self._mark(found.identification.uncurved, direction)
             elif (rises[back, lengths < own] > _WALL * self.curvature.aim).any():
-                self._mark_runaway(outward, direction)
+                self._mark_infinite(outward, direction)
             else:
-                self._mark(found.verdict.unidentified, direction)
+                self._mark(found.identification.unidentified, direction)
 
     def _mark(self, kind: Array, direction: Array) -> None:
         kind |= self._concerned(direction)
-        self._found.verdict.flat.append(direction)
+        self._found.identification.flat.append(direction)
 
-    def _mark_runaway(self, outward: Array, direction: Array) -> None:
-        verdict = self._found.verdict
-        verdict.runaway = np.where(outward != 0, np.sign(outward), verdict.runaway)
-        verdict.flat.append(direction)
+    def _mark_infinite(self, outward: Array, direction: Array) -> None:
+        identification = self._found.identification
+        identification.infinite = np.where(outward != 0, np.sign(outward), identification.infinite)
+        identification.flat.append(direction)
 
     def _judge_near_bound(self, outward: Array, falls_at: float) -> None:
         """Level up to a bound and lower inside: the maximum is on the bound, unless the level stretch is a plateau."""
         x, constraints, probe = self._iterate.x, self._iterate.constraints, self._probe
         gaps = np.where(outward > 0, constraints.upper - x, x - constraints.lower) / np.abs(outward)
-        lead, level_to = int(np.nanargmin(np.where(outward != 0, gaps, np.nan))), falls_at * _SCALES[-2]
+        driver, level_to = int(np.nanargmin(np.where(outward != 0, gaps, np.nan))), falls_at * _SCALES[-2]
         for _ in range(_BISECTIONS):
             middle = math.sqrt(level_to * falls_at)
             level_to, falls_at = (
                 (level_to, middle) if probe.rise(-middle * outward) > probe.visible else (middle, falls_at)
             )
-        if _CLIFF * self._iterate.unit < probe.rise(-(2 * level_to + gaps[lead]) * outward) < math.inf:
-            self._mark(self._found.verdict.unidentified, outward)
+        if _CLIFF * self._iterate.unit < probe.rise(-(2 * level_to + gaps[driver]) * outward) < math.inf:
+            self._mark(self._found.identification.unidentified, outward)
         else:
-            self._found.onward = lead, outward
+            self._found.ridge = driver, outward
 
     def _leaves_active(self, direction: Array) -> bool:
         """Whether a constraint that takes the direction out of the covariance is what closes it."""
@@ -183,34 +187,36 @@ class Examination:
         found, iterate, visible = self._found, self._iterate, self._probe.visible
         # The lead changes most in its own scale or, where that is one of several, as a share of itself.
         shares = np.abs(direction / self.curvature.scale)
-        lead = int(np.where(shares > _LEADING * shares.max(), np.abs(direction) / iterate.sizes, 0.0).argmax())
+        driver = int(np.where(shares > _LEADING * shares.max(), np.abs(direction) / iterate.sizes, 0.0).argmax())
         defined = ~np.isinf(rises).any(axis=0)
         falls = defined & (rises > self.curvature.aim).any(axis=0)
         length = max(lengths[falls][0] if falls.any() else lengths[defined][-1:].sum(), lengths[0])
         length = max(length, _SHARES[0] * own) if own < lengths[-1] else length
-        ridge = Ridge(self._task, iterate, lead)
-        sides = [ridge.at(iterate.x + side * length * direction) for side in (1, -1)]
-        moved = [point for point in sides if point is not None and point.x[lead] != iterate.x[lead]]
+        continuation = Continuation(self._task, iterate, driver)
+        sides = [continuation.at(iterate.x + side * length * direction) for side in (1, -1)]
+        moved = [point for point in sides if point is not None and point.x[driver] != iterate.x[driver]]
         level = [point for point in moved if point.cost < iterate.point.cost + visible]
         best = min(level, key=lambda point: point.cost, default=None)
         if best is None and moved and all(self._is_as_curved(point) for point in moved):
             return  # only constraints that meet awkwardly had hidden the curvature
         if best is None:
             found.peak = True
-            self._mark(found.verdict.uncurved, direction)
+            self._mark(found.identification.uncurved, direction)
         elif len(level) == len(moved) and best.cost > iterate.point.cost - visible:
-            outward = direction * (iterate.x[lead] / direction[lead])
-            if self._has_come_up(ridge, lead, outward):
-                found.onward = lead, _SHARES[0] * outward
+            outward = direction * (iterate.x[driver] / direction[driver])
+            if self._rises_from_start(continuation, driver, outward):
+                found.ridge = driver, _SHARES[0] * outward
             else:
-                self._mark(found.verdict.unidentified, direction)
+                self._mark(found.identification.unidentified, direction)
         else:
-            found.onward = lead, best.x - iterate.x
+            found.ridge = driver, best.x - iterate.x
 
-    def _has_come_up(self, ridge: Ridge, lead: int, outward: Array) -> bool:
+    def _rises_from_start(self, continuation: Continuation, driver: int, outward: Array) -> bool:
         """Whether a ridge that is level here is lower on the way that the lead has come."""
-        iterate, share = self._iterate, 1 - self._task.problem.start[lead] / self._iterate.x[lead]
+        iterate, share = self._iterate, 1 - self._task.problem.start[driver] / self._iterate.x[driver]
         if not share > _SHARES[1]:
             return False
-        back = ridge.at(iterate.x - min(share, _SHARES[-1]) * outward)
-        return back is not None and ridge.converged and back.cost > iterate.point.cost + _WALL * self.curvature.aim
+        back = continuation.at(iterate.x - min(share, _SHARES[-1]) * outward)
+        return (
+            back is not None and continuation.converged and back.cost > iterate.point.cost + _WALL * self.curvature.aim
+        )

@@ -12,15 +12,15 @@ from cml.optimize.direction.modification import convexify, floor_eigenvalues
 from cml.optimize.direction.rules import NEAR, RULES, HessianState, Rule
 from cml.optimize.direction.subproblem import find_direction
 from cml.optimize.iterate import Iterate
-from cml.optimize.state import Model, State, Task
+from cml.optimize.state import QuadraticModel, State, Task
 from cml.problem.objective import Derivatives
 
-_WARY_ITERATIONS = 6  # in which the model is too young to be trusted with a step onto a bound
+_INTERIOR_ITERATIONS = 6  # in which the model is too young to be trusted with a step onto a bound
 _HOPEFUL = 10.0  # a final Hessian too early costs little more than a rough one, and one too late costs a whole one
 
 
-def survey(task: Task, state: State) -> Model:
-    memory, rule = state.memory, RULES["newton"] if state.insist else state.schedule.rule
+def build_qp_model(task: Task, state: State) -> QuadraticModel:
+    memory, rule = state.memory, RULES["newton"] if state.needs_exact else state.schedule.rule
     derivatives = _derivatives(task, state, rule, memory.derivatives)
     if memory.derivatives is None and derivatives.raise_floor(state.point.x):
         derivatives = _derivatives(task, state, rule, derivatives)
@@ -31,11 +31,11 @@ def survey(task: Task, state: State) -> Model:
     if iterate.constraints.nonlinear:
         multipliers = iterate.estimate_multipliers(expected_active(iterate, memory.direction))
     matrix, factor = convexify(_matrix(task, state, rule, iterate, multipliers), iterate, memory.direction, state.reach)
-    wary = state.age < _WARY_ITERATIONS and (factor is None or rule.name != "newton")
+    interior = state.age < _INTERIOR_ITERATIONS and (factor is None or rule.name != "newton")
     radius: float | Array | None = task.settings._step_limit
-    if state.radius < math.inf and not state.insist:
+    if state.radius < math.inf and not state.needs_exact:
         radius = state.radius / np.sqrt(matrix.diagonal())
-    return Model(iterate, rule, matrix, find_direction(iterate, matrix, factor, task.qp, radius, wary))
+    return QuadraticModel(iterate, rule, matrix, find_direction(iterate, matrix, factor, task.qp, radius, interior))
 
 
 def _derivatives(task: Task, state: State, rule: Rule, previous: Derivatives | None) -> Derivatives:
@@ -44,7 +44,9 @@ def _derivatives(task: Task, state: State, rule: Rule, previous: Derivatives | N
     if not constraints.any_free:
         return Derivatives.of_constant(point)
     if rule.needs == "hessian":
-        final = state.insist or (last is not None and task.stopping.imminent(last.iterate, last.direction, _HOPEFUL))
+        final = state.needs_exact or (
+            last is not None and task.stopping.imminent(last.iterate, last.direction, _HOPEFUL)
+        )
         return objective.second_order(point, constraints, previous, memory.matrix, final)
     near = last is not None and abs(last.iterate.point.cost - point.cost) < NEAR * last.iterate.cost_scale
     outer = rule.needs == "outer" and not (rule.name == "bhhh+bfgs" and near)

@@ -20,7 +20,7 @@ _MOST_SHRINKING = 0.5
 _CENTRING = 0.9  # all of it would leave nothing where every score is the same
 _DAMPED = 0.1  # of the diagonal, at a gain of 1 or more per observation
 _SIZED = 2.0  # a true likelihood needs no sizing, so a ratio within this factor of 1 is left to the secant update
-_ASLEEP, _FEW = 1e-6, 4.0  # a squared t ratio; and the observations behind it
+_NEGLIGIBLE, _FEW = 1e-6, 4.0  # a squared t ratio; and the observations behind it
 
 
 class HessianState:
@@ -144,7 +144,7 @@ def bhhh(state: HessianState) -> Array:
     return state.outer_product()
 
 
-def guided(state: HessianState) -> Array:
+def corrected_bhhh(state: HessianState) -> Array:
     """Far from the maximum, BHHH sized and corrected by the last step; near it, BFGS from there."""
     iterate = state._iterate
     if state._gain < NEAR:
@@ -155,9 +155,11 @@ def guided(state: HessianState) -> Array:
     # While the gains are large, scores that nearly repeat each other would throw their parameters far (Marquardt).
     matrix += np.diag(outer.diagonal() * (_DAMPED * min(state._gain * iterate.cost_scale / nobs, 1.0)))
     # A parameter that only the far tail of an observation or two feels would be thrown out of sight.
-    if some(asleep := outer.diagonal() * state.x**2 < _ASLEEP * iterate.unit):
-        asleep &= (state.x != 0) & (state.gradient**2 <= _FEW * outer.diagonal())
-        matrix = np.where(asleep | asleep[:, None], np.diag(np.where(asleep, iterate.unit / state.x**2, 0.0)), matrix)
+    if some(uninformed := outer.diagonal() * state.x**2 < _NEGLIGIBLE * iterate.unit):
+        uninformed &= (state.x != 0) & (state.gradient**2 <= _FEW * outer.diagonal())
+        matrix = np.where(
+            uninformed | uninformed[:, None], np.diag(np.where(uninformed, iterate.unit / state.x**2, 0.0)), matrix
+        )
     if state.step is None or state.gradient_change is None:
         implied = (
             statistics.median((matrix.diagonal() * iterate.derivatives.lengths**2).tolist())
@@ -191,7 +193,7 @@ RULES = {
         Rule("scaled-dfp", scaled_dfp, "gradient"),
         Rule("newton", newton, "hessian"),
         Rule("bhhh", bhhh, "outer"),
-        Rule("bhhh+bfgs", guided, "outer"),
+        Rule("bhhh+bfgs", corrected_bhhh, "outer"),
     )
 }
 

@@ -17,7 +17,7 @@ class Schedule(NamedTuple):
     patience: int
     table: tuple[Any, ...]  # the columns of ``switch``, the next one first
     automatic: bool
-    thrifty: bool = False  # on large data, where even an exact Hessian is worth saving
+    reuses_hessian: bool = False  # on large data, where even an exact Hessian is worth saving
     since_switch: int = 0
 
     @classmethod
@@ -45,9 +45,9 @@ class Schedule(NamedTuple):
         """Let "auto" go on by BFGS from a Hessian that is already known, where a new one would be dear."""
         return self._replace(rule=RULES["bfgs"]) if self.automatic and self.rule.name != "newton" else None
 
-    def economised(self, coast: bool) -> "Schedule":
+    def reusing_hessian(self, reuse: bool) -> "Schedule":
         """Carry the last Hessian through the next iteration, or measure anew."""
-        return self._replace(rule=RULES["bfgs" if coast else "newton"]) if self.thrifty else self
+        return self._replace(rule=RULES["bfgs" if reuse else "newton"]) if self.reuses_hessian else self
 
     def finishing(self) -> "Schedule":
         """Let "auto" go over to Newton's method."""

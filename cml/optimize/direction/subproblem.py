@@ -12,7 +12,7 @@ from cml.optimize.iterate import Iterate
 
 # A linearisation that is met only this many parameter sizes away says nothing about the constraint.
 _CREDIBLE = 10.0
-_PART_WAY = 0.6  # of the distance to a bound or an inequality
+_FRACTION_TO_BOUNDARY = 0.6  # of the distance to a bound or an inequality
 _LONG_STEP = 1e-3  # a decrement, as a share of the cost's size
 _SLACK = 1e-3  # of a constraint's scale: clearly inside it
 _FAIR_SHARE = 0.5  # of the progress that the highest price would buy
@@ -31,9 +31,14 @@ class Direction:
 
 
 def find_direction(
-    iterate: Iterate, matrix: Array, factor: Array | None, solver: QPSolver, radius: float | Array | None, wary: bool
+    iterate: Iterate,
+    matrix: Array,
+    factor: Array | None,
+    solver: QPSolver,
+    radius: float | Array | None,
+    interior: bool,
 ) -> Direction:
-    """With ``wary``, a long step goes only part of the way to a bound or an inequality.
+    """With ``interior``, a long step goes only part of the way to a bound or an inequality.
 
     A mixing weight, a variance or an MA root that a poor first model throws onto its bound takes the
     information about other parameters with it, and the iterations may never come back.
@@ -48,7 +53,7 @@ def find_direction(
     try:
         try:
             found = solver.solve(boxed, factor)
-            if wary and (shortened := _part_way(iterate, program, boxed, found.step)):
+            if interior and (shortened := _fraction_to_boundary(iterate, program, boxed, found.step)):
                 found, boxed = solver.solve(shortened, factor), shortened
             elif constraints.nonlinear and not iterate.feasible():
                 limits = _CREDIBLE * iterate.sizes
@@ -77,7 +82,7 @@ def find_direction(
     return Direction(step, multipliers, held, decrement, limited, penalties)
 
 
-def _part_way(
+def _fraction_to_boundary(
     iterate: Iterate, program: QuadraticProgram, boxed: QuadraticProgram, step: Array
 ) -> QuadraticProgram | None:
     """The program with every limit drawn in, if the step is long and goes further than that."""
@@ -86,11 +91,15 @@ def _part_way(
         or step @ program.hessian @ step < _LONG_STEP * iterate.cost_scale
     ):
         return None
-    lower, upper, offsets = _PART_WAY * program.lower, _PART_WAY * program.upper, program.offsets
+    lower, upper, offsets = (
+        _FRACTION_TO_BOUNDARY * program.lower,
+        _FRACTION_TO_BOUNDARY * program.upper,
+        program.offsets,
+    )
     too_far = some((step < lower) | (step > upper))
     if len(offsets):
         slack = ~program.equality & (offsets > _SLACK * iterate.row_scales)
-        offsets = np.where(slack, _PART_WAY * offsets, offsets)
+        offsets = np.where(slack, _FRACTION_TO_BOUNDARY * offsets, offsets)
         too_far = too_far or (slack & (program.rows @ step + offsets < 0)).any()
     if not (too_far and iterate.feasible()):
         return None

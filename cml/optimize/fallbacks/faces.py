@@ -16,7 +16,7 @@ from cml.settings import Settings
 
 _NULL = 1e-5  # of the largest eigenvalue, or of the start's: about as near to a kink as the iterations get
 _ACTIVE = 1e-6  # of a constraint's scale
-_LEAST_PULL = 1e-3  # of the largest; a direction that hardly presses still needs a row
+_LEAST_MULTIPLIER = 1e-3  # of the largest; a direction that hardly presses still needs a row
 _ROUNDS, _LOWER = 3, 1e-4
 
 
@@ -28,8 +28,8 @@ def on_its_faces(problem: Problem, settings: Settings, solution: Solution) -> tu
         spaces = {cone: space for cone in cones if (space := _spaces(cone, found.x))[1].shape[1] > 1}
         if not spaces or found.iterate is None:
             break
-        pulls = _pulls(given, spaces, found)
-        faces = [Face(cone, kept, null @ _frame(pulls[cone])) for cone, (kept, null) in spaces.items()]
+        multipliers = _multipliers(given, spaces, found)
+        faces = [Face(cone, kept, null @ _frame(multipliers[cone])) for cone, (kept, null) in spaces.items()]
         groups = [
             group.loosened() if isinstance(group, Semidefinite) and group in spaces else group
             for group in given.stated.nonlinear
@@ -52,7 +52,7 @@ def _spaces(cone: Semidefinite, x: Array) -> tuple[Array, Array]:
     return vectors[:, ~null], vectors[:, null]
 
 
-def _pulls(
+def _multipliers(
     given: Constraints, spaces: dict[Semidefinite, tuple[Array, Array]], found: Solution
 ) -> dict[Semidefinite, Array]:
     """The matrix of multipliers on each null space: what the other active constraints leave of the gradient."""
@@ -73,12 +73,15 @@ def _pulls(
     return {cone: np.array([[next(weights) for _ in null.T] for _ in null.T]) for cone, (_, null) in spaces.items()}
 
 
-def _frame(pull: Array) -> Array:
+def _frame(lagrangian_gradient: Array) -> Array:
     """As many vectors u as the matrix has entries, whose uu' add up to it, so that each of their rows presses.
 
     The edges of a regular simplex do that for the identity.
     """
-    values, vectors = np.linalg.eigh(pull)
-    root, size = vectors * np.sqrt(np.maximum(values / np.abs(values).max(), _LEAST_PULL)), len(pull)
+    values, vectors = np.linalg.eigh(lagrangian_gradient)
+    root, size = (
+        vectors * np.sqrt(np.maximum(values / np.abs(values).max(), _LEAST_MULTIPLIER)),
+        len(lagrangian_gradient),
+    )
     corners = np.linalg.svd(np.eye(size + 1) - 1 / (size + 1))[0][:, :size]
     return root @ np.array([one - other for one, other in itertools.combinations(corners, 2)]).T

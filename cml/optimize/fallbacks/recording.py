@@ -61,8 +61,8 @@ def _disagreement(objective: RecordedObjective, problem: Problem, solution: Solu
 
 def _is_in_doubt(objective: RecordedObjective, solution: Solution) -> bool:
     """An IndexModel has orthogonalised regressors, so what looks flat there is flat."""
-    verdict = solution.verdict
+    identification = solution.identification
     if solution.code != Code.SINGULAR_HESSIAN or solution.confirmed:
         return solution.code in _DOUBTFUL
-    flat = verdict.unidentified & (not isinstance(objective.plain, IndexObjective))
-    return bool(((flat | verdict.uncurved) & (verdict.runaway == 0)).any())
+    flat = identification.unidentified & (not isinstance(objective.plain, IndexObjective))
+    return bool(((flat | identification.uncurved) & (identification.infinite == 0)).any())

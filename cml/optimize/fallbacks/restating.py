@@ -10,7 +10,7 @@ from cml.inference.refit import quietly
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.diagnosis.cuts import has_slight_terms, new_cuts
 from cml.optimize.diagnosis.dependence import Dependence
-from cml.optimize.diagnosis.identification import Verdict
+from cml.optimize.diagnosis.identification import Identification
 from cml.optimize.diagnosis.qualification import Defect, Irregular, irregular_rows
 from cml.optimize.fallbacks.faces import on_its_faces
 from cml.optimize.solution import Solution
@@ -91,9 +91,9 @@ def _checked(problem: Problem, settings: Settings, solution: Solution) -> Soluti
             found = _again(problem, settings, start)
             if found.stationary and found.cost < solution.cost + _LOWER and not _irregular(found):
                 return found.continuing(solution)
-    code, detail = irregular.blame(active_set)
+    code, detail = irregular.failure(active_set)
     return dataclasses.replace(
-        solution, code=code, detail=detail, lagrangian_hessian=None, verdict=Verdict.clean(len(sizes))
+        solution, code=code, detail=detail, lagrangian_hessian=None, identification=Identification.clean(len(sizes))
     )
 
 

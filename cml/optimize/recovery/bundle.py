@@ -34,7 +34,7 @@ class Plane(NamedTuple):
     gradient: Array
 
 
-class Summit(NamedTuple):
+class BundleSolution(NamedTuple):
     """``gradients`` are those of the planes that meet there, and ``gradient`` is their stationary mixture."""
 
     iterate: Iterate
@@ -57,31 +57,33 @@ class Bundle:
         self._steps = self._share * np.sqrt(unit / metric.diagonal())
         self._random = np.random.default_rng(0)
 
-    def climb(self, iterate: Iterate, tolerance: float) -> Summit:
+    def maximise(self, iterate: Iterate, tolerance: float) -> BundleSolution:
         objective, constraints = self._task.problem.objective, iterate.constraints
-        planes, size, idle = [self._plane_near(iterate.x)], len(iterate.x), 0
+        planes, size, stagnant = [self._plane_near(iterate.x)], len(iterate.x), 0
         for _ in range(_ROUNDS + _ROUNDS_PER_PARAMETER * size):
             found = self._subproblem(iterate, planes)
             weights, own = np.split(found.multipliers, [len(planes)])
             prices = _PRICE * np.abs(own)
             promised = prices @ iterate.violations - found.step[-1] * self._unit
-            spent = _EXHAUSTED * self._unit if idle > size + _PATIENCE else 0.0
+            spent = _EXHAUSTED * self._unit if stagnant > size + _PATIENCE else 0.0
             if confirmed := bool(promised <= max(tolerance, spent) and iterate.feasible()):
                 break
             trial = constraints.clip(iterate.x + found.step[:-1])
             if constraints.nonlinear:
                 trial = iterate.restore(trial, own != 0)
-            point, idle = objective.evaluate(trial), idle + 1
+            point, stagnant = objective.evaluate(trial), stagnant + 1
             violations = constraints.violations(constraints.values(trial))
             if iterate.point.cost - point.cost + prices @ (iterate.violations - violations) > _SERIOUS * promised:
-                iterate, idle = Iterate.at(point, iterate.derivatives, constraints, iterate), 0
+                iterate, stagnant = Iterate.at(point, iterate.derivatives, constraints, iterate), 0
             used = (weights > 0) | (np.arange(len(planes))[::-1] < _PLANES_PER_PARAMETER * size)
             meeting, planes = planes, [plane for plane, kept in zip(planes, used, strict=True) if kept]
             planes.append(self._plane_near(trial if point.cost < math.inf else iterate.x))
         gradients = np.array([plane.gradient for plane in (planes if confirmed else meeting)])
         total = weights.sum()
         held = found.bound_multipliers[:-1] * constraints.free / total
-        return Summit(iterate, confirmed, weights @ gradients / total, gradients[weights > 0], own / total, held)
+        return BundleSolution(
+            iterate, confirmed, weights @ gradients / total, gradients[weights > 0], own / total, held
+        )
 
     def _plane_near(self, x: Array) -> Plane:
         objective, constraints = self._task.problem.objective, self._task.problem.constraints

@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from cml.errors import Code
-from cml.optimize.diagnosis.continuation import Journey
+from cml.optimize.diagnosis.continuation import ContinuationPath
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Solution
-from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.optimize.step.advance import advance
 from cml.optimize.termination import check_limits
 
@@ -18,63 +18,67 @@ _STALE = 1e-3  # a gain of the log-likelihood after the hold
 _MOST_RIDGES = 10
 
 
-def to_limit(task: Task, state: State, model: Model, journey: Journey) -> Move | Solution | None:
+def solve_limiting_model(
+    task: Task, state: State, model: QuadraticModel, path: ContinuationPath
+) -> Move | Solution | None:
     """A ridge that turns down again gives a move, if it has gained anything."""
-    if not journey.arrived:
-        best = min(journey.points, key=lambda point: point.cost, default=state.point)
+    if not path.arrived:
+        best = min(path.points, key=lambda point: point.cost, default=state.point)
         return Move(best, RIDGE) if best.cost < state.point.cost - task.stopping.visible(model.iterate) else None
     check_limits(task, state)
-    end, lead = journey.points[-1], journey.lead
-    held = task.under(task.problem.constraints.holding(lead, end.x[lead]))
+    end, driver = path.points[-1], path.driver
+    held = task.under(task.problem.constraints.holding(driver, end.x[driver]))
     state = advance(task, state, model, Move(end, RIDGE))
     if task.watcher:
         held, state = task.watcher.after_step(held, state, model)
-    found = task.run(held, state._replace(insist=True))
+    found = task.run(held, state._replace(needs_exact=True))
     if found.cost < end.cost - _STALE * model.iterate.unit and state.count(RIDGE) < _MOST_RIDGES and found.stationary:
-        return _let_go(task, state, found)
+        return _release(task, state, found)
     if found.iterate is None or not (found.stationary or found.code == Code.LINE_SEARCH_FAILED):
         return found
     iterate = Iterate.at(found.iterate.point, found.iterate.derivatives, task.problem.constraints, model.iterate)
     found = dataclasses.replace(found, iterate=iterate)
-    return _at_infinity(task, found, journey) if math.isinf(journey.bound) else _on_bound(task, found, journey)
+    return _at_infinity(task, found, path) if math.isinf(path.bound) else _on_bound(task, found, path)
 
 
-def _let_go(task: Task, state: State, found: Solution) -> Solution:
+def _release(task: Task, state: State, found: Solution) -> Solution:
     """The other parameters have gone on so far that the reason for holding one may be gone."""
     age = state.age + len(found.trail) - len(state.trail)
     fresh = task.first_state(task.problem.objective.evaluate(found.x))
     return task.run(task, fresh._replace(trail=found.trail, age=age))
 
 
-def _at_infinity(task: Task, found: Solution, journey: Journey) -> Solution:
-    ways, known = journey.ways, found.verdict
-    axis = 1.0 * (np.arange(len(ways)) == journey.lead)
-    verdict = dataclasses.replace(known, runaway=np.where(ways != 0, ways, known.runaway), flat=[*known.flat, axis])
-    detail = verdict.describe(task.problem.names)
-    return dataclasses.replace(found, code=Code.SINGULAR_HESSIAN, detail=detail, verdict=verdict)
+def _at_infinity(task: Task, found: Solution, path: ContinuationPath) -> Solution:
+    ways, known = path.ways, found.identification
+    axis = 1.0 * (np.arange(len(ways)) == path.driver)
+    identification = dataclasses.replace(
+        known, infinite=np.where(ways != 0, ways, known.infinite), flat=[*known.flat, axis]
+    )
+    detail = identification.describe(task.problem.names)
+    return dataclasses.replace(found, code=Code.SINGULAR_HESSIAN, detail=detail, identification=identification)
 
 
-def _on_bound(task: Task, found: Solution, journey: Journey) -> Solution:
+def _on_bound(task: Task, found: Solution, path: ContinuationPath) -> Solution:
     """Inference may let go of the bound, so it needs the derivatives in the parameter that was held."""
-    problem, iterate, lead = task.problem, found.iterate, journey.lead
+    problem, iterate, driver = task.problem, found.iterate, path.driver
     if iterate is None or not found.stationary:
         return found
-    known, own = iterate.derivatives, np.arange(len(found.x)) == lead
+    known, own = iterate.derivatives, np.arange(len(found.x)) == driver
     whole = problem.objective.second_order(iterate.point, problem.constraints, known, None, final=True)
     assert whole.hessian is not None and known.hessian is not None
     hessian = np.where(own | own[:, None], whole.hessian, known.hessian)
-    inward = 1.0 if journey.bound == problem.constraints.lower[lead] else -1.0
-    pull = (whole.gradient - found.multipliers @ iterate.jacobian)[lead]
+    inward = 1.0 if path.bound == problem.constraints.lower[driver] else -1.0
+    lagrangian_gradient = (whole.gradient - found.multipliers @ iterate.jacobian)[driver]
     # The likelihood may fall inward only at a higher order, and the bound holds the estimate all the same.
-    pull = inward * max(inward * pull, known.noise / iterate.sizes[lead], math.ulp(0.0))
-    gradient = np.where(own, pull + found.multipliers @ iterate.jacobian, found.gradient)
+    lagrangian_gradient = inward * max(inward * lagrangian_gradient, known.noise / iterate.sizes[driver], math.ulp(0.0))
+    gradient = np.where(own, lagrangian_gradient + found.multipliers @ iterate.jacobian, found.gradient)
     iterate = dataclasses.replace(
         iterate, derivatives=dataclasses.replace(known, hessian=hessian, lengths=whole.lengths)
     )
     return dataclasses.replace(
         found,
         gradient=gradient,
-        bound_multipliers=np.where(own, pull, found.bound_multipliers),
+        bound_multipliers=np.where(own, lagrangian_gradient, found.bound_multipliers),
         iterate=iterate,
         lagrangian_hessian=iterate.lagrangian_hessian(hessian, found.multipliers),
     )

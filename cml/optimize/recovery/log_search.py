@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.problem.objective import Point
 
 RESCALING = "rescaling"
@@ -20,9 +20,9 @@ _EARLY = 12  # iterations
 _MOST_STRIDES = 40
 
 
-def rescale(task: Task, state: State, model: Model) -> Move | None:
+def search_in_logarithms(task: Task, state: State, model: QuadraticModel) -> Move | None:
     iterate, objective, constraints = model.iterate, task.problem.objective, task.problem.constraints
-    if state.age >= _EARLY or not (constraints.positive and objective.nobs and task.is_unhampered):
+    if state.age >= _EARLY or not (constraints.positive and objective.nobs and task.has_default_steps):
         return None
     gaps, elasticities = iterate.x - constraints.lower, np.zeros(len(iterate.x))
     for place in constraints.positive:
@@ -52,4 +52,4 @@ def rescale(task: Task, state: State, model: Model) -> Move | None:
             continue
         lengths, points = [*lengths, lengths[-1] + stride], [*points, trial]
         stride = min(_GROWTH * stride, _LONGEST_STRIDE)
-    return Move(points[-1], RESCALING, afresh=True) if len(points) > _FEWEST_STRIDES else None
+    return Move(points[-1], RESCALING, resets_scales=True) if len(points) > _FEWEST_STRIDES else None

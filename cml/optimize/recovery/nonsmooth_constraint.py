@@ -12,7 +12,7 @@ from cml.optimize.direction.modification import convexify
 from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Solution
-from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.optimize.step.advance import advance
 from cml.optimize.termination import solution_at
 from cml.problem.constraints.canonical import Constraints, LinearRow
@@ -47,16 +47,18 @@ def kinked_constraints(iterate: Iterate) -> Array:
     return near & (close * slow > far) & (closest * slow > close) & (closest > _ROUNDING * iterate.row_scales)
 
 
-def in_corner(task: Task, state: State, model: Model, stalled: bool) -> Move | Solution | None:
+def maximise_on_nonsmooth_constraint(
+    task: Task, state: State, model: QuadraticModel, stalled: bool
+) -> Move | Solution | None:
     """None unless a constraint has a kink here. Unless they have ``stalled``, only a maximum ends the iterations."""
     iterate = model.iterate
     if not (kinked := kinked_constraints(iterate)).any():
         return None
     point, confirmed = None, False
     with contextlib.suppress(Infeasible, QPFailure):
-        point, confirmed = _climb(task, state, model)
+        point, confirmed = _by_cutting_planes(task, state, model)
     if point is None and stalled:
-        raise NumericalFailure(*_blame(iterate, kinked, confirmed))
+        raise NumericalFailure(*_failure(iterate, kinked, confirmed))
     if point is None or not (stalled or confirmed):
         return None
     arrived = Iterate.at(point, iterate.derivatives, iterate.constraints, iterate)
@@ -64,27 +66,27 @@ def in_corner(task: Task, state: State, model: Model, stalled: bool) -> Move | S
         return Move(point, CORNER)
     state = advance(task, state, model, Move(point, CORNER))
     return dataclasses.replace(
-        solution_at(point, state, model, *_blame(iterate, kinked, confirmed)), confirmed=confirmed
+        solution_at(point, state, model, *_failure(iterate, kinked, confirmed)), confirmed=confirmed
     )
 
 
-def _climb(task: Task, state: State, model: Model) -> tuple[Point | None, bool]:
+def _by_cutting_planes(task: Task, state: State, model: QuadraticModel) -> tuple[Point | None, bool]:
     """A plane that is taken too near the kink may cut off the maximum, so a new set must find nothing better."""
     objective, iterate, constraints = task.problem.objective, model.iterate, task.problem.constraints
-    anchor = _deepest(iterate, [footprint.x for footprint in state.trail if footprint.feasible])
-    if anchor is None or constraints.equality[~constraints.is_linear].any():
+    interior = _most_interior(iterate, [record.x for record in state.trail if record.feasible])
+    if interior is None or constraints.equality[~constraints.is_linear].any():
         return None, False
-    point = objective.evaluate(_pulled_in(constraints, anchor, iterate.x))
+    point = objective.evaluate(_boundary_point(constraints, interior, iterate.x))
     if math.isinf(point.cost):
         return None, False
     for _ in range(_FRESH_SETS):
-        before, (point, settled) = point, _by_cuts(task, iterate, point, anchor)
+        before, (point, settled) = point, _by_cuts(task, iterate, point, interior)
         if point.cost > before.cost - task.stopping.visible(iterate):
             return point, settled
     return point, False
 
 
-def _by_cuts(task: Task, iterate: Iterate, point: Point, anchor: Array) -> tuple[Point, bool]:
+def _by_cuts(task: Task, iterate: Iterate, point: Point, interior: Array) -> tuple[Point, bool]:
     """Supporting planes of the feasible set (Veinott 1967), taken where the way from a point inside leaves it."""
     objective, constraints = task.problem.objective, task.problem.constraints
     known = objective.second_order(point, constraints, iterate.derivatives, None, final=False)
@@ -100,7 +102,7 @@ def _by_cuts(task: Task, iterate: Iterate, point: Point, anchor: Array) -> tuple
             return point, True
         for share in 0.5 ** np.arange(_HALVINGS):
             wanted = constraints.clip(x + share * step)
-            trial = objective.evaluate(_pulled_in(constraints, anchor, wanted))
+            trial = objective.evaluate(_boundary_point(constraints, interior, wanted))
             if trial.cost < point.cost:
                 point, gradient = trial, objective.first_order(trial, constraints, known, None, False).gradient
             if trial.x is not wanted:
@@ -112,19 +114,19 @@ def _by_cuts(task: Task, iterate: Iterate, point: Point, anchor: Array) -> tuple
     return point, False
 
 
-def _deepest(iterate: Iterate, points: list[Array]) -> Array | None:
+def _most_interior(iterate: Iterate, points: list[Array]) -> Array | None:
     curved = ~iterate.constraints.is_linear
     depths = [(iterate.constraints.values(x) / iterate.row_scales)[curved].min() for x in points]
     return points[int(np.argmax(depths))] if points and max(depths) > _ROUNDING**0.5 else None
 
 
-def _pulled_in(constraints: Constraints, anchor: Array, x: Array) -> Array:
+def _boundary_point(constraints: Constraints, interior: Array, x: Array) -> Array:
     def is_inside(point: Array) -> bool:
         return bool((constraints.values(point)[~constraints.is_linear] >= 0).all())
 
     if is_inside(x):
         return x
-    inside, outside = anchor, x
+    inside, outside = interior, x
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         inside, outside = (middle, outside) if is_inside(middle) else (inside, middle)
@@ -145,7 +147,7 @@ def _naming(iterate: Iterate, kinked: Array) -> str:
     return f"{subject} a kink here, as at a repeated root or eigenvalue"
 
 
-def _blame(iterate: Iterate, kinked: Array, confirmed: bool) -> tuple[Code, str]:
+def _failure(iterate: Iterate, kinked: Array, confirmed: bool) -> tuple[Code, str]:
     where = "The estimates are the maximum, but have no standard errors" if confirmed else "The search stopped there"
     return (
         Code.EQ_JACOBIAN_FAILED if iterate.constraints.equality[kinked].any() else Code.INEQ_JACOBIAN_FAILED,

@@ -10,9 +10,9 @@ from cml.errors import Code
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.direction.qp import Infeasible, QPFailure
 from cml.optimize.iterate import Iterate
-from cml.optimize.recovery.bundle import Bundle, Summit
+from cml.optimize.recovery.bundle import Bundle, BundleSolution
 from cml.optimize.solution import Solution
-from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.optimize.step.advance import advance
 from cml.optimize.termination import solution_at
 from cml.problem.differences.noise import measure_noise
@@ -35,7 +35,7 @@ _ROUNDED, _STEEPER = (
 )  # the fall at twice a width over that at the width: 2 on a bare kink, and 4 on a quadratic
 
 
-def on_kink(task: Task, state: State, model: Model) -> Move | Solution | None:
+def maximise_nonsmooth(task: Task, state: State, model: QuadraticModel) -> Move | Solution | None:
     """None unless a kink is what stopped the iterations."""
     objective, given = task.problem.objective, task.problem.constraints
     # Bounds that press are held, since the likelihood may curve any way across them.
@@ -53,14 +53,14 @@ def on_kink(task: Task, state: State, model: Model) -> Move | Solution | None:
         if (hessian := _wide(task, iterate, np.full(len(iterate.x), _WIDE * unit**0.5))) is None:
             return None
         metric, tolerance = hessian + np.diag(~constraints.free), max(task.stopping.wanted(iterate), _SETTLED * unit)
-        summit = Bundle(task.under(constraints), metric, unit, noise).climb(iterate, tolerance)
+        maximum = Bundle(task.under(constraints), metric, unit, noise).maximise(iterate, tolerance)
     except (NoRoom, Infeasible, QPFailure):
         return None
-    if summit.confirmed:
-        moved = state if summit.iterate is iterate else advance(task, state, model, Move(summit.iterate.point, KINK))
-        return _at_summit(task, moved, model, summit, metric, unit)
-    gain = iterate.point.cost - summit.iterate.point.cost
-    return Move(summit.iterate.point, KINK) if gain > task.stopping.visible(iterate) else None
+    if maximum.confirmed:
+        moved = state if maximum.iterate is iterate else advance(task, state, model, Move(maximum.iterate.point, KINK))
+        return _at_maximum(task, moved, model, maximum, metric, unit)
+    gain = iterate.point.cost - maximum.iterate.point.cost
+    return Move(maximum.iterate.point, KINK) if gain > task.stopping.visible(iterate) else None
 
 
 def _wide(task: Task, iterate: Iterate, widths: Array) -> Array | None:
@@ -70,26 +70,28 @@ def _wide(task: Task, iterate: Iterate, widths: Array) -> Array | None:
     return wide_hessian(task.problem.objective.costs, iterate.x, iterate.point.cost, steps, widths, iterate.constraints)
 
 
-def _at_summit(task: Task, state: State, model: Model, summit: Summit, metric: Array, unit: float) -> Solution | None:
+def _at_maximum(
+    task: Task, state: State, model: QuadraticModel, maximum: BundleSolution, metric: Array, unit: float
+) -> Solution | None:
     """A likelihood with many slight kinks is as quadratic as any, over the distances that matter to inference."""
-    iterate, names = summit.iterate, task.problem.names
+    iterate, names = maximum.iterate, task.problem.names
     jump = _JUMP * np.sqrt(unit * metric.diagonal())
-    on_kink = np.ptp(summit.gradients, axis=0) > jump
-    if not on_kink.any() and (near := model.iterate.derivatives.hessian) is not None:
+    nonsmooth = np.ptp(maximum.gradients, axis=0) > jump
+    if not nonsmooth.any() and (near := model.iterate.derivatives.hessian) is not None:
         distorted = ~(np.abs(np.log(near.diagonal() / metric.diagonal())) < _DISTORTED)
-        misled = (np.abs(model.iterate.gradient - summit.gradient) > jump) & (iterate.point is model.iterate.point)
-        on_kink = iterate.constraints.free & (distorted | misled)
-    if not on_kink.any():
+        misled = (np.abs(model.iterate.gradient - maximum.gradient) > jump) & (iterate.point is model.iterate.point)
+        nonsmooth = iterate.constraints.free & (distorted | misled)
+    if not nonsmooth.any():
         return None
-    where = f"the maximum is at a kink of the likelihood in {names.pick(on_kink)}, as abs() makes one"
-    hessian = _wide(task, iterate, np.where(on_kink, _WIDE, _NARROW) * unit**0.5)
-    growth = math.nan if hessian is None else _growth(task, iterate, hessian, on_kink, unit)
+    where = f"the maximum is at a kink of the likelihood in {names.pick(nonsmooth)}, as abs() makes one"
+    hessian = _wide(task, iterate, np.where(nonsmooth, _WIDE, _NARROW) * unit**0.5)
+    growth = math.nan if hessian is None else _growth(task, iterate, hessian, nonsmooth, unit)
     if growth > _STEEPER:  # a higher power, and no kink
         return None
     solution = solution_at(iterate.point, state, model, Code.CONVERGED)
     known, loose = iterate.derivatives, iterate.constraints.free
-    solution.gradient, solution.multipliers = np.where(loose, summit.gradient, known.gradient), summit.multipliers
-    solution.bound_multipliers = np.where(loose, summit.bound_multipliers, solution.bound_multipliers)
+    solution.gradient, solution.multipliers = np.where(loose, maximum.gradient, known.gradient), maximum.multipliers
+    solution.bound_multipliers = np.where(loose, maximum.bound_multipliers, solution.bound_multipliers)
     solution.confirmed = True
     if hessian is None or not growth > _ROUNDED:
         solution.code = Code.CONVERGED if task.settings.cov_par == "none" else Code.SINGULAR_HESSIAN
@@ -97,17 +99,17 @@ def _at_summit(task: Task, state: State, model: Model, summit: Summit, metric: A
         return solution
     assert known.hessian is not None
     hessian = np.where(np.outer(loose, loose), hessian, known.hessian)
-    lengths = natural_lengths(summit.gradient, hessian.diagonal(), known.magnitude, known.lengths)
+    lengths = natural_lengths(maximum.gradient, hessian.diagonal(), known.magnitude, known.lengths)
     known = dataclasses.replace(known, gradient=solution.gradient, hessian=hessian, lengths=lengths, error=0 * hessian)
     solution.iterate = Iterate.at(iterate.point, known, task.problem.constraints, iterate)
-    solution.lagrangian_hessian = solution.iterate.lagrangian_hessian(hessian, summit.multipliers)
+    solution.lagrangian_hessian = solution.iterate.lagrangian_hessian(hessian, maximum.multipliers)
     solution.detail = f"{where}, so the curvature there is measured over two standard errors"
     return solution
 
 
-def _growth(task: Task, iterate: Iterate, hessian: Array, on_kink: Array, unit: float) -> float:
+def _growth(task: Task, iterate: Iterate, hessian: Array, nonsmooth: Array, unit: float) -> float:
     covariance = np.linalg.inv(hessian + np.diag(~iterate.constraints.free))
-    directions = unit**0.5 * covariance[on_kink] / np.sqrt(covariance.diagonal()[on_kink])[:, None]
+    directions = unit**0.5 * covariance[nonsmooth] / np.sqrt(covariance.diagonal()[nonsmooth])[:, None]
     falls = []
     for width in (_WIDE / 2, _WIDE):
         points = iterate.constraints.clip(iterate.x + width * np.vstack([directions, -directions]))

@@ -6,26 +6,26 @@ values and pull at others, and then the point is no maximum worth the name.
 
 import numpy as np
 
-from cml.optimize.diagnosis.identification import Verdict
+from cml.optimize.diagnosis.identification import Identification
 from cml.optimize.feasibility import make_feasible
-from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.problem.differences.steps import first_lengths
 
-REVIVAL = "revival"
-_MOST_REVIVALS = 5
+RESEEDING = "revival"
+_MOST_RESEEDINGS = 5
 _TRIES = 100
 _RELEASE = 0.01  # of the way from a bound to the start: enough to show a gain, too little for curvature to hide it
 _SCATTER = 0.5  # of the logarithm of a sleeping parameter
-_ASLEEP = 1e-3  # of the way from a bound to the start, within which a parameter is as good as on it
+_NEGLIGIBLE = 1e-3  # of the way from a bound to the start, within which a parameter is as good as on it
 
 
-def revive(task: Task, state: State, model: Model, verdict: Verdict) -> Move | None:
-    problem, iterate, done = task.problem, model.iterate, state.count(REVIVAL)
+def reseed_unidentified(task: Task, state: State, model: QuadraticModel, identification: Identification) -> Move | None:
+    problem, iterate, done = task.problem, model.iterate, state.count(RESEEDING)
     x, start, constraints = iterate.x, problem.start, problem.constraints
     nearest = constraints.nearest_bound(x)
-    pinned = np.abs(x - nearest) < _ASLEEP * np.abs(start - nearest)
-    sleeping = verdict.unidentified & ~pinned
-    if not (task.own and pinned.any() and sleeping.any()) or done >= _MOST_REVIVALS:
+    pinned = np.abs(x - nearest) < _NEGLIGIBLE * np.abs(start - nearest)
+    inactive = identification.unidentified & ~pinned
+    if not (task.own and pinned.any() and inactive.any()) or done >= _MOST_RESEEDINGS:
         return None
     random, best = np.random.default_rng([task.settings.state, done]), state.point
     released = np.where(pinned, nearest + _RELEASE * (start - nearest), x)
@@ -33,10 +33,10 @@ def revive(task: Task, state: State, model: Model, verdict: Verdict) -> Move | N
     for attempt in range(_TRIES):
         noise = _SCATTER * random.normal(size=len(x)) * bool(attempt)
         scattered = np.where(start != 0, start * np.exp(noise), noise)
-        wanted = held.clip(np.where(sleeping, scattered, released))
+        wanted = held.clip(np.where(inactive, scattered, released))
         trial = make_feasible(held, wanted, first_lengths(wanted))
         if trial is not None:
             best = min(best, problem.objective.evaluate(trial), key=lambda point: point.cost)
     if not best.cost < state.point.cost - task.stopping.visible(iterate):
         return None
-    return Move(best, REVIVAL, afresh=True)
+    return Move(best, RESEEDING, resets_scales=True)

@@ -3,15 +3,15 @@
 import numpy as np
 
 from cml.errors import Code, NumericalFailure
-from cml.optimize.diagnosis.identification import Verdict
-from cml.optimize.diagnosis.second_order import Examination
+from cml.optimize.diagnosis.identification import Identification
+from cml.optimize.diagnosis.second_order import SecondOrderCheck
 from cml.optimize.recovery.local_search import search_neighbourhood
-from cml.optimize.recovery.nonsmooth_constraint import in_corner
-from cml.optimize.recovery.nonsmooth_objective import on_kink
-from cml.optimize.recovery.progress import exile_failure, noise_at, noise_failure, retrace
+from cml.optimize.recovery.nonsmooth_constraint import maximise_on_nonsmooth_constraint
+from cml.optimize.recovery.nonsmooth_objective import maximise_nonsmooth
+from cml.optimize.recovery.progress import divergence_failure, extrapolate_path, noise_at, noise_failure
 from cml.optimize.recovery.stationary_point import audit
 from cml.optimize.solution import Solution
-from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.optimize.step.merit import merit_of
 from cml.optimize.stopping import TRUSTED
 from cml.optimize.termination import solution_at
@@ -19,22 +19,24 @@ from cml.optimize.termination import solution_at
 _MOST_JUMPS, _FEWEST_JUMPS = 20, 2  # in all, and in each attempt whatever the others have used
 _ROUNDING = 1e-12  # of the cost's size
 _MOST_BACK = 1e3  # times the cost's size: a greater rise on the way back excuses no more
-_ONWARD, _BACK = (0.5, 2.0), -0.95  # multiples of the way that the iterations came
+_AHEAD, _BACK = (0.5, 2.0), -0.95  # multiples of the way that the iterations came
 _LEVEL = 1e-9  # of the rise on the way back
 _JUMPS = ("grid", "random", "curvature", "ridge", "kink", "corner", "user")
 
 
-def rescue(task: Task, state: State, model: Model) -> Move | Solution:
+def recover_from_stall(task: Task, state: State, model: QuadraticModel) -> Move | Solution:
     """Raises NumericalFailure if nothing helps."""
     if task.watcher and (move := task.watcher.ask_for_step(task, state, model)):
         return move
     audit(task, model)
     iterate, jumps = model.iterate, state.count(*_JUMPS)
-    if separated := _separated(task, state, model):
+    if separated := _separation(task, state, model):
         return separated
     if jumps < _FEWEST_JUMPS or sum(one.step.line_search in _JUMPS for one in state.trail) < _MOST_JUMPS:
         if outcome := (
-            in_corner(task, state, model, stalled=True) or retrace(task, state, model) or on_kink(task, state, model)
+            maximise_on_nonsmooth_constraint(task, state, model, stalled=True)
+            or extrapolate_path(task, state, model)
+            or maximise_nonsmooth(task, state, model)
         ):
             return outcome
         merit = merit_of(task.problem.objective, iterate, model.direction, state.penalties, state.age)
@@ -42,12 +44,12 @@ def rescue(task: Task, state: State, model: Model) -> Move | Solution:
         least_gain = max(task.stopping.visible(iterate), TRUSTED * noise_at(task, model, iterate.x))
         if found := search_neighbourhood(merit, task.settings, random, least_gain):
             return Move(*found)
-        if iterate.feasible() and (better := Examination(task, model).run(False, False, patient=False).better):
+        if iterate.feasible() and (better := SecondOrderCheck(task, model).run(False, False, patient=False).better):
             return Move(better, "curvature")
     raise _failure(task, state, model)
 
 
-def _separated(task: Task, state: State, model: Model) -> Solution | None:
+def _separation(task: Task, state: State, model: QuadraticModel) -> Solution | None:
     """Whether going on as the iterations came costs nothing, while going back does.
 
     Under complete separation the cost sinks into its own rounding, and no derivative shows the way.
@@ -57,24 +59,24 @@ def _separated(task: Task, state: State, model: Model) -> Solution | None:
     travelled = x - problem.start
     far = (2 * np.abs(travelled) > np.abs(x)) & np.isinf(np.where(travelled > 0, constraints.upper, constraints.lower))
     travelled = np.where(far, travelled, 0.0)
-    points = [x + share * travelled for share in (*_ONWARD, _BACK)]
+    points = [x + share * travelled for share in (*_AHEAD, _BACK)]
     if not far.any() or not all(iterate.feasible(constraints.values(point)) for point in points):
         return None
-    *onward, back = (problem.objective.evaluate(point).cost - iterate.point.cost for point in points)
-    if not (back > 0 and max(onward) < _LEVEL * min(back, _MOST_BACK * iterate.cost_scale + 1)):
+    *ridge, back = (problem.objective.evaluate(point).cost - iterate.point.cost for point in points)
+    if not (back > 0 and max(ridge) < _LEVEL * min(back, _MOST_BACK * iterate.cost_scale + 1)):
         return None
-    verdict = Verdict.clean(len(x))
-    verdict.runaway, verdict.flat = np.sign(travelled), [travelled]
-    solution = solution_at(state.point, state, model, Code.SINGULAR_HESSIAN, verdict.describe(problem.names))
-    solution.verdict = verdict
+    identification = Identification.clean(len(x))
+    identification.infinite, identification.flat = np.sign(travelled), [travelled]
+    solution = solution_at(state.point, state, model, Code.SINGULAR_HESSIAN, identification.describe(problem.names))
+    solution.identification = identification
     return solution
 
 
-def _failure(task: Task, state: State, model: Model) -> NumericalFailure:
+def _failure(task: Task, state: State, model: QuadraticModel) -> NumericalFailure:
     iterate = model.iterate
     if not iterate.feasible():
-        if any(footprint.feasible for footprint in state.recent):
-            return exile_failure(iterate)
+        if any(record.feasible for record in state.recent):
+            return divergence_failure(iterate)
         broken = iterate.constraints.pick(iterate.broken)
         detail = f"found no point that satisfies {broken} with the rest; check them, or try other start values"
         return NumericalFailure(Code.BAD_CONSTRAINTS, detail)

@@ -8,14 +8,14 @@ import numpy as np
 from cml.arrays import Array, some
 from cml.errors import Code, NumericalFailure
 from cml.optimize.active_set import ActiveSet
-from cml.optimize.diagnosis.continuation import Ridge
-from cml.optimize.diagnosis.second_order import DRIFT, Examination, Findings
-from cml.optimize.recovery.limiting_model import to_limit
-from cml.optimize.recovery.nonsmooth_objective import on_kink
-from cml.optimize.recovery.progress import noise_at, noise_failure, retrace
-from cml.optimize.recovery.reseeding import revive
+from cml.optimize.diagnosis.continuation import Continuation
+from cml.optimize.diagnosis.second_order import DRIFT, Findings, SecondOrderCheck
+from cml.optimize.recovery.limiting_model import solve_limiting_model
+from cml.optimize.recovery.nonsmooth_objective import maximise_nonsmooth
+from cml.optimize.recovery.progress import extrapolate_path, noise_at, noise_failure
+from cml.optimize.recovery.reseeding import reseed_unidentified
 from cml.optimize.solution import Solution
-from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.optimize.stopping import VISIBLE
 from cml.optimize.termination import last_step, solution_at
 from cml.problem.derivative_check import AUDIT_TOLERANCE
@@ -26,15 +26,15 @@ _REFINED = 1e-11  # of a constraint's scale, which one more Newton step reaches 
 _QUADRATIC_RATE = 1e-3  # Newton's last step cuts the decrement at least this much at a regular maximum
 
 
-def conclude(task: Task, state: State, model: Model) -> Move | Solution | None:
+def at_stationary_point(task: Task, state: State, model: QuadraticModel) -> Move | Solution | None:
     """None if the point turns out not to be feasible."""
     iterate, direction = model.iterate, model.direction
     patient = _refinements(state) < _MOST_REFINEMENTS
     slowly = not state.trail or (
         state.last is not None and direction.decrement > _QUADRATIC_RATE * state.last.direction.decrement
     )
-    examination = Examination(task, model)
-    found = examination.run(slowly, _is_steady(state, model), patient)
+    check = SecondOrderCheck(task, model)
+    found = check.run(slowly, _is_steady(state, model), patient)
     if found.better is not None:
         return Move(found.better, "curvature")
     point = last_step(task, state, model)
@@ -46,53 +46,59 @@ def conclude(task: Task, state: State, model: Model) -> Move | Solution | None:
     audit(task, model)
     if outcome := _beyond(task, state, model, found, point.x):
         return outcome
-    verdict = found.verdict
-    solution = solution_at(point, state, model, Code.CONVERGED, verdict.describe(task.problem.names))
-    if verdict.flat and (task.settings.cov_par != "none" or (verdict.undetermined & ~verdict.uncurved).any()):
+    identification = found.identification
+    solution = solution_at(point, state, model, Code.CONVERGED, identification.describe(task.problem.names))
+    if identification.flat and (
+        task.settings.cov_par != "none" or (identification.undetermined & ~identification.uncurved).any()
+    ):
         solution.code = Code.SINGULAR_HESSIAN
     if found.free and (some(solution.multipliers) or some(solution.bound_multipliers)):
         # Or rounding would decide whether a constraint without pressure, as at an MA root of 1, takes the variance.
-        held = examination.curvature.active_set.strong
+        held = check.curvature.active_set.strong
         solution.multipliers = solution.multipliers * held.rows
         solution.bound_multipliers = solution.bound_multipliers * (held.bounds != 0)
     assert iterate.derivatives.hessian is not None
     solution.gradient = iterate.gradient + iterate.derivatives.hessian @ (point.x - iterate.x)
-    return dataclasses.replace(solution, verdict=verdict, lagrangian_hessian=examination.curvature.hessian)
+    return dataclasses.replace(solution, identification=identification, lagrangian_hessian=check.curvature.hessian)
 
 
-def _beyond(task: Task, state: State, model: Model, found: Findings, x: Array) -> Move | Solution | None:
+def _beyond(task: Task, state: State, model: QuadraticModel, found: Findings, x: Array) -> Move | Solution | None:
     """Whether the point is only a stop on the way: to a bound, to infinity, or to the top of a kink."""
-    iterate, direction, onward = model.iterate, model.direction, found.onward
+    iterate, direction, ridge = model.iterate, model.direction, found.ridge
     if some(direction.bound_multipliers):
         short = (direction.bound_multipliers != 0) & (ActiveSet.at(iterate, x, direction).strong.bounds == 0)
-        onward = (int(short.argmax()), direction.step) if short.any() else onward
-    if onward is not None:
-        journey = Ridge(task, iterate, onward[0]).follow(iterate.x, onward[1])
-        if outcome := to_limit(task, state, model, journey):
+        ridge = (int(short.argmax()), direction.step) if short.any() else ridge
+    if ridge is not None:
+        path = Continuation(task, iterate, ridge[0]).follow(iterate.x, ridge[1])
+        if outcome := solve_limiting_model(task, state, model, path):
             return outcome
-        found.verdict.uncurved[onward[0]] = True
-        found.verdict.flat.append(onward[1])
-    if found.verdict.flat and (noise := noise_at(task, model, iterate.x)) > task.stopping.wanted(iterate):
-        if outcome := retrace(task, state, model):
+        found.identification.uncurved[ridge[0]] = True
+        found.identification.flat.append(ridge[1])
+    if found.identification.flat and (noise := noise_at(task, model, iterate.x)) > task.stopping.wanted(iterate):
+        if outcome := extrapolate_path(task, state, model):
             return outcome
         if noise > max(
             task.stopping.tolerance(iterate), VISIBLE * task.stopping.wanted(iterate)
         ):  # whatever looked level may only have been drowned
             raise noise_failure(noise)
-    if (found.peak or found.blurred) and (outcome := on_kink(task, state, model)):
+    if (found.peak or found.inconsistent) and (outcome := maximise_nonsmooth(task, state, model)):
         return outcome
     if found.peak and not state.count(REMEASURE):  # the steps that the iterations have left may be to blame
-        return Move(state.point, REMEASURE, afresh=True)
-    return revive(task, state, model, found.verdict) if some(found.verdict.unidentified) else None
+        return Move(state.point, REMEASURE, resets_scales=True)
+    return (
+        reseed_unidentified(task, state, model, found.identification)
+        if some(found.identification.unidentified)
+        else None
+    )
 
 
 def _refinements(state: State) -> int:
     """The latest steps that only refined a stationary point."""
-    searches = [footprint.step.line_search for footprint in state.trail[-2 * _MOST_REFINEMENTS :]]
+    searches = [record.step.line_search for record in state.trail[-2 * _MOST_REFINEMENTS :]]
     return searches.count("one")
 
 
-def _is_steady(state: State, model: Model) -> bool:
+def _is_steady(state: State, model: QuadraticModel) -> bool:
     """Whether the last two Hessians show that one more step could not change the standard errors."""
     earlier = state.last_exact
     if earlier is None or (before := earlier.iterate.derivatives.hessian) is None:
@@ -103,7 +109,7 @@ def _is_steady(state: State, model: Model) -> bool:
     return long > short and change * max(change, 3 * math.sqrt(short / long)) < DRIFT
 
 
-def audit(task: Task, model: Model) -> None:
+def audit(task: Task, model: QuadraticModel) -> None:
     """Never let a wrong derivative of the user's pass for an answer."""
     problem, iterate = task.problem, model.iterate
     errors = problem.jacobian_errors(iterate.x, AUDIT_TOLERANCE, iterate.sizes)

@@ -7,16 +7,16 @@ import numpy as np
 from cml.arrays import some
 from cml.optimize.direction.rules import NEAR
 from cml.optimize.direction.schedule import Schedule
-from cml.optimize.recovery.log_search import rescale
-from cml.optimize.solution import Footprint, Iteration
-from cml.optimize.state import Memory, Model, Move, State, Task
+from cml.optimize.recovery.log_search import search_in_logarithms
+from cml.optimize.solution import Iteration, IterationRecord
+from cml.optimize.state import Memory, Move, QuadraticModel, State, Task
 from cml.optimize.step.merit import INDISTINCT, ROUNDING, Line, merit_of
 from cml.optimize.step.searches import improve, step_length
 from cml.optimize.stopping import FAR_OUT, TRUSTED
 from cml.problem.differences.noise import measure_noise
 from cml.problem.objective import Point
 
-_MOST_IDLE = 5  # steps in a row that gain nothing, before the true Hessian is asked for; and as many with it
+_MOST_STAGNANT = 5  # steps in a row that gain nothing, before the true Hessian is asked for; and as many with it
 _CRAWL, _CRAWLING_GAIN = 1e-3, 1e-7  # a step this short is idle if it gains less than this share of the cost's size
 _SURE = 0.1  # the optimism with which a Hessian is still saved
 _CONFIRMING = 30.0  # a decrement predicted this far below the tolerance will surely meet it
@@ -25,19 +25,19 @@ _CUT, _WIDER_AFTER_CUT, _WIDER = 0.3, 2.0, 3.0  # a step length that shows a poo
 _LEAST_RADIUS = 0.1  # standard errors, within which a short step is the sign of a kink or of noise instead
 _SETTLING = 0.1  # a gain of the log-likelihood after which neither a leap nor a much larger gain is to be expected
 _SURPRISE = 10.0  # the factor on the last gain, or on a parameter, that is a surprise then
-_ADRIFT = 1.02  # growth that is suspect far out, where a parameter is within a standard error of 0
+_DRIFTING = 1.02  # growth that is suspect far out, where a parameter is within a standard error of 0
 
 
-def line_search(task: Task, state: State, model: Model) -> Move | None:
+def line_search(task: Task, state: State, model: QuadraticModel) -> Move | None:
     """A better point along the direction, or None."""
-    if state.idle >= _MOST_IDLE * (2 if model.exact else 1):
+    if state.stagnant >= _MOST_STAGNANT * (2 if model.exact else 1):
         return None
-    if move := rescale(task, state, model):
+    if move := search_in_logarithms(task, state, model):
         return move
     iterate, direction, trail = model.iterate, model.direction, state.trail
     merit = merit_of(task.problem.objective, iterate, direction, state.penalties, state.age)
     full_steps = not trail or trail[-1].step.step_length >= 1
-    schedule = _planned(task, state, model) if full_steps else state.schedule.economised(coast=False)
+    schedule = _planned(task, state, model) if full_steps else state.schedule.reusing_hessian(reuse=False)
     line = Line(merit, direction, schedule.rule.needs if full_steps else None)
     found = step_length(line, task.settings) if line.slope < INDISTINCT * merit.noise else None
     if found is None:
@@ -46,47 +46,47 @@ def line_search(task: Task, state: State, model: Model) -> Move | None:
     if schedule.automatic and search == "stepbt":
         length = improve(line, length, task.stopping.visible(iterate))
     gain, point = line.value - line(length), line.point(length)
-    if _climbs_noise(task, state, model, point, gain):
+    if _is_gain_noise(task, state, model, point, gain):
         return None
     negligible = max(ROUNDING * merit.noise, _CRAWLING_GAIN * iterate.cost_scale if length < _CRAWL else 0.0)
     return Move(point, search, length, False, gain <= negligible, merit.penalties, schedule)
 
 
-def _planned(task: Task, state: State, model: Model) -> Schedule:
+def _planned(task: Task, state: State, model: QuadraticModel) -> Schedule:
     """The next rule is chosen before the step, so that one pass can give both the value and the derivatives."""
     iterate, direction, stopping = model.iterate, model.direction, task.stopping
     if not direction.decrement < NEAR * iterate.cost_scale:
-        return state.schedule.economised(coast=False)
-    schedule = state.schedule.economised(
+        return state.schedule.reusing_hessian(reuse=False)
+    schedule = state.schedule.reusing_hessian(
         model.rule.name == "newton" and not stopping.imminent(iterate, direction, _SURE)
     )
     rate = direction.decrement / ((state.last and state.last.direction.decrement) or math.inf)
     return schedule.finishing() if 0 < rate * direction.decrement < stopping.wanted(iterate) / _CONFIRMING else schedule
 
 
-def _climbs_noise(task: Task, state: State, model: Model, point: Point, gain: float) -> bool:
+def _is_gain_noise(task: Task, state: State, model: QuadraticModel, point: Point, gain: float) -> bool:
     """Where large terms cancel, as in a gamma function far out, a leap can find rounding that looks like a gain."""
     iterate = model.iterate
     earlier = state.trail[-1].cost - iterate.point.cost if state.trail else math.inf
     if not abs(earlier) < _SETTLING * iterate.unit or not gain > task.stopping.tolerance(iterate):
         return False
     before, after = np.abs(iterate.x), np.abs(point.x)
-    adrift = (after > np.maximum(_ADRIFT * before, FAR_OUT)) & (after**2 * model.matrix.diagonal() < iterate.unit)
-    if gain < _SURPRISE * abs(earlier) and not some(adrift | (after > 2 * before + 1) | (after * _SURPRISE < before)):
+    drifting = (after > np.maximum(_DRIFTING * before, FAR_OUT)) & (after**2 * model.matrix.diagonal() < iterate.unit)
+    if gain < _SURPRISE * abs(earlier) and not some(drifting | (after > 2 * before + 1) | (after * _SURPRISE < before)):
         return False
     noise = measure_noise(task.problem.objective.costs, point.x, iterate.derivatives.lengths, iterate.constraints)
     return noise * TRUSTED > max(gain, TRUSTED * task.stopping.tolerance(iterate))
 
 
-def advance(task: Task, state: State, model: Model, move: Move) -> State:
+def advance(task: Task, state: State, model: QuadraticModel, move: Move) -> State:
     iterate, point, length = model.iterate, move.point, move.length
     step = Iteration(-point.cost, model.rule.name, move.search, length)
-    trail = (*state.trail, Footprint(state.point.x, state.point.cost, iterate.feasible(), step))
+    trail = (*state.trail, IterationRecord(state.point.x, state.point.cost, iterate.feasible(), step))
     change = abs(point.cost - state.point.cost) / (task.problem.objective.nobs or 1.0)
     schedule = (move.schedule or state.schedule).after(change, length, state.age + 1)
     penalties = state.penalties if move.penalties is None else move.penalties
     if not length:
-        memory = Memory() if move.afresh else Memory(iterate.derivatives, iterate)
+        memory = Memory() if move.resets_scales else Memory(iterate.derivatives, iterate)
         return State(point, schedule, penalties, memory, trail=trail, reach=state.reach, age=state.age + 1)
     factor = _REACH_GROWTH if length >= 1 else max(length, _REACH_FALL)
     return State(
@@ -100,14 +100,14 @@ def advance(task: Task, state: State, model: Model, move: Move) -> State:
         reach=min(max(state.reach * factor, _LEAST_REACH), _MOST_REACH),
         radius=_radius(task, model, length),
         age=state.age + 1,
-        idle=(state.idle + 1) * move.idle,
-        insist=not model.exact and task.stopping.met(iterate, model.direction),
+        stagnant=(state.stagnant + 1) * move.stagnant,
+        needs_exact=not model.exact and task.stopping.met(iterate, model.direction),
     )
 
 
-def _radius(task: Task, model: Model, length: float) -> float:
+def _radius(task: Task, model: QuadraticModel, length: float) -> float:
     """A step that had to be cut shows how far the model can be trusted."""
-    if not (length < _CUT or model.direction.limited) or not task.is_unhampered:
+    if not (length < _CUT or model.direction.limited) or not task.has_default_steps:
         return math.inf
     taken = length * float((np.abs(model.direction.step) * np.sqrt(model.matrix.diagonal())).max())
     if taken < _LEAST_RADIUS * model.iterate.unit**0.5 or not model.iterate.feasible():
@@ -115,10 +115,10 @@ def _radius(task: Task, model: Model, length: float) -> float:
     return taken * (_WIDER if length >= 1 else _WIDER_AFTER_CUT)
 
 
-def insist(state: State, model: Model) -> State:
+def require_exact_hessian(state: State, model: QuadraticModel) -> State:
     """The same point again, now with accurate derivatives and the true Hessian."""
-    return state._replace(schedule=state.schedule.finishing(), memory=_kept(model), insist=True)
+    return state._replace(schedule=state.schedule.finishing(), memory=_kept(model), needs_exact=True)
 
 
-def _kept(model: Model) -> Memory:
+def _kept(model: QuadraticModel) -> Memory:
     return Memory(model.iterate.derivatives, model.iterate, model.matrix, model.direction)

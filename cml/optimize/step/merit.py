@@ -64,7 +64,7 @@ class Merit:
         penalty = 0.0
         if constraints.count:
             violations = constraints.violations(constraints.values(x))
-            if not self._is_foreseen(x, violations):
+            if not self._is_within_model(x, violations):
                 return math.inf, None
             penalty = float(self.penalties @ violations)
         if wanted in ("gradient", "hessian"):
@@ -73,7 +73,7 @@ class Merit:
             point = self._objective.evaluate(x)
         return point.cost + penalty, point
 
-    def _is_foreseen(self, x: Array, violations: Array) -> bool:
+    def _is_within_model(self, x: Array, violations: Array) -> bool:
         """Far outside, the cost may fall faster than any penalty rises; and from past a pole there is no way back."""
         iterate, constraints = self.iterate, self.iterate.constraints
         if not (violations <= iterate.row_scales + 2 * iterate.violations).all():

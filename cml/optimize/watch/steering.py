@@ -11,7 +11,7 @@ from cml.errors import Code, InputError, NumericalFailure
 from cml.optimize.direction.qp import QPSolver
 from cml.optimize.solution import Solution
 from cml.optimize.solve import solve
-from cml.optimize.state import Model, Move, State, Task
+from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.optimize.step.advance import advance
 from cml.optimize.step.merit import Line, merit_of
 from cml.optimize.stopping import StoppingRule
@@ -37,7 +37,7 @@ class Steering:
         self.snapshots: list[dict[str, Any]] = []
         self.cov_par: str | None = None
 
-    def after_step(self, task: Task, state: State, model: Model) -> tuple[Task, State]:
+    def after_step(self, task: Task, state: State, model: QuadraticModel) -> tuple[Task, State]:
         shown = _as_shown(task, state, model)
         self._show(shown)
         task, state = self._with_changes(task, state, shown)
@@ -50,9 +50,9 @@ class Steering:
                 print("Nothing changed: the log-likelihood is undefined there")
             else:
                 raise NumericalFailure(Code.FUNCTION_FAILED, "it is undefined where the callback moved to")
-        return task, state._replace(insist=shown._measure, stopped=shown._stopped)
+        return task, state._replace(needs_exact=shown._measure, stopped=shown._stopped)
 
-    def ask_for_step(self, task: Task, state: State, model: Model) -> Move | None:
+    def ask_for_step(self, task: Task, state: State, model: QuadraticModel) -> Move | None:
         if not task.settings.user_search:
             return None
         merit = merit_of(task.problem.objective, model.iterate, model.direction, state.penalties, state.age)
@@ -97,7 +97,7 @@ class Steering:
         return task, state
 
 
-def _as_shown(task: Task, state: State, model: Model) -> IterationState:
+def _as_shown(task: Task, state: State, model: QuadraticModel) -> IterationState:
     problem, point, step = task.problem, state.point, state.trail[-1].step
     nobs, basis = problem.objective.nobs or 1.0, problem.basis
     return IterationState(
