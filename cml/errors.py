@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from types import FrameType
 from typing import Any
 
@@ -35,6 +35,53 @@ class Code(IntEnum):
     NO_NUM_OBS = 35
     UNKNOWN = 99
 
+
+class Reason(Enum):
+    """Why an attempt at a fit ended. It is finer than the return code, and is what the solver acts on."""
+
+    MAXIMUM = auto()
+    NOT_IDENTIFIED = auto()  # a maximum, with estimates that are not finite, not unique or without curvature
+    NONSMOOTH_OBJECTIVE = auto()
+    NONSMOOTH_CONSTRAINT = auto()
+    ITERATION_LIMIT = auto()
+    TIME_LIMIT = auto()
+    INTERRUPTED = auto()
+    STOPPED = auto()  # by the callback or a key
+    SMALL_CHANGE = auto()  # by a looser stopping rule of the user's choice
+    UNBOUNDED = auto()
+    WRONG_SIGN = auto()
+    STALLED = auto()
+    NOISE = auto()
+    WALL = auto()  # the maximum is where the likelihood ends, and no bound says so
+    INFEASIBLE = auto()
+    UNDEFINED = auto()  # at the start
+    NOT_FINITE = auto()  # derivatives
+    WRONG_DERIVATIVES = auto()
+    RECORDING_DIFFERS = auto()
+
+    @classmethod
+    def of(cls, code: Code) -> "Reason":
+        """The usual one behind a return code."""
+        return _REASONS.get(code, cls.UNDEFINED)
+
+
+_REASONS = {
+    Code.CONVERGED: Reason.MAXIMUM,
+    Code.FORCED_EXIT: Reason.SMALL_CHANGE,
+    Code.MAX_ITERATIONS: Reason.ITERATION_LIMIT,
+    Code.FUNCTION_FAILED: Reason.UNBOUNDED,
+    Code.GRADIENT_FAILED: Reason.NOT_FINITE,
+    Code.HESSIAN_FAILED: Reason.NOT_FINITE,
+    Code.LINE_SEARCH_FAILED: Reason.STALLED,
+    Code.BAD_GRADIENT: Reason.WRONG_DERIVATIVES,
+    Code.BAD_CONSTRAINTS: Reason.INFEASIBLE,
+    Code.SECANT_FAILED: Reason.STALLED,
+    Code.MAX_TIME: Reason.TIME_LIMIT,
+    Code.QP_FAILED: Reason.STALLED,
+    Code.EQ_JACOBIAN_FAILED: Reason.NOT_FINITE,
+    Code.INEQ_JACOBIAN_FAILED: Reason.NOT_FINITE,
+    Code.SINGULAR_HESSIAN: Reason.NOT_IDENTIFIED,
+}
 
 MEANINGS: dict[int, str] = {
     Code.CONVERGED: "normal convergence",
@@ -74,8 +121,9 @@ class InputError(ValueError):
 class NumericalFailure(Exception):
     """Ends a fit from deep inside it; the solver turns it into a result with this code."""
 
-    def __init__(self, code: Code, detail: str) -> None:
-        super().__init__(code, detail)
+    def __init__(self, code: Code, detail: str, reason: Reason | None = None) -> None:
+        super().__init__(code, detail, reason)
+        self.reason = reason or Reason.of(code)
         self.code = code
         self.detail = detail
 

@@ -13,6 +13,7 @@ from cml.errors import Code, InputError
 from cml.estimation.fit import announce, estimate
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
+from cml.optimize.fallbacks.restarts import first_attempt
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.parameters import Names, read_start
 from cml.problem.problem import index_problem
@@ -24,7 +25,7 @@ from cmlcount.result import CountResult
 from cmlcount.sample import CountData, Specification, open_data
 from cmlcount.settings import CountSettings
 from cmlcount.start import start_values
-from cmlcount.supreme_edge import fit_within_edge
+from cmlcount.supreme_edge import within_edge
 
 _AT_LIMIT = 5.0  # a dispersion index beyond which the law is as good as its limit
 
@@ -62,9 +63,9 @@ def _fit(
         start, names = read_start(start_values(family, objective, own_names, settings), settings.par_names, own_names)
         problem = index_problem(objective, start, names, settings, _limits(family, len(names)))
         objective = objective.in_basis(problem.basis)
-    solve = functools.partial(estimate, sample=sample, front=functools.partial(_refit, specification), gauss=gauss)
-    supreme = isinstance(family, Supreme)
-    fitted, covariance = fit_within_edge(problem, objective, settings, solve) if supreme else solve(problem, settings)
+    method = within_edge if isinstance(family, Supreme) else first_attempt
+    front = functools.partial(_refit, specification)
+    fitted, covariance = estimate(problem, settings, sample, front, gauss=gauss, method=method)
     if fitted.solution.code == Code.UNDEFINED_AT_START:
         sample.rows.refuse_missing(specification.variables, ADVICE)
     return *_explain_limit(family, objective, fitted, covariance), found

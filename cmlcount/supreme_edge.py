@@ -4,16 +4,17 @@ That is two constraints for every row. Few ever bind, so they are added only onc
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+import math
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.data.rows import Block
-from cml.errors import Code
-from cml.inference.covariance.kinds import Covariance
-from cml.inference.fitted import Fitted
-from cml.optimize.solution import Iteration
+from cml.errors import Reason
+from cml.optimize.run import Run
+from cml.optimize.solution import Solution
+from cml.optimize.solve import sqp
 from cml.problem.constraints.nonlinear import Nonlinear
 from cml.problem.constraints.reduction import reduce_constraints
 from cml.problem.differences.stencil import Region
@@ -21,6 +22,7 @@ from cml.problem.indices.objective import IndexObjective
 from cml.problem.problem import Problem
 from cml.settings import Settings
 
+_STUCK = (Reason.STALLED, Reason.NOISE, Reason.NOT_FINITE, Reason.ITERATION_LIMIT)
 _ROUNDS = 30
 _ITERATIONS_PER_ROUND = 15
 _NEAR = 1.1  # times xi: a mean that the next steps may run into
@@ -48,34 +50,26 @@ class MeansAboveXi(Nonlinear):
         return (rows.T * (multipliers * np.exp(self._rows @ x))) @ rows
 
 
-def fit_within_edge(
-    problem: Problem,
-    objective: IndexObjective,
-    settings: Settings,
-    estimate: Callable[[Problem, Settings], tuple[Fitted, Covariance]],
-) -> tuple[Fitted, Covariance]:
-    given = problem.constraints.stated.in_basis(problem.basis)
-    history: list[Iteration] = []
+def within_edge(run: Run, problem: Problem, start: Array) -> Solution:
+    """Short attempts, after each of which the rows that xi has neared are added (constraint generation)."""
+    given, objective = problem.constraints.stated.in_basis(problem.basis), problem.objective
+    assert isinstance(objective, IndexObjective)
     edges: dict[bytes, tuple[Array, str]] = {}
     for remaining in reversed(range(_ROUNDS)):
-        allowed = settings.max_iters - len(history)
-        limit = min(allowed, _ITERATIONS_PER_ROUND) if remaining and _is_plain(settings) else allowed
-        fitted, covariance = estimate(problem, settings.replace(max_iters=limit))
-        solution = fitted.solution
-        history += solution.history
-        stuck = solution.code in (Code.LINE_SEARCH_FAILED, Code.GRADIENT_FAILED, Code.MAX_ITERATIONS)
-        if not stuck or len(history) >= settings.max_iters:
+        limit = _ITERATIONS_PER_ROUND if remaining and _is_plain(run.settings) else math.inf
+        found = run.attempt(problem, start, functools.partial(sqp, limit=limit))
+        if found.reason not in _STUCK or run.iterations_left < 1:
             break
-        known = len(edges)
-        edges |= _lowest_rows(objective, solution.x)
-        if len(edges) == known and solution.code != Code.MAX_ITERATIONS:
+        known, start = len(edges), found.x
+        edges |= _lowest_rows(objective, start)
+        if len(edges) == known and found.reason != Reason.ITERATION_LIMIT:
             break
         rows, labels = zip(*edges.values(), strict=True) if edges else ((), ())
         groups = [*given.nonlinear, MeansAboveXi(np.array(rows), list(labels))]
-        constraints = reduce_constraints(given.with_rows(given.linear, groups), solution.x)
-        problem = dataclasses.replace(problem, constraints=constraints, start=solution.x)
-    solution.history = history
-    return dataclasses.replace(fitted, settings=settings), covariance
+        problem = dataclasses.replace(
+            problem, constraints=reduce_constraints(given.with_rows(given.linear, groups), start)
+        )
+    return found
 
 
 def _is_plain(settings: Settings) -> bool:

@@ -18,10 +18,10 @@ from cml.estimation.result import Result
 from cml.inference.covariance.choice import check_kind, chosen_kind
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted, Front
-from cml.optimize.diagnosis.advice import with_advice
-from cml.optimize.fallbacks.recording import solve_recorded
-from cml.optimize.fallbacks.restating import qualified
+from cml.optimize.driver import maximise_likelihood
+from cml.optimize.fallbacks.restarts import first_attempt
 from cml.optimize.feasibility import starts_to_try
+from cml.optimize.run import Method
 from cml.problem.blocks import in_blocks
 from cml.problem.functions.binding import check_separable
 from cml.problem.indices.elementwise import check_elementwise
@@ -135,14 +135,18 @@ def _refit_index_model(model: IndexModel, *arguments: Any) -> tuple[Fitted, Cova
 
 
 def estimate(
-    problem: Problem, settings: Settings, sample: Sample, front: Front, plain: bool = False, gauss: bool = False
+    problem: Problem,
+    settings: Settings,
+    sample: Sample,
+    front: Front,
+    plain: bool = False,
+    gauss: bool = False,
+    method: Method = first_attempt,
 ) -> tuple[Fitted, Covariance]:
     check_kind(problem, settings, sample)
     _check_rows(problem, problem.start, early=True)
-    problem, solution = solve_recorded(problem, settings)
-    problem, solution = qualified(problem, settings, solution)
-    solution = with_advice(solution, problem)
-    _check_rows(problem, solution.x)
+    solution = maximise_likelihood(problem, settings, method)
+    _check_rows(problem := solution.problem, solution.x)
     if solution.cov_par:
         settings = settings.replace(cov_par=solution.cov_par)
     if plain and settings.separable:
@@ -153,7 +157,7 @@ def estimate(
     covariance = Covariance(fitted, chosen_kind(settings))
     if solution.code == Code.CONVERGED and covariance.kind != "none" and not covariance.available:
         detail = f"the estimates are a maximum, but the matrix of the {covariance.kind} covariance is singular"
-        solution = dataclasses.replace(solution, code=Code.SINGULAR_HESSIAN, detail=detail)
+        solution = solution.ending(Code.SINGULAR_HESSIAN, detail)
         fitted = dataclasses.replace(fitted, solution=solution)
     return fitted, covariance
 

@@ -21,5 +21,5 @@ def refused_result(start: Array, names: Names, settings: Settings, error: InputE
     objective.nobs = None
     unbounded = np.full(len(start), np.inf)
     problem = Problem(objective, Constraints(-unbounded, unbounded), start, names)
-    fitted = Fitted(problem, Solution.failed(start, 0, Code(error.retcode), str(error)), settings)
+    fitted = Fitted(problem, Solution.at(problem, start, np.nan, Code(error.retcode), str(error)), settings)
     return fitted, Covariance(fitted, chosen_kind(settings))

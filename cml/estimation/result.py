@@ -86,7 +86,7 @@ class Result(Estimates, Portable):
         self.cov = covariance.shown.copy()
         self.retcode = int(solution.code)
         self.message = solution.message
-        self.history: list[Iteration] = solution.history
+        self.history: list[Iteration] = list(solution.history)
         self.evaluations = objective.evaluations
         self.jit = objective.jit
         self.dropped = fitted.sample.dropped

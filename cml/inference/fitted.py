@@ -64,7 +64,8 @@ class Fitted:
 
     @property
     def iterate(self) -> Iterate:
-        self.require_maximum()
+        if not self.solution.unchecked:
+            self.require_maximum()
         assert self.solution.iterate is not None
         return self.solution.iterate
 

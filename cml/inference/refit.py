@@ -26,8 +26,6 @@ def quietly(problem: Problem, settings: Settings, like: Fitted | None = None, ro
     settings = settings.replace(algorithm="auto") if settings._searches_alone else settings
     quiet = settings.replace(**_QUIET | {"max_time": min(checkpoint(), _QUIET["max_time"])})
     solution = solve(problem, quiet, like.iterate.derivatives if like else None, rough)
-    if solution.interrupted:
-        raise KeyboardInterrupt
     checkpoint()
     return solution
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,6 +11,7 @@ from scipy.linalg import lapack
 from cml.arrays import EPS, Array
 from cml.data.blocks import add_up
 from cml.data.rows import Block, Rows
+from cml.errors import Code
 from cml.least_squares.regression import Regression
 from cml.optimize.linear_algebra import cholesky
 
@@ -37,6 +39,16 @@ class Linearisation:
     def noise(self) -> float:
         """The rounding error of the residual sum of squares."""
         return 4 * EPS * self.size * (math.sqrt(self.rss) + EPS * self.size)
+
+
+class Step(NamedTuple):
+    """A point of a method's iterations. The last has a ``code``, and may leave a step too small to need a check."""
+
+    x: Array
+    rss: float
+    at: Linearisation | None
+    code: Code | None = None
+    remainder: Array | None = None
 
 
 def rss_at(regression: Regression, rows: Rows, x: Array) -> float:

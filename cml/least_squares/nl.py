@@ -14,19 +14,14 @@ from cml.estimation.fit import announce
 from cml.inference.fitted import Fitted
 from cml.least_squares.commands import read_command
 from cml.least_squares.linearisation import rss_at
-from cml.least_squares.minimise import LeastSquares
+from cml.least_squares.minimise import least_squares
 from cml.least_squares.models import from_function, from_text
-from cml.least_squares.recorded import RecordedRegression, with_recorded_function
-from cml.least_squares.regression import Regression
 from cml.least_squares.report import print_log
 from cml.least_squares.result import LeastSquaresResult, RegressionFit
 from cml.least_squares.settings import LeastSquaresSettings, read_options
 from cml.least_squares.variance import check_variance, warn_of_unsuited_variance
-from cml.optimize.fallbacks.recording import solve_recorded
-from cml.optimize.fallbacks.restating import qualified
-from cml.problem.constraints.canonical import Constraints
+from cml.optimize.driver import maximise_likelihood
 from cml.problem.constraints.reading import read_constraints
-from cml.problem.parameters import Names
 from cml.problem.problem import Problem
 from cml.problem.sample.sample import Sample, Selection
 from cml.settings import Settings, naming_data
@@ -61,7 +56,7 @@ def nl(
         result = LeastSquaresResult(fitted, regression_fit, chosen)
         if result.converged and chosen.vce != "none" and np.isnan(result.cov).all():
             detail = "the estimates are a minimum, but have no variance: too few observations, or dependent derivatives"
-            solution = dataclasses.replace(fitted.solution, code=Code.SINGULAR_HESSIAN, detail=detail)
+            solution = fitted.solution.ending(Code.SINGULAR_HESSIAN, detail)
             result = LeastSquaresResult(dataclasses.replace(fitted, solution=solution), regression_fit, chosen)
     return announce(result)
 
@@ -91,8 +86,8 @@ def _fit(
                 f"the response {built.response} is not finite in {describe_rows(rows)}", Code.UNDEFINED_AT_START
             )
     if built.own_loss is None and regression is not None:
-        regression, run, fitted, rss = _least_squares(regression, built.names, constraints, settings, sample)
-        at, log, loss = run.at, run.log, rss
+        fitted, regression, at, rss, log = least_squares(regression, built.names, constraints, settings, sample)
+        loss = rss
     else:
         assert built.own_loss is not None
         fitted = _minimise_loss(Problem(built.own_loss, constraints, start, built.names), settings, sample)
@@ -106,23 +101,9 @@ def _fit(
     return fitted, RegressionFit(regression, at, rss, log, *described, built.own_loss is None), settings
 
 
-def _least_squares(
-    plain: Regression, names: Names, constraints: Constraints, settings: LeastSquaresSettings, sample: Sample
-) -> tuple[Regression, LeastSquares, Fitted, float]:
-    """On a recording of the function where that pays, and again without it on any doubt."""
-    regression = with_recorded_function(plain, settings)
-    while True:
-        run = LeastSquares(regression, constraints, names, settings)
-        fitted, rss = run.fit(plain.start, sample)
-        if not (isinstance(regression, RecordedRegression) and (doubt := regression.doubt(fitted))):
-            return regression, run, fitted, rss
-        regression, plain.jit = plain, f"off: {doubt}"
-
-
 def _minimise_loss(problem: Problem, settings: LeastSquaresSettings, sample: Sample) -> Fitted:
     if settings.method not in (None, "sqp") or settings.eps or settings.lnlsq is not None:
         raise InputError('a loss of your own, "zero" and "last" take neither lnlsq nor a least-squares method')
-    problem, solution = solve_recorded(problem, settings)
-    problem, solution = qualified(problem, settings, solution)
-    fitted = Fitted(problem, solution, settings, sample)
+    solution = maximise_likelihood(problem, settings)
+    fitted = Fitted(solution.problem, solution, settings, sample)
     return dataclasses.replace(fitted, degrees=(problem.objective.nobs or 0) - fitted.free_parameters)

@@ -4,8 +4,6 @@ from typing import Any
 
 from cml.arrays import Array
 from cml.data.rows import Block, Rows
-from cml.errors import Code
-from cml.inference.fitted import Fitted
 from cml.least_squares.regression import FunctionRegression, Regression
 from cml.problem.differences.stencil import Region
 from cml.problem.jit.choice import with_recording
@@ -14,8 +12,6 @@ from cml.problem.jit.trust import DERIVATIVES_DIFFER, VALUES_DIFFER, predicts
 from cml.problem.objective import Derivatives, Objective, cross_product, total_and_magnitude
 from cml.problem.swept import Sums, SweptObjective
 from cml.settings import Settings
-
-_ENDED_BY_USER = (Code.FORCED_EXIT, Code.MAX_TIME)
 
 
 def with_recorded_function(regression: Regression, settings: Settings) -> Regression:
@@ -54,17 +50,12 @@ class RecordedRegression(Regression):
     def loss_objective(self, settings: Settings, loss: Any) -> Objective:
         return self.plain.loss_objective(settings, loss)
 
-    def doubt(self, fitted: Fitted) -> str:
-        """Why the fit should be repeated with differences, if it should."""
-        solution, objective = fitted.solution, fitted.problem.objective
-        self.recorded.settled = x = solution.x
-        if solution.code == Code.CONVERGED and solution.iterate is not None:
-            point = objective.look_ahead(x, self.region, solution.iterate.derivatives, hessian=True)
-            known = point.derivatives
-            if known is None or not predicts(objective.unrecorded, x, point.cost, known, self.region):
+    def fault(self, x: Array, squares: Objective | None) -> str:
+        """What is wrong with the recording at the estimates, and with the derivatives of ``squares``."""
+        if isinstance(squares, _Squares):
+            point, known = squares._sweep(x, self.region, None, hessian=True, outer=False)
+            if known is None or not predicts(squares.unrecorded, x, point.cost, known, self.region):
                 return DERIVATIVES_DIFFER
-        elif solution.code not in (Code.CONVERGED, *_ENDED_BY_USER):
-            return f"with exact derivatives the fit ended with code {solution.code:d}"
         return "" if self.recorded.matches(x) else VALUES_DIFFER
 
 

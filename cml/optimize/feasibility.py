@@ -22,14 +22,14 @@ _MET = 1e-13  # of a constraint's scale, little more than its rounding
 _ROUNDS = 30  # of Newton's method, which needs a handful unless the constraints cannot be met
 
 
-def first_point(problem: Problem, solver: QPSolver, move_first: bool) -> Point:
+def first_point(problem: Problem, start: Array, solver: QPSolver, move_first: bool) -> Point:
     """Raises code 9 if the linear constraints clash, and code 7 if no start is defined."""
-    for x in candidate_starts(problem.constraints, problem.names, problem.start, solver, move_first):
+    for x in candidate_starts(problem.constraints, problem.names, start, solver, move_first):
         if (point := problem.objective.evaluate(x)).cost < math.inf:
             return point
     raise NumericalFailure(
         Code.UNDEFINED_AT_START,
-        f"{problem.objective.explain_undefined(problem.start)}. Check the data and the start values",
+        f"{problem.objective.explain_undefined(start)}. Check the data and the start values",
     )
 
 

@@ -1,7 +1,8 @@
 """What the solver knows at one point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Derivatives, Point
 
 FEASIBLE = 1e-9  # of a constraint's scale
+_UNREFINED = 1e-7  # the same for a point from a solve without the last refinements
 _PATIENT_ROUNDS = 20
 _COST_FLOOR = 1e8  # times the floor for steps; it keeps the scales from collapsing where the cost tends to 0
 _CEILING = 30.0  # times a parameter's largest value so far
@@ -28,6 +30,7 @@ class Iterate:
     sizes: Array  # how large a change in each parameter is "large"
     cost_scale: float  # and how large a change in the cost
     ceiling: Array  # on the sizes, which would explode where the cost turns flat
+    dependence: tuple[Array, Any] | None = field(default=None, init=False)  # see diagnosis/redundancy.py
 
     @classmethod
     def at(cls, point: Point, derivatives: Derivatives, constraints: Constraints, last: "Iterate | None") -> "Iterate":
@@ -80,6 +83,14 @@ class Iterate:
             return True
         violations = self.violations if values is None else self.constraints.violations(values)
         return bool((violations <= tolerance * self.row_scales).all())
+
+    def is_no_less_feasible(self, x: Array) -> bool:
+        """Whether the violations at x, each in its constraint's scale, add up to no more than here."""
+        if not self.constraints.count:
+            return True
+        scales = np.maximum(self.row_scales, np.abs(self.jacobian) @ np.abs(x))
+        excess = np.maximum(self.constraints.violations(self.constraints.values(x)) - _UNREFINED * scales, 0.0)
+        return bool(((excess - self.violations) / self.row_scales).sum() <= 0)
 
     def project(self, x: Array) -> Array | None:
         """A nearby x itself if it is feasible, or else a feasible point beside it, if one is found."""

@@ -3,15 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from cml.arrays import Array
-from cml.optimize.direction.qp import QPSolver
 from cml.optimize.direction.rules import Rule
 from cml.optimize.direction.schedule import Schedule
 from cml.optimize.direction.subproblem import Direction
 from cml.optimize.iterate import Iterate
+from cml.optimize.run import Run
 from cml.optimize.solution import IterationRecord, Solution
 from cml.optimize.stopping import StoppingRule
 from cml.problem.constraints.canonical import Constraints
@@ -46,8 +45,11 @@ class Move(NamedTuple):
     schedule: Schedule | None = None  # where the step has changed the plan
 
 
+Outcome = Move | Solution | None  # of a recovery: a way on, the end, or nothing
+
+
 class Memory(NamedTuple):
-    """What the latest survey has learnt, or one of a similar problem: the scales, and a matrix to update."""
+    """What the latest model has learnt, or one of a similar problem: the scales, and a matrix to update."""
 
     derivatives: Derivatives | None = None
     iterate: Iterate | None = None
@@ -62,60 +64,50 @@ class State(NamedTuple):
     memory: Memory = Memory()
     last: QuadraticModel | None = None  # from which the step to here was made
     last_exact: QuadraticModel | None = None  # the latest earlier one that has a Hessian
-    trail: tuple[IterationRecord, ...] = ()
+    history: tuple[IterationRecord, ...] = ()  # of this attempt
     reach: float = 1.0  # in the parameters' sizes: how far a step may go where the model has no curvature
     radius: float = math.inf  # in conditional standard errors: the same where it has, after a step that had to be cut
-    age: int = 0  # iterations since the start, or the latest new start
-    stagnant: int = 0  # steps in a row
+    stagnant: int = 0  # steps in a row that gained nothing
     needs_exact: bool = False  # the next model must be exact
-    stopped: bool = False  # by a watcher
-
-    @property
-    def recent(self) -> tuple[IterationRecord, ...]:
-        """The trail of this attempt."""
-        return self.trail[len(self.trail) - self.age :]
 
     def count(self, *searches: str) -> int:
-        return sum(record.step.line_search in searches for record in self.recent)
+        return sum(record.step.line_search in searches for record in self.history)
 
 
-class Watcher(Protocol):
-    def after_step(self, task: "Task", state: State, model: QuadraticModel) -> tuple["Task", State]: ...
+def has_default_steps(settings: Settings) -> bool:
+    """Whether the user has left the choice of steps to the solver."""
+    by_default = settings.algorithm == "auto" and settings.line_search == "stepbt" and not settings.switch
+    return by_default and settings._step_limit is None
 
-    def ask_for_step(self, task: "Task", state: State, model: QuadraticModel) -> Move | None: ...
 
-
-@dataclass(frozen=True)
-class Task:
-    """A problem with the terms on which it is solved."""
+class Task(NamedTuple):
+    """A problem with the terms on which one attempt solves it."""
 
     problem: Problem
-    settings: Settings
-    deadline: float
-    stopping: StoppingRule
-    qp: QPSolver
-    run: Callable[["Task", State], Solution]  # the loop, for a verdict that must solve a smaller problem
+    run: Run
+    minimise: Callable[["Task", State], Solution]  # the loop, for a diagnosis that must solve a smaller problem
     rough: float = 0.0  # the decrement that will do where no proof of a maximum is needed
-    own: bool = False  # the user's own fit, and not one of the many behind inference
-    watcher: Watcher | None = None
-    pause: float = math.inf  # the iteration at which to hand back to the caller, as max_iters would
+    limit: float = math.inf  # on the attempt's own iterations
+
+    @property
+    def settings(self) -> Settings:
+        return self.run.settings
+
+    @property
+    def stopping(self) -> StoppingRule:
+        return self.run.stopping
 
     @property
     def has_default_steps(self) -> bool:
-        """Whether the user has left the choice of steps to the solver."""
-        settings = self.settings
-        by_default = settings.algorithm == "auto" and settings.line_search == "stepbt" and not settings.switch
-        return by_default and settings._step_limit is None
+        return has_default_steps(self.run.settings)
 
     def under(self, constraints: Constraints) -> "Task":
-        return dataclasses.replace(self, problem=dataclasses.replace(self.problem, constraints=constraints))
+        return self._replace(problem=dataclasses.replace(self.problem, constraints=constraints))
 
     def auxiliary(self, constraints: Constraints, rough: float, iterations: int, algorithm: str = "auto") -> "Task":
         """A short, unwatched solve that owes nothing to the user's choice of method."""
         settings = Settings(algorithm=algorithm, max_iters=iterations, qp_solver=self.settings.qp_solver)
-        return dataclasses.replace(
-            self.under(constraints), settings=settings, rough=rough, own=False, watcher=None, pause=math.inf
-        )
+        return self.under(constraints)._replace(run=self.run.auxiliary(settings), rough=rough, limit=math.inf)
 
     def first_state(self, point: Point, known: Derivatives | None = None) -> State:
         constraints = self.problem.constraints

@@ -1,20 +1,19 @@
 """From the last state to a Solution, and the limits that end the iterations early."""
 
 import math
-import time
+from typing import Any
 
 import numpy as np
 
-from cml.errors import Code, NumericalFailure
+from cml.errors import Code, NumericalFailure, Reason
 from cml.optimize.active_set import ActiveSet
-from cml.optimize.solution import INTERRUPTED, Solution
+from cml.optimize.iterate import Iterate
+from cml.optimize.run import as_failure
+from cml.optimize.solution import Solution
 from cml.optimize.state import QuadraticModel, State, Task
 from cml.optimize.step.merit import Line, merit_of
-from cml.problem.differences.stencil import NoRoom
 from cml.problem.objective import Point
-from cml.problem.problem import Problem
 
-FAILURES = (NumericalFailure, NoRoom, np.linalg.LinAlgError, KeyboardInterrupt)
 _HUGE_PARAMETER, _HUGE_LOGLIK = 1e100, 1e120  # their squares and products would soon overflow
 _LEADING = 1e-3  # of the largest parameter, for another to be named with it
 _ROUGHLY_FEASIBLE = 1e-3  # of a constraint's scale; the last step squares it
@@ -22,18 +21,26 @@ _ROUGHLY_FEASIBLE = 1e-3  # of a constraint's scale; the last step squares it
 _PREDICTABLE, _ROUGHLY_PREDICTABLE = 1e-10, 1e-3
 
 
-def check_limits(task: Task, state: State) -> None:
-    settings, point, trail = task.settings, state.point, state.trail
+def check_limits(task: Task, state: State, model: QuadraticModel) -> None:
+    point, history = state.point, state.history
     if (largest := max(map(abs, point.x.tolist()))) > _HUGE_PARAMETER or point.cost < -_HUGE_LOGLIK:
+        if not model.iterate.feasible():
+            raise infeasible_failure(state, model.iterate)
         names = task.problem.names.pick(np.abs(point.x) >= _LEADING * largest)
         detail = f"no finite estimate for {names}: the likelihood rises without limit"
         raise NumericalFailure(Code.FUNCTION_FAILED, detail)
-    if len(trail) >= min(settings.max_iters, task.pause):
-        raise NumericalFailure.out_of_iterations()
-    if time.monotonic() >= task.deadline:
-        raise NumericalFailure.out_of_time()
-    if state.age > 1 and abs(point.cost - trail[-1].cost) < settings.df_tol * (task.problem.objective.nobs or 1.0):
+    task.run.check_limits(paused=len(history) >= task.limit)
+    least_change = task.settings.df_tol * (task.problem.objective.nobs or 1.0)
+    if len(history) > 1 and abs(point.cost - history[-1].cost) < least_change:
         raise NumericalFailure(Code.FORCED_EXIT, "the function changed by less than df_tol short of the maximum")
+
+
+def infeasible_failure(state: State, iterate: Iterate) -> NumericalFailure:
+    broken = iterate.constraints.pick(iterate.broken)
+    if any(record.feasible for record in state.history):
+        return NumericalFailure.stall(f"the iterations left {broken} and found no way back; try other start values")
+    detail = f"found no point that satisfies {broken} with the rest; check them, or try other start values"
+    return NumericalFailure(Code.BAD_CONSTRAINTS, detail)
 
 
 def last_step(task: Task, state: State, model: QuadraticModel) -> Point:
@@ -43,53 +50,45 @@ def last_step(task: Task, state: State, model: QuadraticModel) -> Point:
     predictable = direction.decrement < (_ROUGHLY_PREDICTABLE if task.rough else _PREDICTABLE) * point.magnitude
     if predictable and task.problem.objective.cheap_hessian and not constraints.count and constraints.holds_inside(x):
         return Point(x, point.cost - direction.decrement / 2, point.magnitude)  # saves a pass over the data
-    line = Line(merit_of(task.problem.objective, iterate, direction, state.penalties, state.age), direction)
+    line = Line(merit_of(task, state, model), direction)
     return line.point(1.0) if line.accepts(1.0) else point
 
 
-def rough_ending(task: Task, state: State, model: QuadraticModel) -> Solution | None:
+def rough_solution(task: Task, state: State, model: QuadraticModel) -> Solution | None:
     if not (model.direction.decrement < task.rough and model.iterate.feasible(tolerance=_ROUGHLY_FEASIBLE)):
         return None
-    return solution_at(last_step(task, state, model), state, model, Code.CONVERGED)
+    return solution_at(task, last_step(task, state, model), state, model, Code.CONVERGED)
 
 
-def solution_at(point: Point, state: State, model: QuadraticModel | None, code: Code, detail: str = "") -> Solution:
-    solution = Solution.failed(point.x, len(state.penalties), code, detail)
-    solution.cost, solution.history = point.cost, [record.step for record in state.trail]
-    solution.trail = state.trail
+def solution_at(
+    task: Task, point: Point, state: State, model: QuadraticModel | None, code: Code, detail: str = "", **more: Any
+) -> Solution:
     if model is not None:
-        solution.iterate, solution.matrix = model.iterate, model.matrix
         active = ActiveSet.at(model.iterate, point.x, model.direction)
-        solution.multipliers, solution.bound_multipliers = active.multipliers, active.bound_multipliers
-        if model.iterate.point is point:
-            solution.gradient = model.iterate.gradient
-    return solution
+        known = {"iterate": model.iterate, "matrix": model.matrix, "multipliers": active.multipliers}
+        known |= {"gradient": model.iterate.gradient} if model.iterate.point is point else {}
+        more = known | {"bound_multipliers": active.bound_multipliers} | more
+    return Solution.at(task.problem, point.x, point.cost, code, detail, path=state.history, **more)
 
 
-def failed_solution(task: Task, state: State, model: QuadraticModel | None, failure: BaseException) -> Solution:
-    if isinstance(failure, KeyboardInterrupt) and task.rough:
-        raise failure
-    code, detail = diagnose(failure, task.problem)
+def failed_solution(task: Task, state: State, model: QuadraticModel | None, error: BaseException) -> Solution:
+    failure = as_failure(error, task.problem)
+    if failure.reason == Reason.INTERRUPTED and task.rough:
+        raise error
     point = state.point if task.rough else _best_feasible(task, state, model)
-    return solution_at(point, state, model, code, detail)
-
-
-def diagnose(failure: BaseException, problem: Problem) -> tuple[Code, str]:
-    if isinstance(failure, NumericalFailure):
-        return failure.code, failure.detail
-    if isinstance(failure, NoRoom):
-        names = problem.names.pick(failure.direction != 0)
-        return Code.GRADIENT_FAILED, f"the log-likelihood is undefined on both sides of {names}"
-    if isinstance(failure, KeyboardInterrupt):
-        return Code.FORCED_EXIT, INTERRUPTED
-    return Code.HESSIAN_FAILED, "the derivatives overflowed; try other start values or bounds"
+    feasible = (
+        model is None or point is not state.point or model.iterate.feasible(task.problem.constraints.values(point.x))
+    )
+    return solution_at(
+        task, point, state, model, failure.code, failure.detail, reason=failure.reason, feasible=feasible
+    )
 
 
 def _best_feasible(task: Task, state: State, model: QuadraticModel | None) -> Point:
-    """The last point if none is feasible, or if a watcher has chosen to stop there."""
-    point, trail = state.point, state.recent
-    best = min((one for one in trail if one.feasible), key=lambda one: one.cost, default=None)
-    if best is None or model is None or state.stopped:
+    """The last point if none is feasible, or if the callback has chosen to stop there."""
+    point = state.point
+    best = min((one for one in state.history if one.feasible), key=lambda one: one.cost, default=None)
+    if best is None or model is None or task.run.stop_requested:
         return point
     iterate = model.iterate
     nearby = iterate.project(point.x)

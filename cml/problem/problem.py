@@ -60,7 +60,9 @@ def function_problem(
     if layout := names.layout:
         own = {name: in_blocks(getattr(settings, name), layout) for name in ("grad_proc", "hess_proc", "qml_proc")}
         loglik, settings = in_blocks(loglik, layout), settings.replace(**own)
-    objective, sample = function_objective(loglik, sample, starts(constraints, names, x, settings), settings)
+    objective, sample = function_objective(
+        loglik, sample, starts(constraints, names, x, settings), constraints, settings
+    )
     return Problem(objective, constraints, x, names), sample
 
 

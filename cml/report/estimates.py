@@ -88,6 +88,10 @@ def fit_notes(methods: Methods) -> list[str]:
     fitted, covariance = methods.fitted, methods.covariance
     optima = fitted.solution.optima
     notes = [f"{text[0].upper()}{text[1:]}." for text in (fitted.solution.detail, covariance.remark) if text]
+    if fitted.solution.unchecked and covariance.available:
+        notes.append(
+            "This is no checked maximum; the standard errors are those at the point where the iterations ended."
+        )
     if optima:
         notes.append(
             f"Distinct optima from {fitted.settings.starts} starts: {len(optima)}; {optima[0].starts} led to the best."

@@ -104,7 +104,7 @@ class Covariance:
 
     @cached_property
     def held_bread(self) -> tuple[Array | None, bool]:
-        if self.kind == "none" or not self._fitted.solution.stationary:
+        if self.kind == "none" or not (self._fitted.solution.stationary or self._fitted.solution.unchecked):
             return None, False
         return self.bread(self._fitted.active_set.strong)
 

@@ -14,7 +14,7 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.local import LocalModel, local_model
 from cml.inference.inversion.targets import Target
-from cml.optimize.direction.modification import convexify
+from cml.optimize.direction.modification import factorise
 from cml.optimize.direction.qp import QPSolver, QuadraticProgram
 from cml.optimize.feasibility import make_feasible
 from cml.optimize.linear_algebra import cholesky
@@ -84,7 +84,7 @@ class Landscape:
             return fitted.hessian + np.diag(~fitted.problem.constraints.free)
         assert solution.lagrangian_hessian is not None
         matrix = solution.lagrangian_hessian + np.diag(solution.undetermined * _LOOSE / self.scales**2)
-        return convexify(matrix, fitted.iterate, solution, 1.0)[0]
+        return factorise(matrix, fitted.iterate, solution, 1.0).matrix
 
     def step(self, constraints: Constraints, x: Array, gradient: Array) -> tuple[Array, float]:
         """The model's step from x, and the change of the cost that it promises. Raises Infeasible or QPFailure."""

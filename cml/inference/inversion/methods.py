@@ -165,7 +165,7 @@ class Methods:
     def table_kind(self) -> TableKind:
         """Wald's tests stand in for t ratios wherever a boundary may change them, unless they would take seconds."""
         fitted, constraints = self.fitted, self.fitted.problem.constraints
-        unequal = constraints.bounded or not constraints.equality.all()
+        unequal = (constraints.bounded or not constraints.equality.all()) and fitted.solution.stationary
         if not (unequal and self.covariance.available and (self.holds_inequalities or fitted.settings.boundary)):
             return TableKind.T
         if cause := self.fingerprint.changed(likelihood=False):

@@ -11,10 +11,10 @@ from cml.problem.problem import Problem
 _BESIDE = 1e-3  # of a parameter's size
 
 
-def with_advice(solution: Solution, problem: Problem) -> Solution:
+def with_advice(solution: Solution) -> Solution:
     if solution.code == Code.CONVERGED:
         return solution
-    advice = _on_bounds(solution, problem)
+    advice = _on_bounds(solution, solution.problem)
     return dataclasses.replace(solution, detail=". ".join([solution.detail, *advice])) if advice else solution
 
 

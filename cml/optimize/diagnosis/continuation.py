@@ -63,7 +63,7 @@ class Continuation:
         algorithm = "newton" if len(start.x) <= _NEWTON_UP_TO else "auto"
         held = problem.constraints.holding(driver, start.x[driver])
         task = self._task.auxiliary(held, self._tolerance, _ITERATIONS, algorithm)
-        found = task.run(task, task.first_state(start, self._known))
+        found = task.minimise(task, task.first_state(start, self._known))
         self.converged = found.code == Code.CONVERGED
         if found.iterate is None or not found.satisfies(held):
             return None

@@ -29,7 +29,7 @@ class Probe:
         self.better: Point | None = None
 
     def rise(self, offset: Array, checks_noise: bool = False) -> float:
-        """Of the Lagrangian at a feasible point near x + offset. NaN if there is none. Raises Noisy if ``checks_noise``."""
+        """Of the Lagrangian at a feasible point near x + offset, or NaN. With ``checks_noise`` it may raise Noisy."""
         curvature, iterate = self._curvature, self._curvature.iterate
         constraints, shift = iterate.constraints, 0.0
         x = constraints.clip(wanted := iterate.x + offset)

@@ -23,6 +23,7 @@ _ALMOST_ALL = 1 - 1e-12
 _WALL = 10.0  # times a probe's aim: the rise behind a parameter that shows how far it has run
 _STEP_NOISE = 10.0  # times the noise: a last step that promises less cannot be measured
 _LENIENT = 4.0  # the factor by which a curvature that is well measured may change within the probe
+_FURTHER, _MOVED = 3.0, 1e-2  # times the first way along a ridge; and standard errors that no solve leaves open
 _BISECTIONS = 4
 _CLIFF = 0.5  # of the log-likelihood: a fall this large at twice a level stretch makes that a plateau
 
@@ -61,12 +62,13 @@ class SecondOrderCheck:
         if patient and (weak & unsettled).any() and not probe.better:
             found.unsettled = True
             return found
+        spread = directions[~weak].T / np.sqrt(curvatures[~weak])
+        variances = (spread**2).sum(axis=1)
+        self._errors = np.maximum(np.sqrt(variances), curvature.scale) * self._iterate.unit**0.5
         for direction in directions[weak]:
             self._judge(direction)
         for edge in curvature.cone_edges(directions) if weak.any() else ():
             self._scan(edge)
-        spread = directions[~weak].T / np.sqrt(curvatures[~weak])
-        variances = (spread**2).sum(axis=1)
         for place in np.flatnonzero(curvature.doubtful(variances)).tolist():
             direction = spread @ spread[place] / math.sqrt(variances[place])
             if not (
@@ -208,8 +210,19 @@ class SecondOrderCheck:
                 found.ridge = driver, _SHARES[0] * outward
             else:
                 self._mark(found.identification.unidentified, direction)
+                self._mark_moving(continuation, level)
         else:
             found.ridge = driver, best.x - iterate.x
+
+    def _mark_moving(self, continuation: Continuation, level: list[Point]) -> None:
+        """A parameter may be stationary along a curved ridge here, and so be no part of its direction, and yet move."""
+        iterate, moved = self._iterate, np.zeros(len(self._iterate.x))
+        for near in level:
+            far = continuation.at(near.x + _FURTHER * (near.x - iterate.x))
+            is_level = far is not None and abs(far.cost - iterate.point.cost) < self._probe.visible
+            moved = np.maximum(moved, np.abs((far if far and is_level else near).x - iterate.x))
+        if (more := (moved > _MOVED * self._errors) & ~self._found.identification.undetermined).any():
+            self._found.identification.unidentified |= more
 
     def _rises_from_start(self, continuation: Continuation, driver: int, outward: Array) -> bool:
         """Whether a ridge that is level here is lower on the way that the lead has come."""

@@ -2,16 +2,15 @@
 
 import dataclasses
 import math
-import time
 
 import numpy as np
 
 from cml.arrays import Array, as_vector
-from cml.errors import Code, InputError, NumericalFailure
+from cml.errors import Code, InputError, NumericalFailure, Reason
 from cml.optimize.direct.patterns import METHODS
-from cml.optimize.direction.qp import QPSolver
 from cml.optimize.feasibility import first_point, make_feasible
-from cml.optimize.solution import INTERRUPTED, Iteration, Solution
+from cml.optimize.run import Run, as_failure
+from cml.optimize.solution import Solution
 from cml.optimize.solve import solve
 from cml.problem.differences.steps import first_lengths
 from cml.problem.problem import Problem
@@ -30,24 +29,21 @@ _RESTARTS = 20
 class DirectSearch:
     """Keeps the best feasible point. The likelihood is only ever called at feasible points."""
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self._problem = problem
-        self._settings = settings
-        self._deadline = time.monotonic() + 60 * settings.max_time
-        self._calls = 0
-        self._steps = _first_steps(problem, settings)
-        self._random = np.random.default_rng(settings.state)
-        self.history: list[Iteration] = []
-        self.x, self.cost, self._magnitude = problem.start, math.inf, 1.0
+    def __init__(self, run: Run, problem: Problem, start: Array) -> None:
+        self._run, self._problem, self._calls = run, problem, 0
+        self._steps = _first_steps(start, run.settings)
+        self._random = np.random.default_rng(run.settings.state)
+        self.x, self.cost, self._magnitude = start, math.inf, 1.0
 
-    def run(self, method: str, tolerance: float) -> None:
+    def minimise(self, method: str, tolerance: float) -> None:
         """Restart until that gains nothing, since all these methods can stall short of an optimum."""
-        start = first_point(self._problem, QPSolver(), self._settings.feasible_test).x
-        if not math.isfinite(self._cost_at(start)):
+        run = self._run
+        if not math.isfinite(self._cost_at(first_point(self._problem, self.x, run.qp, run.settings.feasible_test).x)):
             raise NumericalFailure(Code.BAD_CONSTRAINTS, "the search found no feasible point near the start values")
         for restart in range(_RESTARTS):
+            run.check_limits()
             gained = self._round(method, tolerance, turned=restart > 0)
-            self.history.append(Iteration(-self.cost, method, "none", math.nan))
+            run.record(self._problem, self.x, self.cost, (method, "none", math.nan))
             if not gained:
                 break
 
@@ -66,10 +62,9 @@ class DirectSearch:
 
     def _cost_at(self, wanted: Array) -> float:
         self._calls += 1
-        if self._calls > self._settings.max_iters * 10 * len(wanted) + 1:
+        if self._calls > self._run.settings.max_iters * 10 * len(wanted) + 1:
             raise NumericalFailure.out_of_iterations()
-        if time.monotonic() > self._deadline:
-            raise NumericalFailure.out_of_time()
+        self._run.check_limits(needed=0)
         constraints = self._problem.constraints
         x = make_feasible(constraints, constraints.clip(wanted), self._steps)
         if x is None:
@@ -81,49 +76,49 @@ class DirectSearch:
         # Without a charge for the distance, the search would drift about outside the feasible set.
         return point.cost + _CHARGE * self._magnitude * float((((wanted - x) / self._steps) ** 2).sum())
 
-    def stopped(self, code: Code, detail: str) -> Solution:
-        solution = Solution.failed(self.x, self._problem.constraints.count, code, detail)
-        return dataclasses.replace(
-            solution, cost=self.cost if self.history or self._calls else math.nan, history=self.history
-        )
+    def stopped(self, code: Code, detail: str, reason: Reason | None = None, confirmed: bool = False) -> Solution:
+        cost = self.cost if self._calls else math.nan
+        return Solution.at(self._problem, self.x, cost, code, detail, reason, confirmed=confirmed)
 
 
-def _first_steps(problem: Problem, settings: Settings) -> Array:
+def _first_steps(start: Array, settings: Settings) -> Array:
     if settings.search_step is None:
-        return _FIRST_STEP * first_lengths(problem.start)
+        return _FIRST_STEP * first_lengths(start)
     steps = as_vector(settings.search_step, "search_step")
-    if len(steps) not in (1, len(problem.start)) or not ((steps > 0) & np.isfinite(steps)).all():
-        raise InputError(
-            f"search_step must be a positive number, or one for each of the {len(problem.start)} parameters"
-        )
-    return np.broadcast_to(steps, problem.start.shape).copy()
+    if len(steps) not in (1, len(start)) or not ((steps > 0) & np.isfinite(steps)).all():
+        raise InputError(f"search_step must be a positive number, or one for each of the {len(start)} parameters")
+    return np.broadcast_to(steps, start.shape).copy()
 
 
-def search(problem: Problem, settings: Settings, method: str, alone: bool) -> Solution:
-    """As a first stage the code is 0 once there is a point to hand over. Alone, code 0 is the solver's verdict."""
-    found = DirectSearch(problem, settings)
+def search(run: Run, problem: Problem, start: Array, method: str, alone: bool) -> Solution:
+    """As a first stage the code is 0 once there is a point to hand over. Alone, code 0 is the SQP solver's finding."""
+    found = DirectSearch(run, problem, start)
     try:
-        with np.errstate(all="ignore"):
-            found.run(method, _FINE if alone else _COARSE)
-            return _verify(found, problem, settings, method) if alone else found.stopped(Code.CONVERGED, "")
-    except NumericalFailure as failure:
-        return found.stopped(failure.code, failure.detail)
-    except KeyboardInterrupt:
-        return found.stopped(Code.FORCED_EXIT, INTERRUPTED)
+        found.minimise(method, _FINE if alone else _COARSE)
+        return _verify(found, run, problem, method) if alone else found.stopped(Code.CONVERGED, "")
+    except (NumericalFailure, KeyboardInterrupt) as error:
+        failure = as_failure(error, problem)
+        return found.stopped(failure.code, failure.detail, failure.reason)
 
 
-def _verify(found: DirectSearch, problem: Problem, settings: Settings, method: str) -> Solution:
+def _verify(found: DirectSearch, run: Run, problem: Problem, method: str) -> Solution:
+    settings = run.settings
     checking = settings.replace(algorithm="newton", switch=None, max_iters=3, grid_search=False, rand_radius=0)
-    checked = solve(dataclasses.replace(problem, start=found.x), checking)
+    checked = solve(dataclasses.replace(problem, start=found.x), checking, within=run)
     if checked.stationary and found.cost - checked.cost < _SAME * (checked.iterate.unit if checked.iterate else 1):
-        return dataclasses.replace(checked, history=found.history + checked.history)
+        return dataclasses.replace(checked, problem=problem)
     if not found.is_confirmed():
         detail = f'the {method} search stalled short of the maximum; use it as a first stage instead: search="{method}"'
         return found.stopped(Code.LINE_SEARCH_FAILED, detail)
     if settings.cov_par == "none":
-        return found.stopped(Code.CONVERGED, "the maximum is a kink or an edge, confirmed by further searches")
+        return found.stopped(
+            Code.CONVERGED,
+            "the maximum is a kink or an edge, confirmed by further searches",
+            Reason.NONSMOOTH_OBJECTIVE,
+            True,
+        )
     detail = (
         "the search found a maximum, but a kink or an edge there allows no standard errors; "
         'cov_par="none" asks for none'
     )
-    return found.stopped(Code.SINGULAR_HESSIAN, detail)
+    return found.stopped(Code.SINGULAR_HESSIAN, detail, Reason.NONSMOOTH_OBJECTIVE, True)

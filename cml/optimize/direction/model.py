@@ -8,7 +8,7 @@ from scipy.linalg import blas
 from cml.arrays import Array
 from cml.errors import Code, NumericalFailure
 from cml.optimize.active_set import expected_active
-from cml.optimize.direction.modification import convexify, floor_eigenvalues
+from cml.optimize.direction.modification import factorise, floor_eigenvalues
 from cml.optimize.direction.rules import NEAR, RULES, HessianState, Rule
 from cml.optimize.direction.subproblem import find_direction
 from cml.optimize.iterate import Iterate
@@ -16,6 +16,7 @@ from cml.optimize.state import QuadraticModel, State, Task
 from cml.problem.objective import Derivatives
 
 _INTERIOR_ITERATIONS = 6  # in which the model is too young to be trusted with a step onto a bound
+_FIRST_RADIUS = 3.0  # times the distance over which each parameter changes the cost by its own size
 _HOPEFUL = 10.0  # a final Hessian too early costs little more than a rough one, and one too late costs a whole one
 
 
@@ -30,12 +31,16 @@ def build_qp_model(task: Task, state: State) -> QuadraticModel:
     multipliers = state.penalties
     if iterate.constraints.nonlinear:
         multipliers = iterate.estimate_multipliers(expected_active(iterate, memory.direction))
-    matrix, factor = convexify(_matrix(task, state, rule, iterate, multipliers), iterate, memory.direction, state.reach)
-    interior = state.age < _INTERIOR_ITERATIONS and (factor is None or rule.name != "newton")
+    matrix, factor, is_modified, _ = factorise(
+        _matrix(task, state, rule, iterate, multipliers), iterate, memory.direction, state.reach
+    )
+    interior = len(state.history) < _INTERIOR_ITERATIONS and (is_modified or rule.name != "newton")
     radius: float | Array | None = task.settings._step_limit
+    if radius is None and rule.needs == "gradient" and rule.name != "custom" and memory.matrix is None:
+        radius = _FIRST_RADIUS * derivatives.lengths if iterate.feasible() else None  # the matrix is only a guess
     if state.radius < math.inf and not state.needs_exact:
         radius = state.radius / np.sqrt(matrix.diagonal())
-    return QuadraticModel(iterate, rule, matrix, find_direction(iterate, matrix, factor, task.qp, radius, interior))
+    return QuadraticModel(iterate, rule, matrix, find_direction(iterate, matrix, factor, task.run.qp, radius, interior))
 
 
 def _derivatives(task: Task, state: State, rule: Rule, previous: Derivatives | None) -> Derivatives:

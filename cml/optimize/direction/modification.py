@@ -1,60 +1,96 @@
-"""Making an indefinite or singular Hessian fit for the quadratic program."""
+"""A positive definite matrix for the quadratic program, by Cholesky factorisations alone.
+
+It is H + rho A'A + delta I, with A the gradients of the working constraints and the least rho and delta that work
+(Nocedal and Wright, Numerical Optimization, theorem 17.5 and algorithm 3.3). Where H is positive definite along those
+constraints delta is 0, and the step is Newton's own.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import EPS, Array
 from cml.optimize.active_set import expected_active
 from cml.optimize.direction.qp import Multipliers
 from cml.optimize.iterate import Iterate
-from cml.optimize.linear_algebra import cholesky, split_space
+from cml.optimize.linear_algebra import cholesky, cholesky_solve, unit_rows
 
-_FLAT = 1e-11  # a pivot or eigenvalue, at unit diagonal, that rounding and differences cannot tell from 0
+_FLAT = 1e-11  # a pivot, at unit diagonal, that rounding and differences cannot tell from 0
 _SLIGHT = 1e-6  # of the cost's size, over a parameter's size
-_LEAST_ACROSS, _LEAST_OF_CARRIED = 1e-4, 1e-6  # curvature across the constraints, which keeps the program conditioned
-_ROUNDING = 1e-14
+_LEAST_RHO, _MOST_RHO, _RHO_GROWTH = 1e-4, 1e6, 30.0  # between these the quadratic program stays well conditioned
+_BRACKET, _MARGIN = 2.0, 1.3  # the ratio within which the least delta is found, and the factor on it
 
 
-def convexify(matrix: Array, iterate: Iterate, last: Multipliers | None, reach: float) -> tuple[Array, Array | None]:
-    """A positive definite matrix, with its Cholesky factor where that is at hand.
+class Factorisation(NamedTuple):
+    matrix: Array
+    factor: Array  # upper triangular
+    is_modified: bool = False
+    is_shifted: bool = False  # by a delta above 0
 
-    Where the matrix is positive definite along the working constraints, only its part across them
-    changes. That leaves the step, and so Newton's rate, as it was. Elsewhere eigenvalues turn
-    positive and large enough that the step stays within ``reach`` times the parameters' sizes.
-    """
+
+def factorise(matrix: Array, iterate: Iterate, last: Multipliers | None, reach: float) -> Factorisation:
+    """A step along the working constraints stays within about ``reach`` times the parameters' sizes."""
     free = iterate.constraints.free
     if not iterate.constraints.all_free:
         matrix = np.where(np.outer(free, free), matrix, np.diag(~free).astype(float))
-    factor = cholesky(matrix, _FLAT)
     # Curvature too slight to hold the step back is no better than none once constraints take part.
     slight = (
         iterate.constraints.count and (matrix.diagonal() * iterate.sizes**2 < _SLIGHT * iterate.cost_scale)[free].any()
     )
-    if factor is not None and not slight:
-        return matrix, factor
+    if not slight and (factor := cholesky(matrix, _FLAT)) is not None:
+        return Factorisation(matrix, factor)
     working = expected_active(iterate, last)
     scale = np.maximum(np.abs(matrix.diagonal()), iterate.cost_scale / iterate.sizes**2) ** -0.5
-    scaled = matrix * np.outer(scale, scale)
-    gradient = iterate.gradient * scale / (reach * iterate.cost_scale**0.5)
-    normals = np.vstack([iterate.jacobian[working.rows] * scale, np.eye(len(scale))[working.bounds != 0]])
-    across, along = split_space(normals, free)
+    scale = np.where(free, scale, 1.0)
+    loose = working.bounds == 0
+    rows = unit_rows(iterate.jacobian[working.rows] * (scale * loose))[0]
+    gradient = iterate.gradient * scale / (reach * iterate.cost_scale**0.5)  # so that a step of length 1 is the reach
+    found, delta = _least_modification(matrix * scale * scale[:, None], rows, loose, gradient)
+    factor = found / scale
+    return Factorisation(factor.T @ factor, factor, True, delta > 0)
 
-    values, vectors = np.linalg.eigh(along.T @ scaled @ along)
-    along = along @ vectors
-    slopes = np.abs(along.T @ gradient)
-    flat = values <= _FLAT * max(1.0, np.abs(values).max(initial=0.0))
-    floors = np.where(flat, max(float(np.linalg.norm(slopes)), 10 * _FLAT), 0.0)
-    mended = np.maximum(np.abs(values), np.maximum(floors, slopes))
-    # Coupling to a direction whose curvature is invented would only add noise.
-    coupling = (across.T @ scaled @ along) * (mended == values)
-    carried = (coupling / mended) @ coupling.T
-    rest, turn = np.linalg.eigh(across.T @ scaled @ across - carried)
-    least = max(min(float(np.linalg.norm(gradient)), 1.0), _LEAST_OF_CARRIED * carried.trace(), _LEAST_ACROSS)
-    block = carried + (turn * np.maximum(np.abs(rest), least)) @ turn.T
 
-    mixed = across @ coupling @ along.T
-    scaled = (along * mended) @ along.T + across @ block @ across.T + mixed + mixed.T + np.diag(~free)
-    scaled += _ROUNDING * scaled.trace() * np.eye(len(scale))
-    return (scaled + scaled.T) / (2 * np.outer(scale, scale)), None
+def _least_modification(matrix: Array, rows: Array, loose: Array, gradient: Array) -> tuple[Array, float]:
+    """The factor, and delta. Parameters that are not ``loose`` are on working bounds, which count as rows."""
+    across, diagonal = rows.T @ rows, np.diag_indices(len(loose))
+    across[diagonal] += ~loose
+    along = _along(rows, gradient * loose)
+    least_delta = max(float(np.linalg.norm(along)), 10 * _FLAT)
+    least_rho = max(min(float(np.linalg.norm(gradient)), 1.0), _LEAST_RHO)
+    most_rho = _MOST_RHO if across.any() else least_rho
+
+    def factor_of(rho: float, delta: float) -> Array | None:
+        trial = matrix + rho * across
+        trial[diagonal] += delta
+        factor = cholesky(trial, len(trial) * EPS)
+        return factor if factor is not None and factor.diagonal().min() ** 2 > _FLAT else None
+
+    def least(delta: float) -> Array | None:
+        rho, factor = least_rho, factor_of(least_rho, delta)
+        if factor is not None or most_rho == least_rho or factor_of(most_rho, delta) is None:
+            return factor
+        while factor_of(rho := min(rho * _RHO_GROWTH, most_rho), delta) is None:
+            pass
+        return factor_of(2 * rho, delta) if rho < most_rho else factor_of(rho, delta)
+
+    if (factor := least(0.0)) is not None and np.linalg.norm(cholesky_solve(factor, along)) <= 1:
+        return factor, 0.0
+    low, high = 0.0, 0.0
+    if factor is None and factor_of(most_rho, least_delta / 2) is None:
+        low, high = least_delta / 2, 2 * float(np.abs(matrix).sum(axis=1).max()) + least_delta  # Gershgorin's bound
+        while high > _BRACKET * low:
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if factor_of(most_rho, middle) is None else (low, middle)
+    if (factor := least(delta := _MARGIN * high + least_delta)) is None:
+        raise np.linalg.LinAlgError
+    return factor, delta
+
+
+def _along(rows: Array, vector: Array) -> Array:
+    """The part of the vector that is orthogonal to these unit rows, which may depend on each other."""
+    factor = cholesky(rows @ rows.T + _FLAT * np.eye(len(rows)), 0.0) if len(rows) else None
+    return vector if factor is None else vector - cholesky_solve(factor, rows @ vector) @ rows
 
 
 def floor_eigenvalues(matrix: Array, floor: float) -> Array:

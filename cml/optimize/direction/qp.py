@@ -14,6 +14,8 @@ from cml.optimize.linear_algebra import cholesky, cholesky_solve, unit_rows
 _TIGHT, _LOOSE = 1e-12, 1e-8  # DAQP's tolerances; nearly parallel constraints defeat the first
 _BROKEN = 1e-6  # of the step: a violation that DAQP's "optimal" must not be believed with
 _DAQP_INFINITY = 1e30
+_EXCHANGES = 1  # of the last working set; a few more would cost what DAQP does
+_INDEPENDENT = 1e-8  # a pivot of the Schur complement, below which it keeps too few digits
 _REDUNDANT = 1e-14  # a pivot that is only rounding, since the rows have unit length
 
 
@@ -97,21 +99,25 @@ class QPSolver:
         found = self._solve_scaled(
             QuadraticProgram(
                 hessian, gradient / unit, rows, offsets / unit, program.equality, lower / unit, upper / unit
-            )
+            ),
+            factor * scale,
         )
         self._previous = WorkingSet.of(found)
         held = found.bound_multipliers
         step = np.where(held > 0, program.lower, np.where(held < 0, program.upper, found.step * scale * unit))
         return QPSolution(step, found.multipliers * unit / lengths, held * unit / scale)
 
-    def _solve_scaled(self, program: QuadraticProgram) -> QPSolution:
+    def _solve_scaled(self, program: QuadraticProgram, factor: Array) -> QPSolution:
+        """From the last working set, or the equalities; and by a solver only if that is not nearly right."""
+        previous = self._previous
+        if previous is None or (len(previous.rows), len(previous.bounds)) != program.rows.shape:
+            previous = WorkingSet(program.equality, np.zeros(len(program.gradient)))
+        if (found := _on_working_set(program, previous, _EXCHANGES, factor)) is not None:
+            return found
         if self._name == "daqp":
             with contextlib.suppress(QPFailure):
                 found = _call_daqp(program)
                 return _on_working_set(program, WorkingSet.of(found), exchanges=2) or found
-        previous = self._previous
-        if previous is None or (len(previous.rows), len(previous.bounds)) != program.rows.shape:
-            previous = WorkingSet(program.equality, np.zeros(len(program.gradient)))
         return _on_working_set(program, previous) or self._through_cvxpy(program)
 
     def _through_cvxpy(self, program: QuadraticProgram) -> QPSolution:
@@ -158,11 +164,13 @@ def _call_daqp(program: QuadraticProgram) -> QPSolution:
     raise Infeasible if status == -1 and program.violation(np.zeros(size)) > 0 else QPFailure
 
 
-def _on_working_set(program: QuadraticProgram, working: WorkingSet, exchanges: int = 0) -> QPSolution | None:
+def _on_working_set(
+    program: QuadraticProgram, working: WorkingSet, exchanges: int = 0, factor: Array | None = None
+) -> QPSolution | None:
     """The solution by one KKT solve, if the working set is the right one or a few exchanges from it."""
     rows, bounds = working.rows.copy(), working.bounds.copy()
     for _ in range(exchanges + 1):
-        found = _solve_kkt(program, rows, bounds)
+        found = _solve_kkt(program, rows, bounds) if factor is None else _by_range_space(program, rows, bounds, factor)
         if found is None:
             return None
         values = program.rows @ found.step + program.offsets
@@ -179,6 +187,31 @@ def _on_working_set(program: QuadraticProgram, working: WorkingSet, exchanges: i
             place = worst - len(rows)
             bounds[place] = 0 if bounds[place] else 1 if found.step[place] < program.lower[place] else -1
     return None
+
+
+def _by_range_space(program: QuadraticProgram, rows: Array, bounds: Array, factor: Array) -> QPSolution | None:
+    """Through the Schur complement of the Hessian's factor (Nocedal and Wright, section 16.2), with one refinement."""
+    places = np.flatnonzero(bounds)
+    ends = np.where(bounds > 0, program.lower, program.upper)[places]
+    normals = np.zeros((np.count_nonzero(rows) + len(places), len(bounds)))
+    count = len(normals) - len(places)
+    normals[:count], normals[count + np.arange(len(places)), places] = program.rows[rows], 1.0
+    if not (0 < len(normals) <= len(bounds) and np.isfinite(ends.sum())):
+        return None
+    solved = lapack.dtrtrs(factor, normals.T, trans=1)[0]
+    if (schur := cholesky(solved.T @ solved, _INDEPENDENT)) is None:
+        return None
+    targets, step, weights = np.append(-program.offsets[rows], ends), np.zeros(len(bounds)), np.zeros(len(normals))
+    for _ in range(2):
+        residual = lapack.dtrtrs(factor, program.hessian @ step + program.gradient - weights @ normals, trans=1)[0]
+        change = cholesky_solve(schur, targets - normals @ step + residual @ solved)
+        correction = lapack.dtrtrs(factor, solved @ change - residual)[0]
+        step, weights = step + correction, weights + change
+    if not np.abs(correction).max() <= _LOOSE * max(np.abs(step).max(), _LOOSE):
+        return None
+    multipliers, on_bounds = np.zeros(len(rows)), np.zeros(len(bounds))
+    multipliers[rows], on_bounds[places], step[places] = weights[:count], weights[count:], ends
+    return QPSolution(step, multipliers, on_bounds)
 
 
 def _solve_kkt(program: QuadraticProgram, rows: Array, bounds: Array) -> QPSolution | None:

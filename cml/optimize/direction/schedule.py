@@ -22,7 +22,7 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings, objective: Objective, parameters: int) -> "Schedule":
-        table, first = tuple(settings.switch or ()), settings.algorithm
+        table, first = tuple(settings.switch or ()), "auto" if settings._searches_alone else settings.algorithm
         if len(table) == 2 and first == "auto":
             first = table[0].algorithm
         if len(table) == 2 and table[0].algorithm == first:
@@ -40,6 +40,9 @@ class Schedule(NamedTuple):
             table = self.table[::-1] if len(self.table) == 2 else ()
             return self._replace(rule=_named(column.algorithm, self.default), table=table, since_switch=0)
         return self._replace(since_switch=count)
+
+    def beginning_with(self, rule: Rule) -> "Schedule":
+        return self._replace(rule=rule, table=())
 
     def resumed(self) -> "Schedule | None":
         """Let "auto" go on by BFGS from a Hessian that is already known, where a new one would be dear."""

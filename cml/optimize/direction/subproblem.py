@@ -17,6 +17,7 @@ _LONG_STEP = 1e-3  # a decrement, as a share of the cost's size
 _SLACK = 1e-3  # of a constraint's scale: clearly inside it
 _FAIR_SHARE = 0.5  # of the progress that the highest price would buy
 _SLACK_CURVATURE = 0.01  # of the price; the quadratic program needs some
+_ELASTIC_VARIABLES = 16  # more would make a relaxed step dearer than a plain one
 _ELASTIC_WEIGHTS = (1e1, 1e3, 1e5, 1e7)
 
 
@@ -125,26 +126,37 @@ def _elastic(program: QuadraticProgram, iterate: Iterate, solver: QPSolver) -> t
 
 
 def _relaxed(program: QuadraticProgram, iterate: Iterate, solver: QPSolver, weight: float) -> tuple[QPSolution, Array]:
-    """Let each broken constraint keep a share of its violation, at a price. The step 0 is then feasible."""
+    """Let the broken constraints keep a share of their violations, at a price. The step 0 is then feasible.
+
+    They are ranked by their distance and cut into a few groups, and each group has one share (Powell 1978 has one).
+    """
     broken = np.flatnonzero(iterate.violations)
-    size, extra = len(program.gradient), len(broken)
+    broken = broken[np.argsort((np.abs(program.rows[broken]) @ iterate.sizes) / iterate.violations[broken])]
+    size, extra, count = len(program.gradient), min(len(broken), _ELASTIC_VARIABLES), len(program.offsets)
+    groups = np.arange(len(broken)) * extra // max(len(broken), 1)
     bend = float(iterate.sizes**2 @ program.hessian.diagonal()) / size
-    penalties = np.zeros(len(program.offsets))
+    penalties = np.zeros(count)
     penalties[broken] = weight * max(iterate.cost_scale, bend) / iterate.row_scales[broken]
-    prices = penalties[broken] * iterate.violations[broken]
+    prices = np.bincount(groups, penalties[broken] * iterate.violations[broken], extra)
     hessian = np.diag(np.concatenate([np.zeros(size), _SLACK_CURVATURE * prices]))
     hessian[:size, :size] = program.hessian
-    shares = np.zeros((len(program.offsets), extra))
-    shares[broken, np.arange(extra)] = -program.offsets[broken]
+    shares = np.zeros((count, extra))
+    shares[broken, groups] = -program.offsets[broken]
+    # Equalities that have a share in common could not each get as far as they might, so they become two inequalities.
+    split = broken[program.equality[broken] & (np.bincount(groups)[groups] > 1)]
+    signs = np.where(np.isin(np.arange(count), split), -np.sign(program.offsets), 1.0)
+    rows = np.hstack([program.rows, shares]) * signs[:, None]
+    offsets = program.offsets * signs
     found = solver.solve(
         QuadraticProgram(
             hessian,
             np.concatenate([program.gradient, prices]),
-            np.hstack([program.rows, shares]),
-            program.offsets,
-            program.equality,
+            np.vstack([rows, np.hstack([-rows[split, :size], rows[split, size:]])]),
+            np.append(offsets, -offsets[split]),
+            np.append(program.equality & ~np.isin(np.arange(count), split), np.zeros(len(split), dtype=bool)),
             np.concatenate([program.lower, np.zeros(extra)]),
             np.concatenate([program.upper, np.full(extra, np.inf)]),
         )
     )
-    return QPSolution(found.step[:size], found.multipliers, found.bound_multipliers[:size]), penalties
+    multipliers = (found.multipliers[:count] - np.bincount(split, found.multipliers[count:], count)) * signs
+    return QPSolution(found.step[:size], multipliers, found.bound_multipliers[:size]), penalties

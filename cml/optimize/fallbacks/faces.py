@@ -1,32 +1,34 @@
 """A covariance with several eigenvalues at 0. That is a kink, but the matrices of that rank are a smooth face."""
 
 import dataclasses
+import functools
 import itertools
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.inference.refit import quietly
-from cml.optimize.solution import Solution
+from cml.errors import Reason
+from cml.optimize.direction.rules import RULES
+from cml.optimize.run import Run
+from cml.optimize.solution import Solution, better
+from cml.optimize.solve import sqp
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.reduction import reduce_constraints
 from cml.problem.constraints.semidefinite import Face, Semidefinite
-from cml.problem.problem import Problem
-from cml.settings import Settings
 
 _NULL = 1e-5  # of the largest eigenvalue, or of the start's: about as near to a kink as the iterations get
 _ACTIVE = 1e-6  # of a constraint's scale
 _LEAST_MULTIPLIER = 1e-3  # of the largest; a direction that hardly presses still needs a row
-_ROUNDS, _LOWER = 3, 1e-4
+_ROUNDS = 3
 
 
-def on_its_faces(problem: Problem, settings: Settings, solution: Solution) -> tuple[Problem, Solution]:
-    """The problem with the rows of each face added, which change no feasible point; and its solution."""
-    given, found = problem.constraints, solution
+def semidefinite_face(run: Run, best: Solution) -> Solution:
+    """Go on with the rows of each face added, which change no feasible point."""
+    given, found = best.problem.constraints, best
     cones = [group for group in given.stated.nonlinear if isinstance(group, Semidefinite)]
     for _ in range(_ROUNDS if cones else 0):
         spaces = {cone: space for cone in cones if (space := _spaces(cone, found.x))[1].shape[1] > 1}
-        if not spaces or found.iterate is None:
+        if not spaces or found.iterate is None or run.ended or found.reason == Reason.ITERATION_LIMIT:
             break
         multipliers = _multipliers(given, spaces, found)
         faces = [Face(cone, kept, null @ _frame(multipliers[cone])) for cone, (kept, null) in spaces.items()]
@@ -35,13 +37,11 @@ def on_its_faces(problem: Problem, settings: Settings, solution: Solution) -> tu
             for group in given.stated.nonlinear
         ]
         constraints = reduce_constraints(given.stated.with_rows(given.stated.linear, groups + faces), found.x)
-        found = quietly(
-            dataclasses.replace(problem, constraints=constraints, start=found.x),
-            settings.replace(algorithm="newton", switch=None),
-        )
-        if found.stationary and found.cost < solution.cost + _LOWER:
-            return dataclasses.replace(problem, constraints=constraints), found.continuing(solution)
-    return problem, solution
+        problem = dataclasses.replace(best.problem, constraints=constraints)
+        found = run.attempt(problem, found.x, functools.partial(sqp, rule=RULES["newton"]))
+        if found.stationary:
+            return better(found, best)
+    return best
 
 
 def _spaces(cone: Semidefinite, x: Array) -> tuple[Array, Array]:

@@ -1,68 +1,73 @@
-"""A fit on a recording of the function, and the return to differences on any doubt."""
+"""A fit on a recording of the function, and the return to finite differences on any doubt."""
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from cml.errors import Code, warn
-from cml.optimize.driver import maximise
+from cml.errors import Code, Reason, warn
 from cml.optimize.feasibility import starts_to_try
-from cml.optimize.solution import Solution
-from cml.problem.functions.numerical import NumericalObjective
-from cml.problem.indices.objective import IndexObjective
+from cml.optimize.run import Fallback, Method, Run
+from cml.optimize.solution import Solution, better
 from cml.problem.jit.choice import with_recording
 from cml.problem.jit.objective import RecordedObjective
 from cml.problem.problem import Problem
 from cml.settings import Settings
 
-# Differences see kinks and ill-conditioned directions that an exact Hessian passes over.
-_DOUBTFUL = (Code.GRADIENT_FAILED, Code.HESSIAN_FAILED, Code.LINE_SEARCH_FAILED, Code.SECANT_FAILED, Code.QP_FAILED)
-_HIGHER = 1e-4  # of the log-likelihood
 
-
-def solve_recorded(problem: Problem, settings: Settings) -> tuple[Problem, Solution]:
-    """The problem as it was solved, with or without a recording; and its solution."""
-    plain = problem.objective
+def recorded(problem: Problem, settings: Settings) -> Problem:
     starts = starts_to_try(problem.constraints, problem.names, problem.start, settings)
-    objective = with_recording(plain, starts, problem.constraints, settings)
+    return dataclasses.replace(
+        problem, objective=with_recording(problem.objective, starts, problem.constraints, settings)
+    )
+
+
+def finite_differences(run: Run, best: Solution, method: Method, fallbacks: Sequence[Fallback]) -> Solution:
+    """Check the recording at the estimates. On any doubt, solve again by the method and its fallbacks without it."""
+    objective = best.problem.objective
     if not isinstance(objective, RecordedObjective):
-        return problem, maximise(problem, settings)
-    recorded = dataclasses.replace(problem, objective=objective)
-    solution = maximise(recorded, settings)
-    if isinstance(plain, NumericalObjective) and plain.method_is_chosen:
-        plain.jit = "off: differences were asked for during the iterations"
-        return problem, solution
-    objective.settled = solution.x
-    with np.errstate(all="ignore"):
-        fault = _disagreement(objective, recorded, solution)
-    if not fault and not _is_in_doubt(objective, solution):
-        return recorded, solution
-    again = maximise(problem, settings)
-    if not fault and again.code != Code.CONVERGED and not again.cost < solution.cost - _HIGHER:
-        with np.errstate(all="ignore"):
-            plain.evaluate(solution.x)  # whatever the function keeps is then of the estimates
-        return recorded, solution
-    plain.jit = f"off: {fault or f'with exact derivatives the fit ended with code {solution.code:d}'}"
-    plain.evaluations += objective.replay.evaluations
-    if fault and settings.jit:
-        warn(f"jit=True, but {fault}; the fit was repeated with differences")
-    return problem, again
+        return best
+    if fault := _disagreement(objective, best):
+        best = best.ending(Code.GRADIENT_FAILED, fault, Reason.RECORDING_DIFFERS, lagrangian_hessian=None)
+        if run.settings.jit:
+            warn(f"jit=True, but {fault}; the fit was repeated with differences")
+    elif not (run.can_restart and may_be_nonsmooth(best)):
+        return best
+    plain = dataclasses.replace(run.attempts[0].problem, objective=objective.plain)
+    objective.plain.jit = f"off: {fault or f'with exact derivatives the fit ended with code {best.code:d}'}"
+    if (chosen := better(best, run.fall_back(method(run, plain, plain.start), fallbacks))) is best:
+        objective.plain.evaluate(best.x)  # whatever the function keeps is then of the estimates
+    return chosen
 
 
-def _disagreement(objective: RecordedObjective, problem: Problem, solution: Solution) -> str:
+def may_be_nonsmooth(solution: Solution) -> bool:
+    """Differences see kinks and ill-conditioned directions that an exact Hessian passes over."""
+    found = solution.identification
+    if solution.reason == Reason.NOT_IDENTIFIED:
+        return bool((found.uncurved & (found.infinite == 0)).any())
+    return solution.reason in (Reason.NOT_FINITE, Reason.STALLED, Reason.NOISE)
+
+
+def _disagreement(objective: RecordedObjective, solution: Solution) -> str:
     if not math.isfinite(solution.cost):
         return ""
     known = None
-    if solution.code == Code.CONVERGED and not solution.confirmed and solution.iterate is not None:
+    if solution.stationary and not solution.confirmed and solution.iterate is not None:
         known = dataclasses.replace(solution.iterate.derivatives, gradient=solution.gradient)
-    return objective.fault(solution.x, solution.cost, known, problem.constraints)
+    return objective.fault(solution.x, solution.cost, known, solution.problem.constraints)
 
 
-def _is_in_doubt(objective: RecordedObjective, solution: Solution) -> bool:
-    """An IndexModel has orthogonalised regressors, so what looks flat there is flat."""
-    identification = solution.identification
-    if solution.code != Code.SINGULAR_HESSIAN or solution.confirmed:
-        return solution.code in _DOUBTFUL
-    flat = identification.unidentified & (not isinstance(objective.plain, IndexObjective))
-    return bool(((flat | identification.uncurved) & (identification.infinite == 0)).any())
+@np.errstate(all="ignore")
+def settled(solution: Solution, problem: Problem, settings: Settings) -> Solution:
+    """Tell the recording of the ``problem`` that its fit is over."""
+    objective = problem.objective
+    if not isinstance(objective, RecordedObjective):
+        return solution
+    if solution.problem.objective is objective:
+        objective.settled = solution.x
+        if settings.starts > 1:
+            objective.plain.evaluate(solution.x)
+    else:
+        objective.plain.evaluations += objective.replay.evaluations
+    return solution

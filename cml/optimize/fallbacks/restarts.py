@@ -1,88 +1,69 @@
-"""Further attempts from the same start. A method that has strayed seldom finds back, and another may never stray."""
+"""Restarts with other Hessian rules. A method that has gone astray seldom finds back, and another may never do so."""
 
-import dataclasses
+import functools
+import math
 
 import numpy as np
 
-from cml.errors import Code
-from cml.optimize.diagnosis.sign import ADVICE
+from cml.arrays import Array
+from cml.errors import Code, Reason
 from cml.optimize.direction.rules import RULES
-from cml.optimize.recovery.progress import NOISY
-from cml.optimize.solution import Iteration, IterationRecord, Solution
-from cml.optimize.state import State, Task
-from cml.problem.objective import Point
+from cml.optimize.run import Run
+from cml.optimize.solution import Solution, better
+from cml.optimize.solve import solve, sqp
+from cml.optimize.state import has_default_steps
+from cml.problem.problem import Problem
+from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 
-RESTART = "restart"
 _PATIENCE, _PATIENCE_PER_PARAMETER = 100, 10  # iterations, several times what a sound fit takes
-_FAILED = (Code.MAX_ITERATIONS, Code.LINE_SEARCH_FAILED, Code.BAD_CONSTRAINTS, Code.SECANT_FAILED, Code.QP_FAILED)
-_NOT_FINITE = (Code.GRADIENT_FAILED, Code.HESSIAN_FAILED, Code.EQ_JACOBIAN_FAILED, Code.INEQ_JACOBIAN_FAILED)
+_FAILED = (Reason.ITERATION_LIMIT, Reason.STALLED, Reason.NOISE, Reason.INFEASIBLE, Reason.NONSMOOTH_CONSTRAINT)
 _ROUGHLY = 0.1  # a decrement
-_SAME = 1e-4  # of the log-likelihood
 
 
-def solve_with_restarts(task: Task, first: State) -> Solution:
-    """Each attempt has a limited number of iterations. The best goes on if that limit is what stopped it."""
-    patience, attempts = _PATIENCE + _PATIENCE_PER_PARAMETER * len(first.point.x), []
-    others = [rule for rule in (RULES["bfgs"], RULES["newton"]) if rule != first.schedule.rule]
-    state = first
-    for rule in (*others, None):
-        attempts.append(found := task.run(dataclasses.replace(task, pause=len(state.trail) + patience), state))
-        if rule is None or not _is_in_doubt(task, found) or len(found.trail) >= task.settings.max_iters - 1:
+def first_attempt(run: Run, problem: Problem, start: Array) -> Solution:
+    """It pauses after a number of iterations, if other rules may then be tried."""
+    limit = _patience(start) if has_default_steps(run.settings) else math.inf
+    return run.attempt(problem, start, functools.partial(sqp, limit=limit))
+
+
+def other_hessian_rule(run: Run, best: Solution) -> Solution:
+    """BFGS and Newton from the same start. The best goes on, if its pause is what stopped it."""
+    if not has_default_steps(run.settings):
+        return best
+    problem, start, last = best.problem, best.first_point, best
+    used = best.path[0].step.algorithm if best.path else ""
+    for number, name in enumerate(name for name in ("bfgs", "newton") if name != used):
+        if not (run.can_restart and _is_in_doubt(run.settings, last)):
             break
-        start = first.point if len(attempts) > 1 else _without_curved_constraints(task, first, patience)
-        state = _jump(first._replace(schedule=first.schedule._replace(rule=rule)), found, start)
-    if len(attempts) > 1:
-        found = _chosen(attempts)
-    if found.code != Code.MAX_ITERATIONS or len(found.trail) >= task.settings.max_iters - 1:
-        return found
-    return task.run(task, _jump(first, found, task.problem.objective.evaluate(found.x)))
+        method = functools.partial(sqp, rule=RULES[name], limit=_patience(start))
+        last = run.attempt(problem, start if number else _without_curved_constraints(run, problem, start), method)
+        best = better(best, last)
+    if best.reason == Reason.ITERATION_LIMIT and run.ended is None and run.iterations_left > 1:
+        return run.attempt(problem, best.x, sqp)
+    return best
 
 
-def _without_curved_constraints(task: Task, first: State, patience: int) -> Point:
+def _patience(start: Array) -> int:
+    return _PATIENCE + _PATIENCE_PER_PARAMETER * len(start)
+
+
+def _without_curved_constraints(run: Run, problem: Problem, start: Array) -> Array:
     """Curved constraints may lead a poor start astray, and yet be easy to meet from near the free maximum."""
-    constraints = task.problem.constraints
+    constraints = problem.constraints
     if not constraints.nonlinear:
-        return first.point
-    relaxed = task.auxiliary(constraints.only(constraints.is_linear), _ROUGHLY, patience)
-    found = relaxed.run(relaxed, relaxed.first_state(first.point))
-    defined = found.code == Code.CONVERGED and np.isfinite(constraints.values(found.x)).all()
-    return task.problem.objective.evaluate(found.x) if defined else first.point
+        return start
+    relaxed = Problem(problem.objective, constraints.only(constraints.is_linear), start, problem.names, problem.basis)
+    settings = Settings(max_iters=_patience(start), qp_solver=run.settings.qp_solver)
+    found = solve(relaxed, settings, rough=_ROUGHLY, within=run)
+    return found.x if found.code == Code.CONVERGED and np.isfinite(constraints.values(found.x)).all() else start
 
 
-def _is_in_doubt(task: Task, found: Solution) -> bool:
+def _is_in_doubt(settings: Settings, found: Solution) -> bool:
     """A maximum that is not unique may be a degenerate one, unless exact Hessians led there."""
-    settings = task.settings
-    if found.code in _NOT_FINITE and (own_derivatives(settings) or settings.eq_jacobian or settings.ineq_jacobian):
-        return False  # the user should hear of it
-    if found.code == Code.FUNCTION_FAILED:
-        return bool(task.problem.constraints.positive) and ADVICE not in found.detail
-    degenerate = found.identification.unidentified.any() and not task.problem.objective.cheap_hessian
-    return bool(degenerate or (found.code in _FAILED + _NOT_FINITE and not found.confirmed))
-
-
-def _jump(fresh: State, found: Solution, point: Point) -> State:
-    step = Iteration(-point.cost, fresh.schedule.rule.name, RESTART, 0.0)
-    return fresh._replace(point=point, trail=(*found.trail, IterationRecord(found.x, found.cost, False, step)))
-
-
-def _chosen(attempts: list[Solution]) -> Solution:
-    """The highest maximum, or else the highest point; with the history of all."""
-    last = attempts[-1]
-    if last.code in (Code.FORCED_EXIT, Code.MAX_TIME):
-        return last
-    feasible = [one for one in attempts if one.code != Code.BAD_CONSTRAINTS] or attempts
-    maxima = [one for one in feasible if one.stationary or one.confirmed or one.identification.flat] or feasible
-    least = min(one.cost for one in maxima)
-    best = min((one for one in maxima if one.cost <= least + _SAME), key=lambda one: one.code != Code.CONVERGED)
-    if (
-        highest := min((one.cost for one in feasible if NOISY not in one.detail), default=best.cost)
-    ) < best.cost - _SAME:
-        remark = f"this maximum is a local one: another attempt failed at a log-likelihood of {-highest:.8g}"
-        best = best.remarking(remark)
-    trail = last.trail
-    if best is not last:
-        trail += (
-            IterationRecord(last.x, last.cost, False, Iteration(-best.cost, trail[-1].step.algorithm, RESTART, 0.0)),
-        )
-    return dataclasses.replace(best, trail=trail, history=[record.step for record in trail])
+    if found.reason == Reason.NOT_FINITE:  # of their own derivatives the user should hear
+        return not (own_derivatives(settings) or settings.eq_jacobian or settings.ineq_jacobian)
+    if found.reason == Reason.UNBOUNDED:
+        return bool(found.problem.constraints.positive)
+    degenerate = found.identification.unidentified.any() and not found.problem.objective.cheap_hessian
+    return bool(degenerate or (found.reason in _FAILED and not found.confirmed))

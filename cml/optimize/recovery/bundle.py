@@ -111,7 +111,7 @@ class Bundle:
         equality = np.append(np.zeros(len(planes), dtype=bool), constraints.equality)
         hessian = np.pad(self._metric, (0, 1))
         hessian[-1, -1] = unit
-        return self._task.qp.solve(
+        return self._task.run.qp.solve(
             QuadraticProgram(
                 hessian,
                 np.append(np.zeros(len(x)), unit),

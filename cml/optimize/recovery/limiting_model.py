@@ -7,9 +7,11 @@ import numpy as np
 
 from cml.errors import Code
 from cml.optimize.diagnosis.continuation import ContinuationPath
+from cml.optimize.diagnosis.progress import noise_at
 from cml.optimize.iterate import Iterate
 from cml.optimize.solution import Solution
-from cml.optimize.state import Move, QuadraticModel, State, Task
+from cml.optimize.state import Outcome, QuadraticModel, State, Task
+from cml.optimize.step.acceptance import jump
 from cml.optimize.step.advance import advance
 from cml.optimize.termination import check_limits
 
@@ -18,22 +20,23 @@ _STALE = 1e-3  # a gain of the log-likelihood after the hold
 _MOST_RIDGES = 10
 
 
-def solve_limiting_model(
-    task: Task, state: State, model: QuadraticModel, path: ContinuationPath
-) -> Move | Solution | None:
+def solve_limiting_model(task: Task, state: State, model: QuadraticModel, path: ContinuationPath) -> Outcome:
     """A ridge that turns down again gives a move, if it has gained anything."""
     if not path.arrived:
         best = min(path.points, key=lambda point: point.cost, default=state.point)
-        return Move(best, RIDGE) if best.cost < state.point.cost - task.stopping.visible(model.iterate) else None
-    check_limits(task, state)
+        gained = best.cost < state.point.cost - task.stopping.visible(model.iterate)
+        return jump(task, state, model, best, RIDGE) if gained else None
     end, driver = path.points[-1], path.driver
+    # Where noise has taken over, the present value may be lower than any true one.
+    if (move := jump(task, state, model, end, RIDGE, noise=noise_at(task, model, state.point.x))) is None:
+        return None
+    check_limits(task, state, model)
     held = task.under(task.problem.constraints.holding(driver, end.x[driver]))
-    state = advance(task, state, model, Move(end, RIDGE))
-    if task.watcher:
-        held, state = task.watcher.after_step(held, state, model)
-    found = task.run(held, state._replace(needs_exact=True))
+    state = advance(task, state, model, move)
+    found = task.minimise(held, state._replace(needs_exact=True))
+    found = dataclasses.replace(found, problem=dataclasses.replace(found.problem, constraints=task.problem.constraints))
     if found.cost < end.cost - _STALE * model.iterate.unit and state.count(RIDGE) < _MOST_RIDGES and found.stationary:
-        return _release(task, state, found)
+        return _release(task, found)
     if found.iterate is None or not (found.stationary or found.code == Code.LINE_SEARCH_FAILED):
         return found
     iterate = Iterate.at(found.iterate.point, found.iterate.derivatives, task.problem.constraints, model.iterate)
@@ -41,11 +44,10 @@ def solve_limiting_model(
     return _at_infinity(task, found, path) if math.isinf(path.bound) else _on_bound(task, found, path)
 
 
-def _release(task: Task, state: State, found: Solution) -> Solution:
+def _release(task: Task, found: Solution) -> Solution:
     """The other parameters have gone on so far that the reason for holding one may be gone."""
-    age = state.age + len(found.trail) - len(state.trail)
     fresh = task.first_state(task.problem.objective.evaluate(found.x))
-    return task.run(task, fresh._replace(trail=found.trail, age=age))
+    return task.minimise(task, fresh._replace(history=found.path))
 
 
 def _at_infinity(task: Task, found: Solution, path: ContinuationPath) -> Solution:
@@ -55,7 +57,7 @@ def _at_infinity(task: Task, found: Solution, path: ContinuationPath) -> Solutio
         known, infinite=np.where(ways != 0, ways, known.infinite), flat=[*known.flat, axis]
     )
     detail = identification.describe(task.problem.names)
-    return dataclasses.replace(found, code=Code.SINGULAR_HESSIAN, detail=detail, identification=identification)
+    return found.ending(Code.SINGULAR_HESSIAN, detail, identification=identification)
 
 
 def _on_bound(task: Task, found: Solution, path: ContinuationPath) -> Solution:
@@ -68,17 +70,17 @@ def _on_bound(task: Task, found: Solution, path: ContinuationPath) -> Solution:
     assert whole.hessian is not None and known.hessian is not None
     hessian = np.where(own | own[:, None], whole.hessian, known.hessian)
     inward = 1.0 if path.bound == problem.constraints.lower[driver] else -1.0
-    lagrangian_gradient = (whole.gradient - found.multipliers @ iterate.jacobian)[driver]
+    multiplier = (whole.gradient - found.multipliers @ iterate.jacobian)[driver]
     # The likelihood may fall inward only at a higher order, and the bound holds the estimate all the same.
-    lagrangian_gradient = inward * max(inward * lagrangian_gradient, known.noise / iterate.sizes[driver], math.ulp(0.0))
-    gradient = np.where(own, lagrangian_gradient + found.multipliers @ iterate.jacobian, found.gradient)
+    multiplier = inward * max(inward * multiplier, known.noise / iterate.sizes[driver], math.ulp(0.0))
+    gradient = np.where(own, multiplier + found.multipliers @ iterate.jacobian, found.gradient)
     iterate = dataclasses.replace(
         iterate, derivatives=dataclasses.replace(known, hessian=hessian, lengths=whole.lengths)
     )
     return dataclasses.replace(
         found,
         gradient=gradient,
-        bound_multipliers=np.where(own, lagrangian_gradient, found.bound_multipliers),
+        bound_multipliers=np.where(own, multiplier, found.bound_multipliers),
         iterate=iterate,
         lagrangian_hessian=iterate.lagrangian_hessian(hessian, found.multipliers),
     )

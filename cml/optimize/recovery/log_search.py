@@ -1,4 +1,4 @@
-"""A search in the logarithms of positive parameters, for starts that are off by orders of magnitude.
+"""A line search in the logarithms of positive parameters, for starts that are off by orders of magnitude.
 
 A quadratic model changes a variance by about half in each step, and meanwhile throws the other parameters about.
 """
@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from cml.optimize.state import Move, QuadraticModel, State, Task
-from cml.problem.objective import Point
+from cml.optimize.step.acceptance import jump
 
 RESCALING = "rescaling"
 _ELASTIC = 0.3  # per observation; a variance that is far too large has 0.5, and one far too small much more
@@ -22,34 +22,27 @@ _MOST_STRIDES = 40
 
 def search_in_logarithms(task: Task, state: State, model: QuadraticModel) -> Move | None:
     iterate, objective, constraints = model.iterate, task.problem.objective, task.problem.constraints
-    if state.age >= _EARLY or not (constraints.positive and objective.nobs and task.has_default_steps):
+    if len(state.history) >= _EARLY or not (constraints.positive and objective.nobs and task.has_default_steps):
         return None
     gaps, elasticities = iterate.x - constraints.lower, np.zeros(len(iterate.x))
     for place in constraints.positive:
         elasticities[place] = iterate.gradient[place] * gaps[place] / objective.nobs
-    again = state.trail and state.trail[-1].step.line_search == RESCALING
+    again = state.history and state.history[-1].step.line_search == RESCALING
     if again or not max(map(abs, elasticities.tolist())) > _ELASTIC:
         return None
     leading = elasticities[np.abs(elasticities).argmax()]
     # Variances that share the work move together, so that none is crowded out.
-    together = elasticities / leading > 0
-    together &= np.abs(elasticities) > _SHARE * min(abs(leading), 1.0)
-    ways, feasible = -np.sign(leading) * together, iterate.feasible()
-
-    def at(length: float) -> Point:
-        x = np.where(together, constraints.lower + gaps * np.exp(length * ways), iterate.x)
-        if feasible and not iterate.feasible(constraints.values(x)):
-            return Point(x, math.inf, math.inf)
-        return objective.evaluate(x)
-
-    lengths, points, stride = [0.0], [iterate.point], _FIRST_STRIDE
+    together = (elasticities / leading > 0) & (np.abs(elasticities) > _SHARE * min(abs(leading), 1.0))
+    best, length, stride, strides = None, 0.0, _FIRST_STRIDE, 0
     for _ in range(_MOST_STRIDES):
-        trial = at(lengths[-1] + stride)
-        if not trial.cost < points[-1].cost - _WORTHWHILE * objective.nobs:
-            if stride == _FIRST_STRIDE:
-                break
+        x = np.where(together, constraints.lower + gaps * np.exp(-np.sign(leading) * (length + stride)), iterate.x)
+        point = objective.evaluate(x) if iterate.is_no_less_feasible(x) else None
+        if point and point.cost < (best or iterate.point).cost - _WORTHWHILE * objective.nobs:
+            best, length, stride, strides = point, length + stride, min(_GROWTH * stride, _LONGEST_STRIDE), strides + 1
+        elif stride == _FIRST_STRIDE:
+            break
+        else:
             stride = _FIRST_STRIDE
-            continue
-        lengths, points = [*lengths, lengths[-1] + stride], [*points, trial]
-        stride = min(_GROWTH * stride, _LONGEST_STRIDE)
-    return Move(points[-1], RESCALING, resets_scales=True) if len(points) > _FEWEST_STRIDES else None
+    return (
+        jump(task, state, model, best, RESCALING, resets_scales=True) if best and strides >= _FEWEST_STRIDES else None
+    )

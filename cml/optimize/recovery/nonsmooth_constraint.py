@@ -1,29 +1,25 @@
 """Maxima on a kink of a constraint, such as a repeated eigenvalue, where no one gradient describes the boundary."""
 
 import contextlib
-import dataclasses
 import math
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import Code, NumericalFailure
-from cml.optimize.direction.modification import convexify
+from cml.errors import Code, NumericalFailure, Reason
+from cml.optimize.diagnosis.nonsmoothness import is_locally_convex, kinked_constraints
+from cml.optimize.direction.modification import factorise
 from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram
 from cml.optimize.iterate import Iterate
-from cml.optimize.solution import Solution
-from cml.optimize.state import Move, QuadraticModel, State, Task
+from cml.optimize.state import Outcome, QuadraticModel, State, Task
+from cml.optimize.step.acceptance import jump
 from cml.optimize.step.advance import advance
-from cml.optimize.termination import solution_at
+from cml.optimize.termination import check_limits, solution_at
 from cml.problem.constraints.canonical import Constraints, LinearRow
 from cml.problem.objective import Point
 
 CORNER = "corner"
-_NEAR = 1e-2  # of a constraint's scale: near enough to be what holds the iterations up
-_LOOK = 1e-2  # of the parameters' sizes: further than a stall lies from its kink
-_CLOSER = 8.0  # a second difference over this much less falls 64-fold where all is smooth, and 8-fold on a kink
-_ROUNDING = 1e-11  # of a constraint's scale
-_LINES = 3  # through the point; one might run along the kink
+_INTERIOR = 3e-6  # of a constraint's scale: far enough inside that rounding cannot matter
 _ROUNDS, _ROUNDS_PER_PARAMETER = 50, 20
 _FRESH_SETS = 4
 _BISECTIONS, _HALVINGS = 50, 8
@@ -31,49 +27,34 @@ _FINE = 1e-4  # of a standard error: the size of a parameter for differences tha
 _SETTLED = 1e-7  # of the log-likelihood; planes close in on a curved corner too slowly for more
 
 
-def kinked_constraints(iterate: Iterate) -> Array:
-    """The nonlinear constraints nearby whose second differences shrink too slowly with the step."""
-    constraints, x = iterate.constraints, iterate.x
-    near = ~constraints.is_linear & (constraints.equality | (iterate.values < _NEAR * iterate.row_scales))
-    if not near.any():
-        return near
-    room = np.minimum(constraints.upper - x, x - constraints.lower)
-    lines = np.random.default_rng(0).uniform(-1, 1, (_LINES, len(x))) * np.minimum(iterate.sizes, room)
-    far, close, closest = (
-        sum(np.abs(constraints.values(x + one) + constraints.values(x - one) - 2 * iterate.values) for one in offsets)
-        for offsets in (lines * (_LOOK / _CLOSER**power) for power in range(3))
-    )
-    slow = _CLOSER**1.5
-    return near & (close * slow > far) & (closest * slow > close) & (closest > _ROUNDING * iterate.row_scales)
-
-
-def maximise_on_nonsmooth_constraint(
-    task: Task, state: State, model: QuadraticModel, stalled: bool
-) -> Move | Solution | None:
-    """None unless a constraint has a kink here. Unless they have ``stalled``, only a maximum ends the iterations."""
+def follow_nonsmooth_constraint(task: Task, state: State, model: QuadraticModel, stalled: bool = True) -> Outcome:
+    """None unless a constraint has a kink here. Unless they have ``stalled``, only the planes' end is taken."""
     iterate = model.iterate
     if not (kinked := kinked_constraints(iterate)).any():
         return None
-    point, confirmed = None, False
+    move, settled = None, False
     with contextlib.suppress(Infeasible, QPFailure):
-        point, confirmed = _by_cutting_planes(task, state, model)
-    if point is None and stalled:
-        raise NumericalFailure(*_failure(iterate, kinked, confirmed))
-    if point is None or not (stalled or confirmed):
+        point, settled = _by_cutting_planes(task, state, model)
+        move = jump(task, state, model, point, CORNER) if point else None
+    if move is None and stalled:
+        raise _failure(iterate, kinked, False)
+    if move is None or not (stalled or settled):
         return None
-    arrived = Iterate.at(point, iterate.derivatives, iterate.constraints, iterate)
-    if confirmed and not (kinked := kinked_constraints(arrived)).any():
-        return Move(point, CORNER)
-    state = advance(task, state, model, Move(point, CORNER))
-    return dataclasses.replace(
-        solution_at(point, state, model, *_failure(iterate, kinked, confirmed)), confirmed=confirmed
+    arrived = Iterate.at(move.point, iterate.derivatives, iterate.constraints, iterate)
+    if settled and not (kinked := kinked_constraints(arrived)).any():
+        return move
+    check_limits(task, state, model)
+    confirmed = settled and is_locally_convex(arrived)
+    failure, state = _failure(iterate, kinked, confirmed), advance(task, state, model, move)
+    return solution_at(
+        task, move.point, state, model, failure.code, failure.detail, reason=failure.reason, confirmed=confirmed
     )
 
 
 def _by_cutting_planes(task: Task, state: State, model: QuadraticModel) -> tuple[Point | None, bool]:
     """A plane that is taken too near the kink may cut off the maximum, so a new set must find nothing better."""
     objective, iterate, constraints = task.problem.objective, model.iterate, task.problem.constraints
-    interior = _most_interior(iterate, [record.x for record in state.trail if record.feasible])
+    interior = _most_interior(iterate, [record.x for record in state.history if record.feasible])
     if interior is None or constraints.equality[~constraints.is_linear].any():
         return None, False
     point = objective.evaluate(_boundary_point(constraints, interior, iterate.x))
@@ -91,13 +72,13 @@ def _by_cuts(task: Task, iterate: Iterate, point: Point, interior: Array) -> tup
     objective, constraints = task.problem.objective, task.problem.constraints
     known = objective.second_order(point, constraints, iterate.derivatives, None, final=False)
     assert known.hessian is not None
-    metric, gradient = convexify(known.hessian, iterate, None, 1.0)[0], known.gradient
+    metric, gradient = factorise(known.hessian, iterate, None, 1.0).matrix, known.gradient
     sizes, outer = _FINE * np.sqrt(iterate.unit / metric.diagonal()), constraints.only(constraints.is_linear)
     for _ in range(_ROUNDS + _ROUNDS_PER_PARAMETER * len(point.x)):
         x = point.x
         values = np.where(outer.equality, outer.values(x), np.maximum(outer.values(x), 0.0))
         limits = outer.equality, outer.lower - x, outer.upper - x
-        step = task.qp.solve(QuadraticProgram(metric, gradient, outer.matrix, values, *limits)).step
+        step = task.run.qp.solve(QuadraticProgram(metric, gradient, outer.matrix, values, *limits)).step
         if -(gradient + metric @ step / 2) @ step < max(_SETTLED * iterate.unit, task.stopping.tolerance(iterate)):
             return point, True
         for share in 0.5 ** np.arange(_HALVINGS):
@@ -117,7 +98,7 @@ def _by_cuts(task: Task, iterate: Iterate, point: Point, interior: Array) -> tup
 def _most_interior(iterate: Iterate, points: list[Array]) -> Array | None:
     curved = ~iterate.constraints.is_linear
     depths = [(iterate.constraints.values(x) / iterate.row_scales)[curved].min() for x in points]
-    return points[int(np.argmax(depths))] if points and max(depths) > _ROUNDING**0.5 else None
+    return points[int(np.argmax(depths))] if points and max(depths) > _INTERIOR else None
 
 
 def _boundary_point(constraints: Constraints, interior: Array, x: Array) -> Array:
@@ -147,10 +128,12 @@ def _naming(iterate: Iterate, kinked: Array) -> str:
     return f"{subject} a kink here, as at a repeated root or eigenvalue"
 
 
-def _failure(iterate: Iterate, kinked: Array, confirmed: bool) -> tuple[Code, str]:
-    where = "The estimates are the maximum, but have no standard errors" if confirmed else "The search stopped there"
-    return (
+def _failure(iterate: Iterate, kinked: Array, confirmed: bool) -> NumericalFailure:
+    shown = "The estimates are the maximum, but have no standard errors"
+    where = shown if confirmed else "The search stopped there, perhaps short of the maximum"
+    return NumericalFailure(
         Code.EQ_JACOBIAN_FAILED if iterate.constraints.equality[kinked].any() else Code.INEQ_JACOBIAN_FAILED,
         f"{_naming(iterate, kinked)}. {where}. Use smooth functions instead, such as a polynomial's coefficients or a "
         "Cholesky factor",
+        Reason.NONSMOOTH_CONSTRAINT,
     )

@@ -6,15 +6,16 @@ import math
 import numpy as np
 
 from cml.arrays import Array
-from cml.errors import Code
+from cml.errors import Code, Reason
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.direction.qp import Infeasible, QPFailure
 from cml.optimize.iterate import Iterate
 from cml.optimize.recovery.bundle import Bundle, BundleSolution
 from cml.optimize.solution import Solution
 from cml.optimize.state import Move, QuadraticModel, State, Task
+from cml.optimize.step.acceptance import jump
 from cml.optimize.step.advance import advance
-from cml.optimize.termination import solution_at
+from cml.optimize.termination import check_limits, solution_at
 from cml.problem.differences.noise import measure_noise
 from cml.problem.differences.stencil import NoRoom
 from cml.problem.differences.steps import natural_lengths
@@ -29,10 +30,7 @@ _NOISIEST = 1e-9  # of the log-likelihood; beyond this the planes of a bundle ar
 _NARROW, _WIDE = 0.1, 2.0  # standard errors; the wide Hessian agrees with the likelihood ratio's 95% limits
 _JUMP = 1e-3  # of the gradient, per standard error: more than differences and the planes' distances explain
 _DISTORTED = 0.5  # the logarithm of a curvature over the wide one, which kinks right beside the maximum explain
-_ROUNDED, _STEEPER = (
-    2.3,
-    9.0,
-)  # the fall at twice a width over that at the width: 2 on a bare kink, and 4 on a quadratic
+_ROUNDED, _STEEPER = 2.3, 9.0  # the fall at twice a width over that at the width: 2 on a bare kink, 4 on a quadratic
 
 
 def maximise_nonsmooth(task: Task, state: State, model: QuadraticModel) -> Move | Solution | None:
@@ -56,11 +54,16 @@ def maximise_nonsmooth(task: Task, state: State, model: QuadraticModel) -> Move 
         maximum = Bundle(task.under(constraints), metric, unit, noise).maximise(iterate, tolerance)
     except (NoRoom, Infeasible, QPFailure):
         return None
-    if maximum.confirmed:
-        moved = state if maximum.iterate is iterate else advance(task, state, model, Move(maximum.iterate.point, KINK))
-        return _at_maximum(task, moved, model, maximum, metric, unit)
-    gain = iterate.point.cost - maximum.iterate.point.cost
-    return Move(maximum.iterate.point, KINK) if gain > task.stopping.visible(iterate) else None
+    point = maximum.iterate.point
+    if (move := jump(task, state, model, point, KINK)) is None:
+        return None
+    if not maximum.confirmed:
+        return move if point.cost < iterate.point.cost - task.stopping.visible(iterate) else None
+    found = _at_maximum(task, state, model, maximum, metric, unit)
+    if found and maximum.iterate is not iterate:
+        check_limits(task, state, model)
+        found = dataclasses.replace(found, path=advance(task, state, model, move).history)
+    return found
 
 
 def _wide(task: Task, iterate: Iterate, widths: Array) -> Array | None:
@@ -75,11 +78,13 @@ def _at_maximum(
 ) -> Solution | None:
     """A likelihood with many slight kinks is as quadratic as any, over the distances that matter to inference."""
     iterate, names = maximum.iterate, task.problem.names
-    jump = _JUMP * np.sqrt(unit * metric.diagonal())
-    nonsmooth = np.ptp(maximum.gradients, axis=0) > jump
+    least_jump = _JUMP * np.sqrt(unit * metric.diagonal())
+    nonsmooth = np.ptp(maximum.gradients, axis=0) > least_jump
     if not nonsmooth.any() and (near := model.iterate.derivatives.hessian) is not None:
         distorted = ~(np.abs(np.log(near.diagonal() / metric.diagonal())) < _DISTORTED)
-        misled = (np.abs(model.iterate.gradient - maximum.gradient) > jump) & (iterate.point is model.iterate.point)
+        misled = (np.abs(model.iterate.gradient - maximum.gradient) > least_jump) & (
+            iterate.point is model.iterate.point
+        )
         nonsmooth = iterate.constraints.free & (distorted | misled)
     if not nonsmooth.any():
         return None
@@ -88,23 +93,26 @@ def _at_maximum(
     growth = math.nan if hessian is None else _growth(task, iterate, hessian, nonsmooth, unit)
     if growth > _STEEPER:  # a higher power, and no kink
         return None
-    solution = solution_at(iterate.point, state, model, Code.CONVERGED)
     known, loose = iterate.derivatives, iterate.constraints.free
-    solution.gradient, solution.multipliers = np.where(loose, maximum.gradient, known.gradient), maximum.multipliers
-    solution.bound_multipliers = np.where(loose, maximum.bound_multipliers, solution.bound_multipliers)
-    solution.confirmed = True
+    solution = solution_at(task, iterate.point, state, model, Code.CONVERGED, confirmed=True)
+    solution = dataclasses.replace(
+        solution,
+        gradient=np.where(loose, maximum.gradient, known.gradient),
+        multipliers=maximum.multipliers,
+        bound_multipliers=np.where(loose, maximum.bound_multipliers, solution.bound_multipliers),
+    )
     if hessian is None or not growth > _ROUNDED:
-        solution.code = Code.CONVERGED if task.settings.cov_par == "none" else Code.SINGULAR_HESSIAN
-        solution.detail = f'{where}, with no curvature around it to give standard errors; cov_par="none" asks for none'
-        return solution
+        code = Code.CONVERGED if task.settings.cov_par == "none" else Code.SINGULAR_HESSIAN
+        detail = f'{where}, with no curvature around it to give standard errors; cov_par="none" asks for none'
+        return solution.ending(code, detail, Reason.NONSMOOTH_OBJECTIVE)
     assert known.hessian is not None
     hessian = np.where(np.outer(loose, loose), hessian, known.hessian)
     lengths = natural_lengths(maximum.gradient, hessian.diagonal(), known.magnitude, known.lengths)
     known = dataclasses.replace(known, gradient=solution.gradient, hessian=hessian, lengths=lengths, error=0 * hessian)
-    solution.iterate = Iterate.at(iterate.point, known, task.problem.constraints, iterate)
-    solution.lagrangian_hessian = solution.iterate.lagrangian_hessian(hessian, maximum.multipliers)
-    solution.detail = f"{where}, so the curvature there is measured over two standard errors"
-    return solution
+    iterate = Iterate.at(iterate.point, known, task.problem.constraints, iterate)
+    detail = f"{where}, so the curvature there is measured over two standard errors"
+    curved = {"iterate": iterate, "lagrangian_hessian": iterate.lagrangian_hessian(hessian, maximum.multipliers)}
+    return solution.ending(Code.CONVERGED, detail, Reason.NONSMOOTH_OBJECTIVE, **curved)
 
 
 def _growth(task: Task, iterate: Iterate, hessian: Array, nonsmooth: Array, unit: float) -> float:

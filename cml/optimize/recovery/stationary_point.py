@@ -9,13 +9,15 @@ from cml.arrays import Array, some
 from cml.errors import Code, NumericalFailure
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.diagnosis.continuation import Continuation
+from cml.optimize.diagnosis.progress import noise_at, noise_failure
 from cml.optimize.diagnosis.second_order import DRIFT, Findings, SecondOrderCheck
 from cml.optimize.recovery.limiting_model import solve_limiting_model
 from cml.optimize.recovery.nonsmooth_objective import maximise_nonsmooth
-from cml.optimize.recovery.progress import extrapolate_path, noise_at, noise_failure
+from cml.optimize.recovery.progress import extrapolate_path
 from cml.optimize.recovery.reseeding import reseed_unidentified
 from cml.optimize.solution import Solution
 from cml.optimize.state import Move, QuadraticModel, State, Task
+from cml.optimize.step.acceptance import jump
 from cml.optimize.stopping import VISIBLE
 from cml.optimize.termination import last_step, solution_at
 from cml.problem.derivative_check import AUDIT_TOLERANCE
@@ -27,16 +29,16 @@ _QUADRATIC_RATE = 1e-3  # Newton's last step cuts the decrement at least this mu
 
 
 def at_stationary_point(task: Task, state: State, model: QuadraticModel) -> Move | Solution | None:
-    """None if the point turns out not to be feasible."""
+    """None if the point turns out not to be feasible, or no maximum with no accepted way on."""
     iterate, direction = model.iterate, model.direction
     patient = _refinements(state) < _MOST_REFINEMENTS
-    slowly = not state.trail or (
+    slowly = not state.history or (
         state.last is not None and direction.decrement > _QUADRATIC_RATE * state.last.direction.decrement
     )
     check = SecondOrderCheck(task, model)
     found = check.run(slowly, _is_steady(state, model), patient)
     if found.better is not None:
-        return Move(found.better, "curvature")
+        return jump(task, state, model, found.better, "curvature")
     point = last_step(task, state, model)
     values = iterate.constraints.values(point.x)
     if found.unsettled or (patient and not iterate.feasible(values, _REFINED)):
@@ -46,20 +48,23 @@ def at_stationary_point(task: Task, state: State, model: QuadraticModel) -> Move
     audit(task, model)
     if outcome := _beyond(task, state, model, found, point.x):
         return outcome
-    identification = found.identification
-    solution = solution_at(point, state, model, Code.CONVERGED, identification.describe(task.problem.names))
-    if identification.flat and (
-        task.settings.cov_par != "none" or (identification.undetermined & ~identification.uncurved).any()
-    ):
-        solution.code = Code.SINGULAR_HESSIAN
-    if found.free and (some(solution.multipliers) or some(solution.bound_multipliers)):
-        # Or rounding would decide whether a constraint without pressure, as at an MA root of 1, takes the variance.
-        held = check.curvature.active_set.strong
-        solution.multipliers = solution.multipliers * held.rows
-        solution.bound_multipliers = solution.bound_multipliers * (held.bounds != 0)
-    assert iterate.derivatives.hessian is not None
-    solution.gradient = iterate.gradient + iterate.derivatives.hessian @ (point.x - iterate.x)
-    return dataclasses.replace(solution, identification=identification, lagrangian_hessian=check.curvature.hessian)
+    identification, hessian = found.identification, iterate.derivatives.hessian
+    assert hessian is not None
+    needs_errors = task.settings.cov_par != "none" or (identification.undetermined & ~identification.uncurved).any()
+    code = Code.SINGULAR_HESSIAN if identification.flat and needs_errors else Code.CONVERGED
+    known = {
+        "gradient": iterate.gradient + hessian @ (point.x - iterate.x),
+        "lagrangian_hessian": check.curvature.hessian,
+    }
+    detail = identification.describe(task.problem.names)
+    solution = solution_at(task, point, state, model, code, detail, identification=identification, **known)
+    if not (found.free and (some(solution.multipliers) or some(solution.bound_multipliers))):
+        return solution
+    # Or rounding would decide whether a constraint without pressure, as at an MA root of 1, takes the variance.
+    rows, bounds = check.curvature.active_set.strong
+    return dataclasses.replace(
+        solution, multipliers=solution.multipliers * rows, bound_multipliers=solution.bound_multipliers * (bounds != 0)
+    )
 
 
 def _beyond(task: Task, state: State, model: QuadraticModel, found: Findings, x: Array) -> Move | Solution | None:
@@ -77,24 +82,19 @@ def _beyond(task: Task, state: State, model: QuadraticModel, found: Findings, x:
     if found.identification.flat and (noise := noise_at(task, model, iterate.x)) > task.stopping.wanted(iterate):
         if outcome := extrapolate_path(task, state, model):
             return outcome
-        if noise > max(
-            task.stopping.tolerance(iterate), VISIBLE * task.stopping.wanted(iterate)
-        ):  # whatever looked level may only have been drowned
-            raise noise_failure(noise)
+        if noise > max(task.stopping.tolerance(iterate), VISIBLE * task.stopping.wanted(iterate)):
+            raise noise_failure(noise)  # whatever looked level may only have been drowned
     if (found.peak or found.inconsistent) and (outcome := maximise_nonsmooth(task, state, model)):
         return outcome
     if found.peak and not state.count(REMEASURE):  # the steps that the iterations have left may be to blame
-        return Move(state.point, REMEASURE, resets_scales=True)
-    return (
-        reseed_unidentified(task, state, model, found.identification)
-        if some(found.identification.unidentified)
-        else None
-    )
+        return jump(task, state, model, state.point, REMEASURE, resets_scales=True)
+    unidentified = found.identification.unidentified
+    return reseed_unidentified(task, state, model, unidentified) if some(unidentified) else None
 
 
 def _refinements(state: State) -> int:
     """The latest steps that only refined a stationary point."""
-    searches = [record.step.line_search for record in state.trail[-2 * _MOST_REFINEMENTS :]]
+    searches = [record.step.line_search for record in state.history[-2 * _MOST_REFINEMENTS :]]
     return searches.count("one")
 
 

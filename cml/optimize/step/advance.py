@@ -7,8 +7,7 @@ import numpy as np
 from cml.arrays import some
 from cml.optimize.direction.rules import NEAR
 from cml.optimize.direction.schedule import Schedule
-from cml.optimize.recovery.log_search import search_in_logarithms
-from cml.optimize.solution import Iteration, IterationRecord
+from cml.optimize.solution import IterationRecord
 from cml.optimize.state import Memory, Move, QuadraticModel, State, Task
 from cml.optimize.step.merit import INDISTINCT, ROUNDING, Line, merit_of
 from cml.optimize.step.searches import improve, step_length
@@ -17,7 +16,7 @@ from cml.problem.differences.noise import measure_noise
 from cml.problem.objective import Point
 
 _MOST_STAGNANT = 5  # steps in a row that gain nothing, before the true Hessian is asked for; and as many with it
-_CRAWL, _CRAWLING_GAIN = 1e-3, 1e-7  # a step this short is idle if it gains less than this share of the cost's size
+_CRAWL, _CRAWLING_GAIN = 1e-3, 1e-7  # a step this short is stagnant if it gains less than this share of the cost's size
 _SURE = 0.1  # the optimism with which a Hessian is still saved
 _CONFIRMING = 30.0  # a decrement predicted this far below the tolerance will surely meet it
 _MOST_REACH, _LEAST_REACH, _REACH_GROWTH, _REACH_FALL = 100.0, 1e-3, 4.0, 0.1
@@ -32,11 +31,9 @@ def line_search(task: Task, state: State, model: QuadraticModel) -> Move | None:
     """A better point along the direction, or None."""
     if state.stagnant >= _MOST_STAGNANT * (2 if model.exact else 1):
         return None
-    if move := search_in_logarithms(task, state, model):
-        return move
-    iterate, direction, trail = model.iterate, model.direction, state.trail
-    merit = merit_of(task.problem.objective, iterate, direction, state.penalties, state.age)
-    full_steps = not trail or trail[-1].step.step_length >= 1
+    iterate, direction, history = model.iterate, model.direction, state.history
+    merit = merit_of(task, state, model)
+    full_steps = not history or history[-1].step.step_length >= 1
     schedule = _planned(task, state, model) if full_steps else state.schedule.reusing_hessian(reuse=False)
     line = Line(merit, direction, schedule.rule.needs if full_steps else None)
     found = step_length(line, task.settings) if line.slope < INDISTINCT * merit.noise else None
@@ -67,7 +64,7 @@ def _planned(task: Task, state: State, model: QuadraticModel) -> Schedule:
 def _is_gain_noise(task: Task, state: State, model: QuadraticModel, point: Point, gain: float) -> bool:
     """Where large terms cancel, as in a gamma function far out, a leap can find rounding that looks like a gain."""
     iterate = model.iterate
-    earlier = state.trail[-1].cost - iterate.point.cost if state.trail else math.inf
+    earlier = state.history[-1].cost - iterate.point.cost if state.history else math.inf
     if not abs(earlier) < _SETTLING * iterate.unit or not gain > task.stopping.tolerance(iterate):
         return False
     before, after = np.abs(iterate.x), np.abs(point.x)
@@ -78,16 +75,17 @@ def _is_gain_noise(task: Task, state: State, model: QuadraticModel, point: Point
     return noise * TRUSTED > max(gain, TRUSTED * task.stopping.tolerance(iterate))
 
 
-def advance(task: Task, state: State, model: QuadraticModel, move: Move) -> State:
+def advance(task: Task, state: State, model: QuadraticModel, move: Move, shown: bool = True) -> State:
+    """Make the move, as one iteration of the run."""
     iterate, point, length = model.iterate, move.point, move.length
-    step = Iteration(-point.cost, model.rule.name, move.search, length)
-    trail = (*state.trail, IterationRecord(state.point.x, state.point.cost, iterate.feasible(), step))
+    step = task.run.record(task.problem, point.x, point.cost, (model.rule.name, move.search, length), model, shown)
+    history = (*state.history, IterationRecord(state.point.x, state.point.cost, iterate.feasible(), step))
     change = abs(point.cost - state.point.cost) / (task.problem.objective.nobs or 1.0)
-    schedule = (move.schedule or state.schedule).after(change, length, state.age + 1)
+    schedule = (move.schedule or state.schedule).after(change, length, len(state.history) + 1)
     penalties = state.penalties if move.penalties is None else move.penalties
     if not length:
         memory = Memory() if move.resets_scales else Memory(iterate.derivatives, iterate)
-        return State(point, schedule, penalties, memory, trail=trail, reach=state.reach, age=state.age + 1)
+        return State(point, schedule, penalties, memory, history=history, reach=state.reach)
     factor = _REACH_GROWTH if length >= 1 else max(length, _REACH_FALL)
     return State(
         point,
@@ -96,10 +94,9 @@ def advance(task: Task, state: State, model: QuadraticModel, move: Move) -> Stat
         _kept(model),
         last=model,
         last_exact=state.last_exact if iterate.derivatives.hessian is None else model,
-        trail=trail,
+        history=history,
         reach=min(max(state.reach * factor, _LEAST_REACH), _MOST_REACH),
         radius=_radius(task, model, length),
-        age=state.age + 1,
         stagnant=(state.stagnant + 1) * move.stagnant,
         needs_exact=not model.exact and task.stopping.met(iterate, model.direction),
     )

@@ -1,4 +1,4 @@
-"""The merit function, and its values along the path of one step."""
+"""The l1 merit function (Nocedal and Wright, section 15.4), and its values along the path of one step."""
 
 import math
 from functools import cached_property
@@ -8,6 +8,7 @@ import numpy as np
 from cml.arrays import EPS, Array, some
 from cml.optimize.direction.subproblem import Direction
 from cml.optimize.iterate import Iterate
+from cml.optimize.state import QuadraticModel, State, Task
 from cml.problem.objective import Objective, Point
 
 # In multiples of the noise: a change that rounding may cause, and a slope that the values cannot confirm.
@@ -25,13 +26,14 @@ _APPROACH = 0.75  # of the way to an inequality; a step that was to go less far 
 _LEAST_BEND = 1e-12  # in the parameters' sizes: a correction for rounding is allowed however short the step
 
 
-def merit_of(objective: Objective, iterate: Iterate, direction: Direction, penalties: Array, count: int) -> "Merit":
-    """The merit for this direction, from the penalties so far and the count of iterations."""
+def merit_of(task: Task, state: State, model: QuadraticModel) -> "Merit":
+    """The merit function for the model's direction, with the penalties so far updated."""
+    iterate, direction, penalties, count = model.iterate, model.direction, state.penalties, len(state.history)
     if len(penalties):
         may_fall = count < _FALLING + _FALLING_PER_PARAMETER * len(iterate.x) or not count % _FALLING_EVERY
         updated = _updated_penalties(penalties, iterate, direction)
         penalties = updated if may_fall else np.maximum(updated, penalties)
-    return Merit(objective, iterate, penalties)
+    return Merit(task.problem.objective, iterate, penalties)
 
 
 def _updated_penalties(penalties: Array, iterate: Iterate, direction: Direction) -> Array:
@@ -72,6 +74,19 @@ class Merit:
         else:
             point = self._objective.evaluate(x)
         return point.cost + penalty, point
+
+    def accepts(self, point: Point, tolerance: float) -> bool:
+        """Whether a jump may go to this point: its merit is no higher, or it restores feasibility.
+
+        The penalties only hold near the iterate, so far from it no gain pays for a violation.
+        """
+        iterate, constraints = self.iterate, self.iterate.constraints
+        if not (point.cost < math.inf and iterate.is_no_less_feasible(point.x)):
+            return False
+        values = constraints.values(point.x)
+        added = np.minimum(constraints.violations(values), iterate.violations)
+        lower = point.cost + float(self.penalties @ added) <= self.value + tolerance + ROUNDING * self.noise
+        return lower or (not iterate.feasible() and iterate.feasible(values))
 
     def _is_within_model(self, x: Array, violations: Array) -> bool:
         """Far outside, the cost may fall faster than any penalty rises; and from past a pole there is no way back."""

@@ -32,7 +32,8 @@ class IterationState:
     """What a callback receives after each iteration.
 
     ``x``, ``loglik`` and ``f`` are the state after the step. ``gradient``, ``hessian`` and ``direction`` are those
-    from which the step was made; the first two are of minus ``f``. A jump has step length 0.
+    from which the step was made; the first two are of minus ``f``. A jump has step length 0. They are NaN after a
+    restart, and after a round of a search without derivatives.
     """
 
     iteration: int

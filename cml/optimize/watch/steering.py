@@ -1,20 +1,20 @@
 """The SQP solver with someone watching: it reports each iteration, and takes their changes."""
 
+import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from cml.errors import Code, InputError, NumericalFailure
-from cml.optimize.direction.qp import QPSolver
-from cml.optimize.solution import Solution
-from cml.optimize.solve import solve
+from cml.arrays import Array
+from cml.errors import Code, InputError, NumericalFailure, Reason
+from cml.optimize.run import Run
 from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.optimize.step.advance import advance
 from cml.optimize.step.merit import Line, merit_of
-from cml.optimize.stopping import StoppingRule
 from cml.optimize.watch.keys import ask_step_length, obey_keys
 from cml.optimize.watch.monitor import DIFFERENCES, IterationState, print_iteration, snapshot
 from cml.optimize.watch.terminal import listening
@@ -23,39 +23,56 @@ from cml.problem.problem import Problem, speaks_of_parameters
 from cml.settings import Settings
 
 
-def solve_watched(problem: Problem, settings: Settings) -> Solution:
+@contextlib.contextmanager
+def steering(settings: Settings) -> Iterator["Steering"]:
     with listening(settings.key) as keys:
-        steering = Steering(keys)
-        solution = solve(problem, settings, own=True, watcher=steering)
-    solution.snapshots, solution.cov_par = steering.snapshots, steering.cov_par
-    return solution
+        yield Steering(keys)
 
 
 class Steering:
+    """The run's monitor. New settings reach the run at once, and the rest waits for the SQP loop."""
+
     def __init__(self, keys: bool) -> None:
         self._keys = keys
+        self._pending: list[tuple[IterationState, QuadraticModel | None]] = []
         self.snapshots: list[dict[str, Any]] = []
         self.cov_par: str | None = None
 
-    def after_step(self, task: Task, state: State, model: QuadraticModel) -> tuple[Task, State]:
-        shown = _as_shown(task, state, model)
-        self._show(shown)
-        task, state = self._with_changes(task, state, shown)
-        if shown._target is not None:
-            problem = task.problem
-            point = problem.objective.evaluate(problem.basis.solved(problem.constraints.clip(shown._target)))
-            if not math.isinf(point.cost):
-                state = advance(task, state, model, Move(point, "edit"))
-            elif self._keys:
-                print("Nothing changed: the log-likelihood is undefined there")
-            else:
-                raise NumericalFailure(Code.FUNCTION_FAILED, "it is undefined where the callback moved to")
-        return task, state._replace(needs_exact=shown._measure, stopped=shown._stopped)
+    def show(self, run: Run, problem: Problem, cost: float, model: QuadraticModel | None) -> None:
+        self._show(shown := _as_shown(run, problem, cost, model))
+        if changed := shown._changes.keys():
+            run.deadline += 60 * (shown.settings.max_time - run.settings.max_time)
+            run.use(shown.settings)
+        if "cov_par" in changed:
+            self.cov_par = shown.settings.cov_par or "hessian"
+        run.stop_requested |= shown._stopped
+        self._pending.append((shown, model))
+
+    def steer(self, task: Task, state: State) -> tuple[Task, State]:
+        while self._pending:
+            shown, model = self._pending.pop(0)
+            task, state = _with_changes(task, state, shown)
+            if shown._target is not None:
+                state = self._moved(task, state, model, shown._target)
+            state = state._replace(needs_exact=state.needs_exact or shown._measure)
+        return task, state
+
+    def _moved(self, task: Task, state: State, model: QuadraticModel | None, target: Array) -> State:
+        problem = task.problem
+        point = problem.objective.evaluate(problem.basis.solved(problem.constraints.clip(target)))
+        if not math.isinf(point.cost):
+            if model is None or not state.history or task.run.iterations_left < 1:
+                return task.first_state(point)._replace(history=state.history)
+            return advance(task, state, model, Move(point, "edit"), shown=False)
+        if not self._keys:
+            raise NumericalFailure(Code.FUNCTION_FAILED, "it is undefined where the callback moved to", Reason.STOPPED)
+        print("Nothing changed: the log-likelihood is undefined there")
+        return state
 
     def ask_for_step(self, task: Task, state: State, model: QuadraticModel) -> Move | None:
         if not task.settings.user_search:
             return None
-        merit = merit_of(task.problem.objective, model.iterate, model.direction, state.penalties, state.age)
+        merit = merit_of(task, state, model)
         length = ask_step_length(line := Line(merit, model.direction), self._keys)
         return None if length is None else Move(line.point(length), "user")
 
@@ -74,47 +91,39 @@ class Steering:
         if self._keys:
             obey_keys(shown)
 
-    def _with_changes(self, task: Task, state: State, shown: IterationState) -> tuple[Task, State]:
-        changed, settings, objective = shown._changes.keys(), shown.settings, task.problem.objective.unrecorded
-        if not changed:
-            return task, state
-        task = dataclasses.replace(
-            task,
-            settings=settings,
-            deadline=task.deadline
-            + (60 * (settings.max_time - task.settings.max_time) if "max_time" in changed else 0),
-            stopping=StoppingRule(settings),
-            qp=QPSolver(settings.qp_solver),
-        )
-        if changed & {"algorithm", "switch"}:
-            state = state._replace(schedule=task.first_state(state.point).schedule)
-        if "cov_par" in changed:
-            self.cov_par = settings.cov_par or "hessian"
-        if changed & DIFFERENCES and isinstance(objective, NumericalObjective):
-            objective.choose_differences(settings)
-            if objective.method_is_chosen:
-                task = dataclasses.replace(task, problem=dataclasses.replace(task.problem, objective=objective))
-        return task, state
+
+def _with_changes(task: Task, state: State, shown: IterationState) -> tuple[Task, State]:
+    changed, objective = shown._changes.keys(), task.problem.objective.unrecorded
+    if changed & {"algorithm", "switch"}:
+        state = state._replace(schedule=task.first_state(state.point).schedule)
+    if changed & DIFFERENCES and isinstance(objective, NumericalObjective):
+        objective.choose_differences(shown.settings)
+        if objective.method_is_chosen and objective is not task.problem.objective:
+            objective.jit = "off: differences were asked for during the iterations"
+            task = task._replace(problem=dataclasses.replace(task.problem, objective=objective))
+    return task, state
 
 
-def _as_shown(task: Task, state: State, model: QuadraticModel) -> IterationState:
-    problem, point, step = task.problem, state.point, state.trail[-1].step
-    nobs, basis = problem.objective.nobs or 1.0, problem.basis
+def _as_shown(run: Run, problem: Problem, cost: float, model: QuadraticModel | None) -> IterationState:
+    """A restart, or a search without derivatives, has no model to show."""
+    nobs, basis, step, unknown = problem.objective.nobs or 1.0, problem.basis, run.history[-1], problem.start * np.nan
+    gradient, direction = (model.iterate.gradient, model.direction.step) if model else (unknown, unknown)
+    matrix = model.matrix if model else np.outer(unknown, unknown)
     return IterationState(
-        iteration=len(state.trail),
+        iteration=len(run.history),
         names=list(problem.names),
-        x=basis.shown(point.x),
-        loglik=-point.cost,
-        f=-point.cost / nobs,
-        gradient=basis.shown_gradient(model.iterate.gradient) / nobs,
-        hessian=basis.shown_hessian(model.matrix) / nobs,
-        direction=basis.shown(model.direction.step),
+        x=basis.shown(run.points[-1]),
+        loglik=-cost,
+        f=-cost / nobs,
+        gradient=basis.shown_gradient(gradient) / nobs,
+        hessian=basis.shown_hessian(matrix) / nobs,
+        direction=basis.shown(direction),
         step_length=step.step_length,
         algorithm=step.algorithm,
         line_search=step.line_search,
-        settings=task.settings,
+        settings=run.settings,
         _check=functools.partial(_check_change, problem),
-        _decrement=float(model.direction.step @ model.matrix @ model.direction.step),
+        _decrement=float(direction @ matrix @ direction),
     )
 
 

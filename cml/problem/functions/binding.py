@@ -17,11 +17,13 @@ from cml.data.sources import Source
 from cml.data.streaming import Plain, stream
 from cml.data.tables import Table, count_columns, count_rows, take_rows
 from cml.errors import Code, InputError
+from cml.problem.differences.stencil import Region
 from cml.problem.functions.analytic import AnalyticObjective
 from cml.problem.functions.autodiff import differentiate_likelihood
 from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.functions.workers import Workers
 from cml.problem.jit.refusal import Unrecordable
+from cml.problem.jit.trust import aside
 from cml.problem.objective import Objective, Recordable
 from cml.problem.sample.sample import Sample
 from cml.problem.sample.selecting import select_sample
@@ -30,6 +32,9 @@ from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 
 _CELLS_PER_ROW, _UNKNOWN_SIZE = 10, 2000
+# Numbers that stand for a forbidden point: a round one, one in place of all observations, and any at all.
+_WALL, _LEAST_PENALTY, _HUGE = -99_999.0, -999.0, 1e300
+_FEW_OUTPUTS = 3  # a longer tuple may well hold the observations
 _READING_DATA = ("grad_proc", "hess_proc", "qml_proc")
 _SAME = 1e-9  # sums and products of blocks round differently from those of the whole
 
@@ -37,8 +42,10 @@ _SAME = 1e-9  # sums and products of blocks round differently from those of the 
 class UserLikelihood:
     """Calls the user's function on a block and checks what comes back. A Series is put in the order of ``labels``."""
 
-    def __init__(self, function: Callable[..., Any], by_observation: bool, labels: Any = None) -> None:
-        self._function, self._labels = function, labels
+    def __init__(
+        self, function: Callable[..., Any], by_observation: bool, labels: Any = None, wall: float = _WALL
+    ) -> None:
+        self._function, self._labels, self._wall = function, labels, wall
         self._by_observation = by_observation
         self._label = describe("the log-likelihood", function)
 
@@ -46,18 +53,28 @@ class UserLikelihood:
         values = call(self._function, x.copy(), block.data)
         expected = block.rows.stop - block.rows.start if self._by_observation else 1
         if type(values) is np.ndarray and values.shape == (expected,) and values.dtype.char == "d":
-            return values
-        values = as_returned(aligned(values, self._labels, self._label), self._label)
+            if not values[0] <= self._wall:
+                return values
+        else:
+            values = as_returned(aligned(values, self._labels, self._label), self._label)
+        # One NaN, -inf or huge negative number is a common way to reject a point.
+        lone = values.size == 1 != expected and not _LEAST_PENALTY < values.item() < math.inf
+        if lone or (values.size and values.flat[0] <= self._wall and _is_penalty(values)):
+            raise Undefined(f"no error but returned {values.flat[0]:g}")
         if values.size == expected and max(values.shape, default=1) == expected:
             return values.reshape(-1)
-        # Returning one NaN or -inf is a common way to reject a point.
-        if values.size == 1 and not math.isfinite(values.item()):
-            raise Undefined(f"no error but returned {values.item()}")
         raise _wrong_length(self._label, values.shape, expected)
 
 
+def _is_penalty(values: Array) -> bool:
+    """Whether they are all one number such as a person types: -1e10, -999999 or the least float."""
+    size = -float(values.flat[0])
+    is_round = size >= _HUGE or any(float(f"{one:.2g}") == one for one in (size, size + 1))
+    return -_WALL <= size < math.inf and is_round and bool((values == -size).all())
+
+
 def function_objective(
-    function: Callable[..., Any], sample: Sample, starts: Iterable[Array], settings: Settings
+    function: Callable[..., Any], sample: Sample, starts: Iterable[Array], region: Region, settings: Settings
 ) -> tuple[Objective, Sample]:
     """The sample comes back in the order of the function's values."""
     data, groups, first, labels = sample.data, sample.groups and sample.groups.count, None, None
@@ -71,7 +88,7 @@ def function_objective(
     if settings.separable or settings.row:
         rows = _streamed_rows(data, settings) if isinstance(data, Source) else _split_rows(data, sample, settings)
         block = rows.pilot(settings.row or 2000) if isinstance(data, Source) else rows.block(0)
-        returned = _first_call(function, block.data, block.size, starts)[1]
+        returned = _first_call(function, block.data, block.size, starts, region)[1]
         by_observation, count = len(returned) == block.size, rows.count
         if len(returned) not in (1, block.size):
             raise _wrong_length(describe("the log-likelihood", function), returned.shape, block.size)
@@ -82,7 +99,7 @@ def function_objective(
         raise InputError("a function of data on a cluster must be separable=True, since no process sees all rows")
     else:
         known = groups or count_rows(data)
-        x, returned, labelled = _first_call(function, data, known, starts)
+        x, returned, labelled = _first_call(function, data, known, starts, region, settings.num_obs)
         first, by_observation, count = (x, returned), len(returned) > 1 or known == 1, known or 0
         declared = (known, settings.num_obs, None if settings.weight is None else np.size(settings.weight))
         if groups and len(returned) not in (1, groups):
@@ -95,7 +112,9 @@ def function_objective(
         sample, labels = sample.as_returned(labelled), labelled.index if is_pandas(labelled) else None
         rows = Rows(lambda part: data, len(returned), weights=sample.weights(len(returned)) if by_observation else None)
     kind = AnalyticObjective if own_derivatives(settings) else NumericalObjective
-    objective = kind(UserLikelihood(function, by_observation, labels), rows, _bind_differences(function, settings))
+    # A value that the start itself nearly has is no penalty, however round.
+    likelihood = UserLikelihood(function, by_observation, labels, float(np.fmin(_WALL, 2 * returned.min())))
+    objective = kind(likelihood, rows, _bind_differences(function, settings))
     objective.by_observation = by_observation
     objective.recordable = source and source._replace(first=first, size=max(source.size, rows.count))
     if settings.workers > 1 and rows.in_memory:
@@ -140,19 +159,35 @@ def _bind_differences(function: Callable[..., Any], settings: Settings) -> Setti
 
 
 def _first_call(
-    function: Callable[..., Any], data: Any, count: int | None, starts: Iterable[Array]
+    function: Callable[..., Any],
+    data: Any,
+    count: int | None,
+    starts: Iterable[Array],
+    region: Region,
+    num_obs: float | None = None,
 ) -> tuple[Array, Array, Any]:
     """The first start where the function answers, and what it returns: as a vector, and as it came."""
     label = describe("the log-likelihood", function)
     for x in starts:
         with contextlib.suppress(Undefined):
             warn_of_single_precision(given := call(function, x.copy(), data), label)
+            if isinstance(given, tuple) and 1 < len(given) <= _FEW_OUTPUTS and len(given) not in (count, num_obs):
+                raise InputError(
+                    f"{label} returned a tuple of {len(given)}. Return the log-likelihood alone, as with "
+                    "lambda p, d: loglik(p, d)[0]; if these are the values of the observations, return an array"
+                )
             returned = as_returned(given, label)
             if returned.size == 0 or returned.size not in (*returned.shape, 1):
                 raise _wrong_length(label, returned.shape, count)
+            if _is_penalty(returned) and np.array_equal(returned, _beside(function, x, data, region, label)):
+                continue
             if returned.size != 1 or math.isfinite(returned.item()):
                 return x, returned.flatten(), given
     return x, np.full(count or 1, np.nan), None
+
+
+def _beside(function: Callable[..., Any], x: Array, data: Any, region: Region, label: str) -> Array:
+    return as_returned(call(function, aside(x, region), data), label)
 
 
 def _split_rows(data: Any, sample: Sample, settings: Settings) -> Rows:
