@@ -249,7 +249,7 @@ def test_grid_and_random_search_cross_a_small_ditch(options, search):
     assert result.x == pytest.approx([1.5])
     assert search in {step.line_search for step in result.history}
     assert search == "grid" or path(fit(state=1, **options)) != path(result)
-    with pytest.warns(cml.ConvergenceWarning, match="a jump or an edge"):
+    with pytest.warns(cml.ConvergenceWarning, match="State P01 <= 0.999 in bounds"):
         assert fit(grid_search=False, rand_radius=0).x == pytest.approx([0.999])
 
 
@@ -260,7 +260,7 @@ def test_grid_and_random_search_cross_a_small_ditch(options, search):
         ({"line_search": "brent", "algorithm": "bfgs"}, {"extrap": 5.0}),
         ({"line_search": "brent", "algorithm": "bfgs"}, {"interp": 0.1}),
         ({"line_search": "bhhhstep", "algorithm": "bfgs"}, {"interp": 0.45}),
-        ({"algorithm": "bfgs"}, {"max_try": 2}),
+        ({"algorithm": "bfgs"}, {"max_try": 1}),
         ({"algorithm": "bfgs"}, {"grad_step": 1e-5}),
     ],
 )

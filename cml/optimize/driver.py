@@ -56,7 +56,7 @@ def maximise(
             points.append(run.points)
             if run.ended:
                 break
-    best = functools.reduce(better, solutions)
+    best = functools.reduce(better, sorted(solutions, key=lambda one: np.nan_to_num(one.cost, nan=np.inf)))
     chosen = solutions.index(best)
     if run.ended and len(solutions) < settings.starts:
         detail = f"only {len(solutions)} of {settings.starts} starts were tried"

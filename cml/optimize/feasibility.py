@@ -63,7 +63,8 @@ def _linear_program(constraints: Constraints, x: Array) -> QuadraticProgram:
     offsets = constraints.matrix @ x - constraints.targets
     spans = np.abs(constraints.matrix) @ np.abs(x) + np.abs(constraints.targets)
     # A parameter that starts at 0 has no known size, so take it from its coefficients.
-    implied = np.where(constraints.matrix != 0, spans[:, None] / np.abs(constraints.matrix), 0.0).max(axis=0)
+    implied = np.sort(np.where(constraints.matrix != 0, spans[:, None] / np.abs(constraints.matrix), 0.0), axis=0)
+    implied = implied[-1 - np.maximum((implied > 0).sum(axis=0) - 1, 0) // 2, np.arange(len(x))]  # the median
     sizes = first_lengths(np.maximum(np.abs(x), implied * np.where(x == 0, 1.0, _KNOWN_SIZE)))
     return QuadraticProgram(
         np.diag(sizes**-2),

@@ -60,7 +60,7 @@ class Run:
         self.is_fit, self.monitor, self.unit = is_fit, monitor, 1.0
         self.deadline = self._began + 60 * settings.max_time if deadline is None else deadline
         self.ended: Solution | None = None
-        self.stop_requested = False
+        self.stop: NumericalFailure | None = None  # as asked for during a callback
         self.begin_start()
 
     def begin_start(self) -> None:
@@ -93,8 +93,8 @@ class Run:
 
     def check_limits(self, needed: int = 1, paused: bool = False) -> None:
         """Raises NumericalFailure unless so many more iterations may be made. An attempt may have its own pause."""
-        if self.stop_requested:
-            raise NumericalFailure(Code.FORCED_EXIT, "stopped on request", Reason.STOPPED)
+        if self.stop:
+            raise self.stop
         if self.iterations_left < needed or paused:
             raise NumericalFailure.out_of_iterations()
         if time.monotonic() >= self.deadline:

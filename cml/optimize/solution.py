@@ -140,7 +140,7 @@ def is_higher(one: Solution, other: Solution) -> bool:
 
 
 def better(first: Solution, second: Solution) -> Solution:
-    """A usable point beats none, a feasible one the others, a maximum the rest; then the higher, then code 0.
+    """A usable point beats none, a feasible one the others, a maximum the rest; then the higher, then a unique one.
 
     Of two that are as good, the first.
     """
@@ -152,4 +152,4 @@ def better(first: Solution, second: Solution) -> Solution:
         return max(first, second, key=rank)
     if is_higher(first, second) or is_higher(second, first):
         return min(first, second, key=lambda one: one.cost)
-    return max(first, second, key=lambda one: one.code == Code.CONVERGED)
+    return max(first, second, key=lambda one: (one.code == Code.CONVERGED, not one.identification.unidentified.any()))

@@ -44,8 +44,14 @@ def sqp(
     from_part = is_first and warm is None and task.has_default_steps and settings.max_iters
     if not (from_part and (state := _from_subsample(task, start))):
         state = task.first_state(first_point(problem, start, run.qp, settings.feasible_test), warm)
-    if warm is not None and warm.hessian is not None and (schedule := state.schedule.resumed()):
-        state = state._replace(schedule=schedule, memory=Memory(warm, matrix=warm.hessian))
+    if (
+        warm is not None
+        and warm.hessian is not None
+        and (schedule := state.schedule.resumed(problem.objective.cheap_hessian))
+    ):
+        state = state._replace(
+            schedule=schedule, memory=Memory(warm, matrix=warm.hessian if schedule.rule.name == "bfgs" else None)
+        )
     if rule:
         state = state._replace(schedule=state.schedule.beginning_with(rule))
     run.begin_at(problem, state.point.x, state.point.cost, state.schedule.rule.name)

@@ -20,8 +20,8 @@ def minimise(task: Task, state: State) -> Solution:
         while True:
             if run.monitor:
                 task, state = run.monitor.steer(task, state)
-                if run.stop_requested:
-                    run.check_limits()
+                if run.stop:
+                    raise run.stop
             model = build_qp_model(task, state)
             stationary = run.stopping.met(model.iterate, model.direction, model.exact)
             if task.rough and (solution := rough_solution(task, state, model)):

@@ -88,7 +88,7 @@ def _best_feasible(task: Task, state: State, model: QuadraticModel | None) -> Po
     """The last point if none is feasible, or if the callback has chosen to stop there."""
     point = state.point
     best = min((one for one in state.history if one.feasible), key=lambda one: one.cost, default=None)
-    if best is None or model is None or task.run.stop_requested:
+    if best is None or model is None or task.run.stop:
         return point
     iterate = model.iterate
     nearby = iterate.project(point.x)

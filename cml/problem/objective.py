@@ -112,7 +112,7 @@ class Objective(ABC):
     by_observation: bool = True
     cheap_hessian: bool = False
     evaluations: int = 0
-    steps_as_unrecorded = False  # though its Hessian is cheap
+    steps_as_unrecorded = False  # until near a maximum, since Newton's first steps may lead to another one
     growth = 1.0  # of a subsample: the weight of all rows over its own
     jit = "off: the derivatives are exact already"
     recordable: Recordable | None = None

@@ -23,7 +23,7 @@ _ALMOST_ALL = 1 - 1e-12
 _WALL = 10.0  # times a probe's aim: the rise behind a parameter that shows how far it has run
 _STEP_NOISE = 10.0  # times the noise: a last step that promises less cannot be measured
 _LENIENT = 4.0  # the factor by which a curvature that is well measured may change within the probe
-_FURTHER, _MOVED = 3.0, 1e-2  # times the first way along a ridge; and standard errors that no solve leaves open
+_FURTHER, _MOVED = 5.0, 2e-3  # times the first way along a ridge; and standard errors that no solve leaves open
 _BISECTIONS = 4
 _CLIFF = 0.5  # of the log-likelihood: a fall this large at twice a level stretch makes that a plateau
 

@@ -13,10 +13,12 @@ from cml.optimize.direction.rules import NEAR, RULES, HessianState, Rule
 from cml.optimize.direction.subproblem import find_direction
 from cml.optimize.iterate import Iterate
 from cml.optimize.state import QuadraticModel, State, Task
+from cml.problem.differences.steps import first_lengths
 from cml.problem.objective import Derivatives
 
 _INTERIOR_ITERATIONS = 6  # in which the model is too young to be trusted with a step onto a bound
 _FIRST_RADIUS = 3.0  # times the distance over which each parameter changes the cost by its own size
+_CURVED_SHARE = 0.1  # of that distance, under curved constraints
 _HOPEFUL = 10.0  # a final Hessian too early costs little more than a rough one, and one too late costs a whole one
 
 
@@ -37,10 +39,18 @@ def build_qp_model(task: Task, state: State) -> QuadraticModel:
     interior = len(state.history) < _INTERIOR_ITERATIONS and (is_modified or rule.name != "newton")
     radius: float | Array | None = task.settings._step_limit
     if radius is None and rule.needs == "gradient" and rule.name != "custom" and memory.matrix is None:
-        radius = _FIRST_RADIUS * derivatives.lengths if iterate.feasible() else None  # the matrix is only a guess
+        radius = _first_radius(iterate)
     if state.radius < math.inf and not state.needs_exact:
         radius = state.radius / np.sqrt(matrix.diagonal())
     return QuadraticModel(iterate, rule, matrix, find_direction(iterate, matrix, factor, task.run.qp, radius, interior))
+
+
+def _first_radius(iterate: Iterate) -> Array:
+    """For a matrix that is only a guess. The cost's own scales say nothing of how soon a constraint bends."""
+    lengths = iterate.derivatives.lengths
+    if iterate.constraints.nonlinear:
+        lengths = np.minimum(iterate.sizes, np.maximum(first_lengths(iterate.x), _CURVED_SHARE * lengths))
+    return _FIRST_RADIUS * lengths
 
 
 def _derivatives(task: Task, state: State, rule: Rule, previous: Derivatives | None) -> Derivatives:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import daqp
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from cml.arrays import Array, every
 from cml.optimize.linear_algebra import cholesky, cholesky_solve, unit_rows
@@ -198,14 +198,14 @@ def _by_range_space(program: QuadraticProgram, rows: Array, bounds: Array, facto
     normals[:count], normals[count + np.arange(len(places)), places] = program.rows[rows], 1.0
     if not (0 < len(normals) <= len(bounds) and np.isfinite(ends.sum())):
         return None
-    solved = lapack.dtrtrs(factor, normals.T, trans=1)[0]
+    solved = blas.dtrsm(1.0, factor, normals.T, trans_a=1)
     if (schur := cholesky(solved.T @ solved, _INDEPENDENT)) is None:
         return None
     targets, step, weights = np.append(-program.offsets[rows], ends), np.zeros(len(bounds)), np.zeros(len(normals))
     for _ in range(2):
-        residual = lapack.dtrtrs(factor, program.hessian @ step + program.gradient - weights @ normals, trans=1)[0]
+        residual = blas.dtrsv(factor, program.hessian @ step + program.gradient - weights @ normals, trans=1)
         change = cholesky_solve(schur, targets - normals @ step + residual @ solved)
-        correction = lapack.dtrtrs(factor, solved @ change - residual)[0]
+        correction = blas.dtrsv(factor, solved @ change - residual)
         step, weights = step + correction, weights + change
     if not np.abs(correction).max() <= _LOOSE * max(np.abs(step).max(), _LOOSE):
         return None

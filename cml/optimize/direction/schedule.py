@@ -7,6 +7,7 @@ from cml.problem.objective import Objective
 from cml.settings import Settings
 
 _FEW_PARAMETERS = 2  # up to here a numerical Hessian costs little more than a gradient
+_MANY_PARAMETERS = 60  # beyond this a secant rule needs too many iterations, whatever they cost
 _ROWS_PER_PARAMETER = 5  # with fewer, the outer product of the scores says little about the Hessian
 _PATIENCE, _PATIENCE_PER_PARAMETER = 20, 2  # iterations after which a secant rule has had its chance
 
@@ -44,8 +45,10 @@ class Schedule(NamedTuple):
     def beginning_with(self, rule: Rule) -> "Schedule":
         return self._replace(rule=rule, table=())
 
-    def resumed(self) -> "Schedule | None":
-        """Let "auto" go on by BFGS from a Hessian that is already known, where a new one would be dear."""
+    def resumed(self, cheap_hessian: bool) -> "Schedule | None":
+        """Let "auto" go on from near a maximum: by BFGS from the Hessian there, where a new one would be dear."""
+        if cheap_hessian:
+            return self.finishing()
         return self._replace(rule=RULES["bfgs"]) if self.automatic and self.rule.name != "newton" else None
 
     def reusing_hessian(self, reuse: bool) -> "Schedule":
@@ -61,8 +64,13 @@ def _named(choice: Any, default: Rule) -> Rule:
     return custom_rule(choice) if callable(choice) else default if choice == "auto" else RULES[choice]
 
 
+def begins_with_newton(objective: Objective, parameters: int) -> bool:
+    """On exact Hessians. A recording begins as differences would, so that it reaches the same maximum."""
+    return objective.cheap_hessian and (not objective.steps_as_unrecorded or parameters > _MANY_PARAMETERS)
+
+
 def _suited(objective: Objective, parameters: int) -> Rule:
-    if (objective.cheap_hessian and not objective.steps_as_unrecorded) or parameters <= _FEW_PARAMETERS:
+    if begins_with_newton(objective, parameters) or parameters <= _FEW_PARAMETERS:
         return RULES["newton"]
     if objective.by_observation and objective.rows.count >= _ROWS_PER_PARAMETER * parameters:
         return RULES["bhhh+bfgs"]

@@ -55,8 +55,9 @@ def find_direction(
         try:
             found = solver.solve(boxed, factor)
             if interior and (shortened := _fraction_to_boundary(iterate, program, boxed, found.step)):
-                found, boxed = solver.solve(shortened, factor), shortened
-            elif constraints.nonlinear and not iterate.feasible():
+                with contextlib.suppress(Infeasible):  # broken constraints may need the whole way
+                    found, boxed = solver.solve(shortened, factor), shortened
+            if constraints.nonlinear and not iterate.feasible():
                 limits = _CREDIBLE * iterate.sizes
                 if (np.abs(found.step) > limits).any():
                     boxed = _boxed(boxed, limits)
@@ -102,7 +103,7 @@ def _fraction_to_boundary(
         slack = ~program.equality & (offsets > _SLACK * iterate.row_scales)
         offsets = np.where(slack, _FRACTION_TO_BOUNDARY * offsets, offsets)
         too_far = too_far or (slack & (program.rows @ step + offsets < 0)).any()
-    if not (too_far and iterate.feasible()):
+    if not too_far:
         return None
     return boxed._replace(lower=np.maximum(boxed.lower, lower), upper=np.minimum(boxed.upper, upper), offsets=offsets)
 

@@ -8,6 +8,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import Code, Reason
 from cml.optimize.direction.rules import RULES
+from cml.optimize.direction.schedule import begins_with_newton
 from cml.optimize.run import Run
 from cml.optimize.solution import Solution, better
 from cml.optimize.solve import solve, sqp
@@ -60,10 +61,10 @@ def _without_curved_constraints(run: Run, problem: Problem, start: Array) -> Arr
 
 
 def _is_in_doubt(settings: Settings, found: Solution) -> bool:
-    """A maximum that is not unique may be a degenerate one, unless exact Hessians led there."""
+    """A maximum that is not unique may be a degenerate one, unless Newton's method is the one for this problem."""
     if found.reason == Reason.NOT_FINITE:  # of their own derivatives the user should hear
         return not (own_derivatives(settings) or settings.eq_jacobian or settings.ineq_jacobian)
     if found.reason == Reason.UNBOUNDED:
         return bool(found.problem.constraints.positive)
-    degenerate = found.identification.unidentified.any() and not found.problem.objective.cheap_hessian
+    degenerate = found.identification.unidentified.any() and not begins_with_newton(found.problem.objective, len(found.x))
     return bool(degenerate or (found.reason in _FAILED and not found.confirmed))

@@ -23,6 +23,7 @@ _MOST_REACH, _LEAST_REACH, _REACH_GROWTH, _REACH_FALL = 100.0, 1e-3, 4.0, 0.1
 _CUT, _WIDER_AFTER_CUT, _WIDER = 0.3, 2.0, 3.0  # a step length that shows a poor model; the radius over the step
 _LEAST_RADIUS = 0.1  # standard errors, within which a short step is the sign of a kink or of noise instead
 _SETTLING = 0.1  # a gain of the log-likelihood after which neither a leap nor a much larger gain is to be expected
+_SETTLED_SHARE = 3e-4  # of the cost's size: the same for large data
 _SURPRISE = 10.0  # the factor on the last gain, or on a parameter, that is a surprise then
 _DRIFTING = 1.02  # growth that is suspect far out, where a parameter is within a standard error of 0
 
@@ -54,6 +55,9 @@ def _planned(task: Task, state: State, model: QuadraticModel) -> Schedule:
     iterate, direction, stopping = model.iterate, model.direction, task.stopping
     if not direction.decrement < NEAR * iterate.cost_scale:
         return state.schedule.reusing_hessian(reuse=False)
+    settled = direction.decrement < max(_SETTLING * iterate.unit, _SETTLED_SHARE * iterate.cost_scale)
+    if settled and task.problem.objective.cheap_hessian and not state.schedule.reuses_hessian:
+        return state.schedule.finishing()
     schedule = state.schedule.reusing_hessian(
         model.rule.name == "newton" and not stopping.imminent(iterate, direction, _SURE)
     )

@@ -16,6 +16,7 @@ ROUNDING, INDISTINCT = 20.0, 100.0
 _SUFFICIENT = 1e-4  # of the gain that the slope promises (Armijo)
 _LONGEST = 1024.0
 _MARGIN = 1.5  # of a penalty over its multiplier
+_LARGE, _RAISED = 1e-2, 3.0  # a violation, in its constraint's scale; and the factor on its penalty if it grows
 _LEAST_PRICE = 1e-3  # of the decrement, for a violation of a constraint's whole scale
 # Penalties that fall for ever could let the iterations cycle, so after the first ones they fall only now and then.
 _FALLING, _FALLING_PER_PARAMETER, _FALLING_EVERY = 20, 5, 200
@@ -32,8 +33,19 @@ def merit_of(task: Task, state: State, model: QuadraticModel) -> "Merit":
     if len(penalties):
         may_fall = count < _FALLING + _FALLING_PER_PARAMETER * len(iterate.x) or not count % _FALLING_EVERY
         updated = _updated_penalties(penalties, iterate, direction)
+        if state.last:
+            updated = np.maximum(updated, _against_growth(iterate, state.last.iterate, penalties))
         penalties = updated if may_fall else np.maximum(updated, penalties)
     return Merit(task.problem.objective, iterate, penalties)
+
+
+def _against_growth(iterate: Iterate, last: Iterate, penalties: Array) -> Array | float:
+    """If the last step made a large violation larger still, penalties at which its gain would not have paid for that."""
+    growing = (iterate.violations > last.violations) & (last.violations > _LARGE * last.row_scales)
+    if not some(growing):
+        return 0.0
+    growth = ((iterate.violations - last.violations) / last.row_scales)[growing].sum()
+    return growing * _RAISED * np.maximum(penalties, (last.point.cost - iterate.point.cost) / growth / last.row_scales)
 
 
 def _updated_penalties(penalties: Array, iterate: Iterate, direction: Direction) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, InputError, NumericalFailure, Reason
-from cml.optimize.run import Run
+from cml.optimize.run import Run, as_failure
 from cml.optimize.state import Move, QuadraticModel, State, Task
 from cml.optimize.step.advance import advance
 from cml.optimize.step.merit import Line, merit_of
@@ -39,13 +39,18 @@ class Steering:
         self.cov_par: str | None = None
 
     def show(self, run: Run, problem: Problem, cost: float, model: QuadraticModel | None) -> None:
-        self._show(shown := _as_shown(run, problem, cost, model))
+        try:
+            self._show(shown := _as_shown(run, problem, cost, model))
+        except KeyboardInterrupt as interrupt:  # the step is made, and must not be lost
+            run.stop = as_failure(interrupt, problem)
+            return
         if changed := shown._changes.keys():
             run.deadline += 60 * (shown.settings.max_time - run.settings.max_time)
             run.use(shown.settings)
         if "cov_par" in changed:
             self.cov_par = shown.settings.cov_par or "hessian"
-        run.stop_requested |= shown._stopped
+        if shown._stopped:
+            run.stop = NumericalFailure(Code.FORCED_EXIT, "stopped on request", Reason.STOPPED)
         self._pending.append((shown, model))
 
     def steer(self, task: Task, state: State) -> tuple[Task, State]:

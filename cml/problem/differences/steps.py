@@ -17,6 +17,9 @@ _SLACK, _ACCURATE_SLACK = 30.0, 10.0  # factors by which a step may miss its nat
 _MOST_TRIES, _MOST_CHANGE = 10, 1e4
 _RUNG, _BLIND_UP, _BLIND_DOWN = 6.0, 8, 3  # the factor between steps that are tried, and how many while none helps
 _ACHIEVED = 0.1  # of the logarithm of a wanted change
+_GOOD_GUESS = 1e5  # the factor by which a length may be off and leave a forward difference the digits for a first step
+_BESIDE_ZERO = 1e-4  # a smaller start may have no scores only because its step is lost in rounding
+GRADUALLY = 10.0  # the most that a length grows on the word of an estimated matrix
 
 
 @dataclass
@@ -165,6 +168,19 @@ class StepFitter:
 def first_lengths(x: Array) -> Array:
     """A guess at the parameters' lengths before the function has been seen."""
     return np.where(x != 0, np.abs(x), 1.0)
+
+
+def lengths_from_scores(x: Array, squares: Array, magnitude: float, free: Array) -> Array | None:
+    """From N times the scores' sums of squares. None if they are too far from the first guess to be believed."""
+    guess = first_lengths(x)
+    lengths = np.where(free, magnitude / np.sqrt(squares), guess)
+    lengths = np.where(np.isinf(lengths) & (guess > _BESIDE_ZERO), guess, lengths)
+    return lengths if every(np.abs(np.log(lengths / guess)) < math.log(_GOOD_GUESS)) else None
+
+
+def lengths_from_matrix(guide: Array, magnitude: float, previous: Array) -> Array:
+    """From an estimate of the Hessian."""
+    return np.minimum(np.sqrt(magnitude / np.abs(guide.diagonal())), GRADUALLY * previous)
 
 
 def natural_lengths(gradient: Array, curvatures: Array, magnitude: float, fallback: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from cml.arrays import Array, every
+from cml.arrays import Array
 from cml.data.rows import Block, Rows
 from cml.problem.differences.matrices import (
     Check,
@@ -18,7 +18,17 @@ from cml.problem.differences.matrices import (
 )
 from cml.problem.differences.noise import measure_noise
 from cml.problem.differences.stencil import BACKWARD, CENTRAL, FIVE_POINT, FORWARD, Nodes, NoRoom, Region, Stencil
-from cml.problem.differences.steps import ROUGH, STEP, Axes, StepFitter, first_lengths, natural_lengths
+from cml.problem.differences.steps import (
+    GRADUALLY,
+    ROUGH,
+    STEP,
+    Axes,
+    StepFitter,
+    first_lengths,
+    lengths_from_matrix,
+    lengths_from_scores,
+    natural_lengths,
+)
 from cml.problem.functions.workers import Workers
 from cml.problem.objective import (
     Derivatives,
@@ -43,9 +53,6 @@ _ATTEMPTS, _SHORTER = 3, 8.0
 _STRETCHED = 15.0  # times the natural step: noise has made it so long that fourth derivatives show
 _ROOMY = 10.0  # steps between a parameter and its bound, for it to take part in a combination
 _WIDEST = 300.0  # lengths; along an exactly flat combination the search would grow the step until rounding takes over
-_GOOD_GUESS = 1e5  # the factor by which a length may be off and leave a forward difference the digits for a first step
-_BESIDE_ZERO = 1e-4  # a smaller start may have no scores only because its step is lost in rounding
-_GRADUALLY = 10.0  # the most that a length grows on the word of an estimated matrix
 _CONDITIONED, _SURVIVING = 0.01, 1e-6  # the least eigenvalue, or the error over it, that needs no second measurement
 Measured = tuple[Axes, Array, float]  # the samples, the Hessian along their directions, and a relative error of it
 
@@ -115,12 +122,10 @@ class NumericalObjective(Objective):
         magnitude, least = point.magnitudes(previous)
         if previous is None and outer:
             # The scores show whether guessed lengths will do, which saves a search for them.
-            guess = first_lengths(point.x)
-            gradient, products = self._gradient_at(point, region, guess, outer)
+            gradient, products = self._gradient_at(point, region, first_lengths(point.x), outer)
             assert products is not None
-            lengths = np.where(region.free, magnitude / np.sqrt(products.diagonal() * self.rows.total_weight), guess)
-            lengths = np.where(np.isinf(lengths) & (guess > _BESIDE_ZERO), guess, lengths)
-            if every(np.abs(np.log(lengths / guess)) < math.log(_GOOD_GUESS)):
+            squares = products.diagonal() * self.rows.total_weight
+            if (lengths := lengths_from_scores(point.x, squares, magnitude, region.free)) is not None:
                 return Derivatives(gradient, lengths, magnitude, least, rounding_noise(point, gradient), products)
         lengths = self._lengths(point, region, previous, guide, magnitude)
         gradient, products = self._gradient_at(point, region, lengths, outer)
@@ -219,8 +224,7 @@ class NumericalObjective(Objective):
         if previous is not None and guide is None:
             return previous.lengths
         if previous is not None and guide is not None:
-            guessed = np.sqrt(magnitude / np.abs(guide.diagonal()))
-            return np.minimum(guessed, _GRADUALLY * previous.lengths)
+            return lengths_from_matrix(guide, magnitude, previous.lengths)
         lengths = first_lengths(point.x)
         axes = StepFitter(self.costs, point.x, point.cost, magnitude, region).natural(region.axes(STEP * lengths))
         dual = axes.stencil.dual()
@@ -320,5 +324,5 @@ def _survives_inversion(hessian: Array, errors: Array) -> bool:
 def _reach(axes: Axes) -> Array:
     """A limit on the lengths: the derivatives at a point may vanish although the function responds."""
     oversize = axes.oversize
-    stretch = np.where(oversize > 0, _GRADUALLY / oversize, 1.0) / STEP
+    stretch = np.where(oversize > 0, GRADUALLY / oversize, 1.0) / STEP
     return (np.abs(axes.stencil.directions) * stretch[:, None]).max(axis=0)

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -13,11 +14,12 @@ from cml.arrays import Array
 from cml.data.rows import Block, Rows
 from cml.errors import NumericalFailure
 from cml.problem.differences.stencil import Region
+from cml.problem.differences.steps import lengths_from_matrix, lengths_from_scores
 from cml.problem.jit.trust import DERIVATIVES_DIFFER, VALUES_DIFFER, agrees, predicts, values_of
 from cml.problem.objective import Derivatives, Objective, Outcome, Point
 from cml.problem.swept import SweptObjective
 
-_SAMPLE, _FEW_ROWS = 4096, 2000
+_SAMPLE = 4096
 _SAME_COST = 1e-6  # of the cost's size: a last Newton step is only predicted
 
 
@@ -36,8 +38,7 @@ class RecordedObjective(Objective):
     ) -> None:
         self.plain, self.replay, self.jit, self._record = plain, replay, kind, record
         self.rows, self.nobs, self.by_observation = plain.rows, plain.nobs, plain.by_observation
-        # Where iterations cost next to nothing, a recording had better not change which maximum is found.
-        self.steps_as_unrecorded = kind == "rows" and not plain.cheap_hessian and replay.rows.count < _FEW_ROWS
+        self.steps_as_unrecorded = not plain.cheap_hessian
 
     @property
     def evaluations(self) -> int:
@@ -83,11 +84,19 @@ class RecordedObjective(Objective):
     def first_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, outer: bool
     ) -> Derivatives:
-        if previous is None and self.steps_as_unrecorded:  # whose first scales shape those steps
-            return self.plain.first_order(self.plain.evaluate(point.x), region, previous, guide, outer)
         # A gradient by differences costs less than a recording that is used once.
         anew = self.settled is None
-        return self._derived(point, lambda one, at: one.first_order(at, region, previous, guide, outer), anew)[1]
+        able, found = self._derived(point, lambda one, at: one.first_order(at, region, previous, guide, outer), anew)
+        if able is self.plain or not self.steps_as_unrecorded:
+            return found
+        # The lengths shape the steps, so they are found as differences find them.
+        lengths = None
+        if previous is None and found.outer is not None:
+            squares = found.outer.diagonal() * self.rows.total_weight
+            lengths = lengths_from_scores(point.x, squares, found.magnitude, region.free)
+        elif previous is not None and guide is not None:
+            lengths = lengths_from_matrix(guide, found.magnitude, previous.lengths)
+        return found if lengths is None else dataclasses.replace(found, lengths=lengths)
 
     def second_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
