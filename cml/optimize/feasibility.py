@@ -1,5 +1,6 @@
 """The start: consistent linear constraints, and a first point where the likelihood is defined."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 
@@ -8,6 +9,7 @@ import numpy as np
 from cml.arrays import EPS, Array
 from cml.errors import Code, NumericalFailure, listing
 from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
+from cml.optimize.direction.subproblem import FRACTION_TO_BOUNDARY
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.linear_system import LinearSystem
 from cml.problem.differences.steps import first_lengths
@@ -81,6 +83,12 @@ def _onto_linear(constraints: Constraints, names: Names, x: Array, solver: QPSol
     if not constraints.linear:
         return x
     program = _linear_program(constraints, x)
+    if constraints.bounded and program.violation(0 * x) > 0:  # a share that is thrown onto 0 may never come back
+        inside = program._replace(
+            lower=FRACTION_TO_BOUNDARY * program.lower, upper=FRACTION_TO_BOUNDARY * program.upper
+        )
+        with contextlib.suppress(Infeasible, QPFailure):
+            return constraints.clip(x + solver.solve(inside).step)
     try:
         step = solver.solve(program).step
     except QPFailure:

@@ -6,7 +6,7 @@ from scipy.linalg import lapack
 from cml.arrays import Array, every
 
 _DEPENDENT, _NEGLIGIBLE = 1e-9, 1e-10  # singular values of unit rows that differenced gradients cannot tell from 0
-
+_CLEAR = 1e-4  # a pivot, or the share of a variance that rows leave, from which cancellation costs few digits
 _LEAST_PIVOT = 1e-13  # of its diagonal entry; a smaller one has only a few digits left
 
 
@@ -19,6 +19,40 @@ def cholesky(matrix: Array, least_pivot: float = _LEAST_PIVOT) -> Array | None:
 
 def cholesky_solve(factor: Array, right: Array) -> Array:
     return lapack.dpotrs(factor, right)[0]
+
+
+def inverse_along(matrix: Array, rows: Array, loose: Array, scale: Array, least_pivot: float) -> Array | None:
+    """``Z (Z' matrix Z)^-1 Z'``, where Z spans the steps of the ``loose`` parameters that keep these rows.
+
+    It comes from the factor of H + A'A in units of ``scale`` (Silvey 1959). None on any doubt.
+    """
+    inner, unit = np.ix_(loose, loose), scale[loose]
+    normals = unit_rows(rows[:, loose] * unit)[0]
+    scaled = (matrix if every(loose) else matrix[inner]) * unit * unit[:, None]
+    if (
+        len(unit) <= len(rows)
+        or (factor := cholesky(scaled + normals.T @ normals if len(rows) else scaled, least_pivot)) is None
+    ):
+        return None
+    inverse = np.triu(lapack.dpotri(factor)[0])
+    inverse += np.triu(inverse, 1).T
+    if len(rows):
+        before, crossed = inverse.diagonal().copy(), normals @ inverse
+        schur, gram = cholesky(crossed @ normals.T, _CLEAR), cholesky(normals @ normals.T, _CLEAR)
+        if schur is None or gram is None:
+            return None
+        inverse -= crossed.T @ cholesky_solve(schur, crossed)
+        for _ in range(2):  # from each side, so that what the rows hold has no variance beyond rounding
+            inverse = (inverse - normals.T @ cholesky_solve(gram, normals @ inverse)).T
+        if not every(inverse.diagonal() > _CLEAR * before):
+            return None
+        inverse = (inverse + inverse.T) / 2
+    inverse *= unit * unit[:, None]
+    if every(loose):
+        return inverse
+    whole = np.zeros_like(matrix)
+    whole[inner] = inverse
+    return whole
 
 
 def unit_rows(rows: Array) -> tuple[Array, Array]:

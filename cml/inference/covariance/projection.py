@@ -7,9 +7,10 @@ import numpy as np
 from cml.arrays import Array
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.direction.qp import WorkingSet
-from cml.optimize.linear_algebra import cholesky, cholesky_solve, split_space
+from cml.optimize.linear_algebra import cholesky, cholesky_solve, inverse_along, split_space
 
 _CROSSES = 1e-3  # a cosine above the error of a flat direction from a numerical Hessian
+_WELL_CONDITIONED = 1e-6  # the same, for the way without a basis to lose no digit that is shown
 _SINGULAR = 1e-14  # a pivot, over its diagonal entry, that has no digits left
 
 
@@ -19,6 +20,11 @@ def projected_inverse(
     """``Z (Z' information Z)^-1 Z'`` for the Z of ``open_directions``, or None if that is not positive definite."""
     diagonal = np.abs(information.diagonal())
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    iterate = active_set.iterate
+    if not len(flat):
+        rows, loose = iterate.jacobian[held.rows], iterate.constraints.free & (held.bounds == 0)
+        if (inverse := inverse_along(information, rows, loose, scale, _WELL_CONDITIONED)) is not None:
+            return inverse
     basis = scale[:, None] * open_directions(active_set, held, flat, scale)
     if not basis.shape[1]:
         return np.zeros_like(information)

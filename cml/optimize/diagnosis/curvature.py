@@ -8,7 +8,7 @@ import numpy as np
 
 from cml.arrays import EPS, Array, some
 from cml.optimize.active_set import ActiveSet
-from cml.optimize.linear_algebra import cholesky, cholesky_solve
+from cml.optimize.linear_algebra import inverse_along
 from cml.optimize.state import QuadraticModel
 from cml.optimize.stopping import AIM, FAR_OUT
 
@@ -60,17 +60,21 @@ class Curvature:
         far_out = (np.abs(x) > FAR_OUT) & (self._error.diagonal() > _EXACT * np.abs(self.hessian.diagonal()))
         return extents**2 < np.where(far_out, self.iterate.unit, self.aim) * variances
 
-    @property
-    def is_clearly_positive(self) -> bool:
-        """The usual case, decided without eigenvalues: clear curvature in every direction."""
-        constraints = self.iterate.constraints
-        hessian = self.hessian if constraints.all_free else self.hessian + np.diag(~constraints.free)
-        factor = cholesky(hessian - _PLAIN * self._error, 1 / _PLAIN)
-        if factor is None:
-            return False
-        variances = cholesky_solve(factor, np.eye(len(hessian))).diagonal()
-        conditioned = (variances * hessian.diagonal()).max() < _PLAIN
-        return bool(conditioned and not some(self.doubtful(variances) & constraints.free))
+    def clear_inverse(self, constrained: bool) -> Array | None:
+        """The inverse Hessian, if it has clear curvature in all directions, or in all that keep the strong constraints.
+
+        That is the usual case, and needs no eigenvalues.
+        """
+        iterate, held = self.iterate, self.active_set.strong if constrained else None
+        loose = iterate.constraints.free if held is None else iterate.constraints.free & (held.bounds == 0)
+        rows = iterate.jacobian[:0] if held is None else iterate.jacobian[held.rows]
+        if held is not None and not (len(rows) or some(held.bounds)):
+            return None
+        if (inverse := inverse_along(self.hessian - _PLAIN * self._error, rows, loose, self.scale, 1 / _PLAIN)) is None:
+            return None
+        variances = inverse.diagonal()
+        is_clear = (variances / self.scale**2).max() < _PLAIN and not some(self.doubtful(variances) & loose)
+        return inverse if is_clear else None
 
     @property
     def is_inconsistent(self) -> bool:

@@ -16,7 +16,7 @@ from cml.problem.objective import Point
 
 DRIFT = 5e-5  # the relative change of the Hessian that the last step may bring
 _CONCERNED = 1e-3  # of a direction's largest entry, in the parameters' own scales
-_LEADING = 0.3  # the same for a parameter that may lead along it
+_LEADING = 0.3  # the same for a parameter that may drive a continuation along it
 _SCALES = tuple(10.0**power for power in range(-4, 1))  # of the distance at which the cost would change by its size
 _SHARES = (0.1, 0.5, 0.9)  # of a parameter itself. Past 0 lies another matter: a ratio is level outward, yet has a pole
 _ALMOST_ALL = 1 - 1e-12
@@ -33,7 +33,7 @@ class Findings:
     identification: Identification
     better: Point | None = None
     unsettled: bool = False  # the Hessian needs another look, one Newton step further on
-    ridge: tuple[int, Array] | None = None  # a ridge that leads to a bound or to infinity: its lead, and a chord
+    ridge: tuple[int, Array] | None = None  # a ridge that leads to a bound or to infinity: its driver, and a chord
     free: bool = False  # it is a maximum without the constraints that hardly press
     inconsistent: bool = False  # the Hessian will do, but only just
     peak: bool = False  # in some direction the likelihood falls both ways, though not as the Hessian says
@@ -48,13 +48,21 @@ class SecondOrderCheck:
         self._found = Findings(Identification.clean(len(model.iterate.x)))
 
     def run(self, converged_slowly: bool, steady: bool, patient: bool) -> Findings:
-        """``steady`` says that the Hessian has stopped changing; a ``patient`` examination may ask for another step."""
+        """``steady`` says that the Hessian has stopped changing; a ``patient`` check may ask for another step."""
         found, curvature, probe = self._found, self.curvature, self._probe
         steady = steady or curvature.direction.decrement < DRIFT**2
         watchful = patient and (converged_slowly or not steady)
-        if curvature.is_clearly_positive:
+        if curvature.clear_inverse(constrained=False) is not None:
             found.unsettled = watchful and self._drifts(-curvature.direction.step)
             found.better, found.free = probe.better, True
+            return found
+        if (inverse := curvature.clear_inverse(constrained=True)) is not None:
+            step = inverse @ curvature.lagrangian_gradient
+            found.unsettled = watchful and self._drifts(step)
+            found.better, found.free = (
+                probe.better,
+                step @ curvature.lagrangian_gradient < VISIBLE * curvature.tolerance,
+            )
             return found
         directions, curvatures, weak, unsettled = curvature.spectrum()
         for number in np.flatnonzero(weak).tolist():
@@ -138,7 +146,9 @@ class SecondOrderCheck:
             outward, back = (direction, 1) if level[0] else (-direction, 0)
             outward = np.where(concerned, outward, 0.0)
             if math.isfinite(self._iterate.constraints.room(self._iterate.x, outward)):
-                self._judge_near_bound(outward, float(lengths[falling[back]][0]))
+                steep = lengths[rises[back] > _CLIFF * self._iterate.unit]
+                if not (len(steep) and self._is_end_of_ridge(outward, float(steep[0]))):
+                    self._judge_near_bound(outward, float(lengths[falling[back]][0]))
             elif np.isnan(rises[1 - back]).all():
                 if not self._leaves_active(outward):
                     self._mark(found.identification.uncurved, direction)
@@ -155,6 +165,21 @@ class SecondOrderCheck:
         identification = self._found.identification
         identification.infinite = np.where(outward != 0, np.sign(outward), identification.infinite)
         identification.flat.append(direction)
+
+    def _is_end_of_ridge(self, outward: Array, length: float) -> bool:
+        """Whether a curved ridge leads inward from the bound, level where a straight line has long fallen."""
+        iterate = self._iterate
+        continuation = Continuation(self._task, iterate, int(np.abs(outward / self.curvature.scale).argmax()))
+        for share in _SHARES[:2]:  # the ridge may end sooner, on another bound
+            inside = continuation.at(iterate.x - share * length * outward)
+            fall = self._probe.rise(-share * length * outward)
+            if inside is None or abs(inside.cost - iterate.point.cost) > self._probe.visible:
+                return False
+            if fall > _WALL * self.curvature.aim:
+                self._mark(self._found.identification.unidentified, outward)
+                self._mark_moving(continuation, [inside])
+                return True
+        return False
 
     def _judge_near_bound(self, outward: Array, falls_at: float) -> None:
         """Level up to a bound and lower inside: the maximum is on the bound, unless the level stretch is a plateau."""
@@ -187,7 +212,7 @@ class SecondOrderCheck:
     def _judge_by_profile(self, direction: Array, lengths: Array, rises: Array, own: float) -> None:
         """A straight line leaves a curved ridge, so the other parameters are maximised anew on each side."""
         found, iterate, visible = self._found, self._iterate, self._probe.visible
-        # The lead changes most in its own scale or, where that is one of several, as a share of itself.
+        # The driver changes most in its own scale or, where that is one of several, as a share of itself.
         shares = np.abs(direction / self.curvature.scale)
         driver = int(np.where(shares > _LEADING * shares.max(), np.abs(direction) / iterate.sizes, 0.0).argmax())
         defined = ~np.isinf(rises).any(axis=0)
@@ -225,7 +250,7 @@ class SecondOrderCheck:
             self._found.identification.unidentified |= more
 
     def _rises_from_start(self, continuation: Continuation, driver: int, outward: Array) -> bool:
-        """Whether a ridge that is level here is lower on the way that the lead has come."""
+        """Whether a ridge that is level here is lower on the way that the driver has come."""
         iterate, share = self._iterate, 1 - self._task.problem.start[driver] / self._iterate.x[driver]
         if not share > _SHARES[1]:
             return False

@@ -12,7 +12,7 @@ from cml.optimize.iterate import Iterate
 
 # A linearisation that is met only this many parameter sizes away says nothing about the constraint.
 _CREDIBLE = 10.0
-_FRACTION_TO_BOUNDARY = 0.6  # of the distance to a bound or an inequality
+FRACTION_TO_BOUNDARY = 0.6  # of the distance to a bound or an inequality
 _LONG_STEP = 1e-3  # a decrement, as a share of the cost's size
 _SLACK = 1e-3  # of a constraint's scale: clearly inside it
 _FAIR_SHARE = 0.5  # of the progress that the highest price would buy
@@ -65,6 +65,8 @@ def find_direction(
         except (Infeasible, QPFailure):
             boxed = _boxed(boxed, _CREDIBLE * iterate.sizes)
             found, penalties = _elastic(boxed, iterate, solver)
+            if interior and (shortened := _fraction_to_boundary(iterate, program, boxed, found.step)):
+                (found, penalties), boxed = _elastic(shortened, iterate, solver), shortened
     except (Infeasible, QPFailure):
         raise NumericalFailure(Code.QP_FAILED, "look for constraints that nearly repeat each other") from None
     step, multipliers, held = found
@@ -94,14 +96,14 @@ def _fraction_to_boundary(
     ):
         return None
     lower, upper, offsets = (
-        _FRACTION_TO_BOUNDARY * program.lower,
-        _FRACTION_TO_BOUNDARY * program.upper,
+        FRACTION_TO_BOUNDARY * program.lower,
+        FRACTION_TO_BOUNDARY * program.upper,
         program.offsets,
     )
     too_far = some((step < lower) | (step > upper))
     if len(offsets):
         slack = ~program.equality & (offsets > _SLACK * iterate.row_scales)
-        offsets = np.where(slack, _FRACTION_TO_BOUNDARY * offsets, offsets)
+        offsets = np.where(slack, FRACTION_TO_BOUNDARY * offsets, offsets)
         too_far = too_far or (slack & (program.rows @ step + offsets < 0)).any()
     if not too_far:
         return None
@@ -120,6 +122,8 @@ def _elastic(program: QuadraticProgram, iterate: Iterate, solver: QPSolver) -> t
             found, penalties = _relaxed(program, iterate, solver, weight)
             left = iterate.constraints.violations(iterate.values + iterate.jacobian @ found.step)
             offers.append((float(((iterate.violations - left) / iterate.row_scales).sum()), found, penalties))
+            if offers[-1][0] >= _FAIR_SHARE * (iterate.violations / iterate.row_scales).sum():
+                break  # no higher price could buy more than all
     if not offers:
         raise QPFailure
     best = max(offer[0] for offer in offers)

@@ -66,5 +66,7 @@ def _is_in_doubt(settings: Settings, found: Solution) -> bool:
         return not (own_derivatives(settings) or settings.eq_jacobian or settings.ineq_jacobian)
     if found.reason == Reason.UNBOUNDED:
         return bool(found.problem.constraints.positive)
-    degenerate = found.identification.unidentified.any() and not begins_with_newton(found.problem.objective, len(found.x))
+    degenerate = found.identification.unidentified.any() and not begins_with_newton(
+        found.problem.objective, len(found.x)
+    )
     return bool(degenerate or (found.reason in _FAILED and not found.confirmed))

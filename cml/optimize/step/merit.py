@@ -40,7 +40,7 @@ def merit_of(task: Task, state: State, model: QuadraticModel) -> "Merit":
 
 
 def _against_growth(iterate: Iterate, last: Iterate, penalties: Array) -> Array | float:
-    """If the last step made a large violation larger still, penalties at which its gain would not have paid for that."""
+    """If the last step made a large violation larger still, penalties at which that would not have paid."""
     growing = (iterate.violations > last.violations) & (last.violations > _LARGE * last.row_scales)
     if not some(growing):
         return 0.0
