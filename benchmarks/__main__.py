@@ -19,6 +19,14 @@ TIMED = (
 )
 
 if __name__ == "__main__":
-    names = sys.argv[1:] or (*TIMED, "real_fits", "fuzz", "coverage", "small_samples")
+    names = sys.argv[1:] or (
+        *TIMED,
+        "real_fits",
+        "constrained_fits",
+        "standard_problems",
+        "fuzz",
+        "coverage",
+        "small_samples",
+    )
     failed = [name for name in names if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode]
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

@@ -102,21 +102,29 @@ def run(problem, **changes):
     ) else "elsewhere"
 
 
-def score(problems, rule):
+def score(problems, label, **changes):
     began = time.perf_counter()
-    runs = {problem["name"]: run(problem, algorithm=rule) for problem in problems}
+    runs = {problem["name"]: run(problem, **changes) for problem in problems}
     missed = {name: result.retcode for name, (result, place) in runs.items() if place == "elsewhere"}
     flagged = {
         name: result.retcode for name, (result, place) in runs.items() if place != "elsewhere" and result.retcode
     }
     print(
-        f"{rule:7} best {sum(place == 'best' for _, place in runs.values())}, "
+        f"{label:12} best {sum(place == 'best' for _, place in runs.values())}, "
         f"best or local {len(runs) - len(missed)} of {len(runs)}, "
         f"false successes {sum(code == 0 for code in missed.values())}, "
         f"median calls {np.median([result.evaluations for result, _ in runs.values()]):.0f}, "
         f"{time.perf_counter() - began:.0f} s\n"
         f"        missed (return code): {missed}\n        reached, with a code other than 0: {flagged}"
     )
+
+
+def moved(problem, seed):
+    """With each start value changed by about a tenth of its size, or of 1."""
+    start = np.array(problem["start"], dtype=float)
+    return problem | {
+        "start": start + 0.1 * np.maximum(np.abs(start), 1) * np.random.default_rng(seed).normal(size=len(start))
+    }
 
 
 def main(arguments=()):
@@ -126,7 +134,13 @@ def main(arguments=()):
         print(problem["name"], "best:", problem["best"], *run(problem), sep="\n")
     # BHHH needs values by observation, which these problems do not have.
     for rule in () if shown else arguments or ("auto", "newton", "bfgs", "dfp", "scaled-bfgs", "scaled-dfp"):
-        score(problems, rule)
+        score(problems, rule, algorithm=rule)
+    if not arguments:
+        score(problems, "num_obs", num_obs=1)
+        score(problems, "recorded", jit=True)
+        score(problems, "both", num_obs=1, jit=True)
+        for seed in range(3):
+            score([moved(problem, seed) for problem in problems], f"moved {seed}")
 
 
 if __name__ == "__main__":
