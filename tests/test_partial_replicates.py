@@ -77,12 +77,13 @@ def test_a_file_without_the_undetermined_parameters_resumes_whole(effects, tmp_p
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "bayes"])
-def test_files_of_the_first_release_resume(method, tmp_path):
+def test_files_of_the_first_release_resume(method, tmp_path, monkeypatch):
     """They were written for this model, whose curved constraint is recognised by a value that the scales decide."""
     days = cml.datasets.load("strikes")["duration"].to_numpy()
     result = cml.fit(gamma_rows, {"shape": 1, "scale": 10}, days, bounds=(1e-8, None), constraints="shape*scale = 35")
     path = shutil.copy(Path(__file__).parent / f"{method}_v1.jsonl", tmp_path)
     assert np.isfinite(cml.CMLBlimits(path)).all()
+    monkeypatch.setattr("cml.inference.resampling.run.posterior_sample", lambda *_: None)  # no part of what resumes
     resumed, unbroken = (getattr(result, method)(8, boot_fname=name, threads=1) for name in (path, None))
     np.testing.assert_allclose(resumed.raw, unbroken.raw, rtol=1e-6)
 

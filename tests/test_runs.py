@@ -162,12 +162,18 @@ def test_a_flat_direction_of_a_recording_needs_no_fit_by_differences():
         (constrained_fits, "bounded_variance_ratios", 3),
         (constrained_fits, "mixture_with_moments", 3),
         (standard_problems, "hanging_chain", 0),
+        (standard_problems, "isoperimetric_polygon", 2),
         (standard_problems, "minimax_polynomial", 3),
     ],
 )
 def test_infeasible_starts_reach_the_peers_maximum(module, name, start):
     run = module.run_case(name, start, max_time=10)
     assert run.reached and run.code == 0
+
+
+def test_a_share_that_hardly_matters_keeps_its_equalities():
+    """Its likelihood is so flat that, by its own scale, a violation of 1 would pass for rounding."""
+    assert constrained_fits.run_case("stationary_hidden_markov", 1, max_time=10).violation < 1e-8
 
 
 class TestVerdicts:

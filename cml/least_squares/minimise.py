@@ -9,7 +9,6 @@ import numpy as np
 from cml.arrays import EPS, Array
 from cml.errors import Code
 from cml.inference.fitted import Fitted
-from cml.inference.refit import quietly
 from cml.least_squares.linearisation import Linearisation, linearise
 from cml.least_squares.methods import Methods, choose_method
 from cml.least_squares.recorded import RecordedRegression, with_recorded_function
@@ -18,8 +17,9 @@ from cml.least_squares.settings import LeastSquaresSettings
 from cml.optimize.diagnosis.redundancy import with_remarks
 from cml.optimize.driver import maximise
 from cml.optimize.iterate import Iterate
+from cml.optimize.run import Run
 from cml.optimize.solution import Solution
-from cml.optimize.solve import with_hessian
+from cml.optimize.solve import sqp, with_hessian
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Derivatives, Point
 from cml.problem.parameters import Names
@@ -46,7 +46,7 @@ def least_squares(
     methods = Methods(with_recorded_function(plain, settings), settings, choose_method(settings, constraints))
     problem = Problem(methods.regression.objective(settings, methods.variance, 0.0), constraints, plain.start, names)
     of_run = settings.replace(delta=0.0) if settings.delta else settings  # to the SQP solver, delta is another thing
-    found, points = maximise(problem, of_run, methods.first, methods.fallbacks)
+    found, points, run = maximise(problem, of_run, methods.first, methods.fallbacks)
     regression, to_squares, known = methods.regression, 2 * methods.variance, settings._known_variance
     if isinstance(regression, RecordedRegression):
         regression.recorded.settled = found.x
@@ -60,7 +60,7 @@ def least_squares(
     if found.code == Code.CONVERGED and (at := methods.linearisation(found)) is not None:
         solution = _with_derivatives(solution, at, variance, nobs * (1 + abs(offset)))
     else:
-        solution = _refined(solution, settings) if found.stationary else with_hessian(solution, settings)
+        solution = _refined(run, solution, settings) if found.stationary else with_hessian(solution, settings)
         at = linearise(regression, regression.rows, solution.x) if solution.stationary or solution.unchecked else None
         if at is not None and (iterate := solution.iterate) is not None:
             rss, known_derivatives = at.rss, iterate.derivatives
@@ -82,12 +82,16 @@ def least_squares(
     return LeastSquares(fitted, regression, at, rss, log)
 
 
-def _refined(solution: Solution, settings: LeastSquaresSettings) -> Solution:
+@np.errstate(all="ignore")
+def _refined(run: Run, solution: Solution, settings: LeastSquaresSettings) -> Solution:
     """The same minimum, with tolerances and multipliers in the units of the errors."""
     problem = dataclasses.replace(solution.problem, start=solution.x)
-    closer = settings.replace(algorithm="auto", switch=None, delta=0.0, dir_tol=min(settings.dir_tol, _DIR_TOL))
-    found = quietly(problem, closer)
-    return with_remarks(found if found.stationary or not math.isfinite(solution.cost) else quietly(problem, Settings()))
+    algorithm = {"algorithm": "auto", "switch": None, "delta": 0.0, "grad_check_tol": 0.0, "df_tol": 0.0}
+    for closer in (settings.replace(**algorithm, dir_tol=min(settings.dir_tol, _DIR_TOL)), Settings()):
+        found = (refinement := run.auxiliary(closer)).attempt(problem, solution.x, sqp)
+        if found.stationary or refinement.ended or not math.isfinite(solution.cost):
+            break
+    return with_remarks(found)
 
 
 def _normal_loglik(methods: Methods, settings: LeastSquaresSettings, rss: float) -> float:

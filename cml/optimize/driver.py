@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,12 @@ OF_SQP: tuple[Fallback, ...] = (undeclared_bounds, other_hessian_rule, *CONSTRAI
 _SAME_PLACE = 1e-3  # of each parameter: what convergence leaves open
 
 
+class Outcome(NamedTuple):
+    solution: Solution
+    points: list[Array]  # after each iteration of its history
+    run: Run
+
+
 def maximise_likelihood(problem: Problem, settings: Settings, method: Method = first_attempt) -> Solution:
     """On a recording of the function, where that pays."""
     try:
@@ -37,15 +44,13 @@ def maximise_likelihood(problem: Problem, settings: Settings, method: Method = f
     except KeyboardInterrupt as interrupt:
         return Solution.failed(problem, problem.start, as_failure(interrupt, problem))
     last: Fallback = functools.partial(finite_differences, method=method, fallbacks=OF_SQP)
-    found = settled(maximise(problem, settings, method, (*OF_SQP, last))[0], problem, settings)
+    found = settled(maximise(problem, settings, method, (*OF_SQP, last)).solution, problem, settings)
     return with_advice(with_hessian(found, settings))
 
 
 @np.errstate(all="ignore")
-def maximise(
-    problem: Problem, settings: Settings, method: Method, fallbacks: Sequence[Fallback]
-) -> tuple[Solution, list[Array]]:
-    """The best solution, and the point after each iteration of its history. ``method`` makes its own attempts."""
+def maximise(problem: Problem, settings: Settings, method: Method, fallbacks: Sequence[Fallback]) -> Outcome:
+    """The best solution from all starts. ``method`` makes its own attempts."""
     _check_settings(settings)
     solutions, points = [], []
     with _monitored(settings) as monitor:
@@ -69,7 +74,8 @@ def maximise(
         warn(best.detail)
     optima = _distinct(solutions) if settings.starts > 1 else ()
     solved = dataclasses.replace(best.problem, start=problem.start)
-    return with_remarks(dataclasses.replace(best, problem=solved, optima=optima, minutes=run.minutes)), points[chosen]
+    best = dataclasses.replace(best, problem=solved, optima=optima, minutes=run.minutes)
+    return Outcome(with_remarks(best), points[chosen], run)
 
 
 def _check_settings(settings: Settings) -> None:

@@ -43,6 +43,8 @@ class Iterate:
             if cost_scale > derivatives.magnitude:
                 raised = lengths * (cost_scale / derivatives.magnitude) ** 0.5
                 lengths = np.maximum(lengths, np.minimum(raised, last.sizes))
+        if constraints.count and constraints.bounded:  # or a share that hardly matters would make its rows look met
+            lengths = np.minimum(lengths, constraints.widths)
         sizes = np.maximum(np.abs(x), np.minimum(lengths, ceiling))
         values, jacobian = constraints.linearise(x, sizes)
         if constraints.count:

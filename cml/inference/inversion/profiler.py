@@ -17,12 +17,13 @@ from cml.optimize.direction.qp import Infeasible, QPFailure
 from cml.optimize.feasibility import make_feasible
 from cml.optimize.solution import Solution
 from cml.problem.constraints.canonical import Constraints
+from cml.problem.differences.noise import measure_noise
 from cml.problem.differences.stencil import NoRoom
 
 _NO_PROPOSAL = (Infeasible, QPFailure, NumericalFailure, np.linalg.LinAlgError)
 _STALLS = (Code.LINE_SEARCH_FAILED, Code.INEQ_JACOBIAN_FAILED, Code.EQ_JACOBIAN_FAILED, Code.SINGULAR_HESSIAN)
 _SLIGHT = 2e-3  # a fall of the statistic below 0 that moves no limit by a thousandth of a standard error
-_JITTER = 1e-9  # of each parameter: enough to change the rounding, too little to change the likelihood
+_PEAK_NOISE = 4.0  # times the cost's noise: the statistic is twice the difference of two costs
 _ROUGH, _SCOUTING = 3e-5, 3e-3  # decrements at which to take a last step: along the ridge, and in search of another
 _PATIENT, _HASTY = 0.3, 0.06  # shares of a refit's usual iterations: these start near, and can try a shorter stride
 _NEWTON_UP_TO = 30  # parameters; a long ridge is ill-conditioned, which a secant rule learns too slowly
@@ -285,10 +286,9 @@ class Profiler:
         return refit(fitted, start, constraints.with_bounds(lower, upper), patience=_PATIENT)
 
     def _roughness(self, constraints: Constraints, x: Array) -> float:
-        """The rounding error of the statistic at x, from second differences over negligible steps."""
-        step = _JITTER * np.abs(x) * np.where(x + 4 * _JITTER * np.abs(x) > constraints.upper, -1.0, 1.0)
-        costs = self._fitted.problem.objective.costs(constraints.clip(x + np.outer(range(4), step)))
-        return 2 * float(np.nan_to_num(np.abs(np.diff(costs, 2)), posinf=0.0).max())
+        """The rounding error of the statistic at x: about the largest that a few points would show."""
+        costs, lengths = self._fitted.problem.objective.costs, self._fitted.iterate.derivatives.lengths
+        return _PEAK_NOISE * measure_noise(costs, x, lengths, constraints)
 
 
 def _has_stalled(found: Solution, constraints: Constraints) -> bool:

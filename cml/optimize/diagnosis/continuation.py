@@ -1,4 +1,7 @@
-"""The likelihood along a ridge: one parameter leads, and the others are maximised for each of its values."""
+"""The likelihood along a ridge: one parameter drives, and the others are maximised for each of its values.
+
+This is natural parameter continuation with a secant predictor (Allgower and Georg 1990).
+"""
 
 import math
 from typing import NamedTuple
@@ -36,7 +39,7 @@ class ContinuationPath(NamedTuple):
 
     @property
     def ways(self) -> Array:
-        """1 or -1 for each parameter that goes to infinity with the lead."""
+        """1 or -1 for each parameter that goes to infinity with the driver."""
         strides = np.diff([point.x for point in self.points[-3:]], axis=0)
         paces = strides / np.abs(strides[:, self.driver, None])
         persistent = paces[-1] * np.sign(paces[0]) >= _PERSISTENT * np.abs(paces[0])
@@ -54,7 +57,7 @@ class Continuation:
         self.converged = False  # the latest solve
 
     def at(self, *guesses: Array) -> Point | None:
-        """The best feasible point with the lead where the guesses have it, from the best of them."""
+        """The best feasible point with the driver where the guesses have it, from the best of them."""
         problem, driver = self._task.problem, self._lead
         starts = [problem.objective.evaluate(problem.constraints.clip(guess)) for guess in guesses]
         start = min(starts, key=lambda point: point.cost)
@@ -109,12 +112,12 @@ class Continuation:
                 return ContinuationPath(
                     driver,
                     points,
-                    (hidden and faded) or (math.isnan(gain) and len(points) < 3 and self._is_calm(gap)),
+                    (hidden and faded) or (math.isnan(gain) and len(points) < 3 and self._is_rest_negligible(gap)),
                     bound,
                 )
         return ContinuationPath(driver, points, False, bound)
 
-    def _is_calm(self, gap: float) -> bool:
+    def _is_rest_negligible(self, gap: float) -> bool:
         """Whether the rest of the way to a bound could gain nothing that matters."""
         return abs(gap * self._iterate.gradient[self._lead]) < _LIMIT * self._iterate.unit
 

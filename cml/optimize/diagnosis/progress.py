@@ -1,4 +1,4 @@
-"""Tests of the iterations so far: divergence, a vanishing scale, a slow drift, separation, and noise."""
+"""Tests of the iterations so far: divergence, a vanishing scale, a slow drift, and noise."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,6 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, NumericalFailure, Reason
-from cml.optimize.diagnosis.identification import Identification
 from cml.optimize.state import QuadraticModel, State, Task
 from cml.optimize.termination import infeasible_failure
 from cml.problem.constraints.canonical import Constraints
@@ -25,9 +24,7 @@ _FIRST_STRIDE = 0.3  # of the way that was come, or of the driving parameter
 _VANISHED = 1e-8  # of the start
 _ONE_OBSERVATION, _FEW = 0.4, 0.2  # what one adds per logarithm of a variance, less a margin; and a share of all
 _DIVERGED = 100.0  # times the size of the best feasible log-likelihood
-_MOST_BACK = 1e3  # times the cost's size: a greater rise on the way back excuses no more
-_AHEAD, _BACK = (0.5, 2.0), -0.95  # multiples of the way that the iterations came
-_LEVEL = 1e-9  # of the rise on the way back
+_LARGE_VIOLATION, _STRAYED = 1e-2, 10.0  # of a constraint's scale; and times the violations at the first point
 
 
 class Drift(NamedTuple):
@@ -43,6 +40,16 @@ def check_divergence(state: State, model: QuadraticModel) -> None:
     best = min((record.cost for record in state.history if record.feasible), default=math.inf)
     if state.point.cost > best + _DIVERGED * (abs(best) + 1) and not model.iterate.feasible():
         raise infeasible_failure(state, model.iterate)
+
+
+def has_strayed(state: State, model: QuadraticModel) -> bool:
+    """Whether a violation is large, and all through the last stretch has been far above the first point's."""
+    iterate, constraints = model.iterate, model.iterate.constraints
+    if not constraints.nonlinear or iterate.feasible(tolerance=_LARGE_VIOLATION):
+        return False
+    points = (state.history[0].x, state.history[-WINDOW // 2].x, iterate.x)
+    first, *later = ((constraints.violations(constraints.values(x)) / iterate.row_scales).sum() for x in points)
+    return bool(min(later) > _STRAYED * first)
 
 
 def check_vanishing_scale(task: Task, state: State, model: QuadraticModel) -> None:
@@ -100,27 +107,6 @@ def _travel(before: Array, after: Array, constraints: Constraints) -> Array:
     bound = np.where(after > before, constraints.upper, constraints.lower)
     factors = np.where(np.isinf(bound), after / before, (bound - before) / (bound - after))
     return np.where(np.isfinite(factors), factors, 0.0)
-
-
-def separation(task: Task, model: QuadraticModel) -> Identification | None:
-    """The infinite estimates, if going on as the iterations came costs nothing, while going back does.
-
-    Under complete separation the cost sinks into its own rounding, and no derivative shows the way.
-    """
-    iterate, problem = model.iterate, task.problem
-    x, constraints = iterate.x, problem.constraints
-    travelled = x - problem.start
-    far = (2 * np.abs(travelled) > np.abs(x)) & np.isinf(np.where(travelled > 0, constraints.upper, constraints.lower))
-    travelled = np.where(far, travelled, 0.0)
-    points = [x + share * travelled for share in (*_AHEAD, _BACK)]
-    if not far.any() or not all(iterate.feasible(constraints.values(point)) for point in points):
-        return None
-    *ahead, back = (problem.objective.evaluate(point).cost - iterate.point.cost for point in points)
-    if not (back > 0 and max(ahead) < _LEVEL * min(back, _MOST_BACK * iterate.cost_scale + 1)):
-        return None
-    found = Identification.clean(len(x))
-    found.infinite, found.flat = np.sign(travelled), [travelled]
-    return found
 
 
 def noise_at(task: Task, model: QuadraticModel, x: Array) -> float:

@@ -1,4 +1,7 @@
-"""The test that a stationary point is a maximum, and a finite and unique one."""
+"""The second-order test that a stationary point is a maximum, and a finite and unique one.
+
+The reduced Hessian (Nocedal and Wright, theorem 12.6) names doubtful directions, and values along them decide.
+"""
 
 import math
 from dataclasses import dataclass

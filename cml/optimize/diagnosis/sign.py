@@ -17,6 +17,7 @@ ADVICE = (
 _UNFINISHED = (Reason.UNBOUNDED, Reason.NOT_FINITE, Reason.STALLED, Reason.NOISE)
 _LOOKS = (2, 4, 8, 16)  # iterations
 _EXPLOSION = 3.0  # times the size of the start's log-likelihood, which no climb to a real maximum is likely to add
+_ACCELERATING = 6  # steps; on a curved path to infinity, a straight line ahead soon leaves the ridge
 _AHEAD = (10.0, 1e3)  # times the way so far
 _MIRROR_DECREMENT, _MIRROR_ITERATIONS = 1e-3, 100
 
@@ -25,7 +26,7 @@ def check_sign(task: Task, state: State, model: QuadraticModel) -> None:
     """Raises code 3 in the first iterations, if they explode and the negated function has a maximum."""
     history = state.history
     suspect = len(history) in _LOOKS and _has_exploded(state) and model.iterate.feasible()
-    if suspect and _goes_on(task, state, model) and _has_minimum(task, history[0].x):
+    if suspect and (_accelerates(state) or _goes_on(task, state, model)) and _has_minimum(task, history[0].x):
         names = task.problem.names.pick(state.point.x != history[0].x)
         raise NumericalFailure(
             Code.FUNCTION_FAILED, f"no finite estimate for {names}: the function soars, and {ADVICE}", Reason.WRONG_SIGN
@@ -51,7 +52,13 @@ def with_sign_advice(task: Task, found: Solution) -> Solution:
 
 
 def _has_exploded(state: State) -> bool:
-    return -state.point.cost > _EXPLOSION * abs(state.history[0].cost)
+    return -state.point.cost > _EXPLOSION * max(abs(state.history[0].cost), 1.0)
+
+
+def _accelerates(state: State) -> bool:
+    """Whether each of the last steps has gained more than the one before."""
+    gains = -np.diff([*(record.cost for record in state.history[-_ACCELERATING:]), state.point.cost])
+    return len(gains) == _ACCELERATING and bool((np.diff(gains) > 0).all())
 
 
 def _goes_on(task: Task, state: State, model: QuadraticModel) -> bool:

@@ -33,7 +33,7 @@ def build_qp_model(task: Task, state: State) -> QuadraticModel:
     multipliers = state.penalties
     if iterate.constraints.nonlinear:
         multipliers = iterate.estimate_multipliers(expected_active(iterate, memory.direction))
-    matrix, factor, is_modified, _ = factorise(
+    matrix, factor, is_modified = factorise(
         _matrix(task, state, rule, iterate, multipliers), iterate, memory.direction, state.reach
     )
     interior = len(state.history) < _INTERIOR_ITERATIONS and (is_modified or rule.name != "newton")

@@ -1,8 +1,8 @@
-"""A positive definite matrix for the quadratic program, by Cholesky factorisations alone.
+"""A positive definite matrix for the quadratic program, with its Cholesky factor.
 
 It is H + rho A'A + delta I, with A the gradients of the working constraints and the least rho and delta that work
 (Nocedal and Wright, Numerical Optimization, theorem 17.5 and algorithm 3.3). Where H is positive definite along those
-constraints delta is 0, and the step is Newton's own.
+constraints delta is 0, the step is Newton's own, and no eigenvalue is computed.
 """
 
 import math
@@ -19,6 +19,9 @@ from cml.optimize.linear_algebra import cholesky, cholesky_solve, unit_rows
 _FLAT = 1e-11  # a pivot, at unit diagonal, that rounding and differences cannot tell from 0
 _SLIGHT = 1e-6  # of the cost's size, over a parameter's size
 _LEAST_RHO, _MOST_RHO, _RHO_GROWTH = 1e-4, 1e6, 30.0  # between these the quadratic program stays well conditioned
+# Up to here only the faulty eigenvalues are mended, since a delta would also damp all weak directions of an
+# ill-conditioned matrix. A structural VAR then needs several times as many iterations.
+_FEW_PARAMETERS = 150
 _BRACKET, _MARGIN = 2.0, 1.3  # the ratio within which the least delta is found, and the factor on it
 
 
@@ -26,7 +29,6 @@ class Factorisation(NamedTuple):
     matrix: Array
     factor: Array  # upper triangular
     is_modified: bool = False
-    is_shifted: bool = False  # by a delta above 0
 
 
 def factorise(matrix: Array, iterate: Iterate, last: Multipliers | None, reach: float) -> Factorisation:
@@ -46,13 +48,12 @@ def factorise(matrix: Array, iterate: Iterate, last: Multipliers | None, reach: 
     loose = working.bounds == 0
     rows = unit_rows(iterate.jacobian[working.rows] * (scale * loose))[0]
     gradient = iterate.gradient * scale / (reach * iterate.cost_scale**0.5)  # so that a step of length 1 is the reach
-    found, delta = _least_modification(matrix * scale * scale[:, None], rows, loose, gradient)
-    factor = found / scale
-    return Factorisation(factor.T @ factor, factor, True, delta > 0)
+    factor = _least_modification(matrix * scale * scale[:, None], rows, loose, gradient) / scale
+    return Factorisation(factor.T @ factor, factor, True)
 
 
-def _least_modification(matrix: Array, rows: Array, loose: Array, gradient: Array) -> tuple[Array, float]:
-    """The factor, and delta. Parameters that are not ``loose`` are on working bounds, which count as rows."""
+def _least_modification(matrix: Array, rows: Array, loose: Array, gradient: Array) -> Array:
+    """Its factor. Parameters that are not ``loose`` are on working bounds, which count as rows."""
     across, diagonal = rows.T @ rows, np.diag_indices(len(loose))
     across[diagonal] += ~loose
     along = _along(rows, gradient * loose)
@@ -75,16 +76,24 @@ def _least_modification(matrix: Array, rows: Array, loose: Array, gradient: Arra
         return factor_of(2 * rho, delta) if rho < most_rho else factor_of(rho, delta)
 
     if (factor := least(0.0)) is not None and np.linalg.norm(cholesky_solve(factor, along)) <= 1:
-        return factor, 0.0
+        return factor
+    if len(matrix) <= _FEW_PARAMETERS:
+        values, vectors = np.linalg.eigh(matrix + most_rho * across)
+        slopes = np.abs(along @ vectors)
+        flat = values <= _FLAT * max(1.0, values[-1] / most_rho) + len(matrix) * EPS * values[-1]
+        mended = np.maximum(np.abs(values), np.maximum(flat * least_delta, slopes))
+        matrix = matrix + (vectors * (mended - values)) @ vectors.T
+        if (factor := least(0.0)) is not None:
+            return factor
     low, high = 0.0, 0.0
     if factor is None and factor_of(most_rho, least_delta / 2) is None:
         low, high = least_delta / 2, 2 * float(np.abs(matrix).sum(axis=1).max()) + least_delta  # Gershgorin's bound
         while high > _BRACKET * low:
             middle = math.sqrt(low * high)
             low, high = (middle, high) if factor_of(most_rho, middle) is None else (low, middle)
-    if (factor := least(delta := _MARGIN * high + least_delta)) is None:
+    if (factor := least(_MARGIN * high + least_delta)) is None:
         raise np.linalg.LinAlgError
-    return factor, delta
+    return factor
 
 
 def _along(rows: Array, vector: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Hessian rules: each gives the matrix of the next quadratic program."""
+"""Hessian rules: each gives the matrix of the next quadratic program (Nocedal and Wright, chapter 6 and 18.3)."""
 
 import math
 import statistics
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array, some
+from cml.arrays import Array
 from cml.errors import InputError
 from cml.optimize.iterate import Iterate
 from cml.optimize.linear_algebra import cholesky
@@ -20,7 +20,6 @@ _MOST_SHRINKING = 0.5
 _CENTRING = 0.9  # all of it would leave nothing where every score is the same
 _DAMPED = 0.1  # of the diagonal, at a gain of 1 or more per observation
 _SIZED = 2.0  # a true likelihood needs no sizing, so a ratio within this factor of 1 is left to the secant update
-_NEGLIGIBLE, _FEW = 1e-6, 4.0  # a squared t ratio; and the observations behind it
 
 
 class HessianState:
@@ -154,12 +153,6 @@ def corrected_bhhh(state: HessianState) -> Array:
     matrix = outer - state.gradient[:, None] * (state.gradient * (_CENTRING / nobs))
     # While the gains are large, scores that nearly repeat each other would throw their parameters far (Marquardt).
     matrix += np.diag(outer.diagonal() * (_DAMPED * min(state._gain * iterate.cost_scale / nobs, 1.0)))
-    # A parameter that only the far tail of an observation or two feels would be thrown out of sight.
-    if some(uninformed := outer.diagonal() * state.x**2 < _NEGLIGIBLE * iterate.unit):
-        uninformed &= (state.x != 0) & (state.gradient**2 <= _FEW * outer.diagonal())
-        matrix = np.where(
-            uninformed | uninformed[:, None], np.diag(np.where(uninformed, iterate.unit / state.x**2, 0.0)), matrix
-        )
     if state.step is None or state.gradient_change is None:
         implied = (
             statistics.median((matrix.diagonal() * iterate.derivatives.lengths**2).tolist())

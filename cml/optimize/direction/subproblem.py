@@ -1,4 +1,4 @@
-"""The direction of one SQP iteration."""
+"""The direction of one SQP iteration, from a quadratic program that is relaxed if need be (elastic mode)."""
 
 import contextlib
 from dataclasses import dataclass
@@ -152,6 +152,7 @@ def _relaxed(program: QuadraticProgram, iterate: Iterate, solver: QPSolver, weig
     signs = np.where(np.isin(np.arange(count), split), -np.sign(program.offsets), 1.0)
     rows = np.hstack([program.rows, shares]) * signs[:, None]
     offsets = program.offsets * signs
+    curved = np.bincount(groups, ~iterate.constraints.is_linear[broken], extra) > 0  # only their violations may grow
     found = solver.solve(
         QuadraticProgram(
             hessian,
@@ -160,7 +161,7 @@ def _relaxed(program: QuadraticProgram, iterate: Iterate, solver: QPSolver, weig
             np.append(offsets, -offsets[split]),
             np.append(program.equality & ~np.isin(np.arange(count), split), np.zeros(len(split), dtype=bool)),
             np.concatenate([program.lower, np.zeros(extra)]),
-            np.concatenate([program.upper, np.full(extra, np.inf)]),
+            np.concatenate([program.upper, np.where(curved, np.inf, 1.0)]),
         )
     )
     multipliers = (found.multipliers[:count] - np.bincount(split, found.multipliers[count:], count)) * signs

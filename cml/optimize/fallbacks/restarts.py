@@ -38,7 +38,7 @@ def other_hessian_rule(run: Run, best: Solution) -> Solution:
         if not (run.can_restart and _is_in_doubt(run.settings, last)):
             break
         method = functools.partial(sqp, rule=RULES[name], limit=_patience(start))
-        last = run.attempt(problem, start if number else _without_curved_constraints(run, problem, start), method)
+        last = run.attempt(problem, start if number else without_curved_constraints(run, problem, start), method)
         best = better(best, last)
     if best.reason == Reason.ITERATION_LIMIT and run.ended is None and run.iterations_left > 1:
         return run.attempt(problem, best.x, sqp)
@@ -49,7 +49,7 @@ def _patience(start: Array) -> int:
     return _PATIENCE + _PATIENCE_PER_PARAMETER * len(start)
 
 
-def _without_curved_constraints(run: Run, problem: Problem, start: Array) -> Array:
+def without_curved_constraints(run: Run, problem: Problem, start: Array) -> Array:
     """Curved constraints may lead a poor start astray, and yet be easy to meet from near the free maximum."""
     constraints = problem.constraints
     if not constraints.nonlinear:

@@ -28,7 +28,7 @@ def solve_limiting_model(task: Task, state: State, model: QuadraticModel, path: 
         return jump(task, state, model, best, RIDGE) if gained else None
     end, driver = path.points[-1], path.driver
     # Where noise has taken over, the present value may be lower than any true one.
-    if (move := jump(task, state, model, end, RIDGE, noise=noise_at(task, model, state.point.x))) is None:
+    if (move := jump(task, state, model, end, RIDGE, True, noise=noise_at(task, model, state.point.x))) is None:
         return None
     check_limits(task, state, model)
     held = task.under(task.problem.constraints.holding(driver, end.x[driver]))

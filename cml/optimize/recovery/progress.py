@@ -1,10 +1,18 @@
 """Every few iterations, a look for a better way than the next SQP step."""
 
 from cml.optimize.diagnosis.continuation import Continuation
-from cml.optimize.diagnosis.progress import WINDOW, check_divergence, check_vanishing_scale, last_drifts, slow_drift
+from cml.optimize.diagnosis.progress import (
+    WINDOW,
+    check_divergence,
+    check_vanishing_scale,
+    has_strayed,
+    last_drifts,
+    slow_drift,
+)
 from cml.optimize.diagnosis.sign import check_sign
 from cml.optimize.recovery.limiting_model import solve_limiting_model
 from cml.optimize.recovery.nonsmooth_constraint import follow_nonsmooth_constraint
+from cml.optimize.recovery.restoration import RESTORATION, restore_feasibility
 from cml.optimize.state import Outcome, QuadraticModel, State, Task
 
 _ZIGZAG = 3  # steps of a stretch that had to be cut
@@ -21,6 +29,8 @@ def check_progress(task: Task, state: State, model: QuadraticModel) -> Outcome:
     check_divergence(state, model)
     if task.rough or task.settings._step_limit:
         return None
+    if has_strayed(state, model) and not state.count(RESTORATION) and (move := restore_feasibility(task, state, model)):
+        return move
     if feasible := model.iterate.feasible(tolerance=_FEASIBLE):
         check_vanishing_scale(task, state, model)
     zigzags = sum(record.step.step_length < 1 for record in history[-WINDOW:]) >= _ZIGZAG

@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from cml.errors import Code, NumericalFailure
-from cml.optimize.diagnosis.progress import noise_at, noise_failure, separation
-from cml.optimize.diagnosis.second_order import SecondOrderCheck
+from cml.errors import NumericalFailure
+from cml.optimize.diagnosis.progress import noise_at, noise_failure
 from cml.optimize.recovery.local_search import search_neighbourhood
 from cml.optimize.recovery.nonsmooth_constraint import follow_nonsmooth_constraint
 from cml.optimize.recovery.nonsmooth_objective import maximise_nonsmooth
 from cml.optimize.recovery.progress import extrapolate_path
+from cml.optimize.recovery.restoration import RESTORATION, restore_feasibility
 from cml.optimize.recovery.stationary_point import audit
 from cml.optimize.solution import Solution
 from cml.optimize.state import Move, Outcome, QuadraticModel, State, Task
 from cml.optimize.step.acceptance import jump
 from cml.optimize.step.merit import merit_of
 from cml.optimize.stopping import TRUSTED
-from cml.optimize.termination import infeasible_failure, solution_at
+from cml.optimize.termination import infeasible_failure
 
 _MOST_JUMPS, _FEWEST_JUMPS = 20, 2  # in all, and in each attempt whatever the others have used
 _ROUNDING = 1e-12  # of the cost's size
-_JUMPS = ("grid", "random", "curvature", "ridge", "kink", "corner", "user")
+_JUMPS = ("grid", "random", "ridge", "kink", "corner", RESTORATION, "user")
 
 
 def recover_from_stall(task: Task, state: State, model: QuadraticModel) -> Move | Solution:
@@ -27,11 +27,14 @@ def recover_from_stall(task: Task, state: State, model: QuadraticModel) -> Move 
     if task.run.monitor and (move := task.run.monitor.ask_for_step(task, state, model)):
         return move
     audit(task, model)
-    if found := separation(task, model):
-        detail = found.describe(task.problem.names)
-        return solution_at(task, state.point, state, model, Code.SINGULAR_HESSIAN, detail, identification=found)
     if state.count(*_JUMPS) < _FEWEST_JUMPS or sum(one.line_search in _JUMPS for one in task.run.history) < _MOST_JUMPS:
-        for recovery in (follow_nonsmooth_constraint, extrapolate_path, maximise_nonsmooth, _local_search, _curvature):
+        for recovery in (
+            follow_nonsmooth_constraint,
+            restore_feasibility,
+            extrapolate_path,
+            maximise_nonsmooth,
+            _local_search,
+        ):
             if outcome := recovery(task, state, model):
                 return outcome
     raise _failure(task, state, model)
@@ -42,11 +45,6 @@ def _local_search(task: Task, state: State, model: QuadraticModel) -> Outcome:
     least_gain = max(task.stopping.visible(model.iterate), TRUSTED * noise_at(task, model, model.iterate.x))
     found = search_neighbourhood(merit_of(task, state, model), task.settings, random, least_gain)
     return found and jump(task, state, model, *found)
-
-
-def _curvature(task: Task, state: State, model: QuadraticModel) -> Outcome:
-    better = SecondOrderCheck(task, model).run(False, False, patient=False).better if model.iterate.feasible() else None
-    return jump(task, state, model, better, "curvature") if better else None
 
 
 def _failure(task: Task, state: State, model: QuadraticModel) -> NumericalFailure:

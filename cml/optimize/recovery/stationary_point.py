@@ -1,4 +1,4 @@
-"""What becomes of a stationary point: a solution, or a way on."""
+"""At a stationary point: a solution if it passes the second-order check, and else the move that the check suggests."""
 
 import dataclasses
 import math
@@ -22,7 +22,6 @@ from cml.optimize.stopping import VISIBLE
 from cml.optimize.termination import last_step, solution_at
 from cml.problem.derivative_check import AUDIT_TOLERANCE
 
-REMEASURE = "remeasure"
 _MOST_REFINEMENTS = 4
 _REFINED = 1e-11  # of a constraint's scale, which one more Newton step reaches with ease
 _QUADRATIC_RATE = 1e-3  # Newton's last step cuts the decrement at least this much at a regular maximum
@@ -86,8 +85,6 @@ def _beyond(task: Task, state: State, model: QuadraticModel, found: Findings, x:
             raise noise_failure(noise)  # whatever looked level may only have been drowned
     if (found.peak or found.inconsistent) and (outcome := maximise_nonsmooth(task, state, model)):
         return outcome
-    if found.peak and not state.count(REMEASURE):  # the steps that the iterations have left may be to blame
-        return jump(task, state, model, state.point, REMEASURE, resets_scales=True)
     unidentified = found.identification.unidentified
     return reseed_unidentified(task, state, model, unidentified) if some(unidentified) else None
 

@@ -33,6 +33,11 @@ class Region:
         self.any_free = self.all_free or some(self.free)
         self.bounded = some(np.isfinite(lower)) or some(np.isfinite(upper))
 
+    @property
+    def widths(self) -> Array:
+        """Between the bounds. A fixed parameter's counts as infinite."""
+        return np.where(self.free, self.upper - self.lower, np.inf)
+
     @functools.cached_property
     def positive(self) -> list[int]:
         """The parameters that have a lower bound only, as variances do."""
