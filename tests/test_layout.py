@@ -8,8 +8,8 @@ from pathlib import Path
 import cml
 
 LAYERS = [
-    "cli", "gauss", "least_squares", "estimation", "report", "inference", "optimize", "problem", "expressions",
-    "datasets", "data", "settings", "arrays", "errors", "version",
+    "cli", "gauss", "least_squares", "estimation", "report", "inference", "optimize", "problem", "recording",
+    "expressions", "datasets", "data", "settings", "arrays", "errors", "version",
 ]  # fmt: skip
 ROOT = Path(cml.__file__).parent
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+from cml.recording.tape.replay import record_tape
 from scipy import special, stats
 from scipy.signal import lfilter
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
@@ -16,11 +17,10 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 import cml
 from benchmarks.likelihoods.arrays import arma_by_filter
 from cml.problem.differences.stencil import Region
-from cml.problem.jit.library import elementwise, laws
-from cml.problem.jit.rows.replay import record_rows
-from cml.problem.jit.subject import Subject
-from cml.problem.jit.tape.replay import record_tape
-from cml.problem.jit.trust import values_of
+from cml.problem.recorded.by_rows import record_rows
+from cml.problem.recorded.trust import values_of
+from cml.recording.library import elementwise, laws
+from cml.recording.subject import Subject
 
 N = 4200
 RANDOM = np.random.default_rng(0)
@@ -34,7 +34,7 @@ def replay_of(function, kind, at):
     subject = Subject(function, [()], compiled=True)
     with np.errstate(all="ignore"):
         if kind == "rows":
-            with mock.patch("cml.problem.jit.rows.replay._NEGLIGIBLE", np.inf):
+            with mock.patch("cml.problem.recorded.by_rows._NEGLIGIBLE", np.inf):
                 return record_rows(subject, at, N, None, cml.Settings())
         return record_tape(subject, at, None, at_any_price=True)
 

@@ -226,7 +226,7 @@ class TestChoice:
             assert cml.fit(normal, [0, 0, 0, -1], Y, jit=True).retcode == 7
 
     def test_a_tape_has_a_limit(self, monkeypatch):
-        monkeypatch.setattr("cml.problem.jit.tape.recorder.MOST_NODES", 1000)
+        monkeypatch.setattr("cml.recording.tape.recorder.MOST_NODES", 1000)
         assert "longer than 1,000 operations" in as_without(in_a_loop).jit
 
     @pytest.mark.parametrize(
@@ -248,7 +248,7 @@ print(result.jit, "numba" in sys.modules, result.retcode)
         assert output.startswith(printed) and output.endswith(" 0\n")
 
     def test_kernels_compile_where_nothing_can_be_cached(self):
-        from cml.problem.jit.tape.machine import kernel
+        from cml.recording.tape.machine import kernel
 
         homeless = type(normal)((lambda x: x + 1).__code__.replace(co_filename="<nowhere>"), {})
         assert kernel(homeless)(1) == 2

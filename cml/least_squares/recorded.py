@@ -6,10 +6,10 @@ from cml.arrays import Array
 from cml.data.rows import Block, Rows
 from cml.least_squares.regression import FunctionRegression, Regression
 from cml.problem.differences.stencil import Region
-from cml.problem.jit.choice import with_recording
-from cml.problem.jit.objective import RecordedObjective
-from cml.problem.jit.trust import DERIVATIVES_DIFFER, VALUES_DIFFER, predicts
 from cml.problem.objective import Derivatives, Objective, cross_product, total_and_magnitude
+from cml.problem.recorded.choice import with_recording
+from cml.problem.recorded.objective import RecordedObjective
+from cml.problem.recorded.trust import DERIVATIVES_DIFFER, VALUES_DIFFER, predicts
 from cml.problem.swept import Sums, SweptObjective
 from cml.settings import Settings
 

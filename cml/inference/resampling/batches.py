@@ -15,7 +15,7 @@ from cml.optimize.linear_algebra import cholesky
 from cml.optimize.stopping import StoppingRule
 from cml.problem.indices.law import Expansion, IndexSteps
 from cml.problem.indices.objective import IndexObjective
-from cml.problem.jit.objective import RecordedObjective
+from cml.problem.recorded.objective import RecordedObjective
 from cml.problem.user_calls import Undefined
 
 _MOST_CELLS = 2**23  # beyond this, one fit's own work dwarfs the overhead that batches save

@@ -8,7 +8,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.resampling.replicates import Scheme
-from cml.problem.jit.trust import weighted_by_position
+from cml.problem.recorded.trust import weighted_by_position
 
 
 def describe_run(

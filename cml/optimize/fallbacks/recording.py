@@ -10,9 +10,9 @@ from cml.errors import Code, Reason, warn
 from cml.optimize.feasibility import starts_to_try
 from cml.optimize.run import Fallback, Method, Run
 from cml.optimize.solution import Solution, better
-from cml.problem.jit.choice import with_recording
-from cml.problem.jit.objective import RecordedObjective
 from cml.problem.problem import Problem
+from cml.problem.recorded.choice import with_recording
+from cml.problem.recorded.objective import RecordedObjective
 from cml.settings import Settings
 
 

@@ -22,12 +22,12 @@ from cml.problem.functions.analytic import AnalyticObjective
 from cml.problem.functions.autodiff import differentiate_likelihood
 from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.functions.workers import Workers
-from cml.problem.jit.refusal import Unrecordable
-from cml.problem.jit.trust import aside
 from cml.problem.objective import Objective, Recordable
+from cml.problem.recorded.trust import aside
 from cml.problem.sample.sample import Sample
 from cml.problem.sample.selecting import select_sample
 from cml.problem.user_calls import Undefined, as_returned, call, describe, warn_of_single_precision
+from cml.recording.refusal import Unrecordable
 from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 

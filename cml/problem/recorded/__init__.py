@@ -1,0 +1,1 @@
+"""Likelihoods that are replayed from a recording, and checked against the function."""

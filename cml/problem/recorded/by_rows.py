@@ -1,0 +1,176 @@
+"""From a recording by rows to an index model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.design import SCALAR, Design
+from cml.data.rows import Block
+from cml.expressions.expansion import Differentiator
+from cml.expressions.graph import Graph, Term
+from cml.problem.indices.exact import Symbols, exact_law
+from cml.problem.indices.link import Link
+from cml.problem.indices.objective import IndexColumns, IndexObjective
+from cml.recording.costs import Work, by_rows
+from cml.recording.refusal import Unrecordable
+from cml.recording.rows.leaves import Column, Index, Total, sample
+from cml.recording.rows.linear import IndexFinder, Linear, with_shared_indices
+from cml.recording.rows.recorder import RowRecorder
+from cml.recording.rows.terms import Terms, is_binary
+from cml.recording.rows.values import RowArray
+from cml.recording.subject import Subject
+from cml.recording.tape.codes import SPECIAL
+from cml.recording.tape.draft import MOST_NODES
+from cml.settings import Settings
+
+_FEW_NODES, _MOST_NODES, _NODES_PER_ROW, _NODES_PER_PARAMETER = 200, 20_000, 2, 4  # Python builds them all
+_NEGLIGIBLE = 1e7  # nanoseconds, which whatever follows the fit will win back
+_THREADED_ROWS, _CALLS_PER_COLUMN, _NARROW = 250_000, 3, 16
+
+
+def _recorder(x: Array, rows: int, any_rows: bool = False) -> RowRecorder:
+    most = min(max(_NODES_PER_ROW * rows, _FEW_NODES), _MOST_NODES) + _NODES_PER_PARAMETER * len(x)
+    return RowRecorder(x, _MOST_NODES if any_rows else most, any_rows)
+
+
+def record_rows(subject: Subject, x: Array, rows: int, weights: Array | None, settings: Settings) -> IndexObjective:
+    """``rows`` is about how many there are. Raises Unrecordable."""
+    recorder = _recorder(x, rows)
+    result = subject.run(recorder, recorder.theta)
+    if not isinstance(result, RowArray) or result.cells.size != 1 or result.within is not None:
+        raise Unrecordable("the result is not one term for all rows")
+    terms, (term,) = recorder.terms, result.terms()
+    term, count = (term, result.count) if result.axis is not None else _from_totals(terms, term)
+    term = _guarded(term, recorder.guards, count)
+    coefficients = [one for leaf in terms.leaves([term], Index) for one in leaf.coefficients]
+    if terms.leaves([term, *coefficients], Total):
+        raise Unrecordable("the rows depend on a sum over all of them")
+    term = IndexFinder(terms, with_shared_indices(terms, term)).gathered()
+    objective = _index_model(terms, term, count, weights if result.axis is not None else None, settings)
+    objective.by_observation, objective.guards = result.axis is not None, len(recorder.guards)
+    return objective
+
+
+def _from_totals(terms: Terms, result: Term) -> tuple[Term, int]:
+    """A result that is linear in sums over rows, as one term. Sums of different length follow each other."""
+    graph, totals = terms.graph, terms.leaves([result], Total)
+    symbols = [graph.symbol(total) for total in totals]
+    factors = Differentiator([result], symbols).gradient()
+    if not totals or terms.leaves(factors, Total):
+        raise Unrecordable("the result is not a sum over the rows")
+    by_count: dict[int, Term] = {}
+    for total, factor in zip(totals, factors, strict=True):
+        by_count[total.count] = factor * total.term + by_count.get(total.count, 0.0)
+    term, count, first = graph.constant(0), sum(by_count), 0
+    for length, part in by_count.items():
+        rows = np.arange(first, first := first + length)
+        term = part if length == count else terms.placed([part], rows, [term], count)[0]
+    rest = graph.rebuild([result], {symbol.index: graph.constant(0) for symbol in symbols})[0]
+    return term + rest / count, count
+
+
+def _guarded(term: Term, guards: Sequence[tuple[Term, int]], count: int) -> Term:
+    """NaN where the function would take another branch."""
+    for test, rows in guards:
+        if rows not in (0, count):
+            raise Unrecordable("a branch on other rows than the result's")
+        term = term + test.apply("cond", math.nan, 0)
+    return term
+
+
+def _index_model(terms: Terms, term: Term, count: int, weights: Array | None, settings: Settings) -> IndexObjective:
+    def coefficients_of(key: Any) -> list[Term]:
+        return key.coefficients if isinstance(key, Linear) else [terms.parameters[key]]
+
+    indices = sorted(terms.leaves([term], Linear, int), key=lambda key: coefficients_of(key)[0].index)
+    if not indices:
+        raise Unrecordable("the result does not depend on the parameters")
+    columns, designs = terms.leaves([term], Column), dict[Any, Design]()
+    layout = [_design(key, count, designs) if isinstance(key, Linear) else SCALAR for key in indices]
+    bound = IndexColumns([column.values for column in columns], layout, [None] * len(layout))
+    coefficients = [coefficient for key in indices for coefficient in coefficients_of(key)]
+    _check_price(terms, term, coefficients, bound.widths, count, settings)
+    link = None
+    if [one.index for one in coefficients] != [one.index for one in terms.parameters]:
+        link = Link(_detached(coefficients, list(range(len(terms.x)))), len(terms.x))
+    law = _law(term, columns, indices, bound.scalars, count)
+    # Threads get in each other's way unless the calls of NumPy are few and long. One thread likes its blocks in cache.
+    shared = count >= _THREADED_ROWS and law.calls * len(indices) <= _CALLS_PER_COLUMN * sum(bound.widths)
+    blocks = {
+        "rowfac": settings.rowfac * (2 if shared else 0.5 if sum(bound.widths) <= _NARROW else 1),
+        "threads": settings.threads or (None if shared else 1),
+    }
+    rows = bound.rows(count, weights, settings.replace(row=0, lag=0, **blocks))
+    return IndexObjective(law, bound.widths, rows, bound.scalars, link)
+
+
+def _check_price(
+    terms: Terms, term: Term, coefficients: list[Term], widths: list[int], count: int, settings: Settings
+) -> None:
+    graph, size = terms.graph, len(terms.x)
+    long = graph.dependents([term], map(graph.symbol, terms.leaves([term], Column, Linear)))
+    operations = [node.operation for index in long if (node := graph.nodes[index]).arguments]
+    nodes = sum(bool(graph.nodes[index].arguments) for index in graph.ancestry([term, *coefficients]))
+    specials = sum(operation in SPECIAL for operation in operations)
+    work = Work(0, len(operations), count * (len(operations) + len(widths)), count * specials, count * sum(widths))
+    if (price := by_rows(count, nodes, len(operations), widths)) < _NEGLIGIBLE:
+        return
+    if (settings.jit or work.tape_pays(size)) and work.entries + work.terms < MOST_NODES and work.by_tape(size) < price:
+        raise Unrecordable("a tape is cheaper")
+    if not settings.jit and price > work.by_differences(size):
+        raise Unrecordable("a recording would not pay for this function", is_final=True)
+
+
+def _design(linear: Linear, count: int, known: dict[Any, Design]) -> Design:
+    """Indices with the same regressors share one, and so the work of gathering it."""
+    matrices = [matrix for matrix, _ in linear.pieces]
+    constant = matrices[0] is None
+    parts = [
+        np.broadcast_to(1.0 if one is None else one, (count, 1)) if one is None or len(one) != count else one
+        for one in matrices[constant:]
+    ]
+    design = Design(("",) * len(linear.coefficients), tuple(parts), constant)
+    return known.setdefault(tuple(map(id, matrices)), design)
+
+
+def _law(term: Term, columns: Sequence[Column], indices: Sequence[Any], scalars: Sequence[bool], count: int) -> Any:
+    binary = [at for at, column in enumerate(columns) if is_binary(sample(column.values))]
+    symbols = Symbols(range(len(columns)), range(len(columns), len(columns) + len(indices)), scalars)
+    return exact_law(_detached([term], [*columns, *indices])[0], symbols, count, binary)
+
+
+def _detached(terms: Sequence[Term], keys: Sequence[Any]) -> list[Term]:
+    """In a graph of their own, which holds no data: each symbol is its key's position."""
+    source, graph, copies = terms[0].graph, Graph(), dict[int, Term]()
+    positions = {key: position for position, key in enumerate(keys)}
+    for index in source.ancestry(terms):
+        operation, arguments, payload = source.nodes[index]
+        if arguments:
+            copies[index] = graph.apply(operation, *map(copies.__getitem__, arguments))
+        else:
+            copies[index] = graph.symbol(positions[payload]) if operation == "symbol" else graph.constant(payload)
+    return [copies[term.index] for term in terms]
+
+
+def record_law(subject: Subject, objective: IndexObjective, x: Array, pilot: Block) -> IndexObjective:
+    """The elementwise function of an IndexModel, with a stand-in for each response and index."""
+    recorder = _recorder(x, pilot.size, any_rows=True)
+    responses, indices = (
+        [Column(values) for values in some] for some in (pilot.data.responses, objective.indices(x, pilot))
+    )
+    result = subject.run(
+        recorder,
+        *(RowArray(recorder, [recorder.graph.symbol(key).index], 0, pilot.size) for key in responses + indices),
+    )
+    if (
+        not isinstance(result, RowArray)
+        or result.full_shape != (pilot.size,)
+        or result.axis is None
+        or result.within is not None
+    ):
+        raise Unrecordable("the result is not one term for all rows")
+    term = _guarded(result.terms()[0], recorder.guards, pilot.size)
+    return objective.with_law(_law(term, responses, indices, objective.scalars, objective.rows.count))

@@ -1,0 +1,152 @@
+"""Whether to record, and how. That depends on the problem's size alone, never on the clock or on earlier fits."""
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.errors import InputError, listing
+from cml.problem.differences.stencil import Region
+from cml.problem.functions.numerical import asks_for_differences
+from cml.problem.indices.law import UserLaw
+from cml.problem.indices.objective import IndexObjective
+from cml.problem.objective import Objective, Recordable
+from cml.problem.recorded.by_rows import record_law, record_rows
+from cml.problem.recorded.objective import RecordedObjective
+from cml.problem.recorded.tape_replay import record_tape
+from cml.problem.recorded.trust import agrees, aside, values_of
+from cml.problem.swept import SweptObjective
+from cml.recording.costs import is_worth_a_try
+from cml.recording.refusal import Unrecordable
+from cml.recording.subject import Subject
+from cml.settings import Settings
+from cml.settings.fields import own_derivatives
+
+_LEAST_INDEX_WORK = 10_000  # rows times the calls of one pass with differences
+_PILOT_ROWS = 256
+_NEARER = 1e-4  # for a start of 0 whose regressor is huge
+_UNDEFINED = "the function is undefined at the start"
+_DISAGREES = (
+    "the recording disagrees with the function at the start. Does it draw random numbers, keep a state between calls, "
+    "or compute in single precision?"
+)
+
+
+def with_recording(
+    objective: Objective, starts: Iterable[Array], region: Region, settings: Settings, branches: bool = True
+) -> Objective:
+    """The objective itself, with the reason in its ``jit``, where it is not to be recorded.
+
+    ``starts`` are the points that the solver will try, of which the first defined one is used.
+    """
+    if settings.workers > 1 and getattr(objective, "workers", None) is None:
+        raise InputError(
+            "workers is for plain likelihoods on data in memory; other models divide the rows among threads"
+        )
+    try:
+        with np.errstate(all="ignore"):
+            recorded = _recorded(objective, starts, region, settings)
+        if recorded.replay.guards and not branches:
+            raise Unrecordable("the function branches on a parameter")
+    except Unrecordable as refusal:
+        if settings.jit and str(refusal) != _UNDEFINED:  # which the solver reports better
+            raise InputError(f"jit=True, but the function cannot be recorded: {refusal}") from None
+        objective.jit = f"off: {refusal}"
+        return objective
+    return recorded
+
+
+def _recorded(objective: Objective, starts: Iterable[Array], region: Region, settings: Settings) -> RecordedObjective:
+    if settings.jit is False:
+        raise Unrecordable("jit=False")
+    if given := own_derivatives(settings):
+        raise Unrecordable(f"the derivatives come from {listing(given)}")
+    if asks_for_differences(settings):
+        raise Unrecordable("grad_method, grad_order or grad_step asks for differences")
+    if isinstance(objective, IndexObjective) and isinstance(objective.law, UserLaw):
+        return _recorded_law(objective, objective.law, next(iter(starts)), region, settings)
+    if objective.recordable is None:
+        raise Unrecordable(objective.jit.removeprefix("off: "))
+    return _recorded_function(objective, objective.recordable, starts, region, settings)
+
+
+def _recorded_law(
+    objective: IndexObjective, law: UserLaw, start: Array, region: Region, settings: Settings
+) -> RecordedObjective:
+    if not law.trusted:
+        raise Unrecordable("the IndexModel has derivatives of its own")
+    indices = len(objective.spans)
+    if not settings.jit and objective.rows.count * (1 + indices + indices**2) < _LEAST_INDEX_WORK:
+        raise Unrecordable("the problem is too small to gain")
+    subject, sample = Subject(law.loglik, [()], compiled=bool(settings.jit)), objective.rows.sample(_PILOT_ROWS)
+    replay = record_law(subject, objective, aside(start, region), sample.pilot(_PILOT_ROWS))
+    recorded = RecordedObjective(objective, replay, "rows", _never)
+    if not recorded.on_rows(sample).matches(start):
+        raise Unrecordable(_DISAGREES)
+    return recorded
+
+
+def _never(_: Array) -> None:
+    return None
+
+
+def _recorded_function(
+    objective: Objective, source: Recordable, starts: Iterable[Array], region: Region, settings: Settings
+) -> RecordedObjective:
+    if not (settings.jit or is_worth_a_try(source.function, source.size, int(region.free.sum()))):
+        raise Unrecordable("the problem is too small to gain")
+    subject, weights = (
+        Subject(source.function, source.pieces(), bool(settings.jit)),
+        objective.rows.weights,
+    )
+    tried = itertools.chain([source.first] if source.first else [], ((x, values_of(objective, x)) for x in starts))
+    for x, values in tried:  # noqa: B007
+        if np.isfinite((truth := values if weights is None else np.where(weights == 0, 0.0, values)).sum()):
+            break
+    else:
+        raise Unrecordable(_UNDEFINED)
+    rows = functools.partial(record_rows, subject, rows=source.size, weights=weights, settings=settings)
+    if len(subject.pieces) == 1:
+        try:
+            replay = _checked(objective, rows, x, truth, region)
+            return RecordedObjective(objective, replay, "rows", functools.partial(_again, objective, rows, region))
+        except Unrecordable as refusal:
+            if refusal.is_final:
+                raise
+    tape = functools.partial(record_tape, subject, weights=weights, at_any_price=True)
+    replay = _checked(objective, functools.partial(tape, at_any_price=bool(settings.jit)), x, truth, region)
+    return RecordedObjective(objective, replay, "tape", functools.partial(_again, objective, tape, region))
+
+
+def _checked(objective: Objective, record: Callable[[Array], Any], x: Array, truth: Array, region: Region) -> Any:
+    """Recorded beside x and compared at x, so that whatever has escaped the stand-ins shows."""
+    for share in (1.0, _NEARER):
+        replay = _of_kind(objective, record(beside := aside(x, region, share)))
+        if agrees(replay, x, truth):
+            return replay
+        if not np.isfinite((there := values_of(objective, beside)).sum()):
+            continue
+        if replay.guards and replay.evaluate(x).cost == math.inf and agrees(replay, beside, there):
+            return replay
+        break
+    raise Unrecordable(_DISAGREES)
+
+
+def _of_kind(objective: Objective, replay: SweptObjective) -> SweptObjective:
+    if objective.by_observation and (not replay.by_observation or replay.rows.count != objective.rows.count):
+        raise Unrecordable(_DISAGREES)
+    replay.by_observation = objective.by_observation
+    return replay
+
+
+def _again(objective: Objective, record: Callable[[Array], Any], region: Region, x: Array) -> Any:
+    """None on the very edge of a branch, where a recording would give the derivatives of one side only."""
+    with contextlib.suppress(Unrecordable):
+        replay = _of_kind(objective, record(aside(x, region, _NEARER**0.5)))
+        return replay if agrees(replay, x, values_of(objective, x)) else None
+    return None

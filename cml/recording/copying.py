@@ -1,0 +1,281 @@
+"""A copy of the user's function, and of its helpers, in which the libraries know about stand-ins.
+
+NumPy's protocols do not reach ``np.array([[...]])``, ``math.log``, ``max`` or SciPy. So the copy gets other globals and
+closure cells. No module, and nothing else that is shared, is ever changed.
+"""
+
+import builtins
+import dis
+import functools
+import math
+import sys
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from cml.data.columns import is_pandas
+from cml.recording.buffers import as_buffer
+from cml.recording.library import laws
+from cml.recording.library.calls import FUNCTIONS, call_function, call_ufunc, public_name
+from cml.recording.library.shapes import column_stack, joined_rows
+from cml.recording.recorder import recorder_of
+from cml.recording.refusal import is_library
+from cml.recording.tape.values import Number
+
+_UNCHANGED = (int, float, str, bool, type(None), type)
+_SMALL = 200  # entries of a container that is searched for arrays and functions
+_MOST_NESTING = 3
+# Signs that code may store into data, or combine it with a list.
+_VIEW_METHODS = ("dot", "fill", "append", "at", "fill_diagonal")
+_VIEW_STEPS = {dis.opmap.get(name) for name in ("STORE_SUBSCR", "STORE_SLICE", "BUILD_LIST")}
+_MATMUL = next((step.opcode, step.arg) for step in dis.get_instructions(lambda a: a @ a) if step.argrepr == "@")
+
+
+class Copier:
+    """With ``compiled``, a Numba function is recorded from its source; without, it ends the recording."""
+
+    def __init__(self, compiled: bool) -> None:
+        self._compiled = compiled
+        self._needs_views = self._multiplies = False
+        self._made: dict[int, tuple[Any, Any]] = {}  # the original is kept, so that its id stays its own
+
+    def __call__(self, item: Any, depth: int = 0) -> Any:
+        if isinstance(item, _UNCHANGED):
+            return item
+        if id(item) not in self._made:
+            self._made[id(item)] = item, item
+            self._made[id(item)] = item, self._counterpart(item, depth)
+        return self._made[id(item)][1]
+
+    def data(self, item: Any) -> Any:
+        """The user's own object, unless the functions copied so far do something that needs a view of it."""
+        return item if not self._needs_views and self._is_plain(item) else self(item)
+
+    def _is_plain(self, item: Any) -> bool:
+        if type(item) in (tuple, list, dict):
+            return len(item) > _SMALL or all(map(self._is_plain, item.values() if type(item) is dict else item))
+        return isinstance(item, (np.ndarray, *_UNCHANGED)) or (is_pandas(item) and not self._multiplies)
+
+    def forget(self) -> None:
+        """The copies refer to each other, and would hold the data until the next collection of garbage."""
+        self._made.clear()
+
+    def _counterpart(self, item: Any, depth: int) -> Any:
+        kind = type(item)
+        if kind in (tuple, list, dict) or (isinstance(item, tuple) and hasattr(item, "_make")):
+            return self._container(item, depth)
+        if isinstance(item, types.ModuleType):
+            name = item.__name__
+            recorded = name.partition(".")[0] in ("numpy", "scipy", "math") and name != "numpy.random"
+            return _Facade(item, self) if recorded or not is_library(name) else item
+        if item is np.empty or item is np.empty_like:  # or chance would shape the recording
+            return self(np.zeros if item is np.empty else np.zeros_like)
+        if kind is np.ufunc:
+            return _Ufunc(item)
+        if item is np.r_ or item is np.c_:
+            return _Joiner(item)
+        if kind.__module__.startswith("scipy.stats"):
+            return _distribution(item)
+        if kind is functools.partial:
+            return functools.partial(self(item.func), *map(self, item.args), **self(item.keywords))
+        if kind is types.MethodType:
+            return self._method(item)
+        if kind.__module__.startswith("numba") and hasattr(item, "py_func"):
+            return self._numba_function(item)
+        if kind is types.FunctionType and not is_library(item.__globals__.get("__name__")):
+            return self._function(item)
+        if callable(item) and ((name := public_name(item)) in FUNCTIONS or name.startswith("numpy.")):
+            return _library_function(item) if hasattr(item, "__name__") else item
+        if kind is types.SimpleNamespace or (not is_library(kind.__module__) and hasattr(item, "__dict__")):
+            return _Facade(item, self) if _is_simple(kind) else item
+        return as_buffer(item)
+
+    def _container(self, item: Any, depth: int) -> Any:
+        """The same object if nothing in it changes, and so for a log to which the function appends."""
+        if len(item) > _SMALL or depth > _MOST_NESTING:
+            return item
+        old = list(item.values() if type(item) is dict else item)
+        new = [self(part, depth + 1) for part in old]
+        if all(one is other for one, other in zip(old, new, strict=True)):
+            return item
+        return dict(zip(item, new, strict=True)) if type(item) is dict else getattr(item, "_make", type(item))(new)
+
+    def _method(self, method: Any) -> Any:
+        owner = self(method.__self__)
+        if isinstance(owner, _Distribution):
+            return getattr(owner, method.__name__)
+        return method if is_library(method.__module__) else types.MethodType(self(method.__func__), owner)
+
+    def _function(self, function: Any) -> Any:
+        code, old_cells = function.__code__, function.__closure__ or ()
+        scope = function.__globals__ | {"__builtins__": self._builtins}
+        cells = [types.CellType() for _ in old_cells]
+        copy = types.FunctionType(code, scope, function.__name__, None, tuple(cells))
+        self._made[id(function)] = function, copy
+        copy.__dict__ = function.__dict__
+        copy.__defaults__, copy.__kwdefaults__ = self(function.__defaults__), self(function.__kwdefaults__)
+        names, steps = set[str](), set[tuple[int, int]]()
+        for part in _with_nested(code):
+            names.update(part.co_names)
+            steps.update(zip(part.co_code[::2], part.co_code[1::2], strict=True))
+        self._needs_views |= not names.isdisjoint(_VIEW_METHODS) or any(step in _VIEW_STEPS for step, _ in steps)
+        self._multiplies |= _MATMUL in steps
+        scope.update({name: self(scope[name]) for name in names if name in scope})
+        for cell, old in zip(cells, old_cells, strict=True):
+            if old != types.CellType():
+                cell.cell_contents = self(old.cell_contents)
+        return copy
+
+    @functools.cached_property
+    def _builtins(self) -> dict[str, Any]:
+        def load(*arguments: Any) -> Any:
+            return self(builtins.__import__(*arguments))
+
+        return vars(builtins) | {"max": _extreme(max), "min": _extreme(min), "__import__": load}
+
+    def _numba_function(self, function: Any) -> Callable[..., Any]:
+        self._needs_views = True
+
+        def either(*arguments: Any, **options: Any) -> Any:
+            if (recorder := recorder_of([arguments, list(options.values())])) is None:
+                return function(
+                    *(np.asarray(one) if isinstance(one, np.ndarray) else one for one in arguments), **options
+                )
+            if not self._compiled:
+                recorder.give_up(f"{function.__name__} is compiled already, and only jit=True records it")
+            return self(function.py_func)(*arguments, **options)
+
+        return either
+
+
+def _with_nested(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _with_nested(constant)
+
+
+def _is_simple(kind: type) -> bool:
+    """Whether attributes and calls are all that its objects offer."""
+    return not any(hasattr(kind, name) for name in ("__len__", "__getitem__", "__add__", "__enter__", "__iter__"))
+
+
+class _Facade:
+    """A module or an object of the user's, whose attributes are copied as they are read."""
+
+    def __init__(self, original: Any, copier: Copier) -> None:
+        self.__dict__.update(_original=original, _copier=copier)
+        copier._needs_views |= not (isinstance(original, types.ModuleType) and is_library(original.__name__))
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self._original)
+
+    def __getattr__(self, name: str) -> Any:
+        found = self._copier(getattr(self._original, name))
+        if isinstance(self._original, types.ModuleType) and is_library(self._original.__name__):
+            self.__dict__[name] = found
+        return found
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self.__dict__[name] = value
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.__getattr__("__call__")(*arguments, **options)
+
+
+def _library_function(function: Any) -> Callable[..., Any]:
+    def either(*arguments: Any, **options: Any) -> Any:
+        return as_buffer(call_function(function, arguments, options))
+
+    def of_number(x: Any, *rest: Any) -> Any:
+        return x.through(ufunc) if type(x) is Number and not rest else either(x, *rest)
+
+    ufunc: Any = np.log if function is math.log else FUNCTIONS.get(public_name(function))
+    return of_number if isinstance(ufunc, np.ufunc) else either
+
+
+def _extreme(function: Any) -> Callable[..., Any]:
+    def either(*items: Any, **options: Any) -> Any:
+        items = (list(items[0]),) if len(items) == 1 else items
+        return function(*items, **options) if options else call_function(function, items, options)
+
+    return either
+
+
+class _Ufunc:
+    """The real one would try to make a plain array of a list of stand-ins."""
+
+    def __init__(self, ufunc: np.ufunc) -> None:
+        self._ufunc = ufunc
+
+    def __call__(self, *inputs: Any, **options: Any) -> Any:
+        if type(inputs[0]) is Number and len(inputs) == 1 and not options:
+            return inputs[0].through(self._ufunc)
+        if type(inputs[0]) in (list, tuple) or type(inputs[-1]) in (list, tuple):
+            return call_ufunc(self._ufunc, "__call__", inputs, options)
+        return self._ufunc(*inputs, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if not callable(found := getattr(self._ufunc, name)):
+            return found
+        return lambda *inputs, **options: call_ufunc(self._ufunc, name, inputs, options)
+
+
+class _Joiner:
+    def __init__(self, joiner: Any) -> None:
+        self._joiner = joiner
+
+    def __getitem__(self, key: Any) -> Any:
+        items = key if isinstance(key, tuple) else (key,)
+        if (recorder := recorder_of(items)) is None:
+            return as_buffer(self._joiner[key])
+        return recorder.run("r_ or c_", joined_rows if self._joiner is np.r_ else column_stack, (items,), {})
+
+
+class _Distribution:
+    """A law of scipy.stats, with the arguments that it was frozen with."""
+
+    def __init__(self, law: Any, arguments: tuple[Any, ...] = (), options: dict[str, Any] | None = None) -> None:
+        self._law, self._arguments, self._options = law, arguments, options or {}
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        traced = recorder_of([arguments, list(options.values())])
+        return (
+            _Distribution(self._law, arguments, options) if traced else _distribution(self._law(*arguments, **options))
+        )
+
+    def __getattr__(self, method: str) -> Any:
+        law = self._law
+        if method not in laws.METHODS:
+            return getattr(law(*self._arguments, **self._options) if self._arguments or self._options else law, method)
+
+        def either(*arguments: Any, **options: Any) -> Any:
+            arguments, options = arguments + self._arguments, options | self._options
+            if (recorder := recorder_of([arguments, list(options.values())])) is None:
+                return getattr(law, method)(*arguments, **options)
+            if "x" in options or "k" in options:
+                arguments = (options.pop("x" if "x" in options else "k"), *arguments)
+            if hasattr(law, "name"):
+                values = recorder.run(f"{law.name}.{method}", laws.evaluate, (law, method, *arguments), options)
+                recorder.count_law(values)
+                return values
+            name = _multivariate_name(law)
+            return recorder.run(f"{name}.{method}", laws.evaluate_multivariate, (name, method, *arguments), options)
+
+        return either
+
+
+def _multivariate_name(law: Any) -> str:
+    return type(law).__name__.removesuffix("_gen")
+
+
+def _distribution(item: Any) -> Any:
+    stats = sys.modules["scipy.stats"]
+    if isinstance(item, stats.rv_continuous | stats.rv_discrete) or _multivariate_name(item) in laws.MULTIVARIATE:
+        return _Distribution(item)
+    if isinstance(item, stats.distributions.rv_frozen):
+        return _Distribution(item.dist, item.args, item.kwds)
+    return item

@@ -1,0 +1,307 @@
+"""The laws of scipy.stats: log densities and distribution functions, as formulas in their standard form."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.special import gammaln, log_expit, log_ndtr, ndtr
+
+from cml.recording.library.algebra import cholesky, inverse
+from cml.recording.library.elementwise import SERIES_WITHIN, apply, times_log, times_log1p, undefined_unless, where
+from cml.recording.library.shapes import as_array, at_least
+from cml.recording.recorder import Traced, lift, recorder_of
+
+Formula = Callable[..., Any]
+_LOG_PI, _LOG_2 = math.log(math.pi), math.log(2)
+_SERIES_TERMS = 11
+_UNDERFLOW = math.log(np.finfo(float).tiny)  # below which a probability loses its digits, and soon is 0
+_CANCELLED = math.log(np.finfo(float).eps)  # the same for a probability computed as 1 less another
+_SINGULAR = 1e6 * float(np.finfo(float).eps)  # the ratio of eigenvalues at which SciPy calls a covariance singular
+
+
+def _all_positive(*shapes: Any) -> list[Any]:
+    return [shape > 0 for shape in shapes]
+
+
+class Law(NamedTuple):
+    """The formulas take x and the shapes. One tail is enough where the other follows without loss."""
+
+    logpdf: Formula
+    logcdf: Formula | None = None
+    logsf: Formula | None = None
+    support: tuple[Any, Any] = (None, None)  # numbers, or formulas in the shapes
+    valid: Formula = _all_positive  # the conditions on the shapes, without which SciPy gives NaN
+    cdf: Formula | None = None  # of a symmetric law
+    is_open: bool = False  # whether the density is 0 at the ends of the support, whatever its formula gives
+    floors: Mapping[str, float] = {}  # by method, where SciPy takes the logarithm last: below this it reaches -inf
+
+
+def _normal(x: Any) -> Any:
+    return apply("lnnormalden", x)
+
+
+def _symmetric(logpdf: Formula, logcdf: Formula, cdf: Formula | None = None) -> Law:
+    return Law(logpdf, logcdf, lambda x, *shapes: logcdf(-x, *shapes), cdf=cdf)
+
+
+def _t(x: Any, df: Any) -> Any:
+    return gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * np.log(np.pi * df) - (df + 1) / 2 * np.log1p(x**2 / df)
+
+
+def _gamma(x: Any, a: Any) -> Any:
+    return times_log(a - 1, x) - x - gammaln(a)
+
+
+def _log1p_over(c: Any, x: Any) -> Any:
+    """log(1 + cx) / c, by its series where that cancels."""
+    z = c * x
+    near = np.abs(z) < SERIES_WITHIN
+    series = functools.reduce(lambda rest, order: 1 / order - z * rest, range(_SERIES_TERMS, 0, -1), 0.0)
+    return x * where(near, series, np.log1p(z) / where(near, 1.0, z))
+
+
+def _extreme(x: Any, c: Any) -> Any:
+    reduced = _log1p_over(-c, x)
+    return (c - 1) * reduced - np.exp(-reduced)
+
+
+def _choose(n: Any, k: Any) -> Any:
+    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+
+def _inverse_gaussian_cdf(x: Any, mu: Any) -> Any:
+    return np.logaddexp(log_ndtr((x / mu - 1) / np.sqrt(x)), 2 / mu + log_ndtr(-(x / mu + 1) / np.sqrt(x)))
+
+
+def _normal_mass(a: Any, b: Any) -> Any:
+    """From the nearer tail."""
+    return np.log(where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a)))
+
+
+def _end(sign: float) -> Formula:
+    """The end on this side of where 1 - cx > 0."""
+    return lambda c: where(sign * c > 0, np.divide(1.0, c), sign * np.inf)
+
+
+def _fisk(x: Any, c: Any) -> Any:
+    return np.log(c) + times_log(c - 1, x) + 2 * log_expit(-c * np.log(x))
+
+
+def _is_count(n: Any) -> Any:
+    return n == np.abs(np.floor(n))
+
+
+def _is_probability(p: Any) -> Any:
+    return (p >= 0) & (p <= 1)
+
+
+POSITIVE, COUNTS, TRIALS = (0.0, None), (0.0, np.inf), (0.0, lambda n, *_: n)
+CONTINUOUS = {
+    "norm": _symmetric(_normal, log_ndtr, ndtr),
+    "t": _symmetric(_t, lambda x, df: np.log(special.stdtr(df, x))),
+    "logistic": _symmetric(lambda x: log_expit(x) + log_expit(-x), log_expit, special.expit),
+    "cauchy": _symmetric(lambda x: -_LOG_PI - np.log1p(x**2), lambda x: np.log(np.arctan2(1.0, -x) / np.pi)),
+    "laplace": _symmetric(
+        lambda x: -np.abs(x) - _LOG_2, lambda x: where(x < 0, x - _LOG_2, np.log1p(-np.exp(-np.abs(x)) / 2))
+    )._replace(floors=dict.fromkeys(("logpdf", "logcdf", "logsf"), _UNDERFLOW)),
+    "gumbel_r": Law(lambda x: -x - np.exp(-x), lambda x: -np.exp(-x)),
+    "gumbel_l": Law(lambda x: x - np.exp(x), logsf=lambda x: -np.exp(x)),
+    "genextreme": Law(
+        _extreme,
+        lambda x, c: -np.exp(-_log1p_over(-c, x)),
+        None,
+        (_end(-1), _end(1)),
+        lambda c: [np.isfinite(c)],
+        is_open=True,
+    ),
+    "genpareto": Law(
+        lambda x, c: -(1 + c) * _log1p_over(c, x),
+        None,
+        lambda x, c: -_log1p_over(c, x),
+        (0.0, lambda c: _end(1)(-c)),
+        lambda c: [np.isfinite(c)],
+    ),
+    "skewnorm": Law(lambda x, a: _LOG_2 + _normal(x) + log_ndtr(a * x), valid=lambda a: [np.isfinite(a)]),
+    "truncnorm": Law(
+        lambda x, a, b: _normal(x) - _normal_mass(a, b),
+        support=(lambda a, b: a, lambda a, b: b),
+        valid=lambda a, b: [a < b],
+    ),
+    "halfnorm": Law(
+        lambda x: _LOG_2 + _normal(x), None, lambda x: _LOG_2 + log_ndtr(-x), POSITIVE, floors={"logsf": _UNDERFLOW}
+    ),
+    "expon": Law(lambda x: -x, None, lambda x: -x, POSITIVE),
+    "weibull_min": Law(lambda x, c: np.log(c) + times_log(c - 1, x) - x**c, None, lambda x, c: -(x**c), POSITIVE),
+    "lognorm": Law(
+        lambda x, s: _normal(np.log(x) / s) - np.log(s) - np.log(x),
+        lambda x, s: log_ndtr(np.log(x) / s),
+        lambda x, s: log_ndtr(-np.log(x) / s),
+        POSITIVE,
+        is_open=True,
+    ),
+    "fisk": Law(
+        _fisk,
+        lambda x, c: log_expit(c * np.log(x)),
+        lambda x, c: log_expit(-c * np.log(x)),
+        POSITIVE,
+        floors={"logpdf": _UNDERFLOW, "logcdf": _UNDERFLOW, "logsf": _CANCELLED},
+    ),
+    "gamma": Law(
+        _gamma, lambda x, a: np.log(special.gammainc(a, x)), lambda x, a: np.log(special.gammaincc(a, x)), POSITIVE
+    ),
+    "chi2": Law(
+        lambda x, df: _gamma(x / 2, df / 2) - _LOG_2,
+        lambda x, df: np.log(special.gammainc(df / 2, x / 2)),
+        lambda x, df: np.log(special.gammaincc(df / 2, x / 2)),
+        POSITIVE,
+    ),
+    "invgamma": Law(lambda x, a: -(a + 1) * np.log(x) - 1 / x - gammaln(a), support=POSITIVE, is_open=True),
+    "invgauss": Law(
+        lambda x, mu: _normal((x / mu - 1) / np.sqrt(x)) - 1.5 * np.log(x),
+        _inverse_gaussian_cdf,
+        support=(0.0, np.inf),
+        is_open=True,
+    ),
+    "lomax": Law(lambda x, c: np.log(c) - (c + 1) * np.log1p(x), None, lambda x, c: -c * np.log1p(x), POSITIVE),
+    "pareto": Law(
+        lambda x, b: np.log(b) - (b + 1) * np.log(x),
+        None,
+        lambda x, b: -b * np.log(x),
+        (1.0, None),
+        floors=dict.fromkeys(("logpdf", "logsf"), _UNDERFLOW),
+    ),
+    "beta": Law(
+        lambda x, a, b: special.xlogy(a - 1, x) + times_log1p(b - 1, -x) - special.betaln(a, b), support=(0.0, 1.0)
+    ),
+    "uniform": Law(lambda x: 0 * x, np.log, support=(0.0, 1.0)),
+}
+DISCRETE = {
+    "bernoulli": Law(
+        lambda k, p: times_log(k, p) + times_log1p(1 - k, -p), support=(0.0, 1.0), valid=lambda p: [_is_probability(p)]
+    ),
+    "binom": Law(
+        lambda k, n, p: _choose(n, k) + times_log(k, p) + times_log1p(n - k, -p),
+        support=TRIALS,
+        valid=lambda n, p: [_is_count(n), _is_probability(p)],
+    ),
+    "poisson": Law(
+        lambda k, mu: times_log(k, mu) - mu - gammaln(k + 1),
+        lambda k, mu: np.log(special.gammaincc(k + 1, mu)),
+        lambda k, mu: np.log(special.gammainc(k + 1, mu)),
+        COUNTS,
+        lambda mu: [mu >= 0],
+    ),
+    "nbinom": Law(
+        lambda k, n, p: _choose(n + k - 1, k) + n * np.log(p) + times_log1p(k, -p),
+        support=COUNTS,
+        valid=lambda n, p: [n > 0, (p > 0) & (p <= 1)],
+    ),
+    "geom": Law(
+        lambda k, p: np.log(p) + times_log1p(k - 1, -p),
+        logsf=lambda k, p: k * np.log1p(-p),
+        support=(1.0, np.inf),
+        valid=lambda p: [(p > 0) & (p <= 1)],
+    ),
+    "betabinom": Law(
+        lambda k, n, a, b: _choose(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b),
+        support=TRIALS,
+        valid=lambda n, a, b: [_is_count(n), a > 0, b > 0],
+    ),
+}
+METHODS = ("logpdf", "pdf", "logpmf", "pmf", "logcdf", "cdf", "logsf", "sf", "ppf")
+
+
+def _formula(law: Law, kind: str) -> Formula:
+    own, other = (law.logcdf, law.logsf) if kind == "cdf" else (law.logsf, law.logcdf)
+    if kind in ("pdf", "pmf"):
+        return law.logpdf
+    if own is None and other is not None:
+        return lambda *arguments: np.log(-np.expm1(other(*arguments)))
+    if own is None:
+        raise TypeError("only the density of this law is recorded")
+    return own
+
+
+def evaluate(distribution: Any, method: str, x: Any, *arguments: Any, **options: Any) -> Any:
+    """``getattr(distribution, method)(x, ...)``, where something is traced."""
+    name, shape_names = distribution.name, (distribution.shapes or "").replace(",", " ").split()
+    given = dict(zip([*shape_names, "loc", "scale"], arguments, strict=False)) | options
+    shapes = [lift(given.pop(shape)) for shape in shape_names]
+    location, scale = lift(given.pop("loc", 0.0)), lift(given.pop("scale", 1.0))
+    if given or name not in CONTINUOUS | DISCRETE or (method == "ppf" and name != "norm"):
+        raise TypeError("the law, the method or an argument is not among those recorded")
+    law, kind, z = CONTINUOUS.get(name) or DISCRETE[name], method.removeprefix("log"), lift(x)
+    # In a density, the logarithm of the scale is NaN by itself.
+    faults = [undefined_unless(holds) for holds in law.valid(*shapes) + ([] if kind == "pdf" else [scale > 0])]
+    faults = [fault for fault in faults if type(fault) is not float]
+    if method == "ppf":
+        return sum(faults, location + scale * special.ndtri(x))
+    z = z if type(location) is float and not location else z - location
+    z = z if type(scale) is float and scale == 1 else z / scale
+    if law.cdf and method in ("cdf", "sf"):
+        return sum(faults, law.cdf(z if method == "cdf" else -z))
+    logarithm = _within_support(law, kind, z, shapes, name in DISCRETE)
+    if method in law.floors:
+        logarithm = _replaced(logarithm < law.floors[method], -np.inf, logarithm)
+    if kind == "pdf" and (type(scale) is not float or scale != 1):
+        logarithm = logarithm - np.log(scale)
+    return sum(faults, logarithm if kind != method else np.exp(logarithm))
+
+
+def _replaced(condition: Any, value: float, result: Any) -> Any:
+    """Data that never meet the condition cost the replay nothing."""
+    return where(condition, value, result) if isinstance(condition, Traced) or np.any(condition) else result
+
+
+def _within_support(law: Law, kind: str, z: Any, shapes: list[Any], is_discrete: bool) -> Any:
+    is_tail = kind in ("cdf", "sf")
+    result = _formula(law, kind)(np.floor(z) if is_discrete and is_tail else z, *shapes)
+    if kind == "pmf":
+        result = _replaced(z > np.floor(z), -np.inf, result)
+    below = np.less_equal if law.is_open or (is_tail and not is_discrete) else np.less
+    above = np.greater_equal if law.is_open or is_tail else np.greater
+    for end, beyond, certain in zip(law.support, (below, above), ("sf", "cdf"), strict=True):
+        if end is not None:
+            outside = beyond(z, end(*shapes) if callable(end) else end)
+            result = _replaced(outside, 0.0 if kind == certain else -np.inf, result)
+    return result
+
+
+def _whitened(x: Any, centre: Any, matrix: Any) -> tuple[Any, Any]:
+    """The errors with unit covariance, and the logarithm of the determinant of the matrix's root."""
+    points, matrix = at_least(1, x), as_array(matrix)
+    size = np.size(centre) if centre is not None else len(at_least(1, matrix))
+    errors = points[..., None] if size == 1 and points.ndim == 1 else points
+    errors = errors if centre is None else errors - as_array(centre)
+    matrix = matrix if matrix.ndim == 2 else matrix * np.eye(size)
+    root = cholesky(matrix) if recorder_of(matrix) else np.linalg.cholesky(matrix)
+    whitening = inverse(root) if recorder_of(root) else np.linalg.inv(root)
+    # The traces of the matrix and of its inverse bound the ratio of its eigenvalues. This is guarded like a branch.
+    if size > 1 and (root**2).sum() * (whitening**2).sum() >= 1 / _SINGULAR:
+        raise np.linalg.LinAlgError("the covariance is nearly singular")
+    return errors @ whitening.T, np.log(np.diagonal(root)).sum()
+
+
+def _multivariate_normal(x: Any, mean: Any = None, cov: Any = 1.0, allow_singular: bool = False) -> Any:
+    errors, log_scale = _whitened(x, mean, cov)
+    return _normal(errors).sum(-1) - log_scale
+
+
+def _multivariate_t(x: Any, loc: Any = None, shape: Any = 1.0, df: Any = 1.0, allow_singular: bool = False) -> Any:
+    errors, log_scale = _whitened(x, loc, shape)
+    size = errors.shape[-1]
+    constant = gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * np.log(np.pi * df) - log_scale
+    return constant - (df + size) / 2 * np.log1p((errors**2).sum(-1) / df)
+
+
+MULTIVARIATE: dict[str, Formula] = {"multivariate_normal": _multivariate_normal, "multivariate_t": _multivariate_t}
+
+
+def evaluate_multivariate(name: str, method: str, *arguments: Any, **options: Any) -> Any:
+    if not method.endswith("pdf"):
+        raise TypeError("only the density of this law is recorded")
+    logarithm = MULTIVARIATE[name](*arguments, **options)
+    return np.squeeze(logarithm if method == "logpdf" else np.exp(logarithm))

@@ -1,0 +1,186 @@
+"""What a recorder can do, and how a user's arguments reach it."""
+
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.recording.refusal import Unrecordable
+
+COMPARISONS = frozenset(("<", "<=", ">", ">=", "==", "!=", "&", "|", "!"))
+_ALWAYS_PIVOTED = 3  # rows of a single matrix
+_SYMMETRIC = 1e-8  # of the diagonal; a Kalman filter's variances are symmetric only to rounding
+_NESTS = (list, tuple)
+
+
+class Traced:
+    """A value that depends on the parameters. Once its recorder has closed, it acts as the plain value.
+
+    It is no ABC, whose ``isinstance`` would slow every recorded operation.
+    """
+
+    __slots__ = ()
+    recorder: "Recorder"
+    is_flag: bool
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    @abstractmethod
+    def plain(self) -> Any:
+        """Its value at the point of the recording."""
+
+
+class Holder:
+    """A plain array into which something traced was written. From then on the ``shadow`` stands for it."""
+
+    shadow: Any
+
+    def release(self: Any) -> None:
+        """Become a plain array again, with the values of the shadow."""
+        values, self.__class__ = self.shadow.plain(), type(self).__base__
+        self[...] = values
+
+
+class Recorder(ABC):
+    """Operands are stand-ins, floats or plain arrays, and at least one is a stand-in."""
+
+    def __init__(self) -> None:
+        self.is_open = True
+        self.fault: Unrecordable | None = None
+        self.holders: list[weakref.ref[Holder]] = []
+
+    def close(self) -> None:
+        self.is_open = False
+        for reference in self.holders:
+            if (holder := reference()) is not None:  # the function has kept it
+                Holder.release(holder)
+
+    def spoil(self, reason: str, is_final: bool = False) -> NoReturn:
+        """The fault is kept, since the user's code may catch it."""
+        self.fault = self.fault or Unrecordable.here(reason, is_final)
+        raise self.fault
+
+    def give_up(self, reason: str) -> NoReturn:
+        """For what no recorder can do."""
+        self.spoil(reason, is_final=True)
+
+    def run(self, name: str, function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> Any:
+        """An error must spoil the recording: caught by the user, it would be a branch without a guard."""
+        try:
+            return function(*arguments, **options)
+        except Exception as error:
+            self.spoil(f"this use of {name} is not recorded ({type(error).__name__}: {error})")
+
+    @abstractmethod
+    def constant(self, values: Any) -> Any:
+        """A stand-in for a copy of a plain array."""
+
+    @abstractmethod
+    def apply(self, operation: str, *operands: Any) -> Any:
+        """One of the expressions' elementwise operations, with broadcasting."""
+
+    @abstractmethod
+    def arrange(self, function: Callable[..., Any], *operands: Any) -> Any:
+        """What a function gives that only moves entries about, and fills in zeros."""
+
+    def reshape(self, array: Any, shape: tuple[int, ...], order: Any) -> Any:
+        return self.arrange(lambda cells: cells.reshape(shape, order=order), array)
+
+    def concatenate(self, parts: Sequence[Any], axis: int) -> Any:
+        return self.arrange(lambda *cells: np.concatenate(cells, axis), *parts)
+
+    @abstractmethod
+    def fold(self, operation: str, array: Any, axis: int) -> Any:
+        """A reduction by "+", "*", "min" or "max". The axis counts from the end."""
+
+    @abstractmethod
+    def matmul(self, left: Any, right: Any) -> Any: ...
+
+    @abstractmethod
+    def matrix_function(self, steps: Callable[..., Any], real: Callable[..., Any], *operands: Any) -> Any:
+        """``steps(*operands, pivot)`` does for stacks of matrices what ``real`` does."""
+
+    @abstractmethod
+    def decide(self, flags: Any) -> Any:
+        """The truth values now, which the replay will guard."""
+
+    @abstractmethod
+    def anywhere(self, flags: Any) -> Any: ...
+
+    @abstractmethod
+    def accumulate(self, operation: str, array: Any) -> Any:
+        """Along the first axis."""
+
+    def count_law(self, values: Any) -> None:  # noqa: B027 - only a tape keeps count
+        """scipy.stats checks and broadcasts every row, which costs it as much as a special function."""
+
+    def sum_by_group(self, array: Any, codes: Array, count: int) -> Any:
+        self.spoil("a sum by group")
+
+    def recurrence(self, values: Array, rule: Callable[[Any], Any]) -> Any:
+        """The array that equals ``rule`` of itself, where each entry depends only on earlier ones."""
+        self.spoil("a recursive filter")
+
+
+def recorder_of(item: Any) -> Recorder | None:
+    """The open recorder of the first stand-in in nested lists and tuples."""
+    if isinstance(item, _NESTS):
+        for part in item:
+            if type(part) is not float and (found := recorder_of(part)):
+                return found
+    elif isinstance(item, Traced):
+        return item.recorder if item.recorder.is_open else None
+    elif isinstance(item, Holder):
+        return recorder_of(item.shadow)
+    elif isinstance(item, np.ndarray) and item.dtype.char == "O":
+        return recorder_of(item.tolist())
+    return None
+
+
+def unwrapped(item: Any) -> Any:
+    if type(item) in _NESTS:
+        return type(item)(map(unwrapped, item))
+    item = item.shadow if isinstance(item, Holder) else item
+    return item.plain() if isinstance(item, Traced) else item
+
+
+def lift(item: Any) -> Any:
+    """As an operand: a stand-in of an open recorder, a float, or a plain array of floats or flags."""
+    if isinstance(item, Traced):
+        return item if item.recorder.is_open else lift(item.plain())
+    if isinstance(item, float):
+        return item
+    if isinstance(item, Holder):
+        return lift(item.shadow)
+    if not isinstance(item, int) and (recorder := recorder_of(item)):
+        return _from_nest(recorder, item.tolist() if isinstance(item, np.ndarray) else item)
+    array = np.asarray(item)
+    if array.dtype.kind not in "fiubO" or isinstance(item, np.ma.MaskedArray | np.matrix):
+        raise TypeError(f"{type(item).__name__} of {array.dtype} is no plain array of real numbers")
+    return float(array) if not array.ndim else array if array.dtype.char in "d?" else array.astype(float)
+
+
+def _from_nest(recorder: Recorder, nest: Sequence[Any]) -> Any:
+    parts = [lift(part) for part in nest]
+    if not shape_of(parts[0]):
+        return recorder.arrange(lambda *cells: np.array(cells), *parts)
+    return recorder.concatenate([part[None] for part in parts], 0)
+
+
+def shape_of(operand: Any) -> tuple[int, ...]:
+    return () if type(operand) is float else operand.shape
+
+
+def needs_pivots(matrices: Array) -> bool:
+    """Covariances need none, and they would treble the work. One small matrix may be symmetric only at the start."""
+    roots = np.sqrt(np.abs(np.diagonal(matrices, 0, -1, -2)))
+    scale = roots[..., None] * roots[..., None, :]
+    symmetric = (np.abs(matrices - matrices.mT) <= _SYMMETRIC * scale).all()
+    return matrices.size <= _ALWAYS_PIVOTED**2 or not (
+        symmetric and (np.abs(matrices) <= scale * (1 + _SYMMETRIC)).all()
+    )

@@ -1,0 +1,269 @@
+"""The recorder of a tape.
+
+An operation on large arrays is written down at once. One on small arrays only gets its value and its nodes' numbers; at
+the end, all that are alike are stacked and written down together, so that a loop costs little more than its own call.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.recording.costs import Work
+from cml.recording.recorder import COMPARISONS, Recorder, Traced, lift, needs_pivots, shape_of
+from cml.recording.refusal import users_line
+from cml.recording.tape.codes import CODES, SPECIAL
+from cml.recording.tape.draft import MOST_NODES, Draft
+from cml.recording.tape.values import FUNCTIONS, Cells, Number, cells_of
+
+_SMALL = 256  # entries
+_RAMP = 2**15  # numbers of nodes that are kept ready as cells
+_FAN = 32  # terms of one sum; a tree of them rounds about as well as NumPy's sum
+_BOTH_WAYS = 5  # times that a branch has gone each way, after which every step would need a new tape
+_FOLDS = {"+": np.add, "*": np.multiply, "min": np.minimum, "max": np.maximum}
+
+
+class TapeRecorder(Recorder):
+    def __init__(self, x: Array, at_any_price: bool) -> None:
+        super().__init__()
+        self.draft = Draft(len(x))
+        self.count = len(x) + 1
+        self.constants = self.draft.constants
+        self._calls = self._specials = 0
+        self._branches: Counter[tuple[int, bool]] | None = None if at_any_price else Counter()
+        self.numbers = self.draft.numbers
+        self._guards: list[tuple[Any, Any]] = []
+        self._postponed: dict[tuple[Any, ...], list[Any]] = defaultdict(list)
+        self._small = _SMALL
+        self._ramp, self._ramp_start = np.zeros(0, complex), 0
+        self.theta = Cells(self, x + 1j * np.arange(1, self.count))
+
+    @property
+    def work(self) -> Work:
+        numbers = len(self.numbers) // 4
+        return Work(numbers, self._calls, self.count - numbers, self._specials, self.draft.terms)
+
+    def count_law(self, values: Any) -> None:
+        self._specials += np.size(cells_of(values))
+
+    def wrap(self, cells: Any, is_flag: bool = False) -> Any:
+        if cells.ndim:
+            return Cells(self, cells, is_flag)
+        cell = complex(cells)
+        return Number(self, int(cell.imag), cell.real, is_flag) if cell.imag else np.float64(cell.real)
+
+    def constant(self, values: Any) -> Any:
+        return self.wrap(np.array(values, complex))
+
+    def number(self, code: int, value: float, first: int, second: int) -> Number:
+        node = self.count
+        self.count = node + 1
+        if node > MOST_NODES:
+            self.reserve(0)
+        self.numbers += (node, code, first, second)
+        return Number(self, node, value)
+
+    def reserve(self, size: int) -> int:
+        first = self.count
+        self.count += size
+        if self.count + self.draft.terms > MOST_NODES:
+            self.spoil(f"the tape would be longer than {MOST_NODES:,} operations")
+        return first
+
+    def _fresh(self, values: Any, is_flag: bool = False) -> Any:
+        """New nodes with these values, which are yet to be defined."""
+        if not values.ndim:
+            return Number(self, self.reserve(1), float(values), is_flag)
+        first, size = self.count, values.size
+        at = first - self._ramp_start
+        if at + size > len(self._ramp):
+            self.reserve(size)
+            self._ramp, self._ramp_start, at = np.zeros(max(size, _RAMP), complex), first, 0
+            self._ramp.imag = np.arange(first, first + len(self._ramp))
+        self.count = first + size
+        cells = self._ramp[at : at + size] if values.ndim == 1 else self._ramp[at : at + size].reshape(values.shape)
+        cells.real = values
+        return Cells(self, cells, is_flag)
+
+    def _postpone(self, key: tuple[Any, ...], values: Any, operands: Sequence[Any], is_flag: bool = False) -> Any:
+        """``key`` holds a function that will do the same to stacked operands, and its further arguments."""
+        self._calls += 1
+        entry: list[Any] = [self.count]
+        for operand in operands:
+            kind = type(operand)
+            if kind is Cells or kind is np.ndarray:
+                array = operand.cells if kind is Cells else operand
+                key += (array.shape, array.dtype)
+                entry.append(array.tobytes())
+            else:
+                key += ((), None)
+                entry.append(complex(operand.value, operand.node) if kind is Number else operand)
+        self._postponed[key].append(tuple(entry))  # which the garbage collector soon stops visiting
+        return self._fresh(values, is_flag)
+
+    def _catch_up(self) -> None:
+        self._small = -1
+        for (function, extra, *forms), entries in self._postponed.items():
+            firsts, *columns = zip(*entries, strict=True)
+            rank, operands = max(2, *map(len, forms[::2])), []
+            for shape, dtype, column in zip(forms[::2], forms[1::2], columns, strict=True):
+                array = np.array(column) if dtype is None else np.frombuffer(b"".join(column), dtype)
+                array = array.reshape(len(firsts), *[1] * (rank - len(shape)), *shape)
+                operands.append(Cells(self, array) if array.dtype.kind == "c" else array)
+            cells = function(self, extra, *operands).cells.reshape(len(firsts), -1)
+            self.draft.copy(np.add.outer(firsts, np.arange(cells.shape[1])), cells)
+
+    def finish(self, result: Any) -> Draft:
+        self.is_open = True
+        try:
+            self._catch_up()
+        finally:
+            self.is_open = False
+        outputs = np.ravel(np.asarray(cells_of(result), complex))
+        tests, outcomes = (
+            np.concatenate([np.zeros(0), *map(np.ravel, part)]) for part in zip(([], []), *self._guards, strict=True)
+        )
+        self.draft.close(self.count, outputs, tests, outcomes)
+        return self.draft
+
+    def apply(self, operation: str, *operands: Any) -> Any:
+        if operation == "cond":
+            return self._choose(*operands)
+        if all(type(operand) is Number or isinstance(operand, float) for operand in operands):
+            nodes = [one.node if type(one) is Number else self.draft.constant(one) for one in operands]
+            value = FUNCTIONS[operation](*(np.float64(getattr(one, "value", one)) for one in operands))
+            result = self.number(CODES[operation], float(value), nodes[0], nodes[-1] * (len(nodes) - 1))
+            result.is_flag = operation in COMPARISONS
+            return result
+        return self.elementwise(operation, *operands)
+
+    def elementwise(self, operation: str, *operands: Any) -> Any:
+        """With at least one array among them."""
+        values = FUNCTIONS[operation](*map(_value_of, operands))
+        if operation in SPECIAL:
+            self._specials += values.size
+        if values.size <= self._small:
+            return self._postpone((_elementwise, operation), values, operands, operation in COMPARISONS)
+        self._calls += 1
+        first, result = self.count, self._fresh(values, operation in COMPARISONS)
+        self.draft.operation(first, CODES[operation], values.shape, *map(cells_of, operands))
+        return result
+
+    def _choose(self, test: Any, yes: Any, no: Any) -> Any:
+        if not isinstance(test, Traced):
+            return self.wrap(np.where(test, cells_of(yes), cells_of(no)).astype(complex, copy=False))
+        test = test if test.is_flag else self.apply("!=", test, 0.0)
+        return self.apply("+", self.apply("guarded", test, yes), self.apply("guarded", self.apply("!", test), no))
+
+    def arrange(self, function: Callable[..., Any], *operands: Any) -> Any:
+        self._calls += 1
+        return self.wrap(function(*map(cells_of, operands)), all(getattr(one, "is_flag", False) for one in operands))
+
+    def fold(self, operation: str, array: Any, axis: int) -> Any:
+        if array.cells.size <= self._small:
+            return self._postpone(
+                (_fold, (operation, axis)), _FOLDS[operation].reduce(array.cells.real, axis), (array,)
+            )
+        cells = np.moveaxis(array.cells, axis, -1)
+        if operation == "+":
+            return self.wrap(self._combine(np.float64(1), cells))
+        while (length := cells.shape[-1]) > 1:
+            pairs = (Cells(self, cells[..., first : length - length % 2 : 2]) for first in (0, 1))
+            cells = np.concatenate([self.elementwise(operation, *pairs).cells, cells[..., length - length % 2 :]], -1)
+        return self.wrap(cells[..., 0].copy())
+
+    def _combine(self, weights: Any, cells: Array, values: Any = None) -> Array:
+        """Weighted sums along the last axis."""
+        shape = np.broadcast_shapes(weights.shape, cells.shape)
+        if shape[-1] > _FAN and not weights.ndim:
+            padded = np.concatenate([cells, np.zeros((*shape[:-1], -shape[-1] % _FAN))], -1)
+            return self._combine(weights, self._combine(weights, padded.reshape(*shape[:-1], -1, _FAN)))
+        values = np.add.reduce(weights * cells.real, -1) if values is None else values
+        self._calls += 1
+        self.draft.terms += int(np.count_nonzero(weights)) * (math.prod(shape) // max(weights.size, 1))
+        first, result = self.count, self._fresh(np.asarray(values))
+        self.draft.sums(first, shape, weights, cells)
+        return np.asarray(result.cells)
+
+    def matmul(self, left: Any, right: Any) -> Any:
+        first, second = _value_of(left), _value_of(right)
+        values = first @ second
+        if first.size <= self._small and second.size <= self._small:
+            return self._postpone((_matmul, second.ndim == 1), values, (left, right))
+        rows, columns = cells_of(left), cells_of(right)
+        rows = (rows[None] if first.ndim == 1 else rows)[..., :, None, :]
+        columns = (columns[:, None] if second.ndim == 1 else columns).swapaxes(-1, -2)[..., None, :, :]
+        if type(left) is not Cells or type(right) is not Cells:
+            weights, cells = (rows, columns) if type(right) is Cells else (columns, rows)
+        else:  # a constant factor becomes a weight, and a constant 0 drops out
+            rows, columns = np.broadcast_arrays(rows, columns)
+            fixed, both = rows.imag == 0, (rows.imag != 0) & (columns.imag != 0)
+            weights, cells = np.where(fixed, rows.real, columns.real), np.where(fixed, columns, rows)
+            weights[both] = 1.0
+            cells[both] = self.elementwise("*", Cells(self, rows[both]), Cells(self, columns[both])).cells
+        return self.wrap(self._combine(weights, cells, values))
+
+    def matrix_function(self, steps: Callable[..., Any], real: Callable[..., Any], *operands: Any) -> Any:
+        values = real(*map(_value_of, operands))  # which raises as it does in the user's own call
+        if all(math.prod(shape_of(one)) <= self._small and one.ndim == 2 for one in operands):
+            return self._postpone((_matrix_function, steps), values, operands)
+        return _matrix_function(self, steps, *operands)
+
+    def decide(self, flags: Any) -> Any:
+        outcome = flags.plain()
+        self._guards.append((np.copy(flags.cells), outcome))
+        if self._branches is not None:
+            line, taken = users_line(), int(np.count_nonzero(outcome))
+            self._branches.update({(line, True): taken, (line, False): np.size(outcome) - taken})
+            if min(self._branches[line, True], self._branches[line, False]) > _BOTH_WAYS:
+                self.spoil("a branch on a parameter goes either way by observation, which np.where would avoid")
+        return outcome
+
+    def anywhere(self, flags: Any) -> Any:
+        return self.apply("!=", flags if not flags.ndim else self.fold("+", flags.reshape(-1), -1), 0.0)
+
+    def recurrence(self, values: Array, rule: Callable[[Any], Any]) -> Any:
+        first, result = self.count, self._fresh(values)
+        self.draft.copy(np.arange(first, first + values.size), rule(result).cells)
+        return result
+
+    def accumulate(self, operation: str, array: Any) -> Any:
+        def rule(running: Any) -> Any:
+            return self.concatenate([array[:1], self.apply(operation, running[:-1], array[1:])], 0)
+
+        return self.recurrence(_FOLDS[operation].accumulate(array.cells.real), rule)
+
+    def sum_by_group(self, array: Any, codes: Array, count: int) -> Any:
+        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=count)
+        columns = array.cells.reshape(len(codes), -1).T
+        values = np.array([np.bincount(codes, column.real, count) for column in columns])
+        self._calls += 1
+        self.draft.terms += columns.size
+        first, result = self.count, self._fresh(values)
+        self.draft.runs(first, np.tile(sizes, len(columns)), np.ones(columns.size), self.draft.nodes(columns[:, order]))
+        return Cells(self, result.cells.T.reshape(count, *array.shape[1:]))
+
+
+def _value_of(operand: Any) -> Any:
+    kind = type(operand)
+    return operand.cells.real if kind is Cells else operand.value if kind is Number else operand
+
+
+def _elementwise(recorder: TapeRecorder, operation: str, *operands: Any) -> Any:
+    return recorder.elementwise(operation, *operands)
+
+
+def _fold(recorder: TapeRecorder, how: tuple[str, int], array: Any) -> Any:
+    return recorder.fold(how[0], array, how[1])
+
+
+def _matmul(recorder: TapeRecorder, by_vector: bool, left: Any, right: Any) -> Any:
+    return recorder.matmul(left, lift(right.swapaxes(-1, -2)) if by_vector else right)
+
+
+def _matrix_function(recorder: TapeRecorder, steps: Callable[..., Any], *operands: Any) -> Any:
+    matrix = _value_of(operands[0])
+    return steps(*operands, needs_pivots(matrix))

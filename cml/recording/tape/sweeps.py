@@ -1,0 +1,255 @@
+"""The kernels that run a tape: values forward, adjoints backward, and tangents forward.
+
+Throughout, 0 times anything is 0, so that the unused branch of a ``where`` may be undefined.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.recording.tape.codes import Op
+from cml.recording.tape.machine import LANES, call_special, inlined, kernel, mix_lanes
+from cml.recording.tape.ordering import CARRIED, CURVED
+
+_QUEUE = 128  # rank-one terms of the Hessian that wait for one matrix product, within the inner cache
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+@kernel
+def _rare(code: int, a: float, b: float, address: int) -> float:
+    if code >= Op.LOGIT:
+        return call_special(address, a, b, code >= Op.OWENS_T)
+    match code:
+        case Op.FROZEN:
+            return a
+        case Op.LESS:
+            return 1.0 * (a < b)
+        case Op.LESS_EQUAL:
+            return 1.0 * (a <= b)
+        case Op.GREATER:
+            return 1.0 * (a > b)
+        case Op.GREATER_EQUAL:
+            return 1.0 * (a >= b)
+        case Op.EQUAL:
+            return 1.0 * (a == b)
+        case Op.NOT_EQUAL:
+            return 1.0 * (a != b)
+        case Op.AND:
+            return 1.0 * (a != 0 and b != 0)
+        case Op.OR:
+            return 1.0 * (a != 0 or b != 0)
+        case Op.NOT:
+            return 1.0 * (a == 0)
+        case Op.SIGN:
+            return np.sign(a)
+        case Op.FLOOR:
+            return np.floor(a)
+        case Op.CEIL:
+            return np.ceil(a)
+        case Op.POWER:
+            return a**b
+        case Op.ABS:
+            return abs(a)
+        case Op.MIN:
+            return np.minimum(a, b)
+        case Op.MAX:
+            return np.maximum(a, b)
+        case Op.EXPM1:
+            return math.expm1(a)
+        case Op.LN1P:
+            return math.log1p(a)
+        case Op.LOG10:
+            return math.log10(a)
+        case Op.LNADDEXP:
+            return np.logaddexp(a, b)
+        case Op.SIN:
+            return math.sin(a)
+        case Op.COS:
+            return math.cos(a)
+        case Op.TAN:
+            return math.tan(a)
+        case Op.ASIN:
+            return math.asin(a)
+        case Op.ACOS:
+            return math.acos(a)
+        case Op.ATAN:
+            return math.atan(a)
+        case Op.ATAN2:
+            return math.atan2(a, b)
+        case Op.SINH:
+            return math.sinh(a)
+        case Op.COSH:
+            return math.cosh(a)
+        case Op.TANH:
+            return math.tanh(a)
+        case Op.ASINH:
+            return math.asinh(a)
+        case Op.ACOSH:
+            return math.acosh(a)
+        case Op.ATANH:
+            return math.atanh(a)
+        case Op.LNNORMALDEN:
+            return -0.5 * a * a - _LOG_ROOT_2PI
+    return np.nan  # fmt: skip
+
+
+@kernel
+def sweep_values(nodes: Any, begin: int, addresses: Array, values: Array) -> None:
+    codes, left, right, _, weights, operands = nodes
+    for node in range(np.uint64(begin), np.uint64(len(codes))):
+        code = codes[node]
+        if code == Op.DOT:
+            value = 0.0
+            for term in range(left[node], right[node]):
+                value += weights[term] * values[operands[term]]
+            values[node] = value
+            continue
+        a, b = values[left[node]], values[right[node]]
+        if code == Op.MULTIPLY:
+            value = a * b
+        elif code == Op.ADD:
+            value = a + b
+        elif code == Op.SUBTRACT:
+            value = a - b
+        elif code == Op.NEGATE:
+            value = -a
+        elif code == Op.GUARDED:
+            value = a * b if a else 0.0
+        elif code == Op.DIVIDE:
+            value = a / b
+        elif code == Op.SQUARE:
+            value = a * a
+        elif code == Op.SQRT:
+            value = math.sqrt(a)
+        elif code == Op.EXP:
+            value = math.exp(a)
+        elif code == Op.LN:
+            value = math.log(a)
+        else:
+            value = _rare(code, a, b, addresses[code])
+        values[node] = value
+
+
+@inlined
+def _slopes(code: int, a: float, b: float) -> tuple[float, float]:
+    """Of the operations before DOT. No helper here takes an array, whose references Numba would count."""
+    if code >= Op.MULTIPLY:
+        return b, a
+    return 1.0 - 2 * (code == Op.NEGATE), 1.0 - 2 * (code == Op.SUBTRACT)
+
+
+@kernel
+def sweep_adjoints(nodes: Any, begin: int, values: Array, partials: Array, places: Array, adjoints: Array) -> None:
+    codes, left, right, varies, weights, operands = nodes
+    for back in range(len(codes) - begin):
+        node = np.uint64(len(codes) - 1 - back)
+        adjoint, code, a, b = adjoints[node], codes[node], left[node], right[node]
+        if adjoint == 0 or not varies[node]:
+            continue
+        if code == Op.DOT:
+            for term in range(a, b):
+                adjoints[operands[term]] += adjoint * weights[term]
+            continue
+        if code >= Op.DIVIDE:
+            p, q = partials[0, places[node]], partials[1, places[node]]
+        else:
+            p, q = _slopes(code, values[a], values[b])
+        if p != 0:
+            adjoints[a] += adjoint * p
+        if q != 0 and b:
+            adjoints[b] += adjoint * q
+
+
+@inlined
+def _mix(size: int, target: int, p: float, first: int, q: float, second: int) -> None:
+    """Rows of ``size`` bytes, by their addresses."""
+    for lane in range(0, size, 8 * LANES):
+        mix_lanes(target + lane, p, first + lane, q, second + lane)
+
+
+def sweep_tangents(
+    nodes: Any, parameters: int, begin: int, plan: Any, known: tuple[Array, ...], adjoints: Array
+) -> tuple[Array, Array]:
+    """The slots at the end, as rows; and, if there are adjoints, a matrix whose symmetric part is the Hessian.
+
+    ``known`` holds the values, the partials and their places.
+    """
+    roles, slots, count = plan
+    width = -(-parameters // LANES) * LANES
+    space = np.zeros((count + 2 * _QUEUE + 1) * width)
+    work = space[-(space.ctypes.data // 8) % LANES :][: len(space) - width].reshape(-1, width)  # on a line of the cache
+    work[1 : parameters + 1, :parameters] = np.eye(parameters)
+    hessian, product = np.zeros((2, width, width))
+    _tangents(nodes, parameters, begin, roles, slots, *known, adjoints, work, hessian, product)
+    return work[:count], hessian
+
+
+@kernel
+def _add_product(hessian: Array, lefts: Array, rights: Array, product: Array) -> None:
+    np.dot(lefts.T, rights, product)
+    for row in range(len(product)):
+        for column in range(len(product)):
+            hessian[row, column] += product[row, column]
+
+
+@kernel
+def _tangents(
+    nodes: Any,
+    parameters: int,
+    begin: int,
+    roles: Array,
+    slots: Array,
+    values: Array,
+    partials: Array,
+    places: Array,
+    adjoints: Array,
+    work: Array,
+    hessian: Array,
+    product: Array,
+) -> None:
+    codes, left, right, _, weights, operands = nodes
+    count, width, wanted = len(work) - 2 * _QUEUE, len(hessian), CARRIED + CURVED * (len(adjoints) > 0)
+    base, size, queued = np.int64(work.ctypes.data), 8 * width, 0
+    lefts, rights = work[count : count + _QUEUE], work[count + _QUEUE :]
+    for node in range(np.uint64(begin), np.uint64(len(codes))):
+        role, code, target = roles[node] & wanted, codes[node], base + np.int64(slots[node]) * size
+        if not role:
+            continue
+        if code == Op.DOT:
+            _mix(size, target, 0.0, base, 0.0, base)
+            for term in range(left[node], right[node]):
+                slot = np.int64(slots[operands[term]])
+                if width > 2 * LANES and 0 < slot <= parameters:
+                    work[slots[node], slot - 1] += weights[term]
+                else:
+                    _mix(size, target, 1.0, target, weights[term], base + slot * size)
+            continue
+        a, b, place = left[node], right[node], places[node]
+        first, second = base + np.int64(slots[a]) * size, base + np.int64(slots[b]) * size
+        adjoint = adjoints[node] if role & CURVED else 0.0
+        if code >= Op.DIVIDE:
+            p, q = partials[0, place], partials[1, place]
+        else:
+            p, q = _slopes(code, values[a], values[b])
+        if role & CARRIED:
+            _mix(size, target, p, first, q, second)
+        if adjoint == 0:
+            continue
+        aa, ab, bb = 0.0, 1.0, 0.0
+        if code >= Op.DIVIDE:
+            aa, ab, bb = partials[2, place], partials[3, place], partials[4, place]
+        if aa != 0:
+            _mix(size, base + (count + queued) * size, adjoint * aa, first, 0.0, base)
+            _mix(size, base + (count + _QUEUE + queued) * size, 1.0, first, 0.0, base)
+            queued += 1
+        if ab != 0 or bb != 0:
+            _mix(size, base + (count + queued) * size, 2 * adjoint * ab, first, adjoint * bb, second)
+            _mix(size, base + (count + _QUEUE + queued) * size, 1.0, second, 0.0, base)
+            queued += 1
+        if queued > _QUEUE - 2:
+            _add_product(hessian, lefts[:queued], rights[:queued], product)
+            queued = 0
+    if queued:
+        _add_product(hessian, lefts[:queued], rights[:queued], product)

@@ -1,0 +1,132 @@
+"""A tape in order, and what can be computed from it. Importing this module loads Numba."""
+
+import ctypes
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import cython_special
+
+from cml.arrays import Array
+from cml.expressions.operations import OPERATIONS
+from cml.expressions.partials import RESULT, partials_of
+from cml.expressions.program import Program
+from cml.recording.tape.codes import NAMES, Op
+from cml.recording.tape.draft import Draft
+from cml.recording.tape.ordering import assign_slots, put_in_order
+from cml.recording.tape.sweeps import sweep_adjoints, sweep_tangents, sweep_values
+
+_ROWS = {(0,): 0, (1,): 1, (0, 0): 2, (1, 0): 3, (1, 1): 4}  # of the partials, as the kernels read them
+_NONE = np.zeros(0)
+
+
+class Kind(NamedTuple):
+    """The nodes of one operation whose arguments vary alike."""
+
+    operation: str
+    varying: tuple[int, ...]
+    span: slice
+    nodes: dict[Any, Array]  # of the result and of each argument
+
+
+class Expanded(NamedTuple):
+    """By output, and for their weighted sum."""
+
+    values: Array
+    gradient: Array
+    hessian: Array | None
+    scores: Array | None  # a row per parameter
+
+
+class Tape:
+    """Where a guard fails, all outputs are NaN. It holds no state, so threads may share it."""
+
+    def __init__(self, draft: Draft) -> None:
+        self._outcomes = draft.outcomes
+        self._nodes, self._fixed, roots = put_in_order(draft)
+        self._outputs, self._tests = np.split(roots.astype(np.intp), [len(roots) - len(draft.outcomes)])
+        self._begin, self._plans = len(self._fixed), dict[bool, Any]()
+        codes, left, right, varies = self._nodes[:4]
+        tabled = np.flatnonzero((codes >= Op.DIVIDE) & varies)
+        keys = codes[tabled].astype(np.uint16) * 4 + varies[left[tabled]] * np.uint16(2) + varies[right[tabled]]
+        tabled, sizes = tabled[np.argsort(keys, kind="stable")], np.bincount(keys)
+        self._places = np.zeros(len(codes), np.uint32)
+        self._places[tabled], self._kinds, first = np.arange(len(tabled)), [], 0
+        for key in np.flatnonzero(sizes).tolist():
+            span = slice(first, first := first + int(sizes[key]))
+            nodes = {
+                RESULT: tabled[span],
+                0: left[tabled[span]].astype(np.intp),
+                1: right[tabled[span]].astype(np.intp),
+            }
+            self._kinds.append(Kind(NAMES[key // 4], (0,) * (key >> 1 & 1) + (1,) * (key & 1), span, nodes))
+        self._tabled = len(tabled)
+
+    def __len__(self) -> int:
+        return len(self._outputs)
+
+    def _run(self, x: Array) -> tuple[Array, Array]:
+        values = np.empty(len(self._places))
+        values[: self._begin], values[1 : len(x) + 1] = self._fixed, x
+        sweep_values(self._nodes, self._begin, _addresses(), values)
+        outputs = values[self._outputs]
+        return values, outputs * np.nan if len(self._tests) and (
+            values[self._tests] != self._outcomes
+        ).any() else outputs
+
+    def values(self, x: Array) -> Array:
+        return self._run(x)[1]
+
+    def expand(self, x: Array, weights: Array | None, hessian: bool, scores: bool) -> Expanded:
+        values, outputs = self._run(x)
+        size, adjoints, partials = len(x), np.zeros(len(values)), self._partials(values, hessian)
+        np.add.at(adjoints, self._outputs, 1.0 if weights is None else weights)
+        sweep_adjoints(self._nodes, self._begin, values, partials, self._places, adjoints)
+        gradient = adjoints[1 : size + 1].copy()
+        if not (hessian or scores):
+            return Expanded(outputs, gradient, None, None)
+        if scores not in self._plans:
+            self._plans[scores] = assign_slots(self._nodes, size, self._begin, self._outputs[: None if scores else 0])
+        plan = self._plans[scores]
+        slots, half = sweep_tangents(
+            self._nodes, size, self._begin, plan, (values, partials, self._places), adjoints if hessian else _NONE
+        )
+        matrix = (half + half.T)[:size, :size] / 2 if hessian else None
+        return Expanded(outputs, gradient, matrix, slots[plan[1][self._outputs], :size].T if scores else None)
+
+    def _partials(self, values: Array, second: bool) -> Array:
+        """NumPy computes them for all nodes of a kind at once, from the same table as any expression's."""
+        partials = np.zeros((len(_ROWS) if second else 2, self._tabled))
+        for kind in self._kinds:
+            program, rows, symbols = _program(kind.operation, kind.varying, second)
+            found = program.with_derivatives({symbol: values.take(kind.nodes[symbol]) for symbol in symbols})
+            for row, part in zip(rows, found[1:], strict=True):
+                partials[row, kind.span] = part
+        return partials
+
+
+@functools.cache
+def _program(operation: str, varying: tuple[int, ...], second: bool) -> tuple[Program, list[int], list[Any]]:
+    partials = partials_of(operation)
+    wanted = {by: term for by, term in partials.terms.items() if set(by) <= set(varying) and len(by) <= 1 + second}
+    terms = [partials.graph.constant(0), *wanted.values()]
+    return Program(partials.graph, terms), [_ROWS[by] for by in wanted], partials.graph.symbols(terms)
+
+
+@functools.cache
+def _addresses() -> Array:
+    """Of SciPy's functions for real doubles, which Cython exports under their C signatures."""
+    unpack = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    exported = {
+        (name.removeprefix("__pyx_fuse_").lstrip("0123456789_"), signature_of(capsule)): capsule
+        for name, capsule in cython_special.__pyx_capi__.items()
+    }
+    addresses = np.zeros(len(Op), np.int64)
+    for code in range(Op.LOGIT, len(Op)):
+        rule = OPERATIONS[NAMES[code]]
+        signature = f"double ({'double, ' * rule.arity}int __pyx_skip_dispatch)".encode()
+        addresses[code] = unpack(exported[rule.function.__name__, signature], signature)
+    return addresses

@@ -1,0 +1,217 @@
+"""The stand-ins of a tape. Loops spend their whole recording here, so the common operators take short cuts.
+
+An entry of an array is a complex *cell*: its value, plus i times the number of its node, which is 0 for a constant.
+NumPy's own indexing, views and stacking then move values and nodes together.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.expressions.operations import OPERATIONS
+from cml.recording.library.elementwise import UFUNCS
+from cml.recording.recorder import Holder, Traced, lift
+from cml.recording.standin import StandIn
+from cml.recording.tape.codes import CODES
+from cml.recording.tape.draft import MOST_NODES
+
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
+    "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne,
+    "&": np.logical_and, "|": np.logical_or, "!": np.logical_not, "negate": operator.neg,
+}  # fmt: skip
+FUNCTIONS = {name: rule.function for name, rule in OPERATIONS.items()} | ARITHMETIC
+_SMOOTH = {ufunc: rule for ufunc, rule in UFUNCS.items() if isinstance(rule, str) and ufunc.nin == 1 and rule != "!"}
+_NUMBERS = frozenset((float, np.float64, int, np.int64))
+_float64, _new = np.float64, object.__new__
+
+
+class Number(StandIn):
+    __slots__ = ("is_flag", "node", "recorder", "value")
+    recorder: Any
+    shape = ()
+    ndim = 0
+
+    def __init__(self, recorder: Any, node: int, value: float, is_flag: bool = False) -> None:
+        self.recorder = recorder
+        self.node = node
+        self.value = value
+        self.is_flag = is_flag
+
+    @property
+    def cells(self) -> complex:
+        return complex(self.value, self.node)
+
+    def plain(self) -> Any:
+        return np.bool_(self.value) if self.is_flag else _float64(self.value)
+
+    def pick(self, key: Any) -> Any:
+        return self.recorder.wrap(np.array(self.cells)[key], self.is_flag)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if not options and method == "__call__" and self.recorder.is_open:
+            if ufunc in _SMOOTH:
+                return self.through(ufunc)
+            if inputs[-1] is self and type(inputs[0]) in _NUMBERS and ufunc in _REFLECTED:
+                return _REFLECTED[ufunc](self, inputs[0])
+        return StandIn.__array_ufunc__(self, ufunc, method, *inputs, **options)
+
+    def through(self, ufunc: np.ufunc) -> Any:
+        if ufunc not in _SMOOTH or not self.recorder.is_open:
+            return ufunc(self)
+        return self.recorder.number(CODES[_SMOOTH[ufunc]], float(ufunc(self.value)), self.node, 0)
+
+    def __neg__(self) -> Any:
+        return self.through(np.negative)
+
+    def __abs__(self) -> Any:
+        return self.through(np.absolute)
+
+    def __pow__(self, exponent: Any) -> Any:
+        if type(exponent) is int and exponent == 2 and self.recorder.is_open:
+            return self.recorder.number(CODES["square"], self.value * self.value, self.node, 0)
+        return np.power(self, exponent)
+
+
+def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any]:
+    general, code, function = getattr(StandIn, name), CODES[sign], ARITHMETIC[sign]
+
+    def method(self: Number, other: Any) -> Any:
+        recorder, kind = self.recorder, type(other)
+        if not recorder.is_open:
+            return general(self, other)
+        if kind is Number and other.recorder is recorder:
+            value, node = other.value, other.node
+        elif kind in _NUMBERS:
+            recorder.constants.append(value := float(other))
+            node = -len(recorder.constants)
+        elif kind is Cells and other.recorder is recorder:
+            return recorder.elementwise(sign, other, self) if reflected else recorder.elementwise(sign, self, other)
+        else:
+            return general(self, other)
+        try:
+            value = function(value, self.value) if reflected else function(self.value, value)
+        except ZeroDivisionError:
+            return general(self, other)
+        # What recorder.number does, which would take half as long again.
+        result = _new(Number)
+        result.recorder, result.value, result.is_flag = recorder, value, False
+        result.node = count = recorder.count
+        recorder.count = count + 1
+        recorder.numbers += (count, code, node, self.node) if reflected else (count, code, self.node, node)
+        if count > MOST_NODES:
+            recorder.reserve(0)
+        return result
+
+    return method
+
+
+class Cells(StandIn):
+    __slots__ = ("cells", "is_flag", "recorder")
+    recorder: Any
+
+    def __init__(self, recorder: Any, cells: Array, is_flag: bool = False) -> None:
+        self.recorder = recorder
+        self.cells = cells
+        self.is_flag = is_flag
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cells.shape
+
+    def plain(self) -> Any:
+        return self.cells.real != 0 if self.is_flag else self.cells.real
+
+    def __getitem__(self, key: Any) -> Any:
+        if type(key) is int and self.cells.ndim == 1 and self.recorder.is_open and not self.is_flag:
+            cell = self.cells.item(key)
+            return Number(self.recorder, int(cell.imag), cell.real) if cell.imag else _float64(cell.real)
+        return StandIn.__getitem__(self, key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if type(key) is int and type(value) is Number and value.recorder is self.recorder and value.recorder.is_open:
+            self.cells[key] = complex(value.value, value.node)
+        else:
+            StandIn.__setitem__(self, key, value)
+
+    def pick(self, key: Any) -> Any:
+        return self.recorder.wrap(self.cells[self._decided(key)], self.is_flag)
+
+    def put(self, key: Any, value: Any) -> None:
+        if isinstance(key, Traced) and key.shape == self.shape and not np.ndim(value):
+            key, value = ..., self.recorder.apply("cond", key, value, self)
+        self.cells[self._decided(key)] = cells_of(value)
+
+    def _decided(self, key: Any) -> Any:
+        if type(key) is tuple:
+            return tuple(map(self._decided, key))
+        return np.asarray(key) if isinstance(key, Traced | Holder) else key
+
+    @property
+    def T(self) -> Any:
+        return Cells(self.recorder, self.cells.T, self.is_flag) if self.recorder.is_open else self.plain().T
+
+    def sum(self, *arguments: Any, **options: Any) -> Any:
+        if not arguments and not options and self.cells.ndim == 1 and self.recorder.is_open:
+            return self.recorder.fold("+", self, -1)
+        return np.sum(self, *arguments, **options)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if not options and method == "__call__" and self.recorder.is_open:
+            if rule := _SMOOTH.get(ufunc):
+                return self.recorder.elementwise(rule, self)
+            if inputs[-1] is self and ufunc in _REFLECTED_CELLS:
+                return _REFLECTED_CELLS[ufunc](self, inputs[0])
+        return StandIn.__array_ufunc__(self, ufunc, method, *inputs, **options)
+
+    def __pow__(self, exponent: Any) -> Any:
+        if type(exponent) is int and exponent == 2 and self.recorder.is_open:
+            return self.recorder.elementwise("square", self)
+        return np.power(self, exponent)
+
+
+def cells_of(operand: Any) -> Any:
+    """A plain number or array is its own cells."""
+    return operand.cells if type(operand) in (Cells, Number) else operand
+
+
+def _cells_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any]:
+    general = getattr(StandIn, name)
+
+    def method(self: Cells, other: Any) -> Any:
+        recorder, kind = self.recorder, type(other)
+        if not recorder.is_open:
+            return general(self, other)
+        if kind in _NUMBERS:
+            other = float(other)
+        elif not ((kind is Cells or kind is Number) and other.recorder is recorder):
+            if not (isinstance(other, np.ndarray) and other.dtype.char == "d"):
+                return general(self, other)
+            other = lift(other)
+        if sign == "@":
+            return recorder.matmul(other, self) if reflected else recorder.matmul(self, other)
+        return recorder.elementwise(sign, other, self) if reflected else recorder.elementwise(sign, self, other)
+
+    return method
+
+
+_REFLECTED: dict[Any, Any] = {}
+_REFLECTED_CELLS: dict[Any, Any] = {}
+for _name, _sign, _ufunc in (
+    ("add", "+", np.add),
+    ("sub", "-", np.subtract),
+    ("mul", "*", np.multiply),
+    ("truediv", "/", np.divide),
+    ("matmul", "@", np.matmul),
+):
+    _REFLECTED_CELLS[_ufunc] = _cells_operator(f"__r{_name}__", _sign, True)
+    setattr(Cells, f"__r{_name}__", _REFLECTED_CELLS[_ufunc])
+    setattr(Cells, f"__{_name}__", _cells_operator(f"__{_name}__", _sign, False))
+    if _sign != "@":
+        _REFLECTED[_ufunc] = _number_operator(f"__r{_name}__", _sign, True)
+        setattr(Number, f"__r{_name}__", _REFLECTED[_ufunc])
+        setattr(Number, f"__{_name}__", _number_operator(f"__{_name}__", _sign, False))
+        setattr(Number, f"__i{_name}__", getattr(Number, f"__{_name}__"))
