@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from cml.errors import Code, InputError
 
 Array = NDArray[Any]
+Matrix = Any  # an Array, or a sparse array of SciPy's
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # stands in for 0 under a quotient or a logarithm
 EXACT_BELOW = 2**53  # from here on, neighbouring whole numbers share a float

@@ -8,17 +8,19 @@ import numpy as np
 from cml.arrays import TINY, Array, as_vector
 from cml.data.design import INTERCEPT
 from cml.data.rows import Block
+from cml.data.sparse import SparseRegressors
 from cml.data.tables import is_pandas
 from cml.errors import InputError
 from cml.estimation.estimates import Estimates
 from cml.optimize.linear_algebra import cholesky, cholesky_solve
 from cml.problem.indices.objective import IndexObjective
+from cml.problem.indices.products import Regressors, project
 from cml.problem.parameters import Names, read_start
 from cmlcount.laws.durations import DurationFamily
 from cmlcount.laws.family import Family
 from cmlcount.settings import CountSettings
 
-_ROWS = 2000
+_ROWS, _ROWS_PER_PARAMETER = 2000, 100  # the second where each of many dummies needs rows of its own
 _RIDGE = 1e-8  # gives a modest start to empty columns, and to those that are collinear to single precision
 
 
@@ -47,12 +49,14 @@ def start_values(family: Family, objective: IndexObjective, names: Names, settin
 
 def _from_regressions(family: Family, objective: IndexObjective, names: Names) -> Array:
     """Regress ln(y + 0.5) on each equation's regressors, and move the constant to match the mean."""
-    block = objective.rows.pilot(_ROWS)
+    rows, size = objective.rows, max(_ROWS, _ROWS_PER_PARAMETER * len(names))
+    is_sparse = rows.in_memory and any(isinstance(one, SparseRegressors) for one in rows.take(slice(0, 1)).regressors)
+    block = rows.pilot(size if is_sparse else _ROWS)
     weights = np.ones(block.size) if block.weights is None else block.weights
     x = np.zeros(len(names))
     outcomes = family.start_outcomes(block.data.responses)
     for number, y in enumerate(outcomes):
-        span, matrix = objective.spans[number], block.data.matrices[number]
+        span, matrix = objective.spans[number], block.data.regressors[number]
         offset = block.data.offsets[number]
         # Half an event has no meaning for durations, whose unit is arbitrary.
         shift = 0.05 * (float(y.mean()) or 1.0) if isinstance(family, DurationFamily) else 0.5
@@ -68,11 +72,14 @@ def _from_regressions(family: Family, objective: IndexObjective, names: Names) -
     return np.where(np.isfinite(x), x, 0.0)
 
 
-def _least_squares(matrix: Array, target: Array, weights: Array) -> Array:
-    weighted = matrix.T * weights
-    moments = weighted @ matrix
+def _least_squares(regressors: Regressors, target: Array, weights: Array) -> Array:
+    moments = project(regressors, weights, regressors)
     factor = cholesky(moments + np.diag(_RIDGE * moments.diagonal() + TINY), 0.0)
-    return np.zeros(len(moments)) if factor is None else cholesky_solve(factor, weighted @ target)
+    return (
+        np.zeros(len(moments))
+        if factor is None
+        else cholesky_solve(factor, project(regressors, weights * target, None))
+    )
 
 
 def _best_dispersion(family: Family, indices: list[Array], block: Block) -> float:

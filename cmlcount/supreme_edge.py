@@ -11,6 +11,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.rows import Block
+from cml.data.sparse import as_dense
 from cml.errors import Reason
 from cml.optimize.run import Run
 from cml.optimize.solution import Solution
@@ -89,7 +90,7 @@ def _lowest_rows(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array
             for level, row in zip(levels[:3], firsts[:3], strict=True):
                 if np.exp(level) < _NEAR * x[-1]:
                     padded = np.zeros(len(x))
-                    padded[span] = 1.0 if matrix is None else matrix[row]
+                    padded[span] = 1.0 if matrix is None else as_dense(matrix[[row]])[0]
                     found.append((level, padded, f"xi <= mean{number + 1} in row {block.rows.start + row}"))
         return found
 

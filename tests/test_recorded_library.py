@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
-from cml.recording.tape.replay import record_tape
 from scipy import special, stats
 from scipy.signal import lfilter
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
@@ -18,6 +17,7 @@ import cml
 from benchmarks.likelihoods.arrays import arma_by_filter
 from cml.problem.differences.stencil import Region
 from cml.problem.recorded.by_rows import record_rows
+from cml.problem.recorded.on_tape import record_tape
 from cml.problem.recorded.trust import values_of
 from cml.recording.library import elementwise, laws
 from cml.recording.subject import Subject

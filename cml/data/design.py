@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array, as_floats
+from cml.arrays import Array, Matrix, as_floats
 from cml.data.columns import is_pandas, library_of
+from cml.data.sparse import SparseRegressors
 from cml.data.tables import Table
 from cml.errors import InputError
 
@@ -32,7 +33,7 @@ class Design:
     """An optional constant, followed by matrices and single columns that stay where the user keeps them."""
 
     names: tuple[str, ...]
-    parts: tuple[Array, ...] = ()
+    parts: tuple[Any, ...] = ()  # arrays, or one SparseRegressors without a constant
     constant: bool = False
 
     @classmethod
@@ -60,19 +61,34 @@ class Design:
     def is_scalar(self) -> bool:
         return not self.parts
 
-    def view(self, rows: slice | Array) -> Array | InPlace | None:
+    @property
+    def is_sparse(self) -> bool:
+        return len(self.parts) == 1 and isinstance(self.parts[0], SparseRegressors)
+
+    @property
+    def cells(self) -> int:
+        """About how many numbers a row holds."""
+        if not self.is_sparse:
+            return len(self.names)
+        return self.parts[0].dense.shape[1] + 1 + self.parts[0].sparse.nnz // len(self.parts[0])
+
+    def view(self, rows: slice | Array) -> Array | InPlace | SparseRegressors | None:
         """As ``take``, but without a copy where BLAS can read a wide matrix as it lies."""
+        if self.is_sparse:
+            return self.parts[0][rows]
         whole = self.parts[0] if len(self.parts) == 1 and len(self.names) > _NARROW else None
         if not (isinstance(whole, np.ndarray) and whole.dtype.char == "d" and min(whole.strides) == whole.itemsize):
             return self.take(rows)
         piece = whole[rows]
         return InPlace(piece, self.constant) if self.constant or not piece.flags.forc else piece
 
-    def take(self, rows: slice | Array) -> Array | None:
+    def take(self, rows: slice | Array) -> Matrix | None:
         """The regressors of some rows, or None where the index is one scalar."""
         if self.is_scalar:
             return None
         pieces = [part[rows] for part in self.parts]
+        if self.is_sparse:
+            return pieces[0].gathered()
         if len(pieces) == 1 and not self.constant and pieces[0].flags.forc:
             return pieces[0]
         # A wide block is copied fastest in the source's own order; a narrow one is then used fastest by columns.

@@ -8,6 +8,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.blocks import add_up, block_slices, map_blocks, spread_rows
+from cml.data.sparse import scaled_columns
 from cml.settings import Settings
 
 Outcome = TypeVar("Outcome")
@@ -27,6 +28,8 @@ class Block(NamedTuple):
         """Multiply by the weights along the last axis. A row of weight 0 drops out, even if it is NaN."""
         if self.weights is None:
             return values
+        if not isinstance(values, np.ndarray | np.generic | float):
+            return scaled_columns(values, self.weights)
         weighted = values * self.weights
         if not np.isfinite(weighted.sum()):
             weighted[..., self.weights == 0] = 0.0

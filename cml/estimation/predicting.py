@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.sparse import times_matrix
 from cml.data.tables import Table
 from cml.errors import InputError, listing, unknown_name, warn
 from cml.estimation.result import Result
@@ -122,9 +123,11 @@ class Predicting(Result):
         _BANDS("band", band)
         warn_if_delta_misleads(self._methods)
         critical = self._covariance.reference.critical(self._settings_with(alpha=alpha).alpha)
-        values, gradients = applied.values(function), applied.gradients(function)
-        parts = [self._band(applied, function, at, slopes, critical) for at, slopes in enumerate(gradients)]
-        errors, lower, upper = np.transpose(parts, (1, 2, 0)).reshape(3, -1)
+        values, bands = applied.values(function), []
+        for part in applied.in_blocks():
+            bands.append([self._band(part, function, *pair, critical) for pair in enumerate(part.gradients(function))])
+        stacked: Array = np.concatenate(bands, axis=2)
+        errors, lower, upper = stacked.transpose(1, 2, 0).reshape(3, -1)
         frame = data_frame({"fit": values.T.ravel(), "se": errors, "lower": lower, "upper": upper}, range(values.size))
         index = data_frame({}, labels(), "row").index
         if len(values) == 1:
@@ -140,7 +143,10 @@ class Predicting(Result):
         """
         gradients = self._solved(gradients)
         errors = standard_errors(self._covariance.variances(gradients))
-        steps = gradients @ np.nan_to_num(self._covariance.matrix) / np.where(errors > 0, errors, np.inf)[:, None]
+        steps = (
+            times_matrix(gradients, np.nan_to_num(self._covariance.matrix))
+            / np.where(errors > 0, errors, np.inf)[:, None]
+        )
         shifts = applied.shifts(self._fitted.problem.basis.shown(critical * steps))
         reached = [applied.values(function, [share * one for one in shifts])[outcome] for share in _ALONG]
         return np.array([errors, np.fmin.reduce(reached) + 0 * errors, np.fmax.reduce(reached) + 0 * errors])

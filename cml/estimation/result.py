@@ -37,6 +37,7 @@ from cml.inference.watch import STOPS, cause_of
 from cml.optimize.solution import Iteration, Optimum
 from cml.optimize.watch.monitor import SNAPSHOT
 from cml.problem.blocks import in_blocks
+from cml.problem.constraints.nonlinear import FunctionConstraints
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, data_frame, with_parameters
 from cml.settings import Settings
@@ -70,6 +71,8 @@ class Result(Estimates, Portable):
         A mask over the rows given: those that took part.
     jit
         How the function was replayed, "rows" or "tape"; or "off: " and the reason why it was not recorded.
+    recorded
+        The same by function: for "loglik", and for "eq_proc" and "ineq_proc" where there are any.
     """
 
     def __init__(self, fitted: Fitted, covariance: Covariance) -> None:
@@ -102,6 +105,11 @@ class Result(Estimates, Portable):
     @property
     def settings(self) -> Settings:
         return self._fitted.settings
+
+    @property
+    def recorded(self) -> dict[str, str]:
+        groups = self._fitted.problem.constraints.stated.nonlinear
+        return {"loglik": self.jit} | {one.role: one.jit for one in groups if isinstance(one, FunctionConstraints)}
 
     @property
     def iterations(self) -> int:
@@ -315,7 +323,7 @@ class Result(Estimates, Portable):
         as ``conf_int`` does. The default is "delta", and "wald" where an inequality is active.
         """
         settings = self._settings_with(alpha=alpha, boundary=boundary, max_time=max_time)
-        functions, method = Functions(expression, self._fitted), self._function_method(method)
+        functions = Functions(expression, self._fitted, method := self._function_method(method))
         if functions.shape:
             return Combinations(self._methods, functions, method, settings, partial(watched, settings, "limits"))
         with watched(settings, "limits", 1):

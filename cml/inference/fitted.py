@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.memory import require_memory
 from cml.data.rows import Block, Outcome
+from cml.data.sparse import as_dense
 from cml.errors import InputError
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.iterate import Iterate
@@ -106,7 +108,8 @@ class Fitted:
 
     def scores(self) -> Array:
         """Of all rows, with a row per parameter."""
-        return np.concatenate(list(self.map_scores(lambda block, scores: scores)), axis=1)
+        require_memory(2 * len(self.solution.x) * self.problem.objective.rows.count, "a table of all rows' scores")
+        return np.concatenate(list(self.map_scores(lambda block, scores: as_dense(scores))), axis=1)
 
     def need_observations(self, purpose: str) -> None:
         if not self.problem.objective.by_observation:

@@ -18,7 +18,6 @@ from cml.least_squares.regression import Regression
 from cml.least_squares.second_order import is_regular, is_singular, may_be_saddle
 from cml.least_squares.settings import STATA_DELTA, STATA_EPS, LeastSquaresSettings
 from cml.optimize.driver import CONSTRAINTS
-from cml.optimize.fallbacks.recording import may_be_nonsmooth
 from cml.optimize.fallbacks.restarts import first_attempt, other_hessian_rule
 from cml.optimize.run import Fallback, Run, as_failure
 from cml.optimize.solution import Solution, better
@@ -203,14 +202,14 @@ class Methods:
         return dataclasses.replace(found, problem=problem, cost=found.cost * unit)
 
     def _finite_differences(self, run: Run, best: Solution) -> Solution:
-        """Check the recording at the estimates. On any doubt, solve again without it."""
+        """Check the recording at the estimates. If it is wrong, solve again without it."""
         if not isinstance(recorded := self.regression, RecordedRegression):
             return best
         variance = self.floored(2 * self.variance * best.cost / self._rows.total_weight)
         fault = recorded.fault(best.x, self._scaled(best.problem, variance).objective if not best.code else None)
-        if not (fault or (run.can_restart and may_be_nonsmooth(best))):
+        if not fault:
             return best
         self.regression, self._rows = recorded.plain, recorded.plain.rows
-        recorded.plain.jit = f"off: {fault or f'with exact derivatives the fit ended with code {best.code:d}'}"
+        recorded.plain.jit = f"off: {fault}"
         problem = run.attempts[0].problem
         return run.fall_back(self.first(run, problem, problem.start), self._own)

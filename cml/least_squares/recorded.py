@@ -4,6 +4,7 @@ from typing import Any
 
 from cml.arrays import Array
 from cml.data.rows import Block, Rows
+from cml.data.sparse import as_dense
 from cml.least_squares.regression import FunctionRegression, Regression
 from cml.problem.differences.stencil import Region
 from cml.problem.objective import Derivatives, Objective, cross_product, total_and_magnitude
@@ -39,7 +40,7 @@ class RecordedRegression(Regression):
 
     def linearise(self, x: Array, block: Block) -> tuple[Array, Array]:
         values, slopes = self.recorded.replay.block_scores(x, block._replace(data=block.data[1]))
-        return values, self._mended(x, block, values, slopes)
+        return values, self._mended(x, block, values, as_dense(slopes))
 
     def predict(self, x: Array, data: Any, slopes: bool) -> tuple[Array, Array | None]:
         return self.plain.predict(x, data, slopes)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, some
 
 
 class Basis:
@@ -55,8 +55,9 @@ class Basis:
 
 
 def _product(rows: Array, matrix: Array) -> Array:
-    unknown = np.isnan(rows)
-    return np.where(unknown @ (matrix != 0), np.nan, np.where(unknown, 0.0, rows) @ matrix)
+    if not some(unknown := np.isnan(rows)):
+        return rows @ matrix
+    return np.where(1.0 * unknown @ (matrix != 0), np.nan, np.where(unknown, 0.0, rows) @ matrix)
 
 
 OWN = Basis()

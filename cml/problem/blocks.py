@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from cml.arrays import Array, as_floats
+from cml.data.limits import check_parameter_count
 from cml.errors import InputError, unknown_name
 from cml.problem.kinds import Constrained
 
@@ -90,6 +91,7 @@ def flattened(start: Mapping[str, Any]) -> tuple[dict[str, float], Layout]:
         if not isinstance(name, str) or not array.size:
             raise InputError(f"start[{name!r}] {'is empty' if isinstance(name, str) else 'needs text as its name'}")
         layout[name] = block = Block(len(values), array.shape, *((own.kind, own.radius) if own else ()))
+        check_parameter_count(block.span.stop, f" or more, {block.size:,} of them in start[{name!r}]")
         for cell in block.cells:
             if (label := entry_name(name, cell)) in values:
                 raise InputError(f"parameter names must differ, but {label} repeats")

@@ -1,11 +1,13 @@
 """Start values that carry their own constraints: cml.simplex, ordered, covariance and stationary."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array, as_floats, as_vector
+from cml.data.limits import check_parameter_count
 from cml.errors import InputError
 from cml.settings.checks import number
 
@@ -40,6 +42,7 @@ def covariance(values: Any) -> Constrained:
     matrix = np.atleast_2d(as_floats(values, "covariance"))
     if matrix.ndim != 2 or matrix.shape != matrix.T.shape or not matrix.size or not np.isfinite(matrix).all():
         raise InputError(f"covariance needs a square matrix of finite numbers, but has shape {matrix.shape}")
+    check_parameter_count(math.comb(len(matrix) + 1, 2), " in one covariance")
     slack = _ROUNDING * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > slack:
         raise InputError("covariance needs a symmetric matrix")
@@ -66,4 +69,5 @@ def _finite_vector(values: Any, kind: str, fewest: int) -> Array:
     vector = as_vector(values, kind).copy()
     if len(vector) < fewest or not np.isfinite(vector).all():
         raise InputError(f"{kind} needs at least {fewest} finite value{'s' * (fewest > 1)}, not {vector.tolist()}")
+    check_parameter_count(len(vector), f" in one {kind} block")
     return vector

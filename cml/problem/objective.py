@@ -14,9 +14,10 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 from scipy.linalg import blas
 
-from cml.arrays import EPS, Array
+from cml.arrays import EPS, Array, Matrix
 from cml.data.blocks import add_up
 from cml.data.rows import Block, Rows
+from cml.data.sparse import as_dense
 from cml.errors import describe_rows
 from cml.problem.differences.stencil import Region
 from cml.problem.user_calls import Undefined
@@ -159,7 +160,7 @@ class Objective(ABC):
     def map_scores(
         self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
     ) -> Iterator[Outcome]:
-        """Hand each block's unweighted scores (a row per parameter) to ``consume``."""
+        """Hand each block's unweighted scores (a row per parameter, and perhaps sparse) to ``consume``."""
 
     def check_derivatives(self, point: Point, region: Region, tolerance: float) -> list[Mismatch]:
         """Entries of the user's derivatives that differ from differences."""
@@ -236,13 +237,13 @@ def total_and_magnitude(values: Array) -> tuple[float, float]:
     return np.add.reduce(values), np.add.reduce(np.abs(values))
 
 
-def cross_product(block: Block, scores: Array) -> Array:
+def cross_product(block: Block, scores: Matrix) -> Array:
     """The weighted sum of the outer products of scores that come as a row per parameter."""
     if block.weights is not None:
         if block.weights.min(initial=0.0) < 0:  # as a score test's reweighting may make them
-            return np.dot(block.weigh(scores), scores.T)
+            return as_dense(block.weigh(scores) @ scores.T)
         scores = block._replace(weights=np.sqrt(block.weights)).weigh(scores)
-    return np.dot(scores, scores.T)
+    return np.dot(scores, scores.T) if isinstance(scores, np.ndarray) else (scores @ scores.T).toarray()
 
 
 def rounding_noise(point: Point, gradient: Array) -> float:

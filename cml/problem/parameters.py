@@ -11,7 +11,7 @@ import numpy as np
 
 from cml.arrays import Array, as_vector
 from cml.data.columns import is_pandas
-from cml.data.limits import MOST_PARAMETERS
+from cml.data.limits import check_parameter_count
 from cml.errors import Code, InputError, listing, unknown_name
 from cml.problem.blocks import Layout, flattened, has_blocks, singles
 from cml.problem.kinds import Constrained
@@ -144,21 +144,19 @@ def read_start(
         if isinstance(start, Earlier) and given is not None:
             start = _shared(start, names, label)
         values = np.zeros(len(names)) if default is None else default.copy()
+        places = {name: place for place, name in enumerate(names)}
         for name, value in start.items():
             number = as_vector(value, f"{label}[{name!r}]")
             if len(number) != 1:
                 raise InputError(f"{label}[{name!r}] must be one number, but holds {len(number)}")
-            values[names.locate(name)] = number[0]
+            values[places[name] if name in places else names.locate(name)] = number[0]
     else:
-        values = as_vector(start, label).copy()
+        check_parameter_count(len(values := as_vector(start, label).copy()))
         names = Names.numbered(len(values)) if given is None else Names(given)
         if len(names) != len(values):
             owner = "par_names has" if model_names is None else "the model has"
             raise InputError(f"{label} has {len(values)} values, but {owner} {len(names)}: {listing(names)}")
-    if len(values) > MOST_PARAMETERS:
-        raise InputError(
-            f"the model has {len(values):,} parameters, and the limit is {MOST_PARAMETERS:,}: its Hessian is dense"
-        )
+    check_parameter_count(len(values))
     if not len(values):
         raise InputError(f"{label} is empty: it needs one value for each parameter")
     if not np.isfinite(values).all():

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, Matrix
 from cml.data.rows import Block
+from cml.data.sparse import scaled_columns
 from cml.errors import Code, NumericalFailure
 from cml.problem.differences.stencil import NoRoom, Region
 from cml.problem.differences.steps import first_lengths, natural_lengths
@@ -46,8 +47,8 @@ class SweptObjective(Objective):
     def map_scores(
         self, point: Point, region: Region, known: Derivatives, consume: Callable[[Block, Array], Outcome]
     ) -> Iterator[Outcome]:
-        scores, free = self._scores_at(point.x, region, known), region.free[:, None]
-        return self.rows.map(lambda block: consume(block, np.where(free, scores(block)[1], 0.0)))
+        scores = self._scores_at(point.x, region, known)
+        return self.rows.map(lambda block: consume(block, _of_free(scores(block)[1], region)))
 
     def _scores_at(self, x: Array, region: Region, known: Derivatives) -> Callable[[Block], tuple[Array, Array]]:
         return functools.partial(self.block_scores, x)
@@ -111,3 +112,11 @@ class SweptObjective(Objective):
         found.noise = rounding_noise(point, found.gradient)
         finite = math.isfinite(sums.total + found.noise + (0 if found.hessian is None else found.hessian.sum()))
         return point, found if finite else None
+
+
+def _of_free(scores: Matrix, region: Region) -> Matrix:
+    if region.all_free:
+        return scores
+    if isinstance(scores, np.ndarray):
+        return np.where(region.free[:, None], scores, 0.0)
+    return scaled_columns(scores.T, 1.0 * region.free).T

@@ -1,9 +1,10 @@
 """Plain arrays and tables as the recorded copy of a function sees them.
 
-NumPy asks no stand-in about ``plain[t] = traced`` or ``plain.dot(traced)``, and pandas none about ``frame @ traced``.
-These views do, and leave the user's own objects as they are.
+NumPy asks no stand-in about ``plain[t] = traced`` or ``plain.dot(traced)``, nor do pandas and scipy.sparse about
+``matrix @ traced``. These views do, and leave the user's own objects as they are.
 """
 
+import copy
 import functools
 import sys
 import weakref
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from cml.recording.library.calls import call_function, call_ufunc
-from cml.recording.recorder import Holder, Recorder, lift, recorder_of
+from cml.recording.recorder import Holder, Recorder, is_sparse, lift, recorder_of
 from cml.recording.standin import BINARY, ORDERS, UNARY
 
 
@@ -111,12 +112,33 @@ def _shadow(buffer: Any, recorder: Recorder) -> Any:
 
 def as_buffer(item: Any) -> Any:
     """Anything else comes back as it is."""
-    kind = type(item)
+    kind: Any = type(item)
     if kind is np.ndarray:
         return item.view(Buffer) if item.dtype.kind in "fiub" and item.ndim else item
     if kind.__name__ in ("DataFrame", "Series") and (pandas := sys.modules.get("pandas")):
         return _tables()[kind](item) if kind in (pandas.DataFrame, pandas.Series) else item
+    if kind.__module__.startswith("scipy.sparse") and is_sparse(item):
+        item = copy.copy(item)
+        item.__class__ = _sparse_view(kind)
     return item
+
+
+@functools.cache
+def _sparse_view(base: Any) -> type:
+    def product(name: str) -> Callable[..., Any]:
+        own = getattr(base, name)
+        return lambda self, other: (
+            call_ufunc(np.matmul, "__call__", (self, other), {}) if recorder_of(other) else own(self, other)
+        )
+
+    def converted(name: str) -> Callable[..., Any]:
+        return lambda *arguments, **options: as_buffer(getattr(base, name)(*arguments, **options))
+
+    products = ("__matmul__", "dot", *["__mul__"] * base.__name__.endswith("_matrix"))
+    members = {name: product(name) for name in products} | {
+        one: converted(one) for one in ("transpose", "tocsr", "tocsc")
+    }
+    return type(base.__name__, (base,), members | {"__module__": __name__})
 
 
 @functools.cache

@@ -15,6 +15,8 @@ _LEAST_WORK, _LEAST_LOOPED_WORK = 40_000, 3_000  # rows times calls; a smaller f
 _WORTH_NUMBA = 3e7  # it takes longer to load, but a fit is seldom alone
 _NUMBER, _CALL, _ENTRY, _SPECIAL, _TERM = 70, 700, 1.5, 15, 0.3  # in the user's function
 _NODE, _NODE_PER_SQUARE, _SWEEPS = 22, 0.03, 10  # of a tape, whose making costs about three sweeps
+_CHECKED_CALL, _LEAST_VECTOR_CALLS = 5_000, 1_000  # of a constraint function: what surrounds one; and too few to gain
+_NONZEROS = 40  # with more parameters than this, few nodes depend on them all
 _SYMBOLIC, _PAIR, _PRODUCT, _PASSES = 8_000, 15_000, 0.15, 5  # by rows: a derivative's node, a pair of indices
 _LOOPS = {dis.opmap[name] for name in ("FOR_ITER", "JUMP_BACKWARD")}
 _HELPER_DEPTH = 2
@@ -29,16 +31,32 @@ class Work(NamedTuple):
     specials: float  # of those, the ones that scipy.special computes
     terms: float  # of sums and matrix products
 
-    def by_differences(self, parameters: int) -> float:
+    @property
+    def one_call(self) -> float:
         arrays = self.calls * _CALL + self.entries * _ENTRY + self.specials * _SPECIAL + self.terms * _TERM
-        return _calls(parameters) * (self.numbers * _NUMBER + arrays)
+        return self.numbers * _NUMBER + arrays
+
+    def by_differences(self, parameters: int) -> float:
+        return _calls(parameters) * self.one_call
 
     def by_tape(self, parameters: int) -> float:
-        nodes = (self.numbers + self.entries) * (_NODE + _NODE_PER_SQUARE * parameters**2)
+        nodes = (self.numbers + self.entries) * (_NODE + _NODE_PER_SQUARE * min(parameters, _NONZEROS) ** 2)
         return _SWEEPS * (nodes + self.specials * _SPECIAL + self.terms * _ENTRY)
 
     def tape_pays(self, parameters: int) -> bool:
         return self.by_differences(parameters) > max(_WORTH_NUMBA, self.by_tape(parameters))
+
+    def vector_tape_pays(self, parameters: int, hessians: int) -> bool:
+        by_differences = _vector_calls(parameters, hessians) * (self.one_call + _CHECKED_CALL)
+        return by_differences > max(_WORTH_NUMBA, self.by_tape(parameters) * (hessians + 1) / _SWEEPS)
+
+
+def _vector_calls(parameters: int, hessians: int) -> float:
+    return 4 * parameters * (hessians + 1) + hessians * parameters**2
+
+
+def is_vector_worth_a_try(parameters: int, hessians: int) -> bool:
+    return _vector_calls(parameters, hessians) >= _LEAST_VECTOR_CALLS
 
 
 def by_rows(rows: int, nodes: int, long_nodes: int, widths: Sequence[int]) -> float:

@@ -1,5 +1,6 @@
 """What a recorder can do, and how a user's arguments reach it."""
 
+import sys
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -119,8 +120,9 @@ class Recorder(ABC):
     def count_law(self, values: Any) -> None:  # noqa: B027 - only a tape keeps count
         """scipy.stats checks and broadcasts every row, which costs it as much as a special function."""
 
-    def sum_by_group(self, array: Any, codes: Array, count: int) -> Any:
-        self.spoil("a sum by group")
+    def weighted_sums(self, array: Any, lengths: Array, places: Array, weights: Array) -> Any:
+        """The product of a sparse matrix and the array. Each row has so many of the ``places`` and ``weights``."""
+        self.spoil("a sum by group, or a product with a sparse matrix")
 
     def recurrence(self, values: Array, rule: Callable[[Any], Any]) -> Any:
         """The array that equals ``rule`` of itself, where each entry depends only on earlier ones."""
@@ -170,6 +172,10 @@ def _from_nest(recorder: Recorder, nest: Sequence[Any]) -> Any:
     if not shape_of(parts[0]):
         return recorder.arrange(lambda *cells: np.array(cells), *parts)
     return recorder.concatenate([part[None] for part in parts], 0)
+
+
+def is_sparse(item: Any) -> bool:
+    return (module := sys.modules.get("scipy.sparse")) is not None and bool(module.issparse(item))
 
 
 def shape_of(operand: Any) -> tuple[int, ...]:

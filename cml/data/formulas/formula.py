@@ -17,6 +17,7 @@ from cml.data.formulas.code import ACROSS_ROWS, Code, Interpreter
 from cml.data.formulas.schema import Schema, check_level_count, is_category
 from cml.data.formulas.terms import check_length, read_terms
 from cml.data.limits import MOST_PARAMETERS
+from cml.data.sparse import MANY_DUMMIES, SparseRegressors, as_dense
 from cml.data.tables import Table
 from cml.errors import InputError, describe_rows
 
@@ -114,11 +115,12 @@ class Formula:
             raise InputError(f"the formula {self.text!r} has no terms")
         if names == (INTERCEPT,) and INTERCEPT not in self._codes:
             return Design(names, constant=True)
-        values = np.asarray(matrix, dtype=float)
-        for name, column in zip(names, values.T, strict=True):
-            if len(rows := np.flatnonzero(~np.isfinite(column))):
-                raise InputError(f"the term {name} is not finite in {describe_rows(rows)}")
-        return Design(names, (values,))
+        is_sparse = matrix.model_spec.output == "sparse"
+        values = matrix.__wrapped__ if is_sparse else np.asarray(matrix, dtype=float)
+        for at in np.flatnonzero(~np.isfinite(values.sum(axis=0)).ravel()):
+            if len(rows := np.flatnonzero(~np.isfinite(as_dense(values[:, [at]])))):
+                raise InputError(f"the term {names[at]} is not finite in {describe_rows(rows)}")
+        return Design(names, (SparseRegressors.of([values]) if is_sparse else values,))
 
     def _materialise(self, factors: dict[str, Any], count: int, terms: list[list[str]]) -> Any:
         import pandas as pd
@@ -127,8 +129,7 @@ class Formula:
         from formulaic.parser.types import Factor, Term
 
         rows = pd.DataFrame(index=pd.RangeIndex(count))
-        if self._coding is None:
-            self._check_width(terms)
+        output = "sparse" if self._coding is None and self._count_dummies(terms) >= MANY_DUMMIES else "numpy"
         try:
             with np.errstate(all="ignore"):
                 if self._coding is not None:
@@ -137,15 +138,14 @@ class Formula:
                     Term(Factor(text, eval_method="lookup" if text in factors else "literal") for text in term)
                     for term in terms
                 ]
-                matrix = SimpleFormula(found).get_model_matrix(
-                    rows, context=factors, na_action="ignore", output="numpy"
-                )
+                matrix = SimpleFormula(found).get_model_matrix(rows, context=factors, na_action="ignore", output=output)
         except (FormulaicError, ValueError, TypeError, KeyError, IndexError) as error:
             raise InputError(f"cannot build the formula {self.text!r}: {error}") from None
         self._coding = matrix.model_spec
         return matrix
 
-    def _check_width(self, terms: list[list[str]]) -> None:
+    def _count_dummies(self, terms: list[list[str]]) -> int:
+        """About how many columns the categories add. Too many are refused."""
         levels = self._schema.levels
         widths = [math.prod(max(len(levels.get(text) or ()) - 1, 1) for text in term) for term in terms]
         if sum(widths) > MOST_PARAMETERS:
@@ -153,6 +153,7 @@ class Formula:
                 f"the formula has about {sum(widths):,} parameters, {max(widths):,} of them from "
                 f"{':'.join(terms[widths.index(max(widths))])}, and the limit is {MOST_PARAMETERS:,}"
             )
+        return sum(widths) - len(widths)
 
 
 def _apart_from_constant(names: tuple[str, ...]) -> tuple[str, ...]:

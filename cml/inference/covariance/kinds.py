@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from cml.arrays import Array, some
+from cml.data.sparse import times_matrix
 from cml.inference.covariance.choice import chosen_kind
 from cml.inference.covariance.projection import projected_inverse
 from cml.inference.covariance.score_variance import Filling, autocorrelated, clustered, independent
@@ -213,6 +214,6 @@ def standard_errors(variances: Array) -> Array:
 
 def _quadratic_forms(gradients: Array, covariance: Array) -> Array:
     """Exactly 0 where the terms cancel, as they do for a function that a constraint holds."""
-    variances = (gradients @ covariance * gradients).sum(axis=1)
+    variances = (times_matrix(gradients, covariance) * gradients).sum(axis=1)
     rounding = _CANCELLED * (np.abs(gradients) @ np.sqrt(np.abs(covariance.diagonal()))) ** 2
     return np.where(np.abs(variances) <= rounding, 0.0, variances)

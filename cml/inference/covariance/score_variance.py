@@ -9,11 +9,14 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.blocks import add_up
 from cml.data.clusters import split_labels, ways_of
+from cml.data.memory import require_memory
 from cml.data.rows import Block
+from cml.data.sparse import as_dense, stacked
 from cml.errors import InputError, warn
 from cml.inference.fitted import Fitted
 from cml.settings import Settings
 
+_HAC_COPIES = 4  # of the scores, which the convolution holds at once
 _ROUNDING = 1e-10  # an eigenvalue of a matrix whose diagonal is about 1
 
 
@@ -34,7 +37,7 @@ def independent(fitted: Fitted) -> Filling:
 
     def products(block: Block, scores: Array) -> tuple[Array]:
         scaled = block.weigh(scores)
-        return (scaled @ scaled.T,)
+        return (as_dense(scaled @ scaled.T),)
 
     return Filling(add_up(fitted.map_scores(products))[0])
 
@@ -51,10 +54,12 @@ def clustered(fitted: Fitted, settings: Settings) -> Filling:
     def by_cluster(block: Block, scores: Array) -> tuple[Array, Array]:
         labels = block.labels if clusters is None else clusters.codes[block.rows]
         assert labels is not None
-        return _sum_by_label(labels, block.weigh(np.vstack([scores, np.ones(block.size)])))
+        return _sum_by_label(labels, block.weigh(stacked([scores, np.ones((1, block.size))])))
 
     labels, sums = zip(*fitted.map_scores(by_cluster), strict=True)
-    return cluster_products(np.concatenate(labels), np.hstack(sums), clusters.ways if clusters else split_labels)
+    return cluster_products(
+        np.concatenate(labels), stacked([one.T for one in sums]).T, clusters.ways if clusters else split_labels
+    )
 
 
 def cluster_products(labels: Array, table: Array, ways: Callable[[Array], Sequence[Array]]) -> Filling:
@@ -65,9 +70,9 @@ def cluster_products(labels: Array, table: Array, ways: Callable[[Array], Sequen
     cells, totals = _sum_by_label(labels, table)
 
     def products(totals: Array) -> Filling:
-        if (count := int(np.count_nonzero(totals[-1]))) < 2:
+        if (count := int(np.count_nonzero(as_dense(totals[-1:])))) < 2:
             raise InputError("cluster needs at least two different labels among the rows that have weight")
-        return Filling(totals[:-1] @ totals[:-1].T * (count / (count - 1)), count)
+        return Filling(as_dense(totals[:-1] @ totals[:-1].T) * (count / (count - 1)), count)
 
     if len(by_way := ways(cells)) == 1:
         return products(totals)
@@ -87,6 +92,10 @@ def cluster_products(labels: Array, table: Array, ways: Callable[[Array], Sequen
 
 def _sum_by_label(labels: Array, table: Array) -> tuple[Array, Array]:
     present, places = np.unique(labels, return_inverse=True)
+    if not isinstance(table, np.ndarray):
+        from scipy.sparse import csr_array
+
+        return present, (table @ csr_array((np.ones(len(places)), places, np.arange(len(places) + 1)))).tocsr()
     return present, np.array([np.bincount(places, row) for row in table])
 
 
@@ -97,7 +106,8 @@ def default_lags(count: int) -> int:
 
 def autocorrelated(fitted: Fitted, lags: int | None, kernel: str) -> Filling:
     """The HAC estimate from rows in time order. A row of weight w counts as w observations at one time."""
-    scores = np.concatenate(list(fitted.map_scores(lambda block, scores: block.weigh(scores))), axis=1)
+    require_memory(_HAC_COPIES * len(fitted.solution.x) * fitted.problem.objective.rows.count, "the HAC covariance")
+    scores = np.concatenate(list(fitted.map_scores(lambda block, scores: as_dense(block.weigh(scores)))), axis=1)
     lags = default_lags(scores.shape[1]) if lags is None else lags
     return Filling(scores @ scores.T + lagged_products(scores, lags, kernel))
 

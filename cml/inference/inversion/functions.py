@@ -16,7 +16,7 @@ from cml.inference.inversion.targets import Target, name_of
 from cml.problem.blocks import entry_name, in_blocks
 from cml.problem.constraints.canonical import Constraints, LinearRow
 from cml.problem.constraints.nonlinear import FunctionConstraints
-from cml.problem.constraints.reading import read_term
+from cml.problem.constraints.reading import HESSIANS_OF_A_FIT, read_term
 from cml.problem.differences.steps import first_lengths
 from cml.problem.user_calls import call
 
@@ -27,8 +27,8 @@ _PROBE = 0.1  # of the parameters' sizes: a function that stays exactly the same
 class Functions:
     """``labels`` name the raveled entries. ``shape`` is () for one text, or one function that returns one number."""
 
-    def __init__(self, expression: Any, fitted: Fitted) -> None:
-        self._fitted = fitted
+    def __init__(self, expression: Any, fitted: Fitted, method: str) -> None:
+        self._fitted, self._hessians = fitted, 0 if method == "delta" else HESSIANS_OF_A_FIT
         self._blocks: list[Constraints] = []  # each holds the entries of one text or function that are finite
         self._finite: list[Array] = []
         self.labels: list[str] = []
@@ -56,10 +56,10 @@ class Functions:
             group = FunctionConstraints(entries, None, True, x, _ROLE)
             labels, shape = _layout(call(function, x.copy()), name, name_of(expression))
             finite = np.isfinite(group.values(x))
-            if finite.any() and not finite.all():
-                group = FunctionConstraints(functools.partial(_chosen, group, finite), None, True, x, _ROLE)
-            group.labels = [label for label, kept in zip(labels, finite, strict=True) if kept]
+            group.labels = labels
+            group.record(x, problem.constraints.stated, self._fitted.settings, self._hessians)
             block = problem.constraints.with_rows([], [group])
+            block = block if finite.all() else block.only(finite)
         else:
             raise InputError(
                 f"nlcom takes text, a function of the estimates, or a dict of those, not {type(expression).__name__}"
@@ -94,10 +94,6 @@ class Functions:
 def _entries(function: Callable[..., Any], x: Array) -> Any:
     returned = function(x)
     return np.concatenate([np.ravel(one) for one in returned.values()]) if isinstance(returned, Mapping) else returned
-
-
-def _chosen(group: FunctionConstraints, rows: Array, x: Array) -> Array:
-    return group.values(x)[rows]
 
 
 def _layout(returned: Any, name: str | None, unnamed: str) -> tuple[list[str], tuple[int, ...]]:

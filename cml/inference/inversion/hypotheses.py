@@ -32,7 +32,7 @@ from cml.optimize.linear_algebra import rank_of
 from cml.problem.blocks import in_blocks
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.nonlinear import FunctionConstraints
-from cml.problem.constraints.reading import read_texts
+from cml.problem.constraints.reading import HESSIANS_OF_A_FIT, read_texts
 from cml.settings.checks import texts
 
 _STALLED = "the fit under the hypothesis stalled, as on a kink or an endless ridge, so the statistic may be too large"
@@ -45,7 +45,7 @@ _SAME_SHARE = 1e-6  # of a p-value, for its law to be shown as a plain mixture
 def test_hypothesis(
     methods: Methods, hypothesis: str | Sequence[str] | Callable[..., Any], method: str, boundary: bool
 ) -> Test:
-    stated, label = _read(hypothesis, methods.fitted)
+    stated, label = _read(hypothesis, methods.fitted, 0 if method == "delta" else HESSIANS_OF_A_FIT)
     claim = reduced_claim(stated, methods.fitted, boundary and method != "delta", method != "score")
     claim = claim if claim.count else stated.in_basis(methods.fitted.problem.basis)
     rows, moving = methods.geometry.linearise(claim)
@@ -68,12 +68,15 @@ def test_hypothesis(
         )
 
 
-def _read(hypothesis: str | Sequence[str] | Callable[..., Any], fitted: Fitted) -> tuple[Constraints, str]:
+def _read(
+    hypothesis: str | Sequence[str] | Callable[..., Any], fitted: Fitted, hessians: int
+) -> tuple[Constraints, str]:
     given, x = fitted.problem.constraints, fitted.estimates
     if callable(hypothesis):
         function = FunctionConstraints(
             in_blocks(hypothesis, fitted.problem.names.layout), None, True, x, "the hypothesis"
         )
+        function.record(x, given.stated, fitted.settings, hessians)
         claim, label = Constraints(given.lower, given.upper, (), [function]), f"{name_of(hypothesis)} = 0"
     else:
         parts = texts("hypothesis", hypothesis)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.blocks import add_up
+from cml.data.sparse import as_dense
 from cml.inference.fitted import Fitted
 from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
 from cml.optimize.linear_algebra import cholesky
@@ -36,7 +37,7 @@ class _Piece:
         self._objective, self._rows, self._steps = objective, rows, steps
         data, count = objective.rows.take(rows), rows.stop - rows.start
         self._offsets = data.offsets
-        self._matrices = [np.ones((count, 1)) if matrix is None else matrix for matrix in objective.matrices(data)]
+        self._matrices = [np.ones((count, 1)) if one is None else as_dense(one) for one in objective.matrices(data)]
         self._responses = [np.tile(values, batch) for values in data.responses]
         self._products: dict[tuple[int, int], Any] = {}
         for row, left in enumerate(self._matrices):
@@ -59,7 +60,7 @@ class _Piece:
 
         totals = np.vecdot(found.values.reshape(-1, weights.shape[1]), weights)
         gradients = np.hstack([summed(*pair) for pair in zip(found.first, self._matrices, strict=True)])
-        turn = None if self._objective.link is None else self._objective.link.matrix
+        turn = None if self._objective.link is None else as_dense(self._objective.link.matrix)
         if not hessian:
             return totals, gradients if turn is None else gradients @ turn, 0.0
         hessians = np.zeros((*gradients.shape, gradients.shape[1]))

@@ -1,4 +1,4 @@
-"""A fit on a recording of the function, and the return to finite differences on any doubt."""
+"""A fit on a recording of the function, and the return to finite differences where it is wrong."""
 
 import dataclasses
 import math
@@ -24,29 +24,20 @@ def recorded(problem: Problem, settings: Settings) -> Problem:
 
 
 def finite_differences(run: Run, best: Solution, method: Method, fallbacks: Sequence[Fallback]) -> Solution:
-    """Check the recording at the estimates. On any doubt, solve again by the method and its fallbacks without it."""
+    """Check the recording at the estimates. If it is wrong, solve again by the method and its fallbacks without it."""
     objective = best.problem.objective
     if not isinstance(objective, RecordedObjective):
         return best
-    if fault := _disagreement(objective, best):
-        best = best.ending(Code.GRADIENT_FAILED, fault, Reason.RECORDING_DIFFERS, lagrangian_hessian=None)
-        if run.settings.jit:
-            warn(f"jit=True, but {fault}; the fit was repeated with differences")
-    elif not (run.can_restart and may_be_nonsmooth(best)):
+    if not (fault := _disagreement(objective, best)):
         return best
+    best = best.ending(Code.GRADIENT_FAILED, fault, Reason.RECORDING_DIFFERS, lagrangian_hessian=None)
+    if run.settings.jit:
+        warn(f"jit=True, but {fault}; the fit was repeated with differences")
     plain = dataclasses.replace(run.attempts[0].problem, objective=objective.plain)
-    objective.plain.jit = f"off: {fault or f'with exact derivatives the fit ended with code {best.code:d}'}"
+    objective.plain.jit = f"off: {fault}"
     if (chosen := better(best, run.fall_back(method(run, plain, plain.start), fallbacks))) is best:
         objective.plain.evaluate(best.x)  # whatever the function keeps is then of the estimates
     return chosen
-
-
-def may_be_nonsmooth(solution: Solution) -> bool:
-    """Differences see kinks and ill-conditioned directions that an exact Hessian passes over."""
-    found = solution.identification
-    if solution.reason == Reason.NOT_IDENTIFIED:
-        return bool((found.uncurved & (found.infinite == 0)).any())
-    return solution.reason in (Reason.NOT_FINITE, Reason.STALLED, Reason.NOISE)
 
 
 def _disagreement(objective: RecordedObjective, solution: Solution) -> str:

@@ -16,8 +16,6 @@ from cml.optimize.step.advance import advance
 from cml.optimize.termination import check_limits
 
 RIDGE = "ridge"
-_STALE = 1e-3  # a gain of the log-likelihood after the hold
-_MOST_RIDGES = 10
 
 
 def solve_limiting_model(task: Task, state: State, model: QuadraticModel, path: ContinuationPath) -> Outcome:
@@ -35,19 +33,11 @@ def solve_limiting_model(task: Task, state: State, model: QuadraticModel, path: 
     state = advance(task, state, model, move)
     found = task.minimise(held, state._replace(needs_exact=True))
     found = dataclasses.replace(found, problem=dataclasses.replace(found.problem, constraints=task.problem.constraints))
-    if found.cost < end.cost - _STALE * model.iterate.unit and state.count(RIDGE) < _MOST_RIDGES and found.stationary:
-        return _release(task, found)
     if found.iterate is None or not (found.stationary or found.code == Code.LINE_SEARCH_FAILED):
         return found
     iterate = Iterate.at(found.iterate.point, found.iterate.derivatives, task.problem.constraints, model.iterate)
     found = dataclasses.replace(found, iterate=iterate)
     return _at_infinity(task, found, path) if math.isinf(path.bound) else _on_bound(task, found, path)
-
-
-def _release(task: Task, found: Solution) -> Solution:
-    """The other parameters have gone on so far that the reason for holding one may be gone."""
-    fresh = task.first_state(task.problem.objective.evaluate(found.x))
-    return task.minimise(task, fresh._replace(history=found.path))
 
 
 def _at_infinity(task: Task, found: Solution, path: ContinuationPath) -> Solution:

@@ -16,7 +16,10 @@ from cml.problem.differences import matrices
 from cml.problem.differences.stencil import NoRoom, Region
 from cml.problem.differences.steps import Axes
 from cml.problem.objective import Mismatch
+from cml.problem.recorded.vector import RecordedVector
 from cml.problem.user_calls import Undefined, as_returned, call, describe
+from cml.recording.refusal import Unrecordable
+from cml.settings import Settings
 
 _EQUALITY_FORM = "Return what must be 0: for p[0] == p[1], write `return p[0] - p[1]`"
 _FORMS = {
@@ -32,7 +35,11 @@ class Nonlinear(ABC):
     equality: bool
     labels: list[str]
     has_plateau = False
-    is_differenced = False  # so that its curvature takes K squared calls
+
+    @property
+    def is_differenced(self) -> bool:
+        """So that its curvature takes K squared calls."""
+        return False
 
     @abstractmethod
     def values(self, x: Array) -> Array: ...
@@ -68,15 +75,31 @@ class FunctionConstraints(Nonlinear):
         self._kind = "eq" if equality else "ineq"
         self._function = function
         self._jacobian = jacobian
-        self.is_differenced = jacobian is None
-        self._label = describe(role or f"{self._kind}_proc", function)
+        self._recorded: RecordedVector | None = None
+        self.role, self.jit = role or f"{self._kind}_proc", "off: its rows are linear"
+        self._label = describe(self.role, function)
         self._form = _FORMS.get(role or self._kind, "Return the numbers themselves, as in `return p[0] / p[1]`")
         try:
             self._count = len(self._call(x))
         except Undefined as error:
             where = "the estimates" if role else "the start values"
             raise InputError(f"{self._label} raised {error} at {where}", Code.BAD_CONSTRAINTS) from None
-        self.labels = [f"{role or self._kind + '_proc'}[{row}]" for row in range(self._count)]
+        self.labels = [f"{self.role}[{row}]" for row in range(self._count)]
+
+    @property
+    def is_differenced(self) -> bool:
+        return self._jacobian is None and self._recorded is None
+
+    @np.errstate(all="ignore")
+    def record(self, x: Array, region: Region, settings: Settings, hessians: int) -> None:
+        """Take the derivatives from a recording, where that pays for about so many Hessians. ``jit`` tells."""
+        try:
+            if self._jacobian is not None:
+                raise Unrecordable("its Jacobian is given")
+            self._recorded = RecordedVector.of(self._function, x, self.values(x), region, settings, hessians)
+            self.jit = "tape"
+        except Unrecordable as refusal:
+            self.jit = f"off: {refusal}"
 
     def _call(self, x: Array) -> Array:
         returned = call(self._function, x.copy())
@@ -99,6 +122,8 @@ class FunctionConstraints(Nonlinear):
         return values
 
     def jacobian(self, x: Array, values: Array, sizes: Array, region: Region) -> Array:
+        if self._recorded and (exact := self._recorded.jacobian(x, values, sizes)) is not None:
+            return exact * region.free
         try:
             found = self._numerical(x, values, sizes, region) if self._jacobian is None else self._given(x, region)
             if np.isfinite(found).all():
@@ -119,6 +144,8 @@ class FunctionConstraints(Nonlinear):
             found = matrices.jacobian(gradients, x, gradients(x[None])[0], sizes, region)
             return (found + found.T) / 2
         centre = self.values(x)
+        if self._recorded and (exact := self._recorded.curvature(x, centre, sizes, multipliers)) is not None:
+            return exact if region.all_free else exact * region.free * region.free[:, None]
         stencil, changes = matrices.smooth_stencil(self._many, x, centre, sizes, region)
         axes = Axes(stencil, changes @ multipliers, 1.0)
         along = matrices.directional_hessian(totals, float(centre @ multipliers), axes)
@@ -175,7 +202,17 @@ def _fault_of(returned: Any) -> str:
     return next(filter(None, map(_fault_of, parts)), "")
 
 
-class Part(Nonlinear):
+class Derived(Nonlinear):
+    """Another form of a group."""
+
+    _group: Nonlinear
+
+    @property
+    def is_differenced(self) -> bool:
+        return self._group.is_differenced
+
+
+class Part(Derived):
     """Some rows of a group, less ``offsets``, as equalities or as inequalities."""
 
     def __init__(self, group: Nonlinear, rows: Array, offsets: Array | float, equality: bool) -> None:
@@ -184,7 +221,7 @@ class Part(Nonlinear):
         self._group = group
         self._rows = rows
         self._offsets = offsets
-        self.has_plateau, self.is_differenced = group.has_plateau, group.is_differenced
+        self.has_plateau = group.has_plateau
 
     def values(self, x: Array) -> Array:
         return self._group.values(x)[self._rows] - self._offsets
@@ -202,7 +239,7 @@ class Part(Nonlinear):
         return self._group.curvature(x, spread, sizes, region)
 
 
-class Turned(Nonlinear):
+class Turned(Derived):
     """A group as a function of the coordinates of a basis."""
 
     def __init__(self, group: Nonlinear, basis: Basis, region: Region) -> None:
@@ -210,7 +247,7 @@ class Turned(Nonlinear):
         self.labels = group.labels
         self._group = group
         self._basis = basis
-        self.has_plateau, self.is_differenced = group.has_plateau, group.is_differenced
+        self.has_plateau = group.has_plateau
         self._region = region  # the user's own: holding a coordinate does not hold the parameter of its name
 
     def _shown(self, z: Array, sizes: Array) -> tuple[Array, Array]:

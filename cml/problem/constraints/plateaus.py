@@ -66,9 +66,13 @@ class Plateau(Nonlinear):
     has_plateau = True
 
     def __init__(self, group: Nonlinear, equalities: Array, height: float, tolerance: float) -> None:
-        self.equality, self.labels, self.is_differenced = group.equality, group.labels, group.is_differenced
+        self.equality, self.labels = group.equality, group.labels
         self._group, self._equalities = group, equalities
         self._height, self._tolerance = height, tolerance
+
+    @property
+    def is_differenced(self) -> bool:
+        return True
 
     def values(self, x: Array) -> Array:
         values = self._group.values(x)

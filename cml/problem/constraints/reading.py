@@ -21,6 +21,7 @@ from cml.problem.functions.autodiff import differentiate_constraints
 from cml.problem.parameters import Names
 from cml.settings import Settings
 
+HESSIANS_OF_A_FIT = 10  # of its constraints, typically
 _NO_BOUND = 1e200
 _MOST_TERMS = 6  # in the label of a matrix's row; a longer one is named by its position
 _CODE = Code.BAD_CONSTRAINTS
@@ -42,7 +43,7 @@ def read_constraints(settings: Settings, start: Array, names: Names, limits: Arr
             raise InputError(f"active fixes {names.pick(outside)} at a start value outside its bounds", _CODE)
         lower[fixed] = upper[fixed] = start[fixed]
     linear = _matrix_rows(settings.A, settings.B, "AB", names) + _matrix_rows(settings.C, settings.D, "CD", names)
-    nonlinear: list[Nonlinear] = []
+    nonlinear: list[FunctionConstraints] = []
     for kind, function, jacobian in (
         ("eq", settings.eq_proc, settings.eq_jacobian),
         ("ineq", settings.ineq_proc, settings.ineq_jacobian),
@@ -55,10 +56,14 @@ def read_constraints(settings: Settings, start: Array, names: Names, limits: Arr
         elif jacobian is not None:
             raise InputError(f"{kind}_jacobian is given without {kind}_proc", _CODE)
     more_linear, more_nonlinear = read_texts(settings.constraints, names)
-    constraints = Constraints(lower, upper, linear + more_linear, nonlinear + more_nonlinear)
+    constraints = Constraints(lower, upper, linear + more_linear, [*nonlinear, *more_nonlinear])
     constraints.names = names
     stated = constraints if carried is None else constraints.adding(carried.linear, carried.nonlinear)
-    return reduce_constraints(stated, start)
+    reduced = reduce_constraints(stated, start)
+    for group in nonlinear:
+        if reduced.reduction and not reduced.reduction.is_linear(group):
+            group.record(stated.clip(start), stated, settings, HESSIANS_OF_A_FIT)
+    return reduced
 
 
 def read_texts(texts: Iterable[str], names: Names) -> tuple[list[LinearRow], list[Nonlinear]]:

@@ -78,6 +78,10 @@ class Reduction:
         lower, upper = np.split(found[count:], 2)
         return found[:count], lower - upper
 
+    def is_linear(self, group: Nonlinear) -> bool:
+        """Whether all the rows of a function have proved so."""
+        return group in self.linear_parts and len(self.linear_parts[group].rows) == len(group.labels)
+
     def describes(self, x: Array, sizes: Array) -> bool:
         """Whether, here too, the rows that were taken as linear are so, and no other function has a plateau."""
         if not all(part.holds_at(x, group.values(x)).all() for group, part in self.linear_parts.items()):

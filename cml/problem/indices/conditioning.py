@@ -1,10 +1,14 @@
 """Centring and orthogonalising regressors that nearly repeat each other, as powers of calendar years do."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
 from cml.arrays import EPS, Array, some
+from cml.data.design import InPlace
 from cml.data.rows import Block
+from cml.data.sparse import SparseRegressors
 from cml.problem.basis import OWN, Basis
 from cml.problem.differences.stencil import Region
 from cml.problem.indices.objective import IndexObjective
@@ -26,19 +30,31 @@ def choose_basis(objective: IndexObjective, region: Region) -> Basis:
     rows = objective.rows
     pilot = rows.block(0) if rows.is_whole else rows.pilot(_PILOT_ROWS + _PILOT_ROWS_PER_COLUMN * max(widths))
     matrix = snap = None
-    for number, (span, sample) in enumerate(zip(objective.spans, pilot.data.matrices, strict=True)):
-        if sample is None or not _is_suspect(sample) or not np.isfinite(triangle := _triangle(objective, number)).all():
+    for number, (span, regressors) in enumerate(zip(objective.spans, pilot.data.regressors, strict=True)):
+        if regressors is None:
             continue
-        bounded = np.isfinite(region.lower[span]) | np.isfinite(region.upper[span])
-        turn, exact = _orthogonalising(triangle, sample, bounded)
-        matrix, snap = (_placed(*pair, span, len(region.lower)) for pair in ((matrix, turn), (snap, exact)))
+        own = regressors.places if isinstance(regressors, SparseRegressors) else np.arange(span.stop - span.start)
+        if len(own) < 2 or not _is_suspect(sample := _columns(regressors, own)):
+            continue
+        if np.isfinite(triangle := _triangle(objective, number, own)).all():
+            places = span.start + own
+            bounded = np.isfinite(region.lower[places]) | np.isfinite(region.upper[places])
+            turn, exact = _orthogonalising(triangle, sample, bounded)
+            matrix, snap = (_placed(*pair, places, len(region.lower)) for pair in ((matrix, turn), (snap, exact)))
     return OWN if matrix is None and snap is None else Basis(matrix, snap)
 
 
-def _placed(whole: Array | None, part: Array | None, span: slice, size: int) -> Array | None:
+def _columns(regressors: Any, places: Array) -> Array:
+    """All of them; or of sparse regressors, these dense ones."""
+    if isinstance(regressors, SparseRegressors):
+        return regressors.with_dense(places).dense
+    return regressors.gathered() if isinstance(regressors, InPlace) else regressors
+
+
+def _placed(whole: Array | None, part: Array | None, places: Array, size: int) -> Array | None:
     if part is not None:
         whole = np.eye(size) if whole is None else whole
-        whole[span, span] = part
+        whole[np.ix_(places, places)] = part
     return whole
 
 
@@ -49,14 +65,14 @@ def _is_suspect(sample: Array) -> bool:
     return bool(failed or some(factor.diagonal() ** 2 < _ILL**2 * squares))
 
 
-def _triangle(objective: IndexObjective, number: int) -> Array:
+def _triangle(objective: IndexObjective, number: int, places: Array) -> Array:
     """R of the regressors' QR decomposition, which has all their inner products without squaring the condition."""
 
     def kernel(block: Block) -> Array:
-        matrix = block.data.matrices[number]
+        matrix = _columns(block.data.regressors[number], places)
         return _upper(matrix if block.weights is None else matrix[block.weights > 0])
 
-    triangle = np.zeros((0, objective.spans[number].stop - objective.spans[number].start))
+    triangle = np.zeros((0, len(places)))
     for part in objective.rows.map(kernel):
         triangle = _upper(np.vstack([triangle, part]))
     return triangle

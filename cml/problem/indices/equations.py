@@ -1,15 +1,17 @@
 """The indices of a fitted model, as they are formed from any rows of data: the one way to a prediction."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, Matrix
 from cml.data.derived import source_of, with_derived
 from cml.data.design import Design
 from cml.data.formulas.formula import Formula
+from cml.data.sparse import as_dense
 from cml.data.tables import Table
 from cml.errors import InputError, describe_rows
 from cml.expressions.evaluation import evaluate
@@ -19,6 +21,7 @@ from cml.expressions.symbols import Column
 _STEP = 1e-4  # of an index, or of its size if that is below 1
 OfIndices = Callable[[Sequence[Array]], Array]
 _CHECKED_ROWS = 64
+_BLOCK_CELLS = 2**21
 
 
 class Offset(NamedTuple):
@@ -119,7 +122,7 @@ class Applied:
 
     def __init__(self, equations: Equations, x: Array, table: Table) -> None:
         self._size = len(x)
-        self._slopes: list[tuple[int, Array, Array]] = []  # of an index, in the parameters at some places
+        self._slopes: list[tuple[int, Matrix, Array]] = []  # of an index, in the parameters at some places
         self.indices: list[Array] = []
         designs = {id(part): part if isinstance(part, Design) else part.design(table) for part in equations.parts}
         first = 0
@@ -132,6 +135,15 @@ class Applied:
             self._slopes += [] if slopes is None else [(number, slopes, np.arange(len(x)))]
             self.indices.append(matrix @ np.append(x, 0.0)[places] + shift)
 
+    def in_blocks(self) -> Iterator["Applied"]:
+        """Of so few rows each that a gradient for every row takes little memory."""
+        count = max(_BLOCK_CELLS // self._size, 1)
+        for first in range(0, len(self.indices[0]), count):
+            part, rows = copy.copy(self), slice(first, first + count)
+            part.indices = [index[rows] for index in self.indices]
+            part._slopes = [(number, matrix[rows], places) for number, matrix, places in self._slopes]
+            yield part
+
     def values(self, function: OfIndices, shifts: Sequence[Array | float] | None = None) -> Array:
         """A row for each of the function's outcomes."""
         indices = self.indices if shifts is None else list(map(np.add, self.indices, shifts))
@@ -142,7 +154,7 @@ class Applied:
         shifts: list[Array | float] = [0.0] * len(self.indices)
         padded = np.column_stack([steps, np.zeros(len(steps))])
         for number, matrix, places in self._slopes:
-            shifts[number] = shifts[number] + np.einsum("ij,ij->i", matrix, padded[:, places])
+            shifts[number] = shifts[number] + np.einsum("ij,ij->i", as_dense(matrix), padded[:, places])
         return shifts
 
     def gradients(self, function: OfIndices, weights: Array | None = None) -> Array:
@@ -152,7 +164,7 @@ class Applied:
             step = _STEP * min(float(np.sqrt(np.mean(np.nan_to_num(self.indices[number]) ** 2))) or 1.0, 1.0)
             moved = step * np.eye(len(self.indices))[number]
             slopes = (self.values(function, list(moved)) - self.values(function, list(-moved))) / (2 * step)
-            part = slopes[:, :, None] * matrix if weights is None else slopes * weights @ matrix
+            part = slopes[:, :, None] * as_dense(matrix) if weights is None else slopes * weights @ matrix
             total = np.zeros((*part.shape[:-1], self._size + 1)) if total is None else total
             total[..., places] += part
         assert total is not None

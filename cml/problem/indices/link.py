@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, Matrix
 from cml.expressions.expansion import Differentiator
 from cml.expressions.graph import Term
 from cml.expressions.program import Program
+
+_MANY_PARAMETERS = 100  # from which products with a sparse Jacobian are the faster
 
 
 class Link:
@@ -21,7 +23,7 @@ class Link:
         tangents = Differentiator(coefficients, parameters).tangents([term.index for term in coefficients])
         slopes = {(row, place): slope for row, tangent in enumerate(tangents) for place, slope in tangent.items()}
         self._slopes = list(slopes), Program(graph, [graph.constant(0), *slopes.values()])
-        self.matrix: Array | None = None  # where the link is linear
+        self.matrix: Matrix | None = None  # where the link is linear
         if all(slope.number is not None for slope in slopes.values()):
             self.matrix = self.jacobian(np.zeros(size))
             self._offset = np.array(self._values(np.zeros(size)))
@@ -36,8 +38,15 @@ class Link:
         """A linear link also takes many points, as rows."""
         return np.array(self._values(x)) if self.matrix is None else x @ self.matrix.T + self._offset
 
-    def jacobian(self, x: Array) -> Array:
-        return _filled(self._shape, *self._slopes, x) if self.matrix is None else self.matrix
+    def jacobian(self, x: Array) -> Matrix:
+        if self.matrix is not None:
+            return self.matrix
+        matrix = _filled(self._shape, *self._slopes, x)
+        if len(x) < _MANY_PARAMETERS:
+            return matrix
+        from scipy.sparse import csr_array
+
+        return csr_array(matrix)
 
     def curvature(self, x: Array, weights: Array) -> Array | float:
         """The Hessian of ``weights @ coefficients``."""

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, Matrix
 from cml.data.design import Design, InPlace
 from cml.data.rows import Block, Rows
+from cml.data.sparse import SparseRegressors, scaled_columns, stacked
 from cml.errors import Code, InputError, NumericalFailure, describe_rows
 from cml.problem.basis import Basis
 from cml.problem.derivative_check import compare, disagrees
@@ -35,6 +36,7 @@ from cml.settings import Settings
 _PILOT_ROWS = 256
 _CHEAP_PILOT = 20  # times its rows, from which the data is so large that accurate steps are always worth fitting
 _AUDIT_ROWS = 4096
+_HESSIAN_CELLS_PER_BLOCK = 2**17  # adding up so many costs a tenth of a usual block's own work
 
 
 class IndexData(NamedTuple):
@@ -45,8 +47,8 @@ class IndexData(NamedTuple):
     offsets: list[Array | None]
 
     @property
-    def matrices(self) -> list[Array | None]:
-        return [one.gathered() if isinstance(one, InPlace) else one for one in self.regressors]
+    def matrices(self) -> list[Matrix | None]:
+        return _gathered(self.regressors)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,10 +78,14 @@ class IndexColumns:
         )
 
     def rows(self, count: int, weights: Array | None, settings: Settings, separable: bool = True) -> Rows:
-        distinct = {id(design): len(design.names) for design in self.designs}
+        distinct = {id(design): design.cells for design in self.designs}
         if settings.lag or (settings.row and not separable):
             raise InputError("lag is for plain functions, and row for models whose rows are independent")
-        return Rows.laid_out(self.take, count, sum(distinct.values()) if separable else None, weights, settings)
+        if is_sparse := any(design.is_sparse for design in self.designs):  # each block brings a whole Hessian
+            growth = max(sum(self.widths) ** 2 / _HESSIAN_CELLS_PER_BLOCK, 1.0)
+            settings = settings.replace(rowfac=settings.rowfac * growth)
+        width = sum(distinct.values()) if separable else None
+        return Rows.laid_out(self.take, count, width, weights, settings, keep=is_sparse)
 
 
 class IndexObjective(SweptObjective):
@@ -119,11 +125,8 @@ class IndexObjective(SweptObjective):
         other._turns = [None if np.array_equal(turn, np.eye(len(turn))) else turn for turn in turns]
         return other
 
-    def matrices(self, data: IndexData) -> list[Array | None]:
-        if self._turns is None:
-            return data.matrices
-        pairs = zip(data.matrices, self._turns, strict=True)
-        return [matrix if turn is None or matrix is None else np.dot(matrix, turn) for matrix, turn in pairs]
+    def matrices(self, data: IndexData) -> list[Matrix | None]:
+        return _gathered(self._regressors(data))
 
     def as_chosen(self, settings: Settings) -> Objective:
         return self.by_differences(settings) if asks_for_differences(settings) else self
@@ -132,8 +135,9 @@ class IndexObjective(SweptObjective):
         """The same likelihood, differenced in the parameters like a plain function."""
         return NumericalObjective(self.block_values, self.rows, settings)
 
-    def indices(self, x: Array, block: Block, matrices: list[Array | None] | None = None) -> list[Array]:
-        return self._indices(x if self.link is None else self.link(x), block, matrices or self._regressors(block.data))
+    def indices(self, x: Array, block: Block, regressors: Sequence[Regressors] = ()) -> list[Array]:
+        coefficients = x if self.link is None else self.link(x)
+        return self._indices(coefficients, block, regressors or self._regressors(block.data))
 
     def _indices(self, coefficients: Array, block: Block, regressors: Sequence[Regressors]) -> list[Array]:
         indices = []
@@ -143,7 +147,7 @@ class IndexObjective(SweptObjective):
         return indices
 
     def _regressors(self, data: IndexData) -> Sequence[Regressors]:
-        return data.regressors if self._turns is None else self.matrices(data)
+        return data.regressors if self._turns is None else list(map(_turned, data.regressors, self._turns))
 
     def block_values(self, x: Array, block: Block) -> Array:
         return self.law.values(block.data.responses, self.indices(x, block))
@@ -154,10 +158,10 @@ class IndexObjective(SweptObjective):
         return super().look_ahead(x, region, previous, hessian)
 
     def block_scores(self, x: Array, block: Block, steps: IndexSteps | None = None) -> tuple[Array, Array]:
-        matrices, expand = self.matrices(block.data), self.law.slopes if steps is None else self.law.expand
-        found = expand(block.data.responses, self.indices(x, block, matrices), steps)
-        scores = _scores(matrices, found)
-        return found.values, scores if self.link is None else np.dot(self.link.jacobian(x).T, scores)
+        regressors, expand = self._regressors(block.data), self.law.slopes if steps is None else self.law.expand
+        found = expand(block.data.responses, self.indices(x, block, regressors), steps)
+        scores = _scores(regressors, found)
+        return found.values, scores if self.link is None else self.link.jacobian(x).T @ scores
 
     def _scores_at(self, x: Array, region: Region, known: Derivatives) -> Callable[[Block], tuple[Array, Array]]:
         steps = self.fit_steps(x, region, known)
@@ -236,7 +240,7 @@ class IndexObjective(SweptObjective):
                         target = curvature[self.spans[row], self.spans[column]]
                         # Twice a block below the diagonal, since the matrix is averaged with its transpose.
                         target[...] = part.reshape(target.shape) * (1 if column == row else 2)
-            products = cross_product(block, _scores(self.matrices(block.data), found)) if outer else 0.0
+            products = cross_product(block, _scores(matrices, found)) if outer else 0.0
             return *total_and_magnitude(block.weigh(found.values)), gradient, curvature, products
 
         self.evaluations += 1 if steps is None else 1 + len(moving) * (len(moving) + 1 if hessian else 1)
@@ -258,6 +262,20 @@ class IndexObjective(SweptObjective):
         return error
 
 
-def _scores(matrices: list[Array | None], found: Expansion) -> Array:
-    parts = zip(matrices, found.first, strict=True)
-    return np.concatenate([first[None] if matrix is None else matrix.T * first for matrix, first in parts])
+def _gathered(regressors: Sequence[Regressors]) -> list[Matrix | None]:
+    return [one.gathered() if isinstance(one, InPlace | SparseRegressors) else one for one in regressors]
+
+
+def _turned(regressors: Regressors, turn: Array | None) -> Regressors:
+    if turn is None or regressors is None:
+        return regressors
+    return regressors.turned(turn) if isinstance(regressors, SparseRegressors) else _gathered([regressors])[0] @ turn
+
+
+def _scores(regressors: Sequence[Regressors], found: Expansion) -> Matrix:
+    def of_index(matrix: Matrix | None, first: Array) -> Matrix:
+        if matrix is None:
+            return first[None]
+        return matrix.T * first if isinstance(matrix, np.ndarray) else scaled_columns(matrix.T, first)
+
+    return stacked(list(map(of_index, _gathered(regressors), found.first)))

@@ -6,8 +6,9 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.design import InPlace
+from cml.data.sparse import SparseRegressors, scaled_columns
 
-Regressors = Array | InPlace | None
+Regressors = Array | InPlace | SparseRegressors | None
 _PIECE_CELLS, _FEWEST_ROWS = 2**15, 256  # of a scaled copy that stays in the processor's inner caches
 _FEW_CELLS = 2**13  # up to here, choosing a better product costs more than it saves
 
@@ -15,6 +16,8 @@ _FEW_CELLS = 2**13  # up to here, choosing a better product costs more than it s
 def times(regressors: Regressors, coefficients: Array, rows: int) -> Array:
     if regressors is None:
         return np.full(rows, coefficients[0])
+    if isinstance(regressors, SparseRegressors):
+        return regressors.sparse @ coefficients + regressors.dense @ coefficients[regressors.places]
     if not isinstance(regressors, InPlace):
         return np.dot(regressors, coefficients)
     index = regressors.matrix @ coefficients[regressors.constant :]
@@ -23,6 +26,10 @@ def times(regressors: Regressors, coefficients: Array, rows: int) -> Array:
 
 def project(left: Regressors, factors: Array, right: Regressors) -> Any:
     """``left' diag(factors) right``."""
+    if isinstance(left, SparseRegressors):
+        return _sparse_product(left, factors, right)
+    if isinstance(right, SparseRegressors):
+        return _sparse_product(right, factors, left).T
     if left is None or right is None:
         regressors = right if left is None else left
         if not isinstance(regressors, InPlace):
@@ -40,6 +47,21 @@ def project(left: Regressors, factors: Array, right: Regressors) -> Any:
         product[0] = project(None, factors, right)
     if side:
         product[:, 0] = project(left, factors, None)
+    return product
+
+
+def _sparse_product(left: SparseRegressors, factors: Array, right: Regressors) -> Array:
+    if isinstance(right, SparseRegressors):
+        product = (left.transposed @ scaled_columns(right.sparse.T, factors).T).toarray()
+        product[:, right.places] = with_dense = _sparse_product(left, factors, right.dense)
+        if left is right:
+            product[left.places] = with_dense.T
+        else:
+            product[left.places] += (right.transposed @ _scaled(left.dense, factors)).T
+        return product
+    scaled = factors if right is None else _scaled(right.gathered() if isinstance(right, InPlace) else right, factors)
+    product = left.sparse.T @ scaled
+    product[left.places] = left.dense.T @ scaled
     return product
 
 

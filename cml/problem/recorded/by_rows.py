@@ -9,6 +9,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.design import SCALAR, Design
 from cml.data.rows import Block
+from cml.data.sparse import MANY_DUMMIES, SparseRegressors
 from cml.expressions.expansion import Differentiator
 from cml.expressions.graph import Graph, Term
 from cml.problem.indices.exact import Symbols, exact_law
@@ -16,7 +17,7 @@ from cml.problem.indices.link import Link
 from cml.problem.indices.objective import IndexColumns, IndexObjective
 from cml.recording.costs import Work, by_rows
 from cml.recording.refusal import Unrecordable
-from cml.recording.rows.leaves import Column, Index, Total, sample
+from cml.recording.rows.leaves import Column, Dummies, Index, Total, sample
 from cml.recording.rows.linear import IndexFinder, Linear, with_shared_indices
 from cml.recording.rows.recorder import RowRecorder
 from cml.recording.rows.terms import Terms, is_binary
@@ -92,15 +93,16 @@ def _index_model(terms: Terms, term: Term, count: int, weights: Array | None, se
     layout = [_design(key, count, designs) if isinstance(key, Linear) else SCALAR for key in indices]
     bound = IndexColumns([column.values for column in columns], layout, [None] * len(layout))
     coefficients = [coefficient for key in indices for coefficient in coefficients_of(key)]
-    _check_price(terms, term, coefficients, bound.widths, count, settings)
+    cells = [design.cells for design in layout]
+    _check_price(terms, term, coefficients, cells, count, settings)
     link = None
     if [one.index for one in coefficients] != [one.index for one in terms.parameters]:
         link = Link(_detached(coefficients, list(range(len(terms.x)))), len(terms.x))
     law = _law(term, columns, indices, bound.scalars, count)
     # Threads get in each other's way unless the calls of NumPy are few and long. One thread likes its blocks in cache.
-    shared = count >= _THREADED_ROWS and law.calls * len(indices) <= _CALLS_PER_COLUMN * sum(bound.widths)
+    shared = count >= _THREADED_ROWS and law.calls * len(indices) <= _CALLS_PER_COLUMN * sum(cells)
     blocks = {
-        "rowfac": settings.rowfac * (2 if shared else 0.5 if sum(bound.widths) <= _NARROW else 1),
+        "rowfac": settings.rowfac * (2 if shared else 0.5 if sum(cells) <= _NARROW else 1),
         "threads": settings.threads or (None if shared else 1),
     }
     rows = bound.rows(count, weights, settings.replace(row=0, lag=0, **blocks))
@@ -110,6 +112,7 @@ def _index_model(terms: Terms, term: Term, count: int, weights: Array | None, se
 def _check_price(
     terms: Terms, term: Term, coefficients: list[Term], widths: list[int], count: int, settings: Settings
 ) -> None:
+    """``widths`` counts the numbers in a row of each index."""
     graph, size = terms.graph, len(terms.x)
     long = graph.dependents([term], map(graph.symbol, terms.leaves([term], Column, Linear)))
     operations = [node.operation for index in long if (node := graph.nodes[index]).arguments]
@@ -127,13 +130,19 @@ def _check_price(
 def _design(linear: Linear, count: int, known: dict[Any, Design]) -> Design:
     """Indices with the same regressors share one, and so the work of gathering it."""
     matrices = [matrix for matrix, _ in linear.pieces]
-    constant = matrices[0] is None
+    if (key := tuple(map(id, matrices))) in known:
+        return known[key]
+    is_sparse = sum(one.levels for one in matrices if isinstance(one, Dummies)) >= MANY_DUMMIES
+    constant = matrices[0] is None and not is_sparse
     parts = [
         np.broadcast_to(1.0 if one is None else one, (count, 1)) if one is None or len(one) != count else one
         for one in matrices[constant:]
     ]
-    design = Design(("",) * len(linear.coefficients), tuple(parts), constant)
-    return known.setdefault(tuple(map(id, matrices)), design)
+    if is_sparse:
+        parts = [
+            SparseRegressors.of([one.as_sparse() if isinstance(one, Dummies) else np.asarray(one) for one in parts])
+        ]
+    return known.setdefault(key, Design(("",) * len(linear.coefficients), tuple(parts), constant))
 
 
 def _law(term: Term, columns: Sequence[Column], indices: Sequence[Any], scalars: Sequence[bool], count: int) -> Any:

@@ -18,8 +18,8 @@ from cml.problem.indices.objective import IndexObjective
 from cml.problem.objective import Objective, Recordable
 from cml.problem.recorded.by_rows import record_law, record_rows
 from cml.problem.recorded.objective import RecordedObjective
-from cml.problem.recorded.tape_replay import record_tape
-from cml.problem.recorded.trust import agrees, aside, values_of
+from cml.problem.recorded.on_tape import record_tape
+from cml.problem.recorded.trust import AT_START, NEARER, agrees, aside, values_of
 from cml.problem.swept import SweptObjective
 from cml.recording.costs import is_worth_a_try
 from cml.recording.refusal import Unrecordable
@@ -29,12 +29,7 @@ from cml.settings.fields import own_derivatives
 
 _LEAST_INDEX_WORK = 10_000  # rows times the calls of one pass with differences
 _PILOT_ROWS = 256
-_NEARER = 1e-4  # for a start of 0 whose regressor is huge
 _UNDEFINED = "the function is undefined at the start"
-_DISAGREES = (
-    "the recording disagrees with the function at the start. Does it draw random numbers, keep a state between calls, "
-    "or compute in single precision?"
-)
 
 
 def with_recording(
@@ -87,7 +82,7 @@ def _recorded_law(
     replay = record_law(subject, objective, aside(start, region), sample.pilot(_PILOT_ROWS))
     recorded = RecordedObjective(objective, replay, "rows", _never)
     if not recorded.on_rows(sample).matches(start):
-        raise Unrecordable(_DISAGREES)
+        raise Unrecordable(AT_START)
     return recorded
 
 
@@ -125,7 +120,7 @@ def _recorded_function(
 
 def _checked(objective: Objective, record: Callable[[Array], Any], x: Array, truth: Array, region: Region) -> Any:
     """Recorded beside x and compared at x, so that whatever has escaped the stand-ins shows."""
-    for share in (1.0, _NEARER):
+    for share in (1.0, NEARER):
         replay = _of_kind(objective, record(beside := aside(x, region, share)))
         if agrees(replay, x, truth):
             return replay
@@ -134,12 +129,12 @@ def _checked(objective: Objective, record: Callable[[Array], Any], x: Array, tru
         if replay.guards and replay.evaluate(x).cost == math.inf and agrees(replay, beside, there):
             return replay
         break
-    raise Unrecordable(_DISAGREES)
+    raise Unrecordable(AT_START)
 
 
 def _of_kind(objective: Objective, replay: SweptObjective) -> SweptObjective:
     if objective.by_observation and (not replay.by_observation or replay.rows.count != objective.rows.count):
-        raise Unrecordable(_DISAGREES)
+        raise Unrecordable(AT_START)
     replay.by_observation = objective.by_observation
     return replay
 
@@ -147,6 +142,6 @@ def _of_kind(objective: Objective, replay: SweptObjective) -> SweptObjective:
 def _again(objective: Objective, record: Callable[[Array], Any], region: Region, x: Array) -> Any:
     """None on the very edge of a branch, where a recording would give the derivatives of one side only."""
     with contextlib.suppress(Unrecordable):
-        replay = _of_kind(objective, record(aside(x, region, _NEARER**0.5)))
+        replay = _of_kind(objective, record(aside(x, region, NEARER**0.5)))
         return replay if agrees(replay, x, values_of(objective, x)) else None
     return None

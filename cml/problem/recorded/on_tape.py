@@ -1,5 +1,6 @@
 """A tape as an objective."""
 
+import functools
 from typing import TYPE_CHECKING
 
 from cml.arrays import Array
@@ -7,6 +8,9 @@ from cml.data.rows import Block, Rows
 from cml.problem.differences.stencil import Region
 from cml.problem.objective import Derivatives, cross_product, total_and_magnitude
 from cml.problem.swept import Sums, SweptObjective
+from cml.recording.costs import Work
+from cml.recording.subject import Subject
+from cml.recording.tape.making import make_tape
 
 if TYPE_CHECKING:
     from cml.recording.tape.tape import Tape
@@ -18,7 +22,7 @@ class TapeObjective(SweptObjective):
     def __init__(self, tape: "Tape", weights: Array | None) -> None:
         self._tape = tape
         self.rows = Rows(lambda rows: None, len(tape), weights=weights)
-        self.nobs = self.rows.total_weight
+        self.nobs, self.guards = self.rows.total_weight, tape.guards
 
     def block_values(self, x: Array, block: Block) -> Array:
         return self._tape.values(x)
@@ -36,3 +40,9 @@ class TapeObjective(SweptObjective):
         found = self._tape.expand(x, block.weights, hessian, outer)
         products = None if found.scores is None else cross_product(block, found.scores)
         return Sums(*total_and_magnitude(block.weigh(found.values)), found.gradient, found.hessian, products)
+
+
+def record_tape(subject: Subject, x: Array, weights: Array | None, at_any_price: bool) -> TapeObjective:
+    """Raises Unrecordable."""
+    pays = None if at_any_price else functools.partial(Work.tape_pays, parameters=len(x))
+    return TapeObjective(make_tape(subject, x, pays), weights)

@@ -14,6 +14,11 @@ from cml.problem.user_calls import Undefined
 
 VALUES_DIFFER = "the recording disagrees with the function at the estimates"
 DERIVATIVES_DIFFER = "the function does not follow the recorded derivatives at the estimates"
+AT_START = (
+    "the recording disagrees with the function at the start. Does it draw random numbers, keep a state between calls, "
+    "or compute in single precision?"
+)
+NEARER = 1e-4  # of the usual way aside, for a start of 0 whose regressor is huge
 _SAME = 1e-10  # of a row's value and of the typical one; another order of operations leaves far less
 _JITTER, _NOISY = 1e-12, 30.0  # a move that changes only the rounding, and the multiple of that which is excused
 _MOST_NOISE = 1e-3  # of a typical row, beyond which rounding would excuse anything
@@ -54,6 +59,12 @@ def agrees(replay: Objective, x: Array, truth: Array) -> bool:
     nearby = [values_of(replay, x * (1 + _JITTER * step)) for step in (-2, -1, 1, 2)]
     noise = np.abs(np.diff([*nearby[:2], found, *nearby[2:]], 2, axis=0)).max()
     return bool(excess <= min(_NOISY * noise, _MOST_NOISE * typical))
+
+
+def same_values(found: Array, truth: Array, scales: Array) -> bool:
+    """For values that are often 0, as a constraint's are. ``scales`` are the sizes of their terms."""
+    undefined = ~np.isfinite(truth) & ~np.isfinite(found)
+    return bool(((np.abs(found - truth) <= _SAME * (np.abs(truth) + scales)) | undefined).all() and not undefined.all())
 
 
 def weighted_by_position(objective: Objective, x: Array) -> float:

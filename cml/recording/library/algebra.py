@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cml.recording.library.shapes import as_array, at_least, concatenate, recorder_for, reshape
-from cml.recording.recorder import Traced
+from cml.recording.recorder import Traced, is_sparse
 
 
 def _dot(first: Any, second: Any) -> Any:
@@ -15,6 +15,16 @@ def _dot(first: Any, second: Any) -> Any:
     if not left.ndim or not right.ndim:
         return left * right
     return left @ right if right.ndim <= 2 else _tensordot(left, right, (-1, -2))
+
+
+def sparse_product(left: Any, right: Any) -> Any:
+    """One of the two is a constant matrix of scipy.sparse."""
+    if is_sparse(right):
+        return sparse_product(right.T, as_array(left).T).T
+    matrix, array = left.tocsr(), as_array(right)
+    if array.ndim not in (1, 2) or matrix.shape[1:] != array.shape[:1]:
+        raise ValueError("the shapes do not match")
+    return array.recorder.weighted_sums(array, np.diff(matrix.indptr), matrix.indices, matrix.data.astype(float))
 
 
 def _tensordot(first: Any, second: Any, axes: Any = 2) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cml.recording.library import algebra, elementwise, reductions, shapes
 from cml.recording.library.elementwise import UFUNCS, where
-from cml.recording.recorder import Holder, Recorder, Traced, lift, recorder_of, unwrapped
+from cml.recording.recorder import Holder, Recorder, Traced, is_sparse, lift, recorder_of, unwrapped
 
 FUNCTIONS: dict[str, Callable[..., Any]] = (
     algebra.FUNCTIONS | elementwise.FUNCTIONS | reductions.FUNCTIONS | shapes.FUNCTIONS
@@ -43,6 +43,8 @@ def call_ufunc(ufunc: Any, method: str, inputs: Sequence[Any], options: dict[str
 
 
 def _call(recorder: Recorder, ufunc: Any, *inputs: Any, out: Any = None, **options: Any) -> Any:
+    if ufunc is np.matmul and any(map(is_sparse, inputs)) and out is None and not options:
+        return algebra.sparse_product(*inputs)
     operands, target = list(map(lift, inputs[: ufunc.nin])), (*inputs[ufunc.nin :], out)[0]
     if not any(isinstance(operand, Traced) for operand in operands):
         result = ufunc(*operands)

@@ -93,7 +93,8 @@ def sum_by_group(item: Any, codes: Any, count: int) -> Any:
     array = as_array(item)
     if array.shape[:1] != codes.shape:
         raise ValueError("there must be one code for each row")
-    return array.recorder.sum_by_group(array, codes, count)
+    order, lengths = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=count)
+    return array.recorder.weighted_sums(array, lengths, order, np.ones(len(order)))
 
 
 def _bincount(codes: Any, weights: Any, minlength: int = 0) -> Any:

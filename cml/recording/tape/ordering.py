@@ -1,4 +1,4 @@
-"""Kernels that run once for each tape: the order of its nodes, and the slots of their tangents."""
+"""The order of a tape's nodes."""
 
 from typing import Any
 
@@ -8,8 +8,6 @@ from cml.arrays import Array
 from cml.recording.tape.codes import ARRAY_CONSTANTS, Op
 from cml.recording.tape.draft import Draft
 from cml.recording.tape.machine import kernel
-
-CURVED, CARRIED = 1, 2  # a node's roles: it adds to the Hessian; its tangent is needed
 
 
 def put_in_order(draft: Draft) -> tuple[tuple[Array, ...], Array, Array]:
@@ -95,38 +93,3 @@ def _order(
             count += 1
         new_roots[number] = places[entry(roots[number])]
     return count, terms
-
-
-def assign_slots(nodes: Any, parameters: int, begin: int, kept: Array) -> tuple[Array, Array, int]:
-    """Roles, slots and their count. Slot 0 holds zeros, each parameter has its own, and ``kept`` nodes keep theirs."""
-    roles, (slots, last_use, unused) = np.zeros(len(nodes[0]), np.uint8), (np.zeros_like(nodes[1]) for _ in range(3))
-    slots[: parameters + 1], last_use[kept] = np.arange(parameters + 1), len(roles)
-    return roles, slots, _assign(nodes, parameters, begin, roles, slots, last_use, unused)
-
-
-@kernel
-def _assign(nodes: Any, parameters: int, begin: int, roles: Array, slots: Array, last_use: Array, unused: Array) -> int:
-    codes, left, right, varies, _, operands = nodes
-    for node in range(len(codes) - 1, begin - 1, -1):
-        if not varies[node]:
-            continue
-        code, a, b = codes[node], left[node], right[node]
-        curved = code >= Op.DIVIDE or (Op.MULTIPLY <= code <= Op.GUARDED and varies[a] and varies[b])
-        roles[node] = CURVED * curved + CARRIED * (last_use[node] > 0)
-        if roles[node] and code == Op.DOT:
-            for term in range(a, b):
-                last_use[operands[term]] = max(last_use[operands[term]], node)
-        elif roles[node]:
-            last_use[a], last_use[b] = max(last_use[a], node), max(last_use[b], node)
-    count, spare = parameters + 1, 0
-    for node in range(begin, len(codes)):
-        if roles[node] & CARRIED:
-            slots[node] = unused[spare - 1] if spare else count
-            count, spare = count + (spare == 0), max(spare - 1, 0)
-        is_sum = codes[node] == Op.DOT
-        for term in range(0 if not roles[node] else right[node] - left[node] if is_sum else 2):
-            argument = operands[left[node] + term] if is_sum else right[node] if term else left[node]
-            if last_use[argument] == node and slots[argument] > parameters:
-                last_use[argument], unused[spare] = 0, slots[argument]
-                spare += 1
-    return count

@@ -181,9 +181,8 @@ class TapeRecorder(Recorder):
         if shape[-1] > _FAN and not weights.ndim:
             padded = np.concatenate([cells, np.zeros((*shape[:-1], -shape[-1] % _FAN))], -1)
             return self._combine(weights, self._combine(weights, padded.reshape(*shape[:-1], -1, _FAN)))
+        self._add_terms(int(np.count_nonzero(weights)) * (math.prod(shape) // max(weights.size, 1)))
         values = np.add.reduce(weights * cells.real, -1) if values is None else values
-        self._calls += 1
-        self.draft.terms += int(np.count_nonzero(weights)) * (math.prod(shape) // max(weights.size, 1))
         first, result = self.count, self._fresh(np.asarray(values))
         self.draft.sums(first, shape, weights, cells)
         return np.asarray(result.cells)
@@ -236,15 +235,19 @@ class TapeRecorder(Recorder):
 
         return self.recurrence(_FOLDS[operation].accumulate(array.cells.real), rule)
 
-    def sum_by_group(self, array: Any, codes: Array, count: int) -> Any:
-        order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes, minlength=count)
-        columns = array.cells.reshape(len(codes), -1).T
-        values = np.array([np.bincount(codes, column.real, count) for column in columns])
-        self._calls += 1
-        self.draft.terms += columns.size
+    def weighted_sums(self, array: Any, lengths: Array, places: Array, weights: Array) -> Any:
+        columns, count = array.cells.reshape(len(array), -1).T, len(lengths)
+        self._add_terms(len(columns) * len(places))
+        rows, cells = np.repeat(np.arange(count), lengths), columns[:, places]
+        values = np.array([np.bincount(rows, weights * column.real, count) for column in cells])
         first, result = self.count, self._fresh(values)
-        self.draft.runs(first, np.tile(sizes, len(columns)), np.ones(columns.size), self.draft.nodes(columns[:, order]))
+        self.draft.runs(first, np.tile(lengths, len(columns)), np.tile(weights, len(columns)), self.draft.nodes(cells))
         return Cells(self, result.cells.T.reshape(count, *array.shape[1:]))
+
+    def _add_terms(self, count: int) -> None:
+        self._calls += 1
+        self.draft.terms += count
+        self.reserve(0)
 
 
 def _value_of(operand: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The kernels that run a tape: values forward, adjoints backward, and tangents forward.
+"""The kernels that run a tape: values forward, and adjoints backward.
 
 Throughout, 0 times anything is 0, so that the unused branch of a ``where`` may be undefined.
 """
@@ -10,10 +10,8 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.recording.tape.codes import Op
-from cml.recording.tape.machine import LANES, call_special, inlined, kernel, mix_lanes
-from cml.recording.tape.ordering import CARRIED, CURVED
+from cml.recording.tape.machine import call_special, inlined, kernel
 
-_QUEUE = 128  # rank-one terms of the Hessian that wait for one matrix product, within the inner cache
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -133,7 +131,7 @@ def sweep_values(nodes: Any, begin: int, addresses: Array, values: Array) -> Non
 
 
 @inlined
-def _slopes(code: int, a: float, b: float) -> tuple[float, float]:
+def slopes(code: int, a: float, b: float) -> tuple[float, float]:
     """Of the operations before DOT. No helper here takes an array, whose references Numba would count."""
     if code >= Op.MULTIPLY:
         return b, a
@@ -155,101 +153,8 @@ def sweep_adjoints(nodes: Any, begin: int, values: Array, partials: Array, place
         if code >= Op.DIVIDE:
             p, q = partials[0, places[node]], partials[1, places[node]]
         else:
-            p, q = _slopes(code, values[a], values[b])
+            p, q = slopes(code, values[a], values[b])
         if p != 0:
             adjoints[a] += adjoint * p
         if q != 0 and b:
             adjoints[b] += adjoint * q
-
-
-@inlined
-def _mix(size: int, target: int, p: float, first: int, q: float, second: int) -> None:
-    """Rows of ``size`` bytes, by their addresses."""
-    for lane in range(0, size, 8 * LANES):
-        mix_lanes(target + lane, p, first + lane, q, second + lane)
-
-
-def sweep_tangents(
-    nodes: Any, parameters: int, begin: int, plan: Any, known: tuple[Array, ...], adjoints: Array
-) -> tuple[Array, Array]:
-    """The slots at the end, as rows; and, if there are adjoints, a matrix whose symmetric part is the Hessian.
-
-    ``known`` holds the values, the partials and their places.
-    """
-    roles, slots, count = plan
-    width = -(-parameters // LANES) * LANES
-    space = np.zeros((count + 2 * _QUEUE + 1) * width)
-    work = space[-(space.ctypes.data // 8) % LANES :][: len(space) - width].reshape(-1, width)  # on a line of the cache
-    work[1 : parameters + 1, :parameters] = np.eye(parameters)
-    hessian, product = np.zeros((2, width, width))
-    _tangents(nodes, parameters, begin, roles, slots, *known, adjoints, work, hessian, product)
-    return work[:count], hessian
-
-
-@kernel
-def _add_product(hessian: Array, lefts: Array, rights: Array, product: Array) -> None:
-    np.dot(lefts.T, rights, product)
-    for row in range(len(product)):
-        for column in range(len(product)):
-            hessian[row, column] += product[row, column]
-
-
-@kernel
-def _tangents(
-    nodes: Any,
-    parameters: int,
-    begin: int,
-    roles: Array,
-    slots: Array,
-    values: Array,
-    partials: Array,
-    places: Array,
-    adjoints: Array,
-    work: Array,
-    hessian: Array,
-    product: Array,
-) -> None:
-    codes, left, right, _, weights, operands = nodes
-    count, width, wanted = len(work) - 2 * _QUEUE, len(hessian), CARRIED + CURVED * (len(adjoints) > 0)
-    base, size, queued = np.int64(work.ctypes.data), 8 * width, 0
-    lefts, rights = work[count : count + _QUEUE], work[count + _QUEUE :]
-    for node in range(np.uint64(begin), np.uint64(len(codes))):
-        role, code, target = roles[node] & wanted, codes[node], base + np.int64(slots[node]) * size
-        if not role:
-            continue
-        if code == Op.DOT:
-            _mix(size, target, 0.0, base, 0.0, base)
-            for term in range(left[node], right[node]):
-                slot = np.int64(slots[operands[term]])
-                if width > 2 * LANES and 0 < slot <= parameters:
-                    work[slots[node], slot - 1] += weights[term]
-                else:
-                    _mix(size, target, 1.0, target, weights[term], base + slot * size)
-            continue
-        a, b, place = left[node], right[node], places[node]
-        first, second = base + np.int64(slots[a]) * size, base + np.int64(slots[b]) * size
-        adjoint = adjoints[node] if role & CURVED else 0.0
-        if code >= Op.DIVIDE:
-            p, q = partials[0, place], partials[1, place]
-        else:
-            p, q = _slopes(code, values[a], values[b])
-        if role & CARRIED:
-            _mix(size, target, p, first, q, second)
-        if adjoint == 0:
-            continue
-        aa, ab, bb = 0.0, 1.0, 0.0
-        if code >= Op.DIVIDE:
-            aa, ab, bb = partials[2, place], partials[3, place], partials[4, place]
-        if aa != 0:
-            _mix(size, base + (count + queued) * size, adjoint * aa, first, 0.0, base)
-            _mix(size, base + (count + _QUEUE + queued) * size, 1.0, first, 0.0, base)
-            queued += 1
-        if ab != 0 or bb != 0:
-            _mix(size, base + (count + queued) * size, 2 * adjoint * ab, first, adjoint * bb, second)
-            _mix(size, base + (count + _QUEUE + queued) * size, 1.0, second, 0.0, base)
-            queued += 1
-        if queued > _QUEUE - 2:
-            _add_product(hessian, lefts[:queued], rights[:queued], product)
-            queued = 0
-    if queued:
-        _add_product(hessian, lefts[:queued], rights[:queued], product)

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import cython_special
 
-from cml.arrays import Array
+from cml.arrays import Array, Matrix
 from cml.expressions.operations import OPERATIONS
 from cml.expressions.partials import RESULT, partials_of
 from cml.expressions.program import Program
 from cml.recording.tape.codes import NAMES, Op
 from cml.recording.tape.draft import Draft
-from cml.recording.tape.ordering import assign_slots, put_in_order
-from cml.recording.tape.sweeps import sweep_adjoints, sweep_tangents, sweep_values
+from cml.recording.tape.ordering import put_in_order
+from cml.recording.tape.sparsity import Plan, plan_tangents
+from cml.recording.tape.sweeps import sweep_adjoints, sweep_values
+from cml.recording.tape.tangents import Tangents
 
 _ROWS = {(0,): 0, (1,): 1, (0, 0): 2, (1, 0): 3, (1, 1): 4}  # of the partials, as the kernels read them
 _NONE = np.zeros(0)
@@ -35,17 +37,17 @@ class Expanded(NamedTuple):
     values: Array
     gradient: Array
     hessian: Array | None
-    scores: Array | None  # a row per parameter
+    scores: Matrix | None  # a row per parameter
 
 
 class Tape:
     """Where a guard fails, all outputs are NaN. It holds no state, so threads may share it."""
 
     def __init__(self, draft: Draft) -> None:
-        self._outcomes = draft.outcomes
+        self._outcomes, self.guards = draft.outcomes, len(draft.outcomes)
         self._nodes, self._fixed, roots = put_in_order(draft)
         self._outputs, self._tests = np.split(roots.astype(np.intp), [len(roots) - len(draft.outcomes)])
-        self._begin, self._plans = len(self._fixed), dict[bool, Any]()
+        self._begin, self._plans = len(self._fixed), dict[bool, Plan]()
         codes, left, right, varies = self._nodes[:4]
         tabled = np.flatnonzero((codes >= Op.DIVIDE) & varies)
         keys = codes[tabled].astype(np.uint16) * 4 + varies[left[tabled]] * np.uint16(2) + varies[right[tabled]]
@@ -86,13 +88,13 @@ class Tape:
         if not (hessian or scores):
             return Expanded(outputs, gradient, None, None)
         if scores not in self._plans:
-            self._plans[scores] = assign_slots(self._nodes, size, self._begin, self._outputs[: None if scores else 0])
-        plan = self._plans[scores]
-        slots, half = sweep_tangents(
-            self._nodes, size, self._begin, plan, (values, partials, self._places), adjoints if hessian else _NONE
+            self._plans[scores] = plan_tangents(self._nodes, size, self._begin, self._outputs[: None if scores else 0])
+        known = values, partials, self._places
+        found = Tangents.sweep(
+            self._nodes, size, self._begin, self._plans[scores], known, adjoints if hessian else _NONE
         )
-        matrix = (half + half.T)[:size, :size] / 2 if hessian else None
-        return Expanded(outputs, gradient, matrix, slots[plan[1][self._outputs], :size].T if scores else None)
+        jacobian = found.jacobian(self._outputs).T if scores else None
+        return Expanded(outputs, gradient, found.hessian() if hessian else None, jacobian)
 
     def _partials(self, values: Array, second: bool) -> Array:
         """NumPy computes them for all nodes of a kind at once, from the same table as any expression's."""

@@ -1,0 +1,75 @@
+"""The recording of a function with several values, such as a constraint function.
+
+It gives only derivatives. The values come from the function, and the recording must repeat them wherever it answers.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.data.sparse import as_dense
+from cml.problem.differences.stencil import Region
+from cml.problem.differences.steps import first_lengths
+from cml.problem.recorded.trust import AT_START, NEARER, aside, same_values
+from cml.recording.costs import Work, is_vector_worth_a_try
+from cml.recording.refusal import Unrecordable
+from cml.recording.subject import Subject
+from cml.recording.tape.making import make_tape
+from cml.settings import Settings
+
+if TYPE_CHECKING:
+    from cml.recording.tape.tape import Tape
+
+
+class RecordedVector:
+    def __init__(self, subject: Subject, tape: "Tape", region: Region) -> None:
+        self._subject, self._tape, self._region = subject, tape, region
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., Any], x: Array, values: Array, region: Region, settings: Settings, hessians: int
+    ) -> "RecordedVector":
+        """``values`` are the function's at x, and about so many ``hessians`` will be needed. Raises Unrecordable."""
+        size = int(region.free.sum())
+        if settings.jit is False:
+            raise Unrecordable("jit=False")
+        if not (settings.jit or is_vector_worth_a_try(size, hessians)):
+            raise Unrecordable("the problem is too small to gain")
+        pays = None if settings.jit else functools.partial(Work.vector_tape_pays, parameters=size, hessians=hessians)
+        subject = Subject(function, [()], bool(settings.jit))
+        # Beside x, so that whatever has escaped the tracers shows.
+        recorded = cls(subject, make_tape(subject, aside(x, region), pays), region)
+        if recorded._expanded(x, values, first_lengths(x), None) is None:
+            raise Unrecordable(AT_START)
+        return recorded
+
+    def jacobian(self, x: Array, values: Array, sizes: Array) -> Array | None:
+        """None where the recording does not give the function's ``values``, or has no finite derivative."""
+        found = self._expanded(x, values, sizes, None)
+        return found[0] if found and np.isfinite(found[0].sum()) else None
+
+    def curvature(self, x: Array, values: Array, sizes: Array, weights: Array) -> Array | None:
+        """The same for the Hessian of the weighted sum."""
+        found = self._expanded(x, values, sizes, weights)
+        return found[1] if found and np.isfinite(found[1].sum()) else None
+
+    def _expanded(self, x: Array, values: Array, sizes: Array, weights: Array | None) -> tuple[Array, Any] | None:
+        found = _checked(self._tape, x, values, sizes, weights)
+        if found is None and self._tape.guards:  # the function has taken another branch
+            with contextlib.suppress(Unrecordable):
+                tape = make_tape(self._subject, aside(x, self._region, NEARER**0.5))
+                return _checked(tape, x, values, sizes, weights)
+        return found
+
+
+def _checked(tape: "Tape", x: Array, values: Array, sizes: Array, weights: Array | None) -> tuple[Array, Any] | None:
+    if len(tape) != len(values):
+        return None
+    found = tape.expand(x, weights, hessian=weights is not None, scores=True)
+    jacobian = as_dense(found.scores).T
+    scales = np.nan_to_num(np.abs(jacobian), posinf=0.0) @ sizes
+    return (jacobian, found.hessian) if same_values(found.values, values, scales) else None
