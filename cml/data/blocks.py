@@ -20,6 +20,7 @@ Outcome = TypeVar("Outcome")
 _BLOCK_CELLS = 2**18
 _FEWEST_ROWS, _MOST_ROWS = 2048, 16384
 _SCRATCH_CELLS = 2**20  # more than the temporaries of one block
+_MOST_KEPT_CELLS = 4_190_000  # glibc ignores an array above 32 MiB
 _BLOCKS_PER_THREAD = 2  # for a single block, starting a thread costs more than it saves
 
 
@@ -48,7 +49,7 @@ def map_blocks(kernel: Callable[[Item], Outcome], blocks: Sequence[Item], thread
     if len(blocks) == 1:
         yield kernel(blocks[0])
         return
-    _keep_freed_memory()
+    keep_freed_memory(_SCRATCH_CELLS)
     workers = min(threads, len(blocks)) if threads else min(core_count(), len(blocks) // _BLOCKS_PER_THREAD)
     with one_blas_thread():
         if workers <= 1:
@@ -69,10 +70,10 @@ def map_blocks(kernel: Callable[[Item], Outcome], blocks: Sequence[Item], thread
                 pool.shutdown(cancel_futures=True)
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """glibc keeps twice its largest freed array for reuse. Else each block would fault its pages in anew."""
-    np.empty(_SCRATCH_CELLS)
+@functools.lru_cache(maxsize=1)
+def keep_freed_memory(cells: int) -> None:
+    """glibc keeps twice its largest freed array for reuse. Else each temporary would fault its pages in anew."""
+    np.empty(min(cells, _MOST_KEPT_CELLS))
 
 
 def add_up(outcomes: Iterable[Sequence[Any]]) -> list[Any]:

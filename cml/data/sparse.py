@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array, Matrix
+from cml.arrays import Array, Matrix, nonzeros
 
 MANY_DUMMIES = 40  # columns; with fewer, dense products are as fast
 _LARGE, _FEW_NONZEROS = 200, 0.02  # a size and a share at which a sparse product beats BLAS, with its conversion
@@ -86,6 +86,14 @@ class SparseRegressors:
         return SparseRegressors(own.dense @ turn[np.ix_(places, places)], places, own.sparse)
 
 
+def dummies(codes: Array, levels: int) -> Any:
+    """A sparse matrix with a 1 in each row whose code is not -1."""
+    from scipy.sparse import csr_array
+
+    used = codes >= 0
+    return csr_array((np.ones(used.sum()), codes[used], np.append(0, np.cumsum(used))), (len(codes), levels))
+
+
 def as_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
@@ -101,11 +109,16 @@ def scaled_columns(matrix: Any, factors: Array) -> Any:
 
 def times_matrix(rows: Array, matrix: Array) -> Array:
     """``rows @ matrix`` for a finite matrix, by the nonzeros of the rows where those are few."""
-    if min(*rows.shape, matrix.shape[1]) < _LARGE or np.count_nonzero(rows) > _FEW_NONZEROS * rows.size:
+    if min(*rows.shape, matrix.shape[1]) < _LARGE or np.count_nonzero(rows != 0) > _FEW_NONZEROS * rows.size:
         return rows @ matrix
+    return as_sparse(rows) @ matrix
+
+
+def as_sparse(matrix: Array) -> Any:
     from scipy.sparse import csr_array
 
-    return csr_array(rows) @ matrix
+    places = nonzeros(matrix)
+    return csr_array((matrix[places], places), matrix.shape)
 
 
 def stacked(parts: Sequence[Matrix]) -> Matrix:

@@ -21,6 +21,7 @@ from cml.inference.fitted import Fitted, Front
 from cml.optimize.driver import maximise_likelihood
 from cml.optimize.fallbacks.restarts import first_attempt
 from cml.optimize.feasibility import starts_to_try
+from cml.optimize.linear_algebra import tuned_for
 from cml.optimize.run import Method
 from cml.problem.blocks import in_blocks
 from cml.problem.functions.binding import check_separable
@@ -155,7 +156,9 @@ def estimate(
             check_separable(problem.objective.unrecorded, solution.x)
     fitted = Fitted(problem, solution, settings, sample, front, gauss=gauss)
     covariance = Covariance(fitted, chosen_kind(settings))
-    if solution.code == Code.CONVERGED and covariance.kind != "none" and not covariance.available:
+    with tuned_for(len(solution.x)):
+        is_singular = covariance.kind != "none" and not covariance.available
+    if solution.code == Code.CONVERGED and is_singular:
         detail = f"the estimates are a maximum, but the matrix of the {covariance.kind} covariance is singular"
         solution = solution.ending(Code.SINGULAR_HESSIAN, detail)
         fitted = dataclasses.replace(fitted, solution=solution)

@@ -224,7 +224,7 @@ class Predicting(Result):
             warn_if_delta_misleads(self._methods)
             intervals = t_limits(values, errors, self._covariance.reference.critical(alpha))
         else:
-            with watched(self.settings, "limits", len(targets)):
+            with watched(self.settings, len(self.x), "limits", len(targets)):
                 intervals = inverted_limits(self._methods, method, targets, alpha, self.settings.boundary)
         return np.reshape([[limit for limit, _ in sides] for sides in intervals.sides], (-1, 2)).T
 

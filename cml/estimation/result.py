@@ -34,6 +34,7 @@ from cml.inference.nested import test_nested
 from cml.inference.reference import Reference
 from cml.inference.resampling.run import Plan, check_posterior
 from cml.inference.watch import STOPS, cause_of
+from cml.optimize.linear_algebra import tuned_for
 from cml.optimize.solution import Iteration, Optimum
 from cml.optimize.watch.monitor import SNAPSHOT
 from cml.problem.blocks import in_blocks
@@ -242,7 +243,7 @@ class Result(Estimates, Portable):
         if method == "t":
             intervals = t_limits(self.x[places], self.se[places], self._covariance.reference.critical(settings.alpha))
         else:
-            with watched(settings, "limits", len(places)):
+            with watched(settings, len(self.x), "limits", len(places)):
                 targets = self._methods.parameters(places)
                 intervals = self._methods.limits(method, targets, settings.alpha, settings.boundary)
         title = {"t": "t", "wald": "Wald", "lr": "likelihood ratio"}[method]
@@ -291,7 +292,7 @@ class Result(Estimates, Portable):
             raise InputError("the fit's own constraints have only the score test; for another, fit without them")
         self._require(method, "nested" if isinstance(hypothesis, Result) else "test")
         try:
-            with watched(settings, "test", None):
+            with watched(settings, len(self.x), "test", None):
                 if hypothesis is None:
                     return test_own_constraints(self._methods)
                 if isinstance(hypothesis, Result):
@@ -325,8 +326,10 @@ class Result(Estimates, Portable):
         settings = self._settings_with(alpha=alpha, boundary=boundary, max_time=max_time)
         functions = Functions(expression, self._fitted, method := self._function_method(method))
         if functions.shape:
-            return Combinations(self._methods, functions, method, settings, partial(watched, settings, "limits"))
-        with watched(settings, "limits", 1):
+            return Combinations(
+                self._methods, functions, method, settings, partial(watched, settings, len(self.x), "limits")
+            )
+        with watched(settings, len(self.x), "limits", 1):
             return combine(self._methods, functions, method, settings.alpha, settings.boundary)
 
     def _function_method(self, method: str | None) -> str:
@@ -345,7 +348,7 @@ class Result(Estimates, Portable):
         if params is None:
             places = [place for place in places if self._fitted.problem.constraints.free[place]]
         self._methods.criterion.caution("the profile")
-        with watched(settings, "profile", 2 * len(places)):
+        with watched(settings, len(self.x), "profile", 2 * len(places)):
             traces, better = profile(self._methods.landscape, places, settings)
         return Profiles(traces, names, self.x, better)
 
@@ -405,4 +408,5 @@ class Result(Estimates, Portable):
         return self._methods.table
 
     def _report(self) -> Report:
-        return estimates_report(self._methods)
+        with tuned_for(len(self.x)):
+            return estimates_report(self._methods)

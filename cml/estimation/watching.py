@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from cml.inference.watch import Watch, watching
+from cml.optimize.linear_algebra import tuned_for
 from cml.report.progress import progress
 from cml.settings import Settings
 
@@ -12,7 +13,9 @@ _DELAY = 2.0  # seconds before a bar appears
 
 
 @contextmanager
-def watched(settings: Settings, title: str, parts: int | None) -> Iterator[None]:
+def watched(settings: Settings, size: int, title: str, parts: int | None) -> Iterator[None]:
+    """``size`` counts the parameters."""
     deadline = time.monotonic() + 60 * settings.max_time
-    with progress(parts, title, settings.output != 0, "parts", _DELAY) as advance, watching(Watch(deadline, advance)):
+    bar = progress(parts, title, settings.output != 0, "parts", _DELAY)
+    with bar as advance, watching(Watch(deadline, advance)), tuned_for(size):
         yield

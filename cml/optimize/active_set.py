@@ -8,7 +8,7 @@ import numpy as np
 from cml.arrays import EPS, Array, some
 from cml.optimize.direction.qp import Multipliers, WorkingSet
 from cml.optimize.iterate import Iterate
-from cml.optimize.linear_algebra import split_space, unit_rows
+from cml.optimize.linear_algebra import orthonormal_rows, split_space, unit_rows
 from cml.problem.constraints.elimination import ROUNDING, Echelon
 
 _ON = 1e-7  # of a constraint's scale; a likelihood that is undefined on it allows no nearer approach
@@ -79,12 +79,12 @@ class ActiveSet:
         equality = self.iterate.constraints.equality
         if not (some(self.multipliers[~equality]) or some(self.bound_multipliers)):
             return False
-        return not some(equality) or self.null_space(self.strong).shape[1] < self.free_directions
+        return not some(equality) or self.dimension(self.strong) < self.free_directions
 
     @cached_property
     def free_directions(self) -> int:
         """The parameters that are estimated, less the independent equalities."""
-        return self.null_space(self.equalities).shape[1]
+        return self.dimension(self.equalities)
 
     def gradients(self, rows: Array) -> tuple[Array, Array]:
         """Of these rows, and the errors of their entries."""
@@ -97,14 +97,41 @@ class ActiveSet:
         """The echelon form of these rows' gradients, in the order given. It names an independent subset."""
         return Echelon(*self.gradients(rows), self.iterate.sizes)
 
+    def projected(self, held: WorkingSet, vectors: Array) -> Array:
+        """The parts of some steps (rows, in units of the sizes) that keep these rows and bounds."""
+        if (normals := self._clear_normals(held, self.iterate.sizes)) is None:
+            basis = self.null_space(held)
+            return vectors @ basis @ basis.T
+        return vectors * self._loose(held) - vectors @ normals.T @ normals
+
+    def dimension(self, held: WorkingSet) -> int:
+        """Of the steps that keep these rows and bounds."""
+        normals = self._clear_normals(held, self.iterate.sizes)
+        return self.null_space(held).shape[1] if normals is None else int(self._loose(held).sum()) - len(normals)
+
+    def is_plainly_independent(self, held: WorkingSet) -> bool:
+        """If not, only an elimination can tell."""
+        return self._clear_normals(held, self.iterate.sizes) is not None
+
+    def _loose(self, held: WorkingSet) -> Array:
+        return self.iterate.constraints.free & (held.bounds == 0)
+
+    def _scaled_gradients(self, held: WorkingSet, scale: Array) -> tuple[Array, Array]:
+        rows, errors = (part * (scale * self._loose(held)) for part in self.gradients(held.rows))
+        rows[np.abs(rows) <= errors] = 0.0
+        return rows, errors
+
+    def _clear_normals(self, held: WorkingSet, scale: Array) -> Array | None:
+        """An orthonormal basis (rows) of the rows' gradients, if they are plainly independent."""
+        return orthonormal_rows(unit_rows(self._scaled_gradients(held, scale)[0])[0])
+
     def null_space(self, held: WorkingSet, scale: Array | None = None) -> Array:
         """An orthonormal basis (columns) of the steps that keep these rows and bounds, in units of ``scale``."""
         scale = self.iterate.sizes if scale is None else scale
-        loose = self.iterate.constraints.free & (held.bounds == 0)
+        loose = self._loose(held)
         if not some(held.rows):
             return np.eye(len(loose))[:, loose]
-        rows, errors = (part * (scale * loose) for part in self.gradients(held.rows))
-        rows[np.abs(rows) <= errors] = 0.0
+        rows, errors = self._scaled_gradients(held, scale)
         units = np.abs(unit_rows(rows)[0])
         if not some((units > 0) & (units < _CLEAR)):
             across, along = split_space(rows, loose, _CLEAR)

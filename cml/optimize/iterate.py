@@ -8,7 +8,7 @@ import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.optimize.direction.qp import WorkingSet
-from cml.optimize.linear_algebra import least_norm, unit_rows
+from cml.optimize.linear_algebra import least_norm, least_squares, unit_rows
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Derivatives, Point
 
@@ -108,7 +108,7 @@ class Iterate:
         if working.rows.any():
             scale = self.sizes * (working.bounds == 0)
             rows, lengths = unit_rows(self.jacobian[working.rows] * scale)
-            multipliers[working.rows] = np.linalg.lstsq(rows.T, self.gradient * scale, rcond=_DEPENDENT)[0] / lengths
+            multipliers[working.rows] = least_squares(rows, self.gradient * scale, _DEPENDENT) / lengths
         return np.where(self.constraints.equality, multipliers, np.maximum(multipliers, 0.0))
 
     def lagrangian_hessian(self, hessian: Array, multipliers: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import Code, NumericalFailure, Reason
 from cml.optimize.direction.qp import QPSolver
+from cml.optimize.linear_algebra import tuned_for
 from cml.optimize.solution import Iteration, Solution
 from cml.optimize.stopping import StoppingRule
 from cml.problem.differences.stencil import NoRoom
@@ -125,7 +126,8 @@ class Run:
     def attempt(self, problem: Problem, start: Array, method: Method) -> Solution:
         """The only way in which a fit is solved, or solved again."""
         try:
-            found = method(self, problem, start)
+            with tuned_for(len(start)):
+                found = method(self, problem, start)
         except FAILURES as failure:
             found = Solution.failed(problem, start, as_failure(failure, problem))
         self.attempts.append(found)

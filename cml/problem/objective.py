@@ -252,9 +252,10 @@ def rounding_noise(point: Point, gradient: Array) -> float:
 
 def without_fixed(derivatives: Derivatives, region: Region) -> Derivatives:
     if not region.all_free:
-        both = np.outer(region.free, region.free)
+        fixed = np.flatnonzero(~region.free)
         derivatives.gradient = np.where(region.free, derivatives.gradient, 0.0)
         for name in ("outer", "hessian", "error"):
             if (matrix := getattr(derivatives, name)) is not None:
-                setattr(derivatives, name, np.where(both, matrix, 0.0))
+                setattr(derivatives, name, matrix := matrix.copy())
+                matrix[fixed] = matrix[:, fixed] = 0.0
     return derivatives

@@ -105,7 +105,9 @@ class SweptObjective(Objective):
         found = Derivatives(-sums.gradient, lengths, magnitude, least, 0.0, sums.outer, index_steps=sums.steps)
         if sums.hessian is not None:
             found.hessian, found.final = -sums.hessian, sums.steps is None or sums.steps.accurate
-            found.error = np.diag(self.rounding * np.abs(sums.hessian.diagonal())) + sums.error
+            found.error = np.diag(self.rounding * np.abs(sums.hessian.diagonal()))
+            if isinstance(sums.error, np.ndarray):
+                found.error += sums.error
         without_fixed(found, region)
         if found.hessian is not None:
             found.lengths = natural_lengths(found.gradient, found.hessian.diagonal(), magnitude, lengths)

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from cml.arrays import Array
 from cml.data.columns import Column
 from cml.data.design import INTERCEPT, Design
 from cml.data.formulas.code import ACROSS_ROWS, Code, Interpreter
+from cml.data.formulas.groups import is_group_effect, with_all_levels, with_two_levels
 from cml.data.formulas.schema import Schema, check_level_count, is_category
 from cml.data.formulas.terms import check_length, read_terms
 from cml.data.limits import MOST_PARAMETERS
@@ -52,6 +53,7 @@ class Formula:
         self._terms, self._codes = None, {}
         self._schema = Schema()
         self._coding: Any = None
+        self._names: list[str] = []
 
     def _list_columns(self) -> None:
         self.columns = list(dict.fromkeys(name for code in self._codes.values() for name in code.columns))
@@ -99,7 +101,7 @@ class Formula:
         for text, code in self._codes.items():
             levels = self._schema.levels.get(text)
             if levels is not None and isinstance(code.subject, ast.Name) and code.subject.id == column:
-                coded = " ".join(self._coding.column_names)
+                coded = " ".join(self._names)
                 return sorted(levels, key=lambda level: f"{text}[T.{level}]" in coded)
         return None
 
@@ -109,27 +111,32 @@ class Formula:
             plain = Design.from_columns(table, self.columns)
             return dataclasses.replace(plain, names=_apart_from_constant(plain.names))
         factors = {text: self._schema.evaluate(code, table) for text, code in self._codes.items()}
-        matrix = self._materialise(factors, table.count, self._terms)
-        names = _apart_from_constant(tuple(map(str, matrix.model_spec.column_names)))
-        if not names:
+        levels, terms = self._schema.levels, self._terms
+        groups = {
+            text: factors[text] for text, code in self._codes.items() if is_group_effect(code, levels.get(text), terms)
+        }
+        is_sparse = self._count_dummies(terms, groups) >= MANY_DUMMIES
+        shortened = {text: with_two_levels(factor) for text, factor in groups.items()}
+        matrix = self._materialise(factors | shortened, table.count, terms, "sparse" if is_sparse else "numpy")
+        if not (names := list(map(str, matrix.model_spec.column_names))):
             raise InputError(f"the formula {self.text!r} has no terms")
-        if names == (INTERCEPT,) and INTERCEPT not in self._codes:
-            return Design(names, constant=True)
-        is_sparse = matrix.model_spec.output == "sparse"
+        if names == [INTERCEPT] and INTERCEPT not in self._codes:
+            return Design((INTERCEPT,), constant=True)
         values = matrix.__wrapped__ if is_sparse else np.asarray(matrix, dtype=float)
         for at in np.flatnonzero(~np.isfinite(values.sum(axis=0)).ravel()):
             if len(rows := np.flatnonzero(~np.isfinite(as_dense(values[:, [at]])))):
                 raise InputError(f"the term {names[at]} is not finite in {describe_rows(rows)}")
-        return Design(names, (SparseRegressors.of([values]) if is_sparse else values,))
+        self._names, parts = with_all_levels(names, values, groups)
+        names_shown = _apart_from_constant(tuple(self._names))
+        return Design(names_shown, (SparseRegressors.of(parts) if is_sparse or groups else values,))
 
-    def _materialise(self, factors: dict[str, Any], count: int, terms: list[list[str]]) -> Any:
+    def _materialise(self, factors: dict[str, Any], count: int, terms: list[list[str]], output: str) -> Any:
         import pandas as pd
         from formulaic import SimpleFormula
         from formulaic.errors import FormulaicError
         from formulaic.parser.types import Factor, Term
 
         rows = pd.DataFrame(index=pd.RangeIndex(count))
-        output = "sparse" if self._coding is None and self._count_dummies(terms) >= MANY_DUMMIES else "numpy"
         try:
             with np.errstate(all="ignore"):
                 if self._coding is not None:
@@ -144,8 +151,8 @@ class Formula:
         self._coding = matrix.model_spec
         return matrix
 
-    def _count_dummies(self, terms: list[list[str]]) -> int:
-        """About how many columns the categories add. Too many are refused."""
+    def _count_dummies(self, terms: list[list[str]], groups: Container[str]) -> int:
+        """About how many columns the categories add, other than these groups. Too many are refused."""
         levels = self._schema.levels
         widths = [math.prod(max(len(levels.get(text) or ()) - 1, 1) for text in term) for term in terms]
         if sum(widths) > MOST_PARAMETERS:
@@ -153,7 +160,7 @@ class Formula:
                 f"the formula has about {sum(widths):,} parameters, {max(widths):,} of them from "
                 f"{':'.join(terms[widths.index(max(widths))])}, and the limit is {MOST_PARAMETERS:,}"
             )
-        return sum(widths) - len(widths)
+        return sum(width - 1 for width, term in zip(widths, terms, strict=True) if term[0] not in groups)
 
 
 def _apart_from_constant(names: tuple[str, ...]) -> tuple[str, ...]:

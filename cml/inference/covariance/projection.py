@@ -7,7 +7,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.direction.qp import WorkingSet
-from cml.optimize.linear_algebra import cholesky, cholesky_solve, inverse_along, split_space
+from cml.optimize.linear_algebra import ProjectedInverse, cholesky, cholesky_solve, split_space
 
 _CROSSES = 1e-3  # a cosine above the error of a flat direction from a numerical Hessian
 _WELL_CONDITIONED = 1e-6  # the same, for the way without a basis to lose no digit that is shown
@@ -23,8 +23,8 @@ def projected_inverse(
     iterate = active_set.iterate
     if not len(flat):
         rows, loose = iterate.jacobian[held.rows], iterate.constraints.free & (held.bounds == 0)
-        if (inverse := inverse_along(information, rows, loose, scale, _WELL_CONDITIONED)) is not None:
-            return inverse
+        if found := ProjectedInverse.of(information, rows, loose, scale, _WELL_CONDITIONED):
+            return found.matrix()
     basis = scale[:, None] * open_directions(active_set, held, flat, scale)
     if not basis.shape[1]:
         return np.zeros_like(information)

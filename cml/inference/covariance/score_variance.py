@@ -11,7 +11,7 @@ from cml.data.blocks import add_up
 from cml.data.clusters import split_labels, ways_of
 from cml.data.memory import require_memory
 from cml.data.rows import Block
-from cml.data.sparse import as_dense, stacked
+from cml.data.sparse import as_dense, dummies, stacked
 from cml.errors import InputError, warn
 from cml.inference.fitted import Fitted
 from cml.settings import Settings
@@ -93,9 +93,7 @@ def cluster_products(labels: Array, table: Array, ways: Callable[[Array], Sequen
 def _sum_by_label(labels: Array, table: Array) -> tuple[Array, Array]:
     present, places = np.unique(labels, return_inverse=True)
     if not isinstance(table, np.ndarray):
-        from scipy.sparse import csr_array
-
-        return present, (table @ csr_array((np.ones(len(places)), places, np.arange(len(places) + 1)))).tocsr()
+        return present, (table @ dummies(places, len(present))).tocsr()
     return present, np.array([np.bincount(places, row) for row in table])
 
 

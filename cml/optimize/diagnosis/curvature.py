@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import EPS, Array, some
+from cml.data.sparse import times_matrix
 from cml.optimize.active_set import ActiveSet
-from cml.optimize.linear_algebra import inverse_along
+from cml.optimize.linear_algebra import ProjectedInverse
 from cml.optimize.state import QuadraticModel
 from cml.optimize.stopping import AIM, FAR_OUT
 
 _CONSTRAINT_ERROR = 1e-8  # the relative error of a constraint's curvature by differences
 _FARTHEST = 1e-2  # of the log-likelihood, a seventh of a standard error
 _EXACT = 1e-13  # the relative error of a Hessian that owes nothing to differences
-_PLAIN = 1e3  # the margin of a Hessian over its error, and its conditioning, within which nothing needs a closer look
+_PLAIN = 1e3  # the margin of a Hessian over its error, within which nothing needs a closer look
+_LEAST_PIVOT = 1e-6  # of its diagonal entry, for the same
 _INCONSISTENT = 3e-3  # a relative error of a curvature that is far beyond what smooth functions leave
 _ERROR_MARGIN = 30.0  # the error estimates rest on single differences, which may be small by luck
 _EIGENVALUE_ROUNDING = 1e-14
@@ -60,7 +62,7 @@ class Curvature:
         far_out = (np.abs(x) > FAR_OUT) & (self._error.diagonal() > _EXACT * np.abs(self.hessian.diagonal()))
         return extents**2 < np.where(far_out, self.iterate.unit, self.aim) * variances
 
-    def clear_inverse(self, constrained: bool) -> Array | None:
+    def clear_inverse(self, constrained: bool) -> ProjectedInverse | None:
         """The inverse Hessian, if it has clear curvature in all directions, or in all that keep the strong constraints.
 
         That is the usual case, and needs no eigenvalues.
@@ -70,11 +72,16 @@ class Curvature:
         rows = iterate.jacobian[:0] if held is None else iterate.jacobian[held.rows]
         if held is not None and not (len(rows) or some(held.bounds)):
             return None
-        if (inverse := inverse_along(self.hessian - _PLAIN * self._error, rows, loose, self.scale, 1 / _PLAIN)) is None:
-            return None
-        variances = inverse.diagonal()
-        is_clear = (variances / self.scale**2).max() < _PLAIN and not some(self.doubtful(variances) & loose)
-        return inverse if is_clear else None
+        # What is taken off is at least what makes a curvature weak in the spectrum.
+        gradient = iterate.gradient if held is None else self.lagrangian_gradient
+        doubt = _EIGENVALUE_ROUNDING + self._ridge_curvature(gradient * self.scale * loose)
+        matrix = -_PLAIN * self._error
+        matrix += self.hessian
+        matrix.flat[:: len(matrix) + 1] -= doubt / self.scale**2
+        return ProjectedInverse.of(matrix, rows, loose, self.scale, _LEAST_PIVOT)
+
+    def _ridge_curvature(self, slopes: Array) -> float:
+        return _RIDGE_MARGIN * math.sqrt(float(slopes @ slopes) / self.magnitude)
 
     @property
     def is_inconsistent(self) -> bool:
@@ -104,14 +111,16 @@ class Curvature:
     def spectrum(self) -> Spectrum:
         iterate = self.iterate
         basis = self.scale[:, None] * self.active_set.null_space(self.active_set.strong, self.scale)
-        curvatures, vectors = np.linalg.eigh(basis.T @ self.hessian @ basis)
-        directions = (basis @ vectors).T
-        errors = _ERROR_MARGIN * ((directions @ self._error) * directions).sum(axis=1) + _EIGENVALUE_ROUNDING
-        slope = _RIDGE_MARGIN * math.sqrt(float(((directions @ iterate.gradient) ** 2).sum()) / self.magnitude)
+        curvatures, vectors = np.linalg.eigh(times_matrix(basis.T, times_matrix(basis.T, self.hessian).T))
+        directions = times_matrix(basis, vectors).T
+        errors = (
+            _ERROR_MARGIN * (times_matrix(self._error, directions.T).T * directions).sum(axis=1) + _EIGENVALUE_ROUNDING
+        )
+        slope = self._ridge_curvature(directions @ iterate.gradient)
         weak = curvatures <= errors + slope
         return Spectrum(directions, curvatures, weak, weak & (np.abs(curvatures) > errors) & (curvatures > -slope))
 
     def cone_edges(self, directions: Array) -> Array:
         """Constraints that touch without pressing cut the directions to a cone, whose edges may lead further."""
         loose = self.active_set.active.bounds != self.active_set.strong.bounds
-        return (directions * directions[:, loose].T[:, :, None]).sum(axis=1)
+        return directions[:, loose].T @ directions

@@ -45,7 +45,8 @@ class Dependence:
         settled = np.isin(self._sources, list(known.implied)) | constraints.has_plateau
         unequal = np.flatnonzero(active_set.active.rows & ~constraints.equality & ~settled)
         equal = np.flatnonzero(constraints.equality)
-        if not constraints.is_linear[np.append(equal, unequal)].all():
+        is_curved = not constraints.is_linear[np.append(equal, unequal)].all()
+        if is_curved and not active_set.is_plainly_independent(active_set.active):
             self._examine(equal, unequal)
 
     def _examine(self, equal: Array, unequal: Array) -> None:
@@ -111,7 +112,7 @@ class Dependence:
         """If the row stays 0 all along the others, a margin that its noise cannot reach; else 0."""
         iterate, constraints = self._iterate, self._iterate.constraints
         rows, bounds = np.split(np.isin(np.arange(constraints.count + len(iterate.x)), others), [constraints.count])
-        lines = random_lines(iterate.sizes[:, None] * self._active_set.null_space(WorkingSet(rows, 1.0 * bounds)))
+        lines = random_lines(self._active_set, WorkingSet(rows, 1.0 * bounds))
         if not lines.any():  # the others leave one point, where it holds
             return _SLACK * float(iterate.row_scales[row])
         noise, change = (

@@ -68,8 +68,8 @@ def irregular_rows(active_set: ActiveSet, stationary: bool) -> Irregular | None:
     if not some(suspects):
         return None
     linear = WorkingSet(constraints.equality & constraints.is_linear, np.zeros(len(iterate.x)))
-    along = iterate.sizes[:, None] * active_set.null_space(linear)
-    lines, slopes = random_lines(along), np.linalg.norm(iterate.jacobian @ along, axis=1)
+    lines, slopes = random_lines(active_set, linear), np.zeros(constraints.count)
+    slopes[suspects] = np.linalg.norm(active_set.projected(linear, iterate.jacobian[suspects] * iterate.sizes), axis=1)
     for step in _STEPS if stationary else _STALLED_STEPS:
         points = constraints.clip(wanted := iterate.x + step * np.vstack([lines, -lines]))
         found = np.array([constraints.values(point) for point in points]).reshape(len(points), -1)
@@ -83,10 +83,11 @@ def irregular_rows(active_set: ActiveSet, stationary: bool) -> Irregular | None:
     return Irregular(suspects, _defect(active_set, lines, int(suspects.argmax())))
 
 
-def random_lines(along: Array) -> Array:
-    """Random steps (rows) of length 1 in the span of these columns."""
-    mixes = np.random.default_rng(0).normal(size=(_LINES, along.shape[1]))
-    return unit_rows(mixes)[0] @ along.T
+def random_lines(active_set: ActiveSet, held: WorkingSet) -> Array:
+    """Random steps (rows) that keep these rows and bounds, of length 1 in the parameters' sizes; or else 0."""
+    sizes = active_set.iterate.sizes
+    steps = active_set.projected(held, np.random.default_rng(0).normal(size=(_LINES, len(sizes))))
+    return unit_rows(steps)[0] * sizes * bool(active_set.dimension(held))
 
 
 def _defect(active_set: ActiveSet, lines: Array, row: int) -> Defect:

@@ -13,6 +13,7 @@ from cml.optimize.diagnosis.continuation import Continuation
 from cml.optimize.diagnosis.curvature import Curvature
 from cml.optimize.diagnosis.identification import Identification
 from cml.optimize.diagnosis.probe import STRICT, Noisy, Probe
+from cml.optimize.linear_algebra import ProjectedInverse
 from cml.optimize.state import QuadraticModel, Task
 from cml.optimize.stopping import VISIBLE
 from cml.problem.objective import Point
@@ -55,17 +56,15 @@ class SecondOrderCheck:
         found, curvature, probe = self._found, self.curvature, self._probe
         steady = steady or curvature.direction.decrement < DRIFT**2
         watchful = patient and (converged_slowly or not steady)
-        if curvature.clear_inverse(constrained=False) is not None:
+        if self._is_confirmed(curvature.clear_inverse(constrained=False)):
             found.unsettled = watchful and self._drifts(-curvature.direction.step)
             found.better, found.free = probe.better, True
             return found
-        if (inverse := curvature.clear_inverse(constrained=True)) is not None:
-            step = inverse @ curvature.lagrangian_gradient
+        if (inverse := curvature.clear_inverse(constrained=True)) and self._is_confirmed(inverse):
+            step = inverse.times(curvature.lagrangian_gradient)
             found.unsettled = watchful and self._drifts(step)
-            found.better, found.free = (
-                probe.better,
-                step @ curvature.lagrangian_gradient < VISIBLE * curvature.tolerance,
-            )
+            found.better = probe.better
+            found.free = float(step @ curvature.lagrangian_gradient) < VISIBLE * curvature.tolerance
             return found
         directions, curvatures, weak, unsettled = curvature.spectrum()
         for number in np.flatnonzero(weak).tolist():
@@ -92,6 +91,15 @@ class SecondOrderCheck:
         found.free = not weak.any() and gain < VISIBLE * curvature.tolerance
         found.better, found.inconsistent = probe.better, not found.identification.flat and curvature.is_inconsistent
         return found
+
+    def _is_confirmed(self, inverse: ProjectedInverse | None) -> bool:
+        """Whether there is an inverse, and the likelihood follows it wherever a parameter is in doubt."""
+        if inverse is None:
+            return False
+        size, variances = len(inverse.loose), inverse.variances
+        doubtful = np.flatnonzero(self.curvature.doubtful(variances) & inverse.loose).tolist()
+        columns = (inverse.times(1.0 * (np.arange(size) == at)) / math.sqrt(variances[at]) for at in doubtful)
+        return all(self._probe.is_quadratic(column, 1.0, _LENIENT) for column in columns)
 
     def _drifts(self, step: Array) -> bool:
         """Looking far past the last step exposes an inflection point, and measures the third derivative."""

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from cml.arrays import Array, every
-from cml.optimize.linear_algebra import cholesky, cholesky_solve, unit_rows
+from cml.optimize.linear_algebra import LARGE, cholesky, cholesky_solve, rescaled, unit_rows
 
 _TIGHT, _LOOSE = 1e-12, 1e-8  # DAQP's tolerances; nearly parallel constraints defeat the first
 _BROKEN = 1e-6  # of the step: a violation that DAQP's "optimal" must not be believed with
 _DAQP_INFINITY = 1e30
 _EXCHANGES = 1  # of the last working set; a few more would cost what DAQP does
+_BLOCK_EXCHANGES = 12  # the same in a large program, where each mends all faults at once
 _INDEPENDENT = 1e-8  # a pivot of the Schur complement, below which it keeps too few digits
 _REDUNDANT = 1e-14  # a pivot that is only rounding, since the rows have unit length
 
@@ -95,7 +96,7 @@ class QPSolver:
         gradient = program.gradient * scale
         needed = np.where(program.equality, np.abs(offsets), -offsets).max(initial=0.0)
         unit = max(np.abs(gradient).max(), needed, lower.max(), -upper.min()) or 1.0
-        hessian = program.hessian * scale * scale[:, None]
+        hessian = rescaled(program.hessian, scale)
         found = self._solve_scaled(
             QuadraticProgram(
                 hessian, gradient / unit, rows, offsets / unit, program.equality, lower / unit, upper / unit
@@ -112,12 +113,16 @@ class QPSolver:
         previous = self._previous
         if previous is None or (len(previous.rows), len(previous.bounds)) != program.rows.shape:
             previous = WorkingSet(program.equality, np.zeros(len(program.gradient)))
-        if (found := _on_working_set(program, previous, _EXCHANGES, factor)) is not None:
+        is_large = len(factor) >= LARGE
+        exchanges = _BLOCK_EXCHANGES if is_large else _EXCHANGES
+        if (found := _on_working_set(program, previous, exchanges, factor, in_blocks=is_large)) is not None:
             return found
         if self._name == "daqp":
             with contextlib.suppress(QPFailure):
                 found = _call_daqp(program)
-                return _on_working_set(program, WorkingSet.of(found), exchanges=2) or found
+                working = WorkingSet.of(found)
+                polished = _on_working_set(program, working, factor=factor) if is_large else None
+                return polished or _on_working_set(program, working, exchanges=2) or found
         return _on_working_set(program, previous) or self._through_cvxpy(program)
 
     def _through_cvxpy(self, program: QuadraticProgram) -> QPSolution:
@@ -165,9 +170,16 @@ def _call_daqp(program: QuadraticProgram) -> QPSolution:
 
 
 def _on_working_set(
-    program: QuadraticProgram, working: WorkingSet, exchanges: int = 0, factor: Array | None = None
+    program: QuadraticProgram,
+    working: WorkingSet,
+    exchanges: int = 0,
+    factor: Array | None = None,
+    in_blocks: bool = False,
 ) -> QPSolution | None:
-    """The solution by one KKT solve, if the working set is the right one or a few exchanges from it."""
+    """The solution by one KKT solve, if the working set is the right one or a few exchanges from it.
+
+    ``in_blocks`` gives the primal-dual active set method (Hintermueller, Ito and Kunisch 2002).
+    """
     rows, bounds = working.rows.copy(), working.bounds.copy()
     for _ in range(exchanges + 1):
         found = _solve_kkt(program, rows, bounds) if factor is None else _by_range_space(program, rows, bounds, factor)
@@ -178,14 +190,13 @@ def _on_working_set(
         outside = np.maximum(program.lower - found.step, found.step - program.upper)
         wrong_sign = np.concatenate([-found.multipliers * ~program.equality, -found.bound_multipliers * bounds])
         faults = np.maximum(np.concatenate([broken, outside]), wrong_sign)
-        worst = int(faults.argmax())
-        if faults[worst] <= _TIGHT * max(1.0, np.abs(found.step).max()):
+        worst, tolerance = int(faults.argmax()), _TIGHT * max(1.0, np.abs(found.step).max())
+        if faults[worst] <= tolerance:
             return found
-        if worst < len(rows):
-            rows[worst] = not rows[worst]
-        else:
-            place = worst - len(rows)
-            bounds[place] = 0 if bounds[place] else 1 if found.step[place] < program.lower[place] else -1
+        changed = faults > tolerance if in_blocks else np.arange(len(faults)) == worst
+        rows ^= changed[: len(rows)]
+        sides = np.where(found.step < program.lower, 1.0, -1.0) * (bounds == 0)
+        bounds = np.where(changed[len(rows) :], sides, bounds)
     return None
 
 
@@ -196,8 +207,10 @@ def _by_range_space(program: QuadraticProgram, rows: Array, bounds: Array, facto
     normals = np.zeros((np.count_nonzero(rows) + len(places), len(bounds)))
     count = len(normals) - len(places)
     normals[:count], normals[count + np.arange(len(places)), places] = program.rows[rows], 1.0
-    if not (0 < len(normals) <= len(bounds) and np.isfinite(ends.sum())):
+    if not (len(normals) <= len(bounds) and np.isfinite(ends.sum())):
         return None
+    if not len(normals):
+        return QPSolution(-cholesky_solve(factor, program.gradient), np.zeros(len(rows)), np.zeros(len(bounds)))
     solved = blas.dtrsm(1.0, factor, normals.T, trans_a=1)
     if (schur := cholesky(solved.T @ solved, _INDEPENDENT)) is None:
         return None

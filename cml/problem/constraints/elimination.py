@@ -7,7 +7,7 @@ does not depend on the parameters' units (Golub and Van Loan, Matrix Computation
 import daqp
 import numpy as np
 
-from cml.arrays import Array, some
+from cml.arrays import Array, nonzeros, some
 
 ROUNDING = 1e-12  # of an exact entry: what the arithmetic that made a user's matrix may have left in it
 _BALANCING_ROUNDS = 8
@@ -109,14 +109,12 @@ def difference(one: Array, other: Array) -> Array:
 
 def balancing_sizes(rows: Array) -> Array:
     """Factors for the columns that bring the entries near 1, whatever the units were (Curtis and Reid 1972)."""
-    present = 1.0 * (rows != 0)
-    logs = np.log(np.where(rows != 0, np.abs(rows), 1.0))
-    counts = [np.maximum(present.sum(axis=axis), 1) for axis in (0, 1)]
-    totals = [logs.sum(axis=axis) for axis in (0, 1)]
-    of_columns = np.zeros(rows.shape[1])
+    (count, size), (row, column) = rows.shape, nonzeros(rows)
+    logs, of_columns = np.log(np.abs(rows[row, column])), np.zeros(size)
+    in_row, in_column = (np.maximum(np.bincount(*pair), 1) for pair in ((row, None, count), (column, None, size)))
     for _ in range(_BALANCING_ROUNDS):
-        of_rows = (totals[1] - present @ of_columns) / counts[1]
-        of_columns = (totals[0] - of_rows @ present) / counts[0]
+        of_rows = np.bincount(row, logs - of_columns[column], count) / in_row
+        of_columns = np.bincount(column, logs - of_rows[row], size) / in_column
     return np.exp(-of_columns)
 
 

@@ -5,14 +5,18 @@ from collections.abc import Iterator, Mapping, Set
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import Array, nonzeros
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.elimination import ROUNDING, Echelon, balancing_sizes, nonnegative_mix, opposed_rows
 from cml.problem.constraints.linearity import LinearPart
 from cml.problem.constraints.nonlinear import Nonlinear
+from cml.problem.differences.steps import first_lengths
 
 _SAME = 100 * ROUNDING  # of an entry, for two rows to be parallel once each has been divided by one of its own
+_SAME_HASH = 1e-4  # far more than that leaves in a sum over a row
 _INDEPENDENT = 1e-8  # a pivot of the inner products of unit rows, above which no combination of them vanishes
+_FEW_ROWS = 100  # among which a cycle is found as fast as a point that rules it out
+_SCALING_ROUNDS, _SHORT_OF_BOUNDS = 20, 0.7
 
 
 class LinearSystem:
@@ -60,7 +64,9 @@ class LinearSystem:
             places = np.flatnonzero(moving)
             found = [(places[members], shares) for members, shares in pairs] or [
                 (places[tightest[members]], shares)
-                for members, shares in _leaving_no_room(left[places[tightest]], errors[places[tightest]], x)
+                for members, shares in _leaving_no_room(
+                    left[places[tightest]], errors[places[tightest]], self._inner(x)
+                )
             ]
             if not found:
                 break
@@ -78,6 +84,18 @@ class LinearSystem:
         self.redundant = {int(others[places[row]]): [int(others[places[twin]])] for row, twin in twins.items()}
         for at in np.flatnonzero(~moving & (constants == 0) & ~np.isin(others, equal[self.equality.sum() :])):
             self.redundant[int(others[at])] = self.basis[weights[at] != 0].tolist()
+
+    def _inner(self, x: Array) -> Iterator[Array]:
+        """Points that may lie strictly inside: x, and one on the equalities by affine scaling (Dikin 1967)."""
+        yield x
+        rows, region = self.echelon.rows, self.region
+        for _ in range(_SCALING_ROUNDS if len(rows) and len(self.table) > _FEW_ROWS else 0):
+            scale = np.minimum(np.minimum(x - region.lower, region.upper - x), first_lengths(x))
+            step = scale * np.linalg.lstsq(rows[:, :-1] * scale, -rows @ np.append(x, 1.0), rcond=None)[0]
+            x = x + (length := min(_SHORT_OF_BOUNDS * float(region.room(x, step)), 1.0)) * step
+            if length == 1:
+                yield x
+                return
 
     def mentions(self, numbers: list[int]) -> Array:
         """Which parameters, fixed ones included, the rows with these stated numbers hold."""
@@ -140,10 +158,13 @@ def _merge(rows: Array, errors: Array) -> tuple[Array, dict[int, int], list[tupl
     if count < 2:
         return np.arange(count), {}, []
     leading = rows[np.arange(count), (rows != 0).argmax(axis=1)]
-    normals, constants, errors = rows[:, :-1] / leading[:, None], rows[:, -1] / abs(leading), errors / abs(leading)
-    logs = np.log(np.where(normals != 0, np.abs(normals), 1.0))
-    order = np.argsort((logs + np.sign(normals) * np.pi) @ np.sqrt(np.arange(normals.shape[1]) + math.e), kind="stable")
-    differing = (np.abs(np.diff(normals[order], axis=0)) > _SAME * np.abs(normals[order[1:]])).any(axis=1)
+    constants, errors, (row, column) = rows[:, -1] / abs(leading), errors / abs(leading), nonzeros(rows[:, :-1])
+    entries = rows[row, column] / leading[row]
+    hashes = np.bincount(row, (np.log(np.abs(entries)) + np.sign(entries) * np.pi) * np.sqrt(column + math.e), count)
+    order = np.argsort(hashes, kind="stable")
+    differing = np.diff(hashes[order]) > _SAME_HASH * (np.abs(hashes[order[1:]]) + 1)
+    one, other = (rows[at, :-1] / leading[at, None] for at in (order[:-1][~differing], order[1:][~differing]))
+    differing[~differing] = (np.abs(one - other) > _SAME * np.abs(other)).any(axis=1)
     starts = np.flatnonzero(np.concatenate([[True], differing, [True]]))
     kept, pairs = np.ones(count, dtype=bool), []
     twins: dict[int, int] = {}
@@ -160,10 +181,9 @@ def _merge(rows: Array, errors: Array) -> tuple[Array, dict[int, int], list[tupl
     return np.flatnonzero(kept), twins, pairs
 
 
-def _leaving_no_room(rows: Array, errors: Array, x: Array) -> Iterator[tuple[Array, Array]]:
+def _leaving_no_room(rows: Array, errors: Array, points: Iterator[Array]) -> Iterator[tuple[Array, Array]]:
     """Some inequalities that add up to 0 with positive weights, as in a cycle, and those weights; if there are any."""
-    point = np.append(x, 1.0)
-    if len(rows) < 3 or (rows @ point > errors @ np.abs(point)).all():
+    if len(rows) < 3 or any((rows @ np.append(x, 1.0) > errors @ np.append(np.abs(x), 1.0)).all() for x in points):
         return
     used = rows.any(axis=0)
     rows, errors = rows[:, used], errors[:, used]

@@ -27,8 +27,13 @@ def with_plateau(
     group: Nonlinear, rows: Array, equalities: Array, x: Array, sizes: Array, region: Region
 ) -> "Plateau | None":
     """None unless one of these rows stays level around x, along the linear ``equalities`` (their coefficients)."""
-    basis, random = _directions(equalities, x, sizes, region)[0], np.random.default_rng(0)
-    lines = random.uniform(-1, 1, (_PROBES, len(basis))) @ basis
+    random = np.random.default_rng(0)
+    if len(equalities):
+        basis = _directions(equalities, x, sizes, region)[0]
+        lines = random.uniform(-1, 1, (_PROBES, len(basis))) @ basis
+    else:
+        lines = np.zeros((_PROBES, len(x)))
+        lines[:, region.free] = random.uniform(-1, 1, (_PROBES, region.free.sum())) * sizes[region.free]
     lines *= np.where(region.room(x, lines) >= region.room(x, -lines), 1.0, -1.0)[:, None]
     centre = group.values(x)[rows]
 
@@ -36,7 +41,7 @@ def with_plateau(
         return np.abs([group.values(point)[rows] - centre for point in region.clip(x + offsets)])
 
     change = changes(_PROBE * lines[:2]).max(axis=0)
-    if not (len(basis) and some(change <= _SCATTER * changes(_FIRST_LOOK * lines[:1])[0] + _MOST_NOISE)):
+    if not (lines.any() and some(change <= _SCATTER * changes(_FIRST_LOOK * lines[:1])[0] + _MOST_NOISE)):
         return None
     noise = np.maximum(changes(_TINY * lines).max(axis=0), EPS * np.abs(centre))
     reach = np.fmax.reduce(changes(_FAR * sizes * random.uniform(-1, 1, (2, len(x)))), axis=None, initial=1.0)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cml.arrays import Array, Matrix
+from cml.data.sparse import as_sparse
 from cml.expressions.expansion import Differentiator
 from cml.expressions.graph import Term
 from cml.expressions.program import Program
@@ -42,11 +43,7 @@ class Link:
         if self.matrix is not None:
             return self.matrix
         matrix = _filled(self._shape, *self._slopes, x)
-        if len(x) < _MANY_PARAMETERS:
-            return matrix
-        from scipy.sparse import csr_array
-
-        return csr_array(matrix)
+        return matrix if len(x) < _MANY_PARAMETERS else as_sparse(matrix)
 
     def curvature(self, x: Array, weights: Array) -> Array | float:
         """The Hessian of ``weights @ coefficients``."""

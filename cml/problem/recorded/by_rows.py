@@ -9,7 +9,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.design import SCALAR, Design
 from cml.data.rows import Block
-from cml.data.sparse import MANY_DUMMIES, SparseRegressors
+from cml.data.sparse import MANY_DUMMIES, SparseRegressors, dummies
 from cml.expressions.expansion import Differentiator
 from cml.expressions.graph import Graph, Term
 from cml.problem.indices.exact import Symbols, exact_law
@@ -28,13 +28,16 @@ from cml.recording.tape.draft import MOST_NODES
 from cml.settings import Settings
 
 _FEW_NODES, _MOST_NODES, _NODES_PER_ROW, _NODES_PER_PARAMETER = 200, 20_000, 2, 4  # Python builds them all
+_ROWS_PER_CELL = 10  # of one operation: each cell costs Python as much as so many rows cost a tape
 _NEGLIGIBLE = 1e7  # nanoseconds, which whatever follows the fit will win back
 _THREADED_ROWS, _CALLS_PER_COLUMN, _NARROW = 250_000, 3, 16
 
 
 def _recorder(x: Array, rows: int, any_rows: bool = False) -> RowRecorder:
     most = min(max(_NODES_PER_ROW * rows, _FEW_NODES), _MOST_NODES) + _NODES_PER_PARAMETER * len(x)
-    return RowRecorder(x, _MOST_NODES if any_rows else most, any_rows)
+    if any_rows:
+        return RowRecorder(x, _MOST_NODES, _MOST_NODES, any_rows)
+    return RowRecorder(x, most, max(rows // _ROWS_PER_CELL, _FEW_NODES))
 
 
 def record_rows(subject: Subject, x: Array, rows: int, weights: Array | None, settings: Settings) -> IndexObjective:
@@ -121,7 +124,11 @@ def _check_price(
     work = Work(0, len(operations), count * (len(operations) + len(widths)), count * specials, count * sum(widths))
     if (price := by_rows(count, nodes, len(operations), widths)) < _NEGLIGIBLE:
         return
-    if (settings.jit or work.tape_pays(size)) and work.entries + work.terms < MOST_NODES and work.by_tape(size) < price:
+    if (
+        (settings.jit or work.tape_pays(size))
+        and work.entries + work.terms < MOST_NODES
+        and work.by_tape(min(size, sum(widths))) < price
+    ):
         raise Unrecordable("a tape is cheaper")
     if not settings.jit and price > work.by_differences(size):
         raise Unrecordable("a recording would not pay for this function", is_final=True)
@@ -140,7 +147,9 @@ def _design(linear: Linear, count: int, known: dict[Any, Design]) -> Design:
     ]
     if is_sparse:
         parts = [
-            SparseRegressors.of([one.as_sparse() if isinstance(one, Dummies) else np.asarray(one) for one in parts])
+            SparseRegressors.of(
+                [dummies(one.codes, one.levels) if isinstance(one, Dummies) else np.asarray(one) for one in parts]
+            )
         ]
     return known.setdefault(key, Design(("",) * len(linear.coefficients), tuple(parts), constant))
 

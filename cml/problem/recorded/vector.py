@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 class RecordedVector:
     def __init__(self, subject: Subject, tape: "Tape", region: Region) -> None:
         self._subject, self._tape, self._region = subject, tape, region
+        self._agreed_at: Array | None = None
 
     @classmethod
     def of(
@@ -54,11 +55,15 @@ class RecordedVector:
 
     def curvature(self, x: Array, values: Array, sizes: Array, weights: Array) -> Array | None:
         """The same for the Hessian of the weighted sum."""
-        found = self._expanded(x, values, sizes, weights)
-        return found[1] if found and np.isfinite(found[1].sum()) else None
+        if x is self._agreed_at:
+            hessian = self._tape.expand(x, weights, hessian=True, scores=False).hessian
+        else:
+            hessian = (self._expanded(x, values, sizes, weights) or (None, None))[1]
+        return hessian if hessian is not None and np.isfinite(hessian.sum()) else None
 
     def _expanded(self, x: Array, values: Array, sizes: Array, weights: Array | None) -> tuple[Array, Any] | None:
         found = _checked(self._tape, x, values, sizes, weights)
+        self._agreed_at = x if found else None
         if found is None and self._tape.guards:  # the function has taken another branch
             with contextlib.suppress(Unrecordable):
                 tape = make_tape(self._subject, aside(x, self._region, NEARER**0.5))

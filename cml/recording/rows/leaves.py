@@ -33,12 +33,6 @@ class Dummies:
     def __getitem__(self, rows: Any) -> Array:
         return (np.arange(self.levels)[:, None] == self.codes[rows]).astype(float).T
 
-    def as_sparse(self) -> Any:
-        from scipy.sparse import csr_array
-
-        used = self.codes >= 0
-        return csr_array((np.ones(used.sum()), self.codes[used], np.append(0, np.cumsum(used))), self.shape)
-
     def __matmul__(self, coefficients: Array) -> Array:
         return np.append(coefficients, 0.0)[self.codes]
 

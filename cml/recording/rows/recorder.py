@@ -24,13 +24,13 @@ _LANES = 4
 class RowRecorder(Recorder):
     """With ``any_rows``, the recording must hold for whichever rows it is given, as an IndexModel's function does."""
 
-    def __init__(self, x: Array, most_nodes: int, any_rows: bool = False) -> None:
+    def __init__(self, x: Array, most_nodes: int, most_cells: int, any_rows: bool = False) -> None:
         super().__init__()
         self.terms = Terms(x)
         self.graph = self.terms.graph
         self.guards: list[tuple[Term, int]] = []  # tests that must fail, on this many rows
         self._most_nodes, self._any_rows, self._single_rows = most_nodes, any_rows, 0
-        self._calls = 0
+        self._calls, self._most_cells = 0, most_cells
         self.theta = RowArray(self, [term.index for term in self.terms.parameters])
 
     def terms_of(self, cells: Array) -> list[Term]:
@@ -38,7 +38,8 @@ class RowRecorder(Recorder):
 
     def _cells(self, shape: tuple[int, ...], terms: Any) -> Array:
         self._calls += 1
-        if len(self.graph.nodes) + math.prod(shape) > self._most_nodes or self._calls > _MOST_CALLS:
+        size = math.prod(shape)
+        if size > self._most_cells or len(self.graph.nodes) + size > self._most_nodes or self._calls > _MOST_CALLS:
             self.spoil("a row takes too many operations")
         return np.array([term.index for term in terms], int).reshape(shape)
 

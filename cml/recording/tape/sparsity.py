@@ -20,6 +20,7 @@ FULL = 4  # a row is dense once one entry in so many is not 0, from where BLAS b
 _ALWAYS_DENSE = 2 * LANES  # parameters
 _MOST_INTERMEDIATES, _MANY_USERS = 2 * LANES, 32
 _SIZE_CLASSES = 32
+_ALIASED = 128  # a multiple of this width puts a whole column into a few lines of the cache
 
 
 class Plan(NamedTuple):
@@ -39,6 +40,7 @@ def plan_tangents(nodes: Any, parameters: int, begin: int, kept: Array) -> Plan:
     count, is_dense = len(nodes[0]), parameters <= _ALWAYS_DENSE
     most = _MOST_INTERMEDIATES * (parameters > _MANY_USERS)
     width = -(-(parameters + most) // LANES) * LANES
+    width += LANES * (width % _ALIASED == 0)
     bases, roles, own = np.zeros(count, np.uint32), np.zeros(count, np.uint8), np.arange(parameters)
     last_use, users = np.zeros((2, count), np.uint32)
     bases[1 : parameters + 1] = own + 1
