@@ -449,6 +449,11 @@ def test_random_programs(seed, kind):
     check(program, kind)
 
 
+@pytest.mark.parametrize("kind", ["rows", "tape"])
+def test_a_number_appended_to_a_vector(kind):
+    check(lambda p: np.exp(np.append(p[:2], -p.sum())[CODES] * Y), kind)
+
+
 def test_a_long_filter_into_a_scipy_law_is_worth_a_tape():
     loglik, start, data, bounds = arma_by_filter(6)
     assert cml.fit(loglik, start, data, bounds=bounds).jit == "tape"

@@ -8,7 +8,7 @@ import numpy as np
 from cml.arrays import EPS, Array, some
 from cml.optimize.direction.qp import Multipliers, WorkingSet
 from cml.optimize.iterate import Iterate
-from cml.optimize.linear_algebra import orthonormal_rows, split_space, unit_rows
+from cml.optimize.linear_algebra import LARGE, basis_by_lu, orthonormal_rows, split_space, unit_rows
 from cml.problem.constraints.elimination import ROUNDING, Echelon
 
 _ON = 1e-7  # of a constraint's scale; a likelihood that is undefined on it allows no nearer approach
@@ -132,13 +132,14 @@ class ActiveSet:
         if not some(held.rows):
             return np.eye(len(loose))[:, loose]
         rows, errors = self._scaled_gradients(held, scale)
+        basis = basis_by_lu(rows, loose) if len(rows) >= LARGE else None
         units = np.abs(unit_rows(rows)[0])
-        if not some((units > 0) & (units < _CLEAR)):
+        if basis is None and not some((units > 0) & (units < _CLEAR)):
             across, along = split_space(rows, loose, _CLEAR)
             if across.shape[1] == len(rows):
                 along[np.linalg.norm(along, axis=1) < _PINNED] = 0.0
                 return along
-        basis = Echelon(rows, errors, np.ones(len(loose))).null_space(loose)
+        basis = Echelon(rows, errors, np.ones(len(loose))).null_space(loose) if basis is None else basis
         # Cholesky QR mixes whole columns, so a parameter that hardly moves keeps all its digits.
         return basis @ np.linalg.inv(np.linalg.cholesky(basis.T @ basis)).T
 

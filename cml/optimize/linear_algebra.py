@@ -14,6 +14,7 @@ _THREADED = 2000  # parameters, from which BLAS gains by its threads
 _TEMPORARIES = 4  # square matrices
 _DEPENDENT, _NEGLIGIBLE = 1e-9, 1e-10  # singular values of unit rows that differenced gradients cannot tell from 0
 _CLEAR = 1e-4  # a pivot, or the share of a variance that rows leave, from which cancellation costs few digits
+_ROUNDING = 1e-14  # of a step's largest entry: what is left of one that the rows hold at 0
 _LEAST_PIVOT = 1e-13  # of its diagonal entry; a smaller one has only a few digits left
 
 
@@ -157,6 +158,26 @@ def split_space(normals: Array, free: Array, least: float = _DEPENDENT) -> tuple
     rank = int((values > least * values[0]).sum())
     mixed = axes[:, touched] @ vectors.T
     return mixed[:, :rank], np.hstack([mixed[:, rank:], axes[:, ~touched]])
+
+
+def basis_by_lu(rows: Array, free: Array) -> Array | None:
+    """Steps (columns) that keep the rows, each moving one parameter that is no pivot by 1 (Nocedal and Wright, 15.3).
+
+    None unless the rows are plainly independent.
+    """
+    count, places = len(rows), np.flatnonzero(free)
+    if count > len(places):
+        return None
+    factors, swaps, _ = lapack.dgetrf(unit_rows(rows[:, places])[0].T)
+    if not every(np.abs(factors.diagonal()) > _CLEAR):
+        return None
+    for at, other in enumerate(swaps.tolist()):
+        places[at], places[other] = places[other], places[at]
+    moves = blas.dtrsm(-1.0, factors[:count], factors[count:], side=1, lower=1, diag=1).T
+    basis = np.zeros((len(free), len(places) - count))
+    basis[places[:count]] = np.where(np.abs(moves) > _ROUNDING * np.abs(moves).max(axis=0, initial=1.0), moves, 0.0)
+    basis[places[count:], np.arange(basis.shape[1])] = 1.0
+    return basis
 
 
 def rank_of(rows: Array) -> int:

@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
 from cml.arrays import Array
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.polyhedron import Polyhedron
-from cml.optimize.linear_algebra import cholesky, split_space
+from cml.optimize.linear_algebra import LARGE, cholesky, rescaled, split_space
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.parameters import Names
 
@@ -18,6 +19,7 @@ _PRINTED = 1e-4  # the relative error of numbers that were copied from a table
 _PRESSED = 0.75  # standard errors outside; at twice this the estimates could soon leave their own limits
 _CANCELLED = 1e-7  # a standard error this far below those of its terms is their rounding
 _NO_VARIANCE = 1e-14  # per parameter: an eigenvalue of the correlations that is only rounding
+_NO_PIVOT = 1e-10  # the share of a variance that the earlier parameters leave only by rounding
 
 
 class Boundaries(NamedTuple):
@@ -50,7 +52,14 @@ class LocalModel:
         errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
         varying = errors > 0
         scale = np.where(varying, errors, 1.0)
-        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+        correlations = rescaled(covariance, 1 / scale)
+        if len(x) >= LARGE:  # any root will do, and Cholesky's with pivoting costs a tenth of the eigenvectors
+            factor, order, rank, _ = lapack.dpstrf(correlations, tol=_NO_PIVOT, lower=1)
+            root, factor = np.empty((len(x), rank)), np.tril(factor[:, :rank])
+            root[order - 1] = factor
+            centre = solve_triangular(factor[:rank], (shift / scale)[order[:rank] - 1], lower=True) if rank else x[:0]
+            return cls(x, (scale * varying)[:, None] * root, centre, constraints, names)
+        values, vectors = np.linalg.eigh(correlations)
         kept = values > _NO_VARIANCE * len(x) * max(values[-1], 1.0)
         roots, vectors = np.sqrt(values[kept]), vectors[:, kept] * varying[:, None]
         return cls(x, scale[:, None] * vectors * roots, vectors.T @ (shift / scale) / roots, constraints, names)

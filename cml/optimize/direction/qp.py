@@ -110,10 +110,12 @@ class QPSolver:
 
     def _solve_scaled(self, program: QuadraticProgram, factor: Array) -> QPSolution:
         """From the last working set, or the equalities; and by a solver only if that is not nearly right."""
-        previous = self._previous
+        previous, is_large = self._previous, len(factor) >= LARGE
         if previous is None or (len(previous.rows), len(previous.bounds)) != program.rows.shape:
-            previous = WorkingSet(program.equality, np.zeros(len(program.gradient)))
-        is_large = len(factor) >= LARGE
+            previous = WorkingSet(program.equality, np.zeros(len(factor)))
+            if is_large:  # what is active where the step begins
+                sides = 1.0 * (program.lower >= 0) - (program.upper <= 0) * (program.lower < 0)
+                previous = WorkingSet(program.equality | (np.abs(program.offsets) <= _LOOSE), sides)
         exchanges = _BLOCK_EXCHANGES if is_large else _EXCHANGES
         if (found := _on_working_set(program, previous, exchanges, factor, in_blocks=is_large)) is not None:
             return found
@@ -180,7 +182,7 @@ def _on_working_set(
 
     ``in_blocks`` gives the primal-dual active set method (Hintermueller, Ito and Kunisch 2002).
     """
-    rows, bounds = working.rows.copy(), working.bounds.copy()
+    rows, bounds, counts = working.rows.copy(), working.bounds.copy(), [np.inf, np.inf]
     for _ in range(exchanges + 1):
         found = _solve_kkt(program, rows, bounds) if factor is None else _by_range_space(program, rows, bounds, factor)
         if found is None:
@@ -194,6 +196,9 @@ def _on_working_set(
         if faults[worst] <= tolerance:
             return found
         changed = faults > tolerance if in_blocks else np.arange(len(faults)) == worst
+        if in_blocks and changed.sum() >= max(counts[-2:]):  # it has begun to cycle
+            return None
+        counts.append(changed.sum())
         rows ^= changed[: len(rows)]
         sides = np.where(found.step < program.lower, 1.0, -1.0) * (bounds == 0)
         bounds = np.where(changed[len(rows) :], sides, bounds)

@@ -1,6 +1,8 @@
 """From a recording by rows to an index model."""
 
+import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -119,7 +121,7 @@ def _check_price(
     graph, size = terms.graph, len(terms.x)
     long = graph.dependents([term], map(graph.symbol, terms.leaves([term], Column, Linear)))
     operations = [node.operation for index in long if (node := graph.nodes[index]).arguments]
-    nodes = sum(bool(graph.nodes[index].arguments) for index in graph.ancestry([term, *coefficients]))
+    nodes = sum(bool(graph.nodes[index].arguments) for index in graph.ancestry([term])) + _slopes(coefficients)
     specials = sum(operation in SPECIAL for operation in operations)
     work = Work(0, len(operations), count * (len(operations) + len(widths)), count * specials, count * sum(widths))
     if (price := by_rows(count, nodes, len(operations), widths)) < _NEGLIGIBLE:
@@ -132,6 +134,17 @@ def _check_price(
         raise Unrecordable("a tape is cheaper")
     if not settings.jit and price > work.by_differences(size):
         raise Unrecordable("a recording would not pay for this function", is_final=True)
+
+
+def _slopes(coefficients: list[Term]) -> int:
+    """Of the operations behind the coefficients: one for each parameter that each depends on."""
+    graph, parameters, count = coefficients[0].graph, dict[int, int](), 0
+    for index in graph.ancestry(coefficients):
+        operation, arguments, payload = graph.nodes[index]
+        own = 1 << payload if operation == "symbol" else 0
+        parameters[index] = functools.reduce(operator.or_, map(parameters.__getitem__, arguments), own)
+        count += parameters[index].bit_count() * bool(arguments)
+    return count
 
 
 def _design(linear: Linear, count: int, known: dict[Any, Design]) -> Design:

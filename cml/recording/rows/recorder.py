@@ -18,6 +18,7 @@ LONG = 129  # entries of an axis from which it counts as the rows; quadrature se
 _MOST_SINGLE_ROWS = 4  # a first observation or two; more are a loop
 _MOST_PERIODS = 24  # rows of a balanced panel that become the cells of one
 _MOST_CALLS = 1500  # of NumPy, counting each constant; more are a loop too
+_LONGEST_CHAIN = 16
 _LANES = 4
 
 
@@ -192,9 +193,7 @@ class RowRecorder(Recorder):
         if at != array.axis:
             lines = np.moveaxis(array.cells, at, -1)
             terms = (
-                functools.reduce(lambda a, b: a.apply(operation, b), self.terms_of(lines[place]))
-                if lines.size
-                else self.graph.constant(operation == "*")
+                _folded(operation, self.terms_of(lines[place])) if lines.size else self.graph.constant(operation == "*")
                 for place in np.ndindex(lines.shape[:-1])
             )
             result = array.like(self._cells(lines.shape[:-1], terms), array.axis and array.axis - (at < array.axis))
@@ -251,6 +250,13 @@ class RowRecorder(Recorder):
             self.spoil("a branch on some row")
         self.guards += [(term, flags.count) for term in self._where_selected(flags)]
         return np.False_
+
+
+def _folded(operation: str, terms: list[Term]) -> Term:
+    """Many terms make a tree, since each link of a chain would carry the slopes of all before it."""
+    if len(terms) > _LONGEST_CHAIN:
+        terms = [_folded(operation, half) for half in (terms[: len(terms) // 2], terms[len(terms) // 2 :])]
+    return functools.reduce(lambda a, b: a.apply(operation, b), terms)
 
 
 def _lanes(rank: int, axis: int, count: int) -> Array:

@@ -160,7 +160,8 @@ class TapeRecorder(Recorder):
 
     def arrange(self, function: Callable[..., Any], *operands: Any) -> Any:
         self._calls += 1
-        return self.wrap(function(*map(cells_of, operands)), all(getattr(one, "is_flag", False) for one in operands))
+        cells = (np.complex128(one.cells) if type(one) is Number else cells_of(one) for one in operands)
+        return self.wrap(function(*cells), all(getattr(one, "is_flag", False) for one in operands))
 
     def fold(self, operation: str, array: Any, axis: int) -> Any:
         if array.cells.size <= self._small:
