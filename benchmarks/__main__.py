@@ -6,6 +6,7 @@ import sys
 TIMED = (
     "hock_schittkowski",
     "plain",
+    "untidy_fits",
     "loops",
     "tobit",
     "totals",

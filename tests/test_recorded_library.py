@@ -35,8 +35,8 @@ def replay_of(function, kind, at):
     with np.errstate(all="ignore"):
         if kind == "rows":
             with mock.patch("cml.problem.recorded.by_rows._NEGLIGIBLE", np.inf):
-                return record_rows(subject, at, N, None, cml.Settings())
-        return record_tape(subject, at, None, at_any_price=True)
+                return record_rows(subject, at, N, None, cml.Settings(), None)
+        return record_tape(subject, at, None)
 
 
 def derivatives_of(replay, x):

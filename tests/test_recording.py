@@ -321,7 +321,7 @@ class TestTrust:
             return values
 
         result = fit(loglik, jit=True)
-        assert any(type(p) is not np.ndarray for p, _, _ in seen) and "0.000 [" in capsys.readouterr().out
+        assert all(type(p) is np.ndarray for p, _, _ in seen) and "0.000 [" in capsys.readouterr().out
         for p, twice, values in [*seen, *pickle.loads(pickle.dumps(list(seen)))]:
             assert float(twice) == 2 * np.asarray(p)[0] and np.round(p, 2).shape == (4,)
             np.testing.assert_allclose(values + 0, normal(np.array(p.tolist()), Y))

@@ -157,7 +157,7 @@ def wait_for_keys(state):
     last[:] = [state.settings]
     if state.iteration == 1:
         print("waiting", flush=True)
-        select.select([0], [], [], 60)
+        any(select.select([0], [], [], 0.1)[0] for _ in range(600))  # one long wait could miss a signal
 
 result = cml.fit(poisson_rows, [2, 1, 1], poisson_data(), algorithm=1, key=True, callback=wait_for_keys, diagnostic=2)
 print("code", result.retcode, result.iter_data[2], [step[1:3] for step in result.history], result.x.round(3), last)

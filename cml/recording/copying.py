@@ -20,7 +20,7 @@ from cml.recording.buffers import as_buffer
 from cml.recording.library import laws
 from cml.recording.library.calls import FUNCTIONS, call_function, call_ufunc, public_name
 from cml.recording.library.shapes import column_stack, joined_rows
-from cml.recording.recorder import recorder_of
+from cml.recording.recorder import Traced, recorder_of
 from cml.recording.refusal import is_library
 from cml.recording.tape.values import Number
 
@@ -58,9 +58,10 @@ class Copier:
             return len(item) > _SMALL or all(map(self._is_plain, item.values() if type(item) is dict else item))
         return isinstance(item, (np.ndarray, *_UNCHANGED)) or (is_pandas(item) and not self._multiplies)
 
-    def forget(self) -> None:
-        """The copies refer to each other, and would hold the data until the next collection of garbage."""
-        self._made.clear()
+    def forget(self) -> list[Any]:
+        """Returns the originals. The copies refer to each other, and would hold the data until a garbage collection."""
+        made, self._made = self._made, {}
+        return [original for original, _ in made.values()]
 
     def _counterpart(self, item: Any, depth: int) -> Any:
         kind = type(item)
@@ -133,7 +134,8 @@ class Copier:
         def load(*arguments: Any) -> Any:
             return self(builtins.__import__(*arguments))
 
-        return vars(builtins) | {"max": _extreme(max), "min": _extreme(min), "__import__": load}
+        own = {"max": _extreme(max), "min": _extreme(min), "isinstance": _is_instance, "__import__": load}
+        return vars(builtins) | own
 
     def _numba_function(self, function: Any) -> Callable[..., Any]:
         self._needs_views = True
@@ -195,6 +197,12 @@ def _library_function(function: Any) -> Callable[..., Any]:
 
     ufunc: Any = np.log if function is math.log else FUNCTIONS.get(public_name(function))
     return of_number if isinstance(ufunc, np.ufunc) else either
+
+
+def _is_instance(item: Any, kinds: Any) -> bool:
+    if isinstance(item, Traced):
+        item = np.zeros((0,) * len(item.shape), bool if item.is_flag else float)[()]
+    return isinstance(item, kinds)
 
 
 def _extreme(function: Any) -> Callable[..., Any]:

@@ -3,23 +3,21 @@
 The figures are typical nanoseconds. They are constants so that the choice, and with it every digit, repeats.
 """
 
-import dis
-import functools
-import types
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
-from cml.recording.refusal import is_library
+from cml.recording.lines import count_lines
 
-_LEAST_WORK, _LEAST_LOOPED_WORK = 40_000, 3_000  # rows times calls; a smaller fit is not much more than a failed try
-_WORTH_NUMBA = 3e7  # it takes longer to load, but a fit is seldom alone
-_NUMBER, _CALL, _ENTRY, _SPECIAL, _TERM = 70, 700, 1.5, 15, 0.3  # in the user's function
+_LEAST_WORK = 40_000  # rows times calls; a smaller fit is not much more than a failed try
+_WORTH_A_TRY, _WORTH_NUMBA = 5e6, 1e7  # Numba takes longer to load, but a fit is seldom alone
+_AFFORDABLE, _HOPELESS = 2e7, 2.0  # of a tape: a price that is always risked, and else its multiple of differences
+_NUMBER, _CALL, _ENTRY, _SPECIAL, _TERM, _PRODUCT_BY_BLAS = 70, 700, 1.5, 15, 0.3, 0.1  # in the user's function
+_LINE = 200  # of Python, with what it calls in C on single numbers and small arrays
+_AROUND_A_CALL = 5_000  # the solver's own work for each call of the function
 _NODE, _NODE_PER_SQUARE, _SWEEPS = 22, 0.03, 10  # of a tape, whose making costs about three sweeps
-_CHECKED_CALL, _LEAST_VECTOR_CALLS = 5_000, 1_000  # of a constraint function: what surrounds one; and too few to gain
+_LEAST_VECTOR_CALLS = 1_000  # of a constraint function; fewer leave nothing to gain
 _NONZEROS = 40  # with more parameters than this, few nodes depend on them all
 _SYMBOLIC, _PAIR, _PRODUCT, _PASSES = 8_000, 15_000, 0.15, 5  # by rows: a derivative's node, a pair of indices
-_LOOPS = {dis.opmap[name] for name in ("FOR_ITER", "JUMP_BACKWARD")}
-_HELPER_DEPTH = 2
 
 
 class Work(NamedTuple):
@@ -30,25 +28,58 @@ class Work(NamedTuple):
     entries: float  # of their results
     specials: float  # of those, the ones that scipy.special computes
     terms: float  # of sums and matrix products
+    products: float = 0  # operations within products and factorisations of matrices, besides the entries
 
-    @property
-    def one_call(self) -> float:
-        arrays = self.calls * _CALL + self.entries * _ENTRY + self.specials * _SPECIAL + self.terms * _TERM
-        return self.numbers * _NUMBER + arrays
+    def by_tape(self, parameters: int, sweeps: float = _SWEEPS) -> float:
+        node = _NODE + _NODE_PER_SQUARE * min(parameters, _NONZEROS) ** 2
+        nodes = self.numbers + self.entries + self.products
+        return sweeps * (nodes * node + self.specials * _SPECIAL + self.terms * _ENTRY)
 
-    def by_differences(self, parameters: int) -> float:
-        return _calls(parameters) * self.one_call
 
-    def by_tape(self, parameters: int) -> float:
-        nodes = (self.numbers + self.entries) * (_NODE + _NODE_PER_SQUARE * min(parameters, _NONZEROS) ** 2)
-        return _SWEEPS * (nodes + self.specials * _SPECIAL + self.terms * _ENTRY)
+class Budget:
+    """What a fit would cost by differences, which a recording must undercut.
 
-    def tape_pays(self, parameters: int) -> bool:
-        return self.by_differences(parameters) > max(_WORTH_NUMBA, self.by_tape(parameters))
+    The arithmetic that a recording sees is only part of a call. The rest, such as the checks of scipy.stats or a loop
+    over a data frame, shows in the lines of Python. Counting those takes a ``call``, so it waits until it matters.
+    """
 
-    def vector_tape_pays(self, parameters: int, hessians: int) -> bool:
-        by_differences = _vector_calls(parameters, hessians) * (self.one_call + _CHECKED_CALL)
-        return by_differences > max(_WORTH_NUMBA, self.by_tape(parameters) * (hessians + 1) / _SWEEPS)
+    def __init__(self, parameters: int, call: Callable[[], Any]) -> None:
+        self._parameters = parameters
+        self._uncounted: Callable[[], Any] | None = call
+        self._lines = 0
+        self._calls = 20 + 10 * parameters + parameters**2 / 2  # about what differences need on real models
+        self._sweeps = _SWEEPS
+
+    def for_vector(self, hessians: int) -> Self:
+        """For a function with several values, of which so many Hessians and Jacobians are needed."""
+        self._calls, self._sweeps = _vector_calls(self._parameters, hessians), hessians + 1
+        return self
+
+    def count_lines(self) -> bool:
+        """Whether they were not known before."""
+        call, self._uncounted = self._uncounted, None
+        if call is not None:
+            self._lines = count_lines(call)
+        return call is not None
+
+    def exceeds(self, price: float, work: Work) -> bool:
+        """Whether differences cost more than the price."""
+        return self._by_differences(work) > price or (self.count_lines() and self._by_differences(work) > price)
+
+    def is_worth_a_try(self, rows: int) -> bool:
+        return rows * self._calls >= _LEAST_WORK or self.exceeds(_WORTH_A_TRY, Work(0, 0, 0, 0, 0))
+
+    def tape_pays(self, work: Work) -> bool:
+        return self.exceeds(max(_WORTH_NUMBA, work.by_tape(self._parameters, self._sweeps)), work)
+
+    def is_hopeless(self, work: Work) -> bool:
+        """For the work of a call that is still under way. This never calls the function."""
+        return work.by_tape(self._parameters, self._sweeps) > max(_AFFORDABLE, _HOPELESS * self._by_differences(work))
+
+    def _by_differences(self, work: Work) -> float:
+        python = max(work.numbers * _NUMBER + work.calls * _CALL, self._lines * _LINE) + _AROUND_A_CALL
+        arrays = work.entries * _ENTRY + work.specials * _SPECIAL + work.terms * _TERM
+        return self._calls * (python + arrays + work.products * _PRODUCT_BY_BLAS)
 
 
 def _vector_calls(parameters: int, hessians: int) -> float:
@@ -65,26 +96,3 @@ def by_rows(rows: int, nodes: int, long_nodes: int, widths: Sequence[int]) -> fl
     products = pairs + _PRODUCT * sum(widths) ** 2 + len(widths) * sum(widths) / 2
     one_pass = rows * (growth * long_nodes / 2 + products) + _CALL * growth * nodes + 2 * _PAIR * pairs
     return _SYMBOLIC * growth * nodes + _PASSES * one_pass
-
-
-def _calls(parameters: int) -> float:
-    """About what differences need on real models."""
-    return 20 + 10 * parameters + parameters**2 / 2
-
-
-def is_worth_a_try(function: Any, rows: int, parameters: int) -> bool:
-    work = rows * _calls(parameters)
-    return work >= _LEAST_WORK or (work >= _LEAST_LOOPED_WORK and _has_loop(function, _HELPER_DEPTH))
-
-
-def _has_loop(function: Any, depth: int) -> bool:
-    if isinstance(function, functools.partial):
-        return any(_has_loop(part, depth) for part in (function.func, *function.args))
-    function = getattr(function, "__func__", function)
-    if type(function) is not types.FunctionType or is_library(function.__module__):
-        return False
-    if not _LOOPS.isdisjoint(function.__code__.co_code[::2]):
-        return True
-    cells = [cell.cell_contents for cell in function.__closure__ or () if cell != types.CellType()]
-    helpers = [*cells, *map(function.__globals__.get, function.__code__.co_names)]
-    return depth > 0 and any(_has_loop(helper, depth - 1) for helper in helpers if callable(helper))

@@ -4,6 +4,7 @@ import sys
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from threading import get_ident
 from typing import Any, NoReturn
 
 import numpy as np
@@ -51,20 +52,31 @@ class Recorder(ABC):
     """Operands are stand-ins, floats or plain arrays, and at least one is a stand-in."""
 
     def __init__(self) -> None:
-        self.is_open = True
+        self.owner: int | None = get_ident()  # the thread that records, until the recorder closes
         self.fault: Unrecordable | None = None
         self.holders: list[weakref.ref[Holder]] = []
 
+    @property
+    def is_open(self) -> bool:
+        """To any other thread it is closed, so that nothing races and nothing is raised there. That spoils it."""
+        if (owner := self.owner) is None or owner == get_ident():
+            return owner is not None
+        self.fault = self.fault or Unrecordable("the function works in several threads", is_final=True)
+        return False
+
     def close(self) -> None:
-        self.is_open = False
-        for reference in self.holders:
-            if (holder := reference()) is not None:  # the function has kept it
+        self.owner = None
+        while self.holders:
+            if (holder := self.holders.pop()()) is not None:  # the function has kept it
                 Holder.release(holder)
 
-    def spoil(self, reason: str, is_final: bool = False) -> NoReturn:
-        """The fault is kept, since the user's code may catch it."""
-        self.fault = self.fault or Unrecordable.here(reason, is_final)
+    def abandon(self, fault: Unrecordable) -> NoReturn:
+        """The user's code may catch the fault and try again, so it is kept, and the call goes on with plain values."""
+        self.fault, self.owner = self.fault or fault, None
         raise self.fault
+
+    def spoil(self, reason: str, is_final: bool = False) -> NoReturn:
+        self.abandon(Unrecordable.here(reason, is_final))
 
     def give_up(self, reason: str) -> NoReturn:
         """For what no recorder can do."""

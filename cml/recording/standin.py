@@ -148,6 +148,9 @@ class StandIn(Traced):
     def fill(self, value: Any) -> None:
         self[...] = value
 
+    def sort(self, *arguments: Any, **options: Any) -> None:
+        self[...] = np.sort(self, *arguments, **options)
+
     def tolist(self) -> Any:
         if not self.recorder.is_open:
             return self.plain().tolist()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from cml.recording.copying import Copier
+from cml.recording.leftovers import make_plain
 from cml.recording.library.shapes import concatenate
 from cml.recording.recorder import Recorder, lift
 from cml.recording.refusal import Unrecordable
@@ -18,21 +19,16 @@ class Subject(NamedTuple):
 
     def run(self, recorder: Recorder, *first: Any) -> Any:
         """On stand-ins. Raises Unrecordable."""
+        copier = Copier(self.compiled)
         try:
-            result = self._call(first)
+            function = copier(self.function)
+            parts = [function(*(one.copy() for one in first), *map(copier.data, piece)) for piece in self.pieces]
+            result = lift(parts[0]) if len(parts) == 1 else concatenate(parts, None)
         except Exception as error:
             raise recorder.fault or Unrecordable.after(error) from None
         finally:
             recorder.close()
+            make_plain([*copier.forget(), *self.pieces[0]])
         if recorder.fault:
             raise recorder.fault
         return result
-
-    def _call(self, first: Sequence[Any]) -> Any:
-        copier = Copier(self.compiled)
-        function = copier(self.function)
-        try:
-            parts = [function(*(one.copy() for one in first), *map(copier.data, piece)) for piece in self.pieces]
-            return lift(parts[0]) if len(parts) == 1 else concatenate(parts, None)
-        finally:
-            copier.forget()

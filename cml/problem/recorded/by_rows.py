@@ -17,7 +17,7 @@ from cml.expressions.graph import Graph, Term
 from cml.problem.indices.exact import Symbols, exact_law
 from cml.problem.indices.link import Link
 from cml.problem.indices.objective import IndexColumns, IndexObjective
-from cml.recording.costs import Work, by_rows
+from cml.recording.costs import Budget, Work, by_rows
 from cml.recording.refusal import Unrecordable
 from cml.recording.rows.leaves import Column, Dummies, Index, Total, sample
 from cml.recording.rows.linear import IndexFinder, Linear, with_shared_indices
@@ -29,22 +29,15 @@ from cml.recording.tape.codes import SPECIAL
 from cml.recording.tape.draft import MOST_NODES
 from cml.settings import Settings
 
-_FEW_NODES, _MOST_NODES, _NODES_PER_ROW, _NODES_PER_PARAMETER = 200, 20_000, 2, 4  # Python builds them all
-_ROWS_PER_CELL = 10  # of one operation: each cell costs Python as much as so many rows cost a tape
 _NEGLIGIBLE = 1e7  # nanoseconds, which whatever follows the fit will win back
 _THREADED_ROWS, _CALLS_PER_COLUMN, _NARROW = 250_000, 3, 16
 
 
-def _recorder(x: Array, rows: int, any_rows: bool = False) -> RowRecorder:
-    most = min(max(_NODES_PER_ROW * rows, _FEW_NODES), _MOST_NODES) + _NODES_PER_PARAMETER * len(x)
-    if any_rows:
-        return RowRecorder(x, _MOST_NODES, _MOST_NODES, any_rows)
-    return RowRecorder(x, most, max(rows // _ROWS_PER_CELL, _FEW_NODES))
-
-
-def record_rows(subject: Subject, x: Array, rows: int, weights: Array | None, settings: Settings) -> IndexObjective:
+def record_rows(
+    subject: Subject, x: Array, rows: int, weights: Array | None, settings: Settings, budget: Budget | None
+) -> IndexObjective:
     """``rows`` is about how many there are. Raises Unrecordable."""
-    recorder = _recorder(x, rows)
+    recorder = RowRecorder(x, rows)
     result = subject.run(recorder, recorder.theta)
     if not isinstance(result, RowArray) or result.cells.size != 1 or result.within is not None:
         raise Unrecordable("the result is not one term for all rows")
@@ -55,7 +48,7 @@ def record_rows(subject: Subject, x: Array, rows: int, weights: Array | None, se
     if terms.leaves([term, *coefficients], Total):
         raise Unrecordable("the rows depend on a sum over all of them")
     term = IndexFinder(terms, with_shared_indices(terms, term)).gathered()
-    objective = _index_model(terms, term, count, weights if result.axis is not None else None, settings)
+    objective = _index_model(terms, term, count, weights if result.axis is not None else None, settings, budget)
     objective.by_observation, objective.guards = result.axis is not None, len(recorder.guards)
     return objective
 
@@ -87,7 +80,9 @@ def _guarded(term: Term, guards: Sequence[tuple[Term, int]], count: int) -> Term
     return term
 
 
-def _index_model(terms: Terms, term: Term, count: int, weights: Array | None, settings: Settings) -> IndexObjective:
+def _index_model(
+    terms: Terms, term: Term, count: int, weights: Array | None, settings: Settings, budget: Budget | None
+) -> IndexObjective:
     def coefficients_of(key: Any) -> list[Term]:
         return key.coefficients if isinstance(key, Linear) else [terms.parameters[key]]
 
@@ -99,7 +94,7 @@ def _index_model(terms: Terms, term: Term, count: int, weights: Array | None, se
     bound = IndexColumns([column.values for column in columns], layout, [None] * len(layout))
     coefficients = [coefficient for key in indices for coefficient in coefficients_of(key)]
     cells = [design.cells for design in layout]
-    _check_price(terms, term, coefficients, cells, count, settings)
+    _check_price(terms, term, coefficients, cells, count, budget)
     link = None
     if [one.index for one in coefficients] != [one.index for one in terms.parameters]:
         link = Link(_detached(coefficients, list(range(len(terms.x)))), len(terms.x))
@@ -115,7 +110,7 @@ def _index_model(terms: Terms, term: Term, count: int, weights: Array | None, se
 
 
 def _check_price(
-    terms: Terms, term: Term, coefficients: list[Term], widths: list[int], count: int, settings: Settings
+    terms: Terms, term: Term, coefficients: list[Term], widths: list[int], count: int, budget: Budget | None
 ) -> None:
     """``widths`` counts the numbers in a row of each index."""
     graph, size = terms.graph, len(terms.x)
@@ -126,13 +121,10 @@ def _check_price(
     work = Work(0, len(operations), count * (len(operations) + len(widths)), count * specials, count * sum(widths))
     if (price := by_rows(count, nodes, len(operations), widths)) < _NEGLIGIBLE:
         return
-    if (
-        (settings.jit or work.tape_pays(size))
-        and work.entries + work.terms < MOST_NODES
-        and work.by_tape(min(size, sum(widths))) < price
-    ):
+    is_cheaper = work.entries + work.terms < MOST_NODES and work.by_tape(min(size, sum(widths))) < price
+    if is_cheaper and (budget is None or budget.tape_pays(work)):
         raise Unrecordable("a tape is cheaper")
-    if not settings.jit and price > work.by_differences(size):
+    if budget and not budget.exceeds(price, work):
         raise Unrecordable("a recording would not pay for this function", is_final=True)
 
 
@@ -188,7 +180,7 @@ def _detached(terms: Sequence[Term], keys: Sequence[Any]) -> list[Term]:
 
 def record_law(subject: Subject, objective: IndexObjective, x: Array, pilot: Block) -> IndexObjective:
     """The elementwise function of an IndexModel, with a stand-in for each response and index."""
-    recorder = _recorder(x, pilot.size, any_rows=True)
+    recorder = RowRecorder(x, pilot.size, any_rows=True)
     responses, indices = (
         [Column(values) for values in some] for some in (pilot.data.responses, objective.indices(x, pilot))
     )

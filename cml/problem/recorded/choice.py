@@ -1,4 +1,4 @@
-"""Whether to record, and how. That depends on the problem's size alone, never on the clock or on earlier fits."""
+"""Whether to record, and how. That depends on what a call does, never on the clock or on earlier fits."""
 
 import contextlib
 import functools
@@ -21,7 +21,7 @@ from cml.problem.recorded.objective import RecordedObjective
 from cml.problem.recorded.on_tape import record_tape
 from cml.problem.recorded.trust import AT_START, NEARER, agrees, aside, values_of
 from cml.problem.swept import SweptObjective
-from cml.recording.costs import is_worth_a_try
+from cml.recording.costs import Budget
 from cml.recording.refusal import Unrecordable
 from cml.recording.subject import Subject
 from cml.settings import Settings
@@ -93,19 +93,18 @@ def _never(_: Array) -> None:
 def _recorded_function(
     objective: Objective, source: Recordable, starts: Iterable[Array], region: Region, settings: Settings
 ) -> RecordedObjective:
-    if not (settings.jit or is_worth_a_try(source.function, source.size, int(region.free.sum()))):
-        raise Unrecordable("the problem is too small to gain")
-    subject, weights = (
-        Subject(source.function, source.pieces(), bool(settings.jit)),
-        objective.rows.weights,
-    )
+    weights = objective.rows.weights
     tried = itertools.chain([source.first] if source.first else [], ((x, values_of(objective, x)) for x in starts))
     for x, values in tried:  # noqa: B007
         if np.isfinite((truth := values if weights is None else np.where(weights == 0, 0.0, values)).sum()):
             break
     else:
         raise Unrecordable(_UNDEFINED)
-    rows = functools.partial(record_rows, subject, rows=source.size, weights=weights, settings=settings)
+    budget = None if settings.jit else Budget(int(region.free.sum()), functools.partial(values_of, objective, x))
+    if budget and not budget.is_worth_a_try(source.size):
+        raise Unrecordable("the problem is too small to gain")
+    subject = Subject(source.function, source.pieces(), bool(settings.jit))
+    rows = functools.partial(record_rows, subject, rows=source.size, weights=weights, settings=settings, budget=budget)
     if len(subject.pieces) == 1:
         try:
             replay = _checked(objective, rows, x, truth, region)
@@ -113,8 +112,8 @@ def _recorded_function(
         except Unrecordable as refusal:
             if refusal.is_final:
                 raise
-    tape = functools.partial(record_tape, subject, weights=weights, at_any_price=True)
-    replay = _checked(objective, functools.partial(tape, at_any_price=bool(settings.jit)), x, truth, region)
+    tape = functools.partial(record_tape, subject, weights=weights)
+    replay = _checked(objective, functools.partial(tape, budget=budget), x, truth, region)
     return RecordedObjective(objective, replay, "tape", functools.partial(_again, objective, tape, region))
 
 

@@ -1,6 +1,5 @@
 """A tape as an objective."""
 
-import functools
 from typing import TYPE_CHECKING
 
 from cml.arrays import Array
@@ -8,7 +7,7 @@ from cml.data.rows import Block, Rows
 from cml.problem.differences.stencil import Region
 from cml.problem.objective import Derivatives, cross_product, total_and_magnitude
 from cml.problem.swept import Sums, SweptObjective
-from cml.recording.costs import Work
+from cml.recording.costs import Budget
 from cml.recording.subject import Subject
 from cml.recording.tape.making import make_tape
 
@@ -42,7 +41,6 @@ class TapeObjective(SweptObjective):
         return Sums(*total_and_magnitude(block.weigh(found.values)), found.gradient, found.hessian, products)
 
 
-def record_tape(subject: Subject, x: Array, weights: Array | None, at_any_price: bool) -> TapeObjective:
+def record_tape(subject: Subject, x: Array, weights: Array | None, budget: Budget | None = None) -> TapeObjective:
     """Raises Unrecordable."""
-    pays = None if at_any_price else functools.partial(Work.tape_pays, parameters=len(x))
-    return TapeObjective(make_tape(subject, x, pays), weights)
+    return TapeObjective(make_tape(subject, x, budget), weights)

@@ -4,7 +4,6 @@ It gives only derivatives. The values come from the function, and the recording 
 """
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,8 @@ from cml.data.sparse import as_dense
 from cml.problem.differences.stencil import Region
 from cml.problem.differences.steps import first_lengths
 from cml.problem.recorded.trust import AT_START, NEARER, aside, same_values
-from cml.recording.costs import Work, is_vector_worth_a_try
+from cml.problem.user_calls import call
+from cml.recording.costs import Budget, is_vector_worth_a_try
 from cml.recording.refusal import Unrecordable
 from cml.recording.subject import Subject
 from cml.recording.tape.making import make_tape
@@ -40,10 +40,10 @@ class RecordedVector:
             raise Unrecordable("jit=False")
         if not (settings.jit or is_vector_worth_a_try(size, hessians)):
             raise Unrecordable("the problem is too small to gain")
-        pays = None if settings.jit else functools.partial(Work.vector_tape_pays, parameters=size, hessians=hessians)
+        budget = None if settings.jit else Budget(size, lambda: call(function, x.copy())).for_vector(hessians)
         subject = Subject(function, [()], bool(settings.jit))
         # Beside x, so that whatever has escaped the tracers shows.
-        recorded = cls(subject, make_tape(subject, aside(x, region), pays), region)
+        recorded = cls(subject, make_tape(subject, aside(x, region), budget), region)
         if recorded._expanded(x, values, first_lengths(x), None) is None:
             raise Unrecordable(AT_START)
         return recorded

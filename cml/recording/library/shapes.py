@@ -8,6 +8,8 @@ import numpy as np
 
 from cml.recording.recorder import Recorder, Traced, lift, recorder_of, shape_of
 
+_MOST_SORTED = 100  # values; more would change their order in every step
+
 
 def recorder_for(*operands: Any) -> Recorder:
     recorder = recorder_of(operands)
@@ -156,6 +158,16 @@ def _diff(item: Any, n: int = 1, axis: int = -1, prepend: Any = None) -> Any:
     return np.moveaxis(array, 0, axis)
 
 
+def _sort(item: Any, axis: int = -1, kind: Any = None) -> Any:
+    """The present order, under a guard."""
+    array = np.moveaxis(as_array(item), axis, 0)
+    if array.size > _MOST_SORTED or array.ndim > 1:
+        raise TypeError(f"only a vector of up to {_MOST_SORTED} values is supported")
+    array = array[np.argsort(array.plain(), kind="stable")]
+    array.recorder.decide(array[1:] >= array[:-1])
+    return array
+
+
 _MOVING = "transpose swapaxes moveaxis squeeze expand_dims flip flipud fliplr diag diagonal diagflat tril triu pad"
 FUNCTIONS: dict[str, Callable[..., Any]] = {f"numpy.{name}": _moving(getattr(np, name)) for name in _MOVING.split()} | {
     "numpy.sliding_window_view": _moving(np.lib.stride_tricks.sliding_window_view),
@@ -196,6 +208,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {f"numpy.{name}": _moving(getattr(np,
     "numpy.ones_like": lambda item, *rest, **options: _full_like(item, 1.0, *rest, **options),
     "numpy.fill_diagonal": _fill_diagonal,
     "numpy.diff": _diff,
+    "numpy.sort": _sort,
+    "numpy.isscalar": lambda item: isinstance(item, Traced) and not item.shape,
     "scipy.linalg.block_diag": _block_diag,
     "scipy.linalg.toeplitz": _toeplitz,
 }

@@ -18,6 +18,9 @@ LONG = 129  # entries of an axis from which it counts as the rows; quadrature se
 _MOST_SINGLE_ROWS = 4  # a first observation or two; more are a loop
 _MOST_PERIODS = 24  # rows of a balanced panel that become the cells of one
 _MOST_CALLS = 1500  # of NumPy, counting each constant; more are a loop too
+_FEW_CALLS, _CALLS_PER_PARAMETER = 60, 8  # before any rows have shown; a small model that needs more is a loop
+_FEW_NODES, _MOST_NODES, _NODES_PER_ROW, _NODES_PER_PARAMETER = 200, 20_000, 2, 4  # Python builds them all
+_ROWS_PER_CELL = 10  # each cell costs Python as much as so many rows cost a tape
 _LONGEST_CHAIN = 16
 _LANES = 4
 
@@ -25,13 +28,18 @@ _LANES = 4
 class RowRecorder(Recorder):
     """With ``any_rows``, the recording must hold for whichever rows it is given, as an IndexModel's function does."""
 
-    def __init__(self, x: Array, most_nodes: int, most_cells: int, any_rows: bool = False) -> None:
+    def __init__(self, x: Array, rows: int, any_rows: bool = False) -> None:
+        """``rows`` is about how many there are."""
         super().__init__()
+        most_nodes = min(max(_NODES_PER_ROW * rows, _FEW_NODES), _MOST_NODES) + _NODES_PER_PARAMETER * len(x)
         self.terms = Terms(x)
         self.graph = self.terms.graph
         self.guards: list[tuple[Term, int]] = []  # tests that must fail, on this many rows
-        self._most_nodes, self._any_rows, self._single_rows = most_nodes, any_rows, 0
-        self._calls, self._most_cells = 0, most_cells
+        self._any_rows, self._single_rows, self._calls = any_rows, 0, 0
+        self._most_nodes, self._most_cells = most_nodes, max(rows // _ROWS_PER_CELL, _FEW_NODES)
+        self._most_calls = min(_MOST_CALLS, _FEW_CALLS + _CALLS_PER_PARAMETER * len(x) + rows // _ROWS_PER_CELL)
+        if any_rows:
+            self._most_nodes, self._most_cells, self._most_calls = _MOST_NODES, _MOST_NODES, _MOST_CALLS
         self.theta = RowArray(self, [term.index for term in self.terms.parameters])
 
     def terms_of(self, cells: Array) -> list[Term]:
@@ -40,9 +48,15 @@ class RowRecorder(Recorder):
     def _cells(self, shape: tuple[int, ...], terms: Any) -> Array:
         self._calls += 1
         size = math.prod(shape)
-        if size > self._most_cells or len(self.graph.nodes) + size > self._most_nodes or self._calls > _MOST_CALLS:
+        if size > self._most_cells or len(self.graph.nodes) + size > self._most_nodes or self._calls > self._most_calls:
             self.spoil("a row takes too many operations")
         return np.array([term.index for term in terms], int).reshape(shape)
+
+    def _meet_rows(self, count: int, shape: tuple[int, ...]) -> None:
+        """An array has so many rows, each of this shape."""
+        self._most_calls = _MOST_CALLS
+        if math.prod(shape) >= max(LONG, count // _ROWS_PER_CELL):
+            self.spoil("a row takes too many operations")
 
     def need_positions(self, array: RowArray | None = None) -> None:
         if self._any_rows or (array is not None and array.within is not None):
@@ -67,6 +81,7 @@ class RowRecorder(Recorder):
         if axis is None:
             return RowArray(self, self._cells(values.shape, map(self.graph.constant, values.flat)))
         shape, by_cell = (*values.shape[:axis], 1, *values.shape[axis + 1 :]), np.moveaxis(values, axis, -1)
+        self._meet_rows(values.shape[axis], shape)
         cells = self._cells(shape, (self.terms.column(by_cell[place]) for place in np.ndindex(by_cell.shape[:-1])))
         if self._any_rows and self.graph.symbols(self.terms_of(cells)):
             self.need_positions()
@@ -136,6 +151,7 @@ class RowRecorder(Recorder):
     def _looked_up(self, array: RowArray, places: Array, axis: int) -> RowArray:
         self.need_positions()
         shape, by_cell = (*places.shape[:axis], 1, *places.shape[axis + 1 :]), np.moveaxis(places, axis, -1)
+        self._meet_rows(places.shape[axis], shape)
         terms = (self.terms.look_up(array.cells.ravel(), by_cell[cell]) for cell in np.ndindex(by_cell.shape[:-1]))
         return RowArray(self, self._cells(shape, terms), axis, places.shape[axis], array.is_flag)
 
@@ -224,6 +240,7 @@ class RowRecorder(Recorder):
             return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
         self.need_positions()
         axis = left.shape.index(max(left.shape[:-1]))
+        self._meet_rows(left.shape[axis], ())
         by_cell, columns = np.moveaxis(np.asarray(left, float), axis, -2), [self.terms_of(one) for one in right.cells.T]
         terms = (self.terms.index(by_cell[place], one) for place in np.ndindex(by_cell.shape[:-2]) for one in columns)
         cells = self._cells((*left.shape[:axis], 1, *left.shape[axis + 1 : -1], len(columns)), terms)

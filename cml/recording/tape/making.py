@@ -1,24 +1,28 @@
 """From a function to its tape, where that pays."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from cml.arrays import Array
-from cml.recording.costs import Work
+from cml.recording.costs import Budget
 from cml.recording.refusal import Unrecordable
 from cml.recording.subject import Subject
-from cml.recording.tape.recorder import TapeRecorder
+from cml.recording.tape.recorder import TOO_DEAR, TapeRecorder
 
 if TYPE_CHECKING:
     from cml.recording.tape.tape import Tape
 
 
-def make_tape(subject: Subject, x: Array, pays: Callable[[Work], bool] | None = None) -> "Tape":
-    """Raises Unrecordable. Without ``pays`` it is made at any price."""
-    recorder = TapeRecorder(x, at_any_price=pays is None)
-    result = subject.run(recorder, recorder.theta)
-    if pays and not pays(recorder.work):
-        raise Unrecordable("a tape would not pay for this function")
+def make_tape(subject: Subject, x: Array, budget: Budget | None = None) -> "Tape":
+    """Raises Unrecordable. Without a ``budget`` it is made at any price."""
+    recorder = TapeRecorder(x, budget)
+    try:
+        result = subject.run(recorder, recorder.theta)
+    except Unrecordable as refusal:
+        if budget and str(refusal) == TOO_DEAR and budget.count_lines() and not budget.is_hopeless(recorder.work):
+            return make_tape(subject, x, budget)
+        raise
+    if budget and not budget.tape_pays(recorder.work):
+        raise Unrecordable(TOO_DEAR)
     draft = recorder.finish(result)
     try:
         from cml.recording.tape.tape import Tape

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.recording.refusal import Unrecordable
 from cml.recording.tape.codes import ARRAY_CONSTANTS, Op
 from cml.recording.tape.draft import Draft
 from cml.recording.tape.machine import kernel
@@ -24,8 +25,10 @@ def put_in_order(draft: Draft) -> tuple[tuple[Array, ...], Array, Array]:
     places = np.full(size, -1, np.int32)
     places[:leaves], nodes[3][1:leaves] = np.arange(leaves), True
     old = draft.codes, draft.first, draft.second, draft.weights, draft.operands, draft.roots
-    stack = np.empty(2 * len(draft.codes) + terms + 1, np.int32)
+    stack = np.empty(2 * len(draft.codes) + 2 * terms + 4, np.int32)
     size, terms = _order(old, constants, len(draft.single_constants), (*nodes, *sums), fixed, roots, places, stack)
+    if size < 0:
+        raise Unrecordable("the tape is not in order")
     return (*(part[:size] for part in nodes), *(part[:terms] for part in sums)), fixed, roots
 
 
@@ -43,6 +46,23 @@ def _order(
             return np.int64(node)
         return len(codes) + (-1 - node if node > -ARRAY_CONSTANTS else singles - ARRAY_CONSTANTS - node)
 
+    def is_known(node: Any) -> Any:
+        return node < len(codes) and entry(node) < len(codes) + len(constants)
+
+    # No kernel checks an index, so all are checked here, once.
+    valid = True
+    for node in range(len(codes)):
+        if codes[node] == Op.DOT:
+            valid &= 0 <= first[node] <= second[node] <= len(operands)
+        else:
+            valid &= is_known(first[node]) & is_known(second[node])
+    for term in range(len(operands)):
+        valid &= is_known(operands[term])
+    for number in range(len(roots)):
+        valid &= is_known(roots[number])
+    if not valid or len(weights) != len(operands):
+        return -1, -1
+
     for number in range(len(roots)):
         stack[0], depth = entry(roots[number]), 1
         while depth:
@@ -55,6 +75,8 @@ def _order(
                 leaves += 1
                 continue
             code, waiting = codes[node], depth
+            if depth + len(operands) + 2 > len(stack):  # only a cycle goes so deep
+                return -1, -1
             if code == Op.DOT:
                 for term in range(second[node] - 1, first[node] - 1, -1):
                     stack[depth] = entry(operands[term])

@@ -4,21 +4,24 @@ An operation on large arrays is written down at once. One on small arrays only g
 the end, all that are alike are stacked and written down together, so that a loop costs little more than its own call.
 """
 
+import contextlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from threading import get_ident
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.recording.costs import Work
+from cml.recording.costs import Budget, Work
 from cml.recording.recorder import COMPARISONS, Recorder, Traced, lift, needs_pivots, shape_of
-from cml.recording.refusal import users_line
+from cml.recording.refusal import Unrecordable, users_line
 from cml.recording.tape.codes import CODES, SPECIAL
 from cml.recording.tape.draft import MOST_NODES, Draft
 from cml.recording.tape.values import FUNCTIONS, Cells, Number, cells_of
 
+TOO_DEAR = "a tape would not pay for this function"
 _SMALL = 256  # entries
 _RAMP = 2**15  # numbers of nodes that are kept ready as cells
 _FAN = 32  # terms of one sum; a tree of them rounds about as well as NumPy's sum
@@ -27,13 +30,15 @@ _FOLDS = {"+": np.add, "*": np.multiply, "min": np.minimum, "max": np.maximum}
 
 
 class TapeRecorder(Recorder):
-    def __init__(self, x: Array, at_any_price: bool) -> None:
+    def __init__(self, x: Array, budget: Budget | None) -> None:
         super().__init__()
         self.draft = Draft(len(x))
         self.count = len(x) + 1
         self.constants = self.draft.constants
-        self._calls = self._specials = 0
-        self._branches: Counter[tuple[int, bool]] | None = None if at_any_price else Counter()
+        self._calls = self._specials = self._products = 0
+        self._budget, self._priced_at = budget, 0
+        self._algebra_since: int | None = None  # the count when a large matrix operation began
+        self._branches: Counter[tuple[int, bool]] = Counter()
         self.numbers = self.draft.numbers
         self._guards: list[tuple[Any, Any]] = []
         self._postponed: dict[tuple[Any, ...], list[Any]] = defaultdict(list)
@@ -44,7 +49,9 @@ class TapeRecorder(Recorder):
     @property
     def work(self) -> Work:
         numbers = len(self.numbers) // 4
-        return Work(numbers, self._calls, self.count - numbers, self._specials, self.draft.terms)
+        products = self._products + (0 if self._algebra_since is None else self.count - self._algebra_since)
+        entries = max(self.count - numbers - products, 0)
+        return Work(numbers, self._calls, entries, self._specials, self.draft.terms, products)
 
     def count_law(self, values: Any) -> None:
         self._specials += np.size(cells_of(values))
@@ -69,9 +76,23 @@ class TapeRecorder(Recorder):
     def reserve(self, size: int) -> int:
         first = self.count
         self.count += size
-        if self.count + self.draft.terms > MOST_NODES:
+        if (length := self.count + self.draft.terms) > MOST_NODES:
             self.spoil(f"the tape would be longer than {MOST_NODES:,} operations")
+        if self._budget and length > self._priced_at + _RAMP:
+            self._priced_at = length
+            if self._budget.is_hopeless(self.work):
+                self.abandon(Unrecordable(TOO_DEAR))
         return first
+
+    @contextlib.contextmanager
+    def _algebra(self, nodes: int = 0) -> Iterator[None]:
+        """Around work that is BLAS's in the user's own call. So many nodes are priced before any is allocated."""
+        outermost = self._algebra_since is None
+        first = self._algebra_since = self.count if self._algebra_since is None else self._algebra_since
+        self.count = self.reserve(nodes)
+        yield
+        if outermost:
+            self._products, self._algebra_since = self._products + self.count - first, None
 
     def _fresh(self, values: Any, is_flag: bool = False) -> Any:
         """New nodes with these values, which are yet to be defined."""
@@ -117,11 +138,11 @@ class TapeRecorder(Recorder):
             self.draft.copy(np.add.outer(firsts, np.arange(cells.shape[1])), cells)
 
     def finish(self, result: Any) -> Draft:
-        self.is_open = True
+        self.owner, self._budget = get_ident(), None
         try:
             self._catch_up()
         finally:
-            self.is_open = False
+            self.owner = None
         outputs = np.ravel(np.asarray(cells_of(result), complex))
         tests, outcomes = (
             np.concatenate([np.zeros(0), *map(np.ravel, part)]) for part in zip(([], []), *self._guards, strict=True)
@@ -200,22 +221,30 @@ class TapeRecorder(Recorder):
             weights, cells = (rows, columns) if type(right) is Cells else (columns, rows)
         else:  # a constant factor becomes a weight, and a constant 0 drops out
             rows, columns = np.broadcast_arrays(rows, columns)
-            fixed, both = rows.imag == 0, (rows.imag != 0) & (columns.imag != 0)
-            weights, cells = np.where(fixed, rows.real, columns.real), np.where(fixed, columns, rows)
-            weights[both] = 1.0
-            cells[both] = self.elementwise("*", Cells(self, rows[both]), Cells(self, columns[both])).cells
+            with self._algebra(rows.size):
+                fixed, both = rows.imag == 0, (rows.imag != 0) & (columns.imag != 0)
+                weights, cells = np.where(fixed, rows.real, columns.real), np.where(fixed, columns, rows)
+                weights[both] = 1.0
+                cells[both] = self.elementwise("*", Cells(self, rows[both]), Cells(self, columns[both])).cells
         return self.wrap(self._combine(weights, cells, values))
 
     def matrix_function(self, steps: Callable[..., Any], real: Callable[..., Any], *operands: Any) -> Any:
         values = real(*map(_value_of, operands))  # which raises as it does in the user's own call
         if all(math.prod(shape_of(one)) <= self._small and one.ndim == 2 for one in operands):
             return self._postpone((_matrix_function, steps), values, operands)
-        return _matrix_function(self, steps, *operands)
+        if operands[0].ndim > 2:  # LAPACK gains nothing on a stack of small matrices
+            return _matrix_function(self, steps, *operands)
+        with self._algebra():
+            return _matrix_function(self, steps, *operands)
+
+    def guard(self, flags: Any) -> Any:
+        """The truth values now, which the replay will check."""
+        self._guards.append((np.copy(flags.cells), outcome := flags.plain()))
+        return outcome
 
     def decide(self, flags: Any) -> Any:
-        outcome = flags.plain()
-        self._guards.append((np.copy(flags.cells), outcome))
-        if self._branches is not None:
+        outcome = self.guard(flags)
+        if self._budget:
             line, taken = users_line(), int(np.count_nonzero(outcome))
             self._branches.update({(line, True): taken, (line, False): np.size(outcome) - taken})
             if min(self._branches[line, True], self._branches[line, False]) > _BOTH_WAYS:

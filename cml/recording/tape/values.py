@@ -6,6 +6,7 @@ NumPy's own indexing, views and stacking then move values and nodes together.
 
 import operator
 from collections.abc import Callable
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ class Number(StandIn):
         return StandIn.__array_ufunc__(self, ufunc, method, *inputs, **options)
 
     def through(self, ufunc: np.ufunc) -> Any:
-        if ufunc not in _SMOOTH or not self.recorder.is_open:
+        if ufunc not in _SMOOTH or self.recorder.owner != get_ident():
             return ufunc(self)
         return self.recorder.number(CODES[_SMOOTH[ufunc]], float(ufunc(self.value)), self.node, 0)
 
@@ -81,7 +82,7 @@ def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any
 
     def method(self: Number, other: Any) -> Any:
         recorder, kind = self.recorder, type(other)
-        if not recorder.is_open:
+        if recorder.owner != get_ident():  # is_open, which would take a tenth longer
             return general(self, other)
         if kind is Number and other.recorder is recorder:
             value, node = other.value, other.node
@@ -126,7 +127,7 @@ class Cells(StandIn):
         return self.cells.real != 0 if self.is_flag else self.cells.real
 
     def __getitem__(self, key: Any) -> Any:
-        if type(key) is int and self.cells.ndim == 1 and self.recorder.is_open and not self.is_flag:
+        if type(key) is int and self.cells.ndim == 1 and self.recorder.owner == get_ident() and not self.is_flag:
             cell = self.cells.item(key)
             return Number(self.recorder, int(cell.imag), cell.real) if cell.imag else _float64(cell.real)
         return StandIn.__getitem__(self, key)
@@ -148,7 +149,11 @@ class Cells(StandIn):
     def _decided(self, key: Any) -> Any:
         if type(key) is tuple:
             return tuple(map(self._decided, key))
-        return np.asarray(key) if isinstance(key, Traced | Holder) else key
+        if not isinstance(key, Traced | Holder):
+            return key
+        # A mask seldom changes within a fit, though it goes either way.
+        is_mask = type(key := lift(key)) is Cells and key.is_flag
+        return self.recorder.guard(key) if is_mask else np.asarray(key)
 
     @property
     def T(self) -> Any:
@@ -183,7 +188,7 @@ def _cells_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any]
 
     def method(self: Cells, other: Any) -> Any:
         recorder, kind = self.recorder, type(other)
-        if not recorder.is_open:
+        if recorder.owner != get_ident():  # is_open, which would take a tenth longer
             return general(self, other)
         if kind in _NUMBERS:
             other = float(other)
