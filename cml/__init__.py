@@ -7,6 +7,7 @@ from cml.estimation.comparison import compare
 from cml.estimation.draws import Draws
 from cml.estimation.fit import fit
 from cml.estimation.limits import Limits
+from cml.estimation.minimize import minimize
 from cml.estimation.mlexp import mlexp
 from cml.estimation.result import Result
 from cml.estimation.saved import load_result
@@ -55,6 +56,7 @@ __all__ = [
     "fit",
     "gradre",
     "load_result",
+    "minimize",
     "mlexp",
     "nl",
     "ordered",

@@ -44,9 +44,13 @@ def test_a_scalar_index_may_be_read_from_one_row():
 @pytest.mark.parametrize(
     ("loglik", "options", "message"),
     [
-        (lambda theta: -theta @ theta, {}, r"lambda\(theta\) is called with 2 arguments. A likelihood"),
+        (
+            lambda theta: -theta @ theta,
+            {"data": np.ones(3)},
+            r"lambda\(theta\) is called with 2 arguments. A likelihood",
+        ),
         (lambda mu, sd, data: -mu, {}, r"lambda\(mu, sd, data\) is called with 2"),
-        (lambda theta: -theta @ theta, {"autodiff": True}, "is called with 2"),
+        (lambda theta: -theta @ theta, {"autodiff": True, "data": np.ones(3)}, "is called with 2"),
         (lambda p, _: -p @ p, {"eq_proc": lambda p, data: p[0]}, "is called with 1 argument\\."),
         (cml.IndexModel(lambda y: y, np.ones(3), {"a": None, "b": None}), {}, "is called with 3"),
     ],

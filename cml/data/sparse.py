@@ -98,6 +98,13 @@ def as_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def as_matrix(given: Any) -> Any:
+    """A sparse matrix or a linear operator of the user's as an array. Anything else stays as it is."""
+    if hasattr(given, "toarray"):
+        return given.toarray()
+    return given @ np.eye(given.shape[1]) if hasattr(given, "matvec") else given
+
+
 def scaled_columns(matrix: Any, factors: Array) -> Any:
     """Of a sparse matrix, in CSC form. A factor of 0 gives 0, even with NaN."""
     matrix = matrix.tocsc()

@@ -24,7 +24,7 @@ from cml.optimize.feasibility import starts_to_try
 from cml.optimize.linear_algebra import tuned_for
 from cml.optimize.run import Method
 from cml.problem.blocks import in_blocks
-from cml.problem.functions.binding import check_separable
+from cml.problem.functions.binding import READING_DATA, check_separable
 from cml.problem.indices.elementwise import check_elementwise
 from cml.problem.indices.equations import Equations
 from cml.problem.indices.law import UserLaw
@@ -34,6 +34,7 @@ from cml.problem.parameters import read_start
 from cml.problem.problem import Problem, function_problem, index_problem
 from cml.problem.sample.sample import Sample, Selection
 from cml.problem.sample.selecting import Needs, select_sample
+from cml.problem.user_calls import spreading
 from cml.settings import Settings, naming_data, resolve
 from cml.settings.fields import missing_rule
 
@@ -44,6 +45,7 @@ def fit(
     data: Any = None,
     settings: Settings | None = None,
     *,
+    args: Any = None,
     where: Any = None,
     miss: str = "refuse",
     group: Any = None,
@@ -55,6 +57,7 @@ def fit(
     ----------
     loglik
         ``loglik(theta, data)``, which returns one value per observation or their total; or an IndexModel.
+        Without data it may be ``loglik(theta)``.
     start
         Start values: a sequence, a dict that also names the parameters, or an earlier result. If a dict holds
         arrays, or ``simplex``, ``ordered``, ``covariance`` or ``stationary``, then ``loglik`` reads ``theta.name``.
@@ -62,6 +65,8 @@ def fit(
     data
         Reaches ``loglik`` as it is given. A path is read into a data frame, or streamed if the file is large
         and the rows are independent. A Dask collection stays on its workers.
+    args
+        In place of ``data``, a tuple of further arguments: ``loglik(theta, *args)``.
     where, miss
         A condition on the rows, as text or a mask. ``miss="drop"`` leaves out rows that lack a value which is used.
     group
@@ -83,6 +88,13 @@ def fit(
     [4.] [1.1547]
     """
     settings = naming_data(resolve(Settings, settings, changes), data)
+    if args is not None:
+        if data is not None or isinstance(loglik, IndexModel):
+            raise InputError("args takes the place of data, for a plain function; give one of them")
+        data = (args if isinstance(args, tuple) else (args,)) or None
+    if args is not None or data is None:
+        own = {name: spreading(given, data) for name in READING_DATA if (given := getattr(settings, name))}
+        loglik, settings = spreading(loglik, data), settings.replace(**own)
     selection, indexed = Selection(where, missing_rule("miss", miss) == "drop", group), isinstance(loglik, IndexModel)
     if group is not None and (indexed or settings.separable or settings.row or settings.lag):
         raise InputError("group is for a plain function that sees all rows; where rows are independent, use cluster")

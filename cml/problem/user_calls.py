@@ -1,5 +1,6 @@
 """Calling a user's function: what counts as "undefined here", and what is a bug."""
 
+import functools
 import inspect
 import re
 from collections.abc import Callable
@@ -34,6 +35,45 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
         raise
 
 
+def named_as(function: Callable[..., Any], wrapper: Any) -> Any:
+    """For messages. It does not take on the function's signature."""
+    wrapper.__name__ = getattr(function, "__name__", "<lambda>")
+    return wrapper
+
+
+def appending(function: Callable[..., Any], more: tuple[Any, ...]) -> Callable[..., Any]:
+    """A function of the parameters alone, from one that takes these arguments too."""
+    return named_as(function, functools.partial(_call_with, function, more)) if more else function
+
+
+def _call_with(function: Callable[..., Any], more: tuple[Any, ...], x: Any) -> Any:
+    return function(x, *more)
+
+
+def spreading(function: Any, data: tuple[Any, ...] | None) -> Any:
+    """A function of the parameters and the data, from one that takes each part of the data as an argument.
+
+    Without data, only a function that cannot take a second argument is changed.
+    """
+    if not callable(function) or (data is None and not _takes_one_argument(function)):
+        return function
+    refuse_wrong_arguments(function, (None, *(data or ())))
+    return named_as(function, functools.partial(_call_spread, function))
+
+
+def _call_spread(function: Callable[..., Any], x: Any, data: tuple[Any, ...] | None) -> Any:
+    return function(x, *(data or ()))
+
+
+def _takes_one_argument(function: Callable[..., Any]) -> bool:
+    try:
+        kinds = [one.kind for one in inspect.signature(function).parameters.values()]
+    except (TypeError, ValueError):
+        return False
+    positional = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds)
+    return positional == 1 and inspect.Parameter.VAR_POSITIONAL not in kinds
+
+
 def refuse_wrong_arguments(function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
     try:
         signature = inspect.signature(function)
@@ -45,8 +85,8 @@ def refuse_wrong_arguments(function: Callable[..., Any], arguments: tuple[Any, .
         name = getattr(function, "__name__", "the function").replace("<lambda>", "lambda")
         raise InputError(
             f"{name}({', '.join(signature.parameters)}) is called with {len(arguments)} "
-            f"argument{'s' * (len(arguments) != 1)}. A likelihood and its derivatives take (theta, data), even if data "
-            "is None, with all parameters in the vector theta; a constraint takes (theta); the function of an "
+            f"argument{'s' * (len(arguments) != 1)}. A likelihood and its derivatives take (theta, data) or "
+            "(theta, *args), with all parameters in the vector theta; a constraint takes (theta); the function of an "
             "IndexModel takes each response, then each index"
         ) from None
 

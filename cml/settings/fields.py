@@ -70,14 +70,18 @@ def _kernels(name: str, value: Any) -> tuple[str, ...]:
     return tuple(_kernel(name, one) for one in np.array(value, dtype=object).reshape(-1))
 
 
-def _constraints(name: str, value: Any) -> tuple[str, ...]:
-    if any(
-        callable(one) or isinstance(one, Mapping) for one in (value if isinstance(value, list | tuple) else [value])
-    ):
-        raise InputError(
-            f'{name} takes text such as "a + b <= 1"; pass a function as eq_proc (= 0) or ineq_proc (>= 0)'
-        )
-    return texts(name, value)
+def _constraints(name: str, value: Any) -> tuple[Any, ...]:
+    """Texts, and constraints in SciPy's forms."""
+    is_one = isinstance(value, str | Mapping) or not isinstance(value, Iterable)
+    items = (value,) if is_one else tuple(value)
+    for item in items:
+        is_scipys = isinstance(item, Mapping) or (hasattr(item, "lb") and (hasattr(item, "A") or hasattr(item, "fun")))
+        if not (isinstance(item, str) or is_scipys):
+            raise InputError(
+                f'{name} takes text such as "a + b <= 1", or SciPy\'s constraints, not {item!r}; pass a function as '
+                "eq_proc (= 0) or ineq_proc (>= 0)"
+            )
+    return tuple(str(item) if isinstance(item, str) else item for item in items)
 
 
 # What SciPy and statsmodels call our settings.
@@ -120,7 +124,7 @@ class Settings:
     ineq_proc: Callable[..., Any] | None = setting(None, function)
     eq_jacobian: Callable[..., Any] | None = setting(None, function)
     ineq_jacobian: Callable[..., Any] | None = setting(None, function)
-    constraints: Sequence[str] = setting((), _constraints)
+    constraints: Sequence[Any] = setting((), _constraints)
     active: Any = None
     feasible_test: bool = setting(True, flag)
 

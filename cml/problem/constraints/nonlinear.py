@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.sparse import as_matrix
 from cml.errors import Code, InputError, NumericalFailure
 from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
@@ -61,7 +62,10 @@ class Nonlinear(ABC):
 
 
 class FunctionConstraints(Nonlinear):
-    """``eq_proc`` or ``ineq_proc``, with its Jacobian if there is one."""
+    """A constraint function, with its Jacobian if there is one; or in another ``role``, a function of the estimates.
+
+    ``kind`` is "eq" or "ineq" for a constraint whose role is not ``eq_proc`` or ``ineq_proc``.
+    """
 
     def __init__(
         self,
@@ -70,19 +74,21 @@ class FunctionConstraints(Nonlinear):
         equality: bool,
         x: Array,
         role: str | None = None,
+        kind: str | None = None,
     ) -> None:
         self.equality = equality
         self._kind = "eq" if equality else "ineq"
         self._function = function
         self._jacobian = jacobian
+        self._jacobian_name = f"the Jacobian of {role}" if role else f"{self._kind}_jacobian"
         self._recorded: RecordedVector | None = None
         self.role, self.jit = role or f"{self._kind}_proc", "off: its rows are linear"
         self._label = describe(self.role, function)
-        self._form = _FORMS.get(role or self._kind, "Return the numbers themselves, as in `return p[0] / p[1]`")
+        self._form = _FORMS.get(kind or role or self._kind, "Return the numbers themselves, as in `return p[0] / p[1]`")
         try:
             self._count = len(self._call(x))
         except Undefined as error:
-            where = "the estimates" if role else "the start values"
+            where = "the estimates" if role and not kind else "the start values"
             raise InputError(f"{self._label} raised {error} at {where}", Code.BAD_CONSTRAINTS) from None
         self.labels = [f"{self.role}[{row}]" for row in range(self._count)]
 
@@ -161,7 +167,7 @@ class FunctionConstraints(Nonlinear):
             mismatch
             for row, (given, found) in enumerate(rows)
             for mismatch in differing(
-                f"{self._kind}_jacobian[{row}]",
+                f"{self._jacobian_name}[{row}]",
                 given,
                 found,
                 tolerance,
@@ -177,9 +183,9 @@ class FunctionConstraints(Nonlinear):
 
     def _given(self, x: Array, region: Region) -> Array:
         assert self._jacobian is not None
-        label, shape = describe(f"{self._kind}_jacobian", self._jacobian), (self._count, len(x))
+        label, shape = describe(self._jacobian_name, self._jacobian), (self._count, len(x))
         try:
-            given = as_returned(call(self._jacobian, x.copy()), label, Code.BAD_CONSTRAINTS)
+            given = as_returned(as_matrix(call(self._jacobian, x.copy())), label, Code.BAD_CONSTRAINTS)
         except Undefined:
             return np.full(shape, np.nan)
         if given.shape != shape and not (1 in shape and given.size == shape[0] * shape[1]):

@@ -2,20 +2,23 @@
 
 import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array, as_floats, as_vector, some
+from cml.data.sparse import as_matrix
 from cml.errors import Code, InputError, listing
 from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
 from cml.expressions.relations import parse_relations
 from cml.problem.blocks import in_blocks
 from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.matrices import matrix_rows
 from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, TextConstraint
 from cml.problem.constraints.of_kinds import constraints_of_kinds
+from cml.problem.constraints.of_scipy import read_scipy_constraint
 from cml.problem.constraints.reduction import reduce_constraints
 from cml.problem.functions.autodiff import differentiate_constraints
 from cml.problem.parameters import Names
@@ -23,7 +26,6 @@ from cml.settings import Settings
 
 HESSIANS_OF_A_FIT = 10  # of its constraints, typically
 _NO_BOUND = 1e200
-_MOST_TERMS = 6  # in the label of a matrix's row; a longer one is named by its position
 _CODE = Code.BAD_CONSTRAINTS
 
 
@@ -55,7 +57,11 @@ def read_constraints(settings: Settings, start: Array, names: Names, limits: Arr
             nonlinear.append(FunctionConstraints(function, jacobian, kind == "eq", np.clip(start, lower, upper)))
         elif jacobian is not None:
             raise InputError(f"{kind}_jacobian is given without {kind}_proc", _CODE)
-    more_linear, more_nonlinear = read_texts(settings.constraints, names)
+    for at, given in enumerate(settings.constraints):
+        if not isinstance(given, str):
+            rows, groups = read_scipy_constraint(given, f"constraints[{at}]", names, np.clip(start, lower, upper))
+            linear, nonlinear = linear + rows, nonlinear + groups
+    more_linear, more_nonlinear = read_texts((one for one in settings.constraints if isinstance(one, str)), names)
     constraints = Constraints(lower, upper, linear + more_linear, [*nonlinear, *more_nonlinear])
     constraints.names = names
     stated = constraints if carried is None else constraints.adding(carried.linear, carried.nonlinear)
@@ -144,6 +150,9 @@ def read_bounds(bounds: Any, names: Names) -> Array:
 
 
 def _pairs(value: Any, label: str) -> Array:
+    if hasattr(value, "lb") and hasattr(value, "ub"):  # SciPy's Bounds
+        value = np.column_stack(np.broadcast_arrays(np.ravel(value.lb), np.ravel(value.ub)))
+    value = list(value) if isinstance(value, Iterator) else value
     cells = np.array(value, dtype=object)
     if cells.ndim not in (1, 2) or cells.shape[-1] != 2:
         raise InputError(f"{label} must hold pairs (lower, upper), but has shape {cells.shape}", _CODE)
@@ -175,28 +184,11 @@ def _matrix_rows(matrix: Any, targets: Any, letters: str, names: Names) -> list[
         return []
     if matrix is None or targets is None:
         raise InputError(f"{left} and {right} go together, but {left if matrix is None else right} is missing", _CODE)
-    rows, values = np.array(as_floats(matrix, left, _CODE), ndmin=2), as_vector(targets, right, _CODE)
+    rows, values = np.array(as_floats(as_matrix(matrix), left, _CODE), ndmin=2), as_vector(targets, right, _CODE)
     if not rows.size and not values.size:
         return []
-    if rows.ndim != 2 or rows.shape[1] != len(names):
-        raise InputError(f"{left} needs {len(names)} columns, one per parameter, but has shape {rows.shape}", _CODE)
-    if len(values) != len(rows):
+    if rows.shape[1:] == (len(names),) and len(values) != len(rows):
         raise InputError(f"{left} has {len(rows)} rows, but {right} has {len(values)} values", _CODE)
-    for letter, numbers in ((left, rows), (right, values)):
-        if not np.isfinite(numbers).all():
-            raise InputError(f"{letter} holds NaN or infinite values", _CODE)
-    sign = "=" if left == "A" else ">="
-    short = np.count_nonzero(rows, axis=1) <= _MOST_TERMS
-    sides = [_combination(row, names) if short[at] else f"{left}[{at}] @ theta" for at, row in enumerate(rows)]
-    return [
-        LinearRow(row, target, left == "A", f"{side} {sign} {target:g}")
-        for row, side, target in zip(rows, sides, values.tolist(), strict=True)
-    ]
-
-
-def _combination(row: Array, names: Names) -> str:
-    terms = [
-        f"{'-' if factor < 0 else '+'} {'' if abs(factor) == 1 else f'{abs(factor):g}*'}{name}"
-        for factor, name in ((row[place], names[place]) for place in np.flatnonzero(row))
-    ]
-    return " ".join(terms).removeprefix("+ ") or "0"
+    if not np.isfinite(values).all():
+        raise InputError(f"{right} holds NaN or infinite values", _CODE)
+    return matrix_rows(rows, values, left == "A", left, names)

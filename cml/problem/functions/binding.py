@@ -35,7 +35,7 @@ _CELLS_PER_ROW, _UNKNOWN_SIZE = 10, 2000
 # Numbers that stand for a forbidden point: a round one, one in place of all observations, and any at all.
 _WALL, _LEAST_PENALTY, _HUGE = -99_999.0, -999.0, 1e300
 _FEW_OUTPUTS = 3  # a longer tuple may well hold the observations
-_READING_DATA = ("grad_proc", "hess_proc", "qml_proc")
+READING_DATA = ("grad_proc", "hess_proc", "qml_proc")
 _SAME = 1e-9  # sums and products of blocks round differently from those of the whole
 
 
@@ -78,7 +78,7 @@ def function_objective(
 ) -> tuple[Objective, Sample]:
     """The sample comes back in the order of the function's values."""
     data, groups, first, labels = sample.data, sample.groups and sample.groups.count, None, None
-    own = {name: Guarded(given) for name in _READING_DATA if (given := getattr(settings, name))}
+    own = {name: Guarded(given) for name in READING_DATA if (given := getattr(settings, name))}
     source = _recordable(function, guarded := Guarded(function), data, settings)
     function, settings = guarded, settings.replace(**own)
     if settings.autodiff:
