@@ -1,12 +1,12 @@
 """CountResult: the engine's Result, with prediction, residuals, effects and a plot of the fit."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from cml.arrays import Array, as_floats, as_vector
+from cml.caching import cached_property
 from cml.data.per_row import per_row
 from cml.data.tables import Table
 from cml.errors import InputError, warn

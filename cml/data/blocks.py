@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -93,7 +94,7 @@ class _BlasLimit:
         self._holders = 0
         self._limiter: Any = None
 
-    @functools.cached_property
+    @cached_property
     def _controller(self) -> Any:
         from threadpoolctl import ThreadpoolController
 

@@ -5,12 +5,12 @@ import numbers
 import sys
 from decimal import Decimal
 from enum import Enum, auto
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import EXACT_BELOW, Array
+from cml.caching import cached_property
 from cml.errors import Code, InputError, describe_rows, warn
 
 _WORDS_CHECKED = 1000  # cells in which numbers stored as text must show

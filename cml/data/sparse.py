@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array, Matrix, nonzeros
+from cml.caching import cached_property
 
 MANY_DUMMIES = 40  # columns; with fewer, dense products are as fast
 _LARGE, _FEW_NONZEROS = 200, 0.02  # a size and a share at which a sparse product beats BLAS, with its conversion

@@ -1,6 +1,5 @@
 """Combinations: a table of functions of the parameters, such as elasticities or impulse responses."""
 
-import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.errors import listing, warn
 from cml.inference.covariance.kinds import standard_errors
 from cml.inference.inversion.combination import NO_SLOPE, TITLES, describe_sides, inverted_limits
@@ -89,7 +89,7 @@ class Combinations(Reported):
     def upper(self) -> Array:
         return self.limits[..., 1]
 
-    @functools.cached_property
+    @cached_property
     def pvalue(self) -> Array:
         if self.method == "delta":
             return delta_reference(self._methods).test(self.estimate.ravel(), self.se.ravel())[1].reshape(self.se.shape)

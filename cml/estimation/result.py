@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.data.shipping import Portable
 from cml.data.streaming import NEEDS_MEMORY
 from cml.errors import InputError, listing, warn

@@ -6,9 +6,9 @@ components.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
+from cml.caching import cached_property
 from cml.expressions.graph import Term
 from cml.expressions.partials import partials_of
 

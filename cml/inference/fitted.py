@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.data.memory import require_memory
 from cml.data.rows import Block, Outcome
 from cml.data.sparse import as_dense

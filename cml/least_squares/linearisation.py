@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from cml.arrays import EPS, Array
+from cml.caching import cached_property
 from cml.data.blocks import add_up
 from cml.data.rows import Block, Rows
 from cml.errors import Code

@@ -3,12 +3,12 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cml.arrays import EPS, Array
+from cml.caching import cached_property
 from cml.data.guard import Guarded, lent
 from cml.data.rows import Block, Rows
 from cml.data.tables import Table, count_columns, count_rows, take_rows

@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import EPS, TINY, Array
+from cml.caching import cached_property
 from cml.data.alignment import index_of
 from cml.data.tables import Table, load
 from cml.errors import InputError, warn

@@ -1,10 +1,9 @@
 """The variances of least squares, with Stata's small-sample factors."""
 
-from functools import cached_property
-
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.errors import InputError, warn
 from cml.inference.covariance.choice import refuse_unless_robust, warn_of_unused_clusters
 from cml.inference.covariance.kinds import Covariance

@@ -1,11 +1,11 @@
 """The one account of which constraints hold at a point (Nocedal and Wright, Numerical Optimization, section 12.2)."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from cml.arrays import EPS, Array, some
+from cml.caching import cached_property
 from cml.optimize.direction.qp import Multipliers, WorkingSet
 from cml.optimize.iterate import Iterate
 from cml.optimize.linear_algebra import LARGE, basis_by_lu, orthonormal_rows, split_space, unit_rows

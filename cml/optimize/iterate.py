@@ -1,12 +1,12 @@
 """What the solver knows at one point."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cml.arrays import EPS, Array
+from cml.caching import cached_property
 from cml.optimize.direction.qp import WorkingSet
 from cml.optimize.linear_algebra import least_norm, least_squares, unit_rows
 from cml.problem.constraints.canonical import Constraints

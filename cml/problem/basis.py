@@ -1,10 +1,9 @@
 """The coordinates in which a problem is solved, where they are not the user's parameters."""
 
-from functools import cached_property
-
 import numpy as np
 
 from cml.arrays import Array, some
+from cml.caching import cached_property
 
 
 class Basis:

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from cml.caching import cached_property
 from cml.data.columns import is_pandas
 from cml.recording.buffers import as_buffer
 from cml.recording.library import laws
@@ -129,7 +130,7 @@ class Copier:
                 cell.cell_contents = self(old.cell_contents)
         return copy
 
-    @functools.cached_property
+    @cached_property
     def _builtins(self) -> dict[str, Any]:
         def load(*arguments: Any) -> Any:
             return self(builtins.__import__(*arguments))

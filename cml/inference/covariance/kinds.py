@@ -1,10 +1,9 @@
 """The covariance of the estimates under constraints."""
 
-from functools import cached_property
-
 import numpy as np
 
 from cml.arrays import Array, some
+from cml.caching import cached_property
 from cml.data.sparse import times_matrix
 from cml.inference.covariance.choice import chosen_kind
 from cml.inference.covariance.projection import projected_inverse

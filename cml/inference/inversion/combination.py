@@ -1,6 +1,5 @@
 """Functions of the parameters, with their errors, limits and p-values."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.data.shipping import Portable
 from cml.errors import InputError, listing, warn
 from cml.inference.covariance.kinds import standard_errors
@@ -44,7 +44,7 @@ class Combination:
     _reference: Reference = field(default_factory=Reference)
     _inverted: _Inverted | None = field(default=None, compare=False)
 
-    @functools.cached_property
+    @cached_property
     def pvalue(self) -> float:
         if (inverted := self._inverted) is None:
             return float(self._reference.test(np.array([self.estimate]), np.array([self.se]))[1][0])
@@ -57,7 +57,7 @@ class Combination:
             return t_limits(np.array([self.estimate]), np.array([self.se]), self._reference.critical(alpha))
         return inverted_limits(inverted.methods, self.method, [inverted.target], alpha, inverted.boundary)
 
-    @functools.cached_property
+    @cached_property
     def _sides(self) -> list[tuple[float, str]]:
         return self._intervals(self.alpha).sides[0]
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.errors import InputError, NumericalFailure
 from cml.expressions.graph import Graph
 from cml.expressions.relations import parse_function
@@ -69,7 +70,7 @@ class Functions:
         self.labels += labels
         return shape
 
-    @functools.cached_property
+    @cached_property
     def targets(self) -> list[Target]:
         """The entries that are finite at the estimates."""
         return [Target.row_of(block, row) for block in self._blocks for row in range(block.count)]

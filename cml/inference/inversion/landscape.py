@@ -3,11 +3,11 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.data.rows import Outcome
 from cml.errors import NumericalFailure
 from cml.inference.covariance.kinds import Covariance

@@ -1,13 +1,13 @@
 """The problem near a point, as a normal mean with unit covariance in a polyhedron."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.polyhedron import Polyhedron

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from enum import Enum, auto
-from functools import cached_property
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.errors import listing, warn
 from cml.inference.covariance.kinds import Covariance, standard_errors
 from cml.inference.criterion import Criterion

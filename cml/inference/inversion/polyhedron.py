@@ -3,12 +3,12 @@
 import math
 from collections import deque
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.inference.watch import checkpoint
 from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram, solve_unit_scale
 from cml.optimize.linear_algebra import cholesky, cholesky_solve

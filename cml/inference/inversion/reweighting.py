@@ -5,12 +5,12 @@ left is Fisher's expected information, whatever the parametrisation.
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cml.arrays import TINY, Array
+from cml.caching import cached_property
 from cml.errors import InputError, NumericalFailure
 from cml.inference.fitted import Fitted
 from cml.optimize.direction.qp import WorkingSet

@@ -2,9 +2,9 @@
 
 import contextlib
 import math
-from functools import cached_property
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.inference.inversion.crossing import AT_CONSTRAINT, FOUND, UNBOUNDED, Side
 from cml.inference.inversion.edge import nearest_to_value
 from cml.inference.inversion.landscape import Landscape

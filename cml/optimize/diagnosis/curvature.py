@@ -1,12 +1,12 @@
 """What the Hessian says about a stationary point. It only names suspects: the likelihood's values judge them."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cml.arrays import EPS, Array, some
+from cml.caching import cached_property
 from cml.data.sparse import times_matrix
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.linear_algebra import ProjectedInverse

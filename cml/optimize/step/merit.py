@@ -1,11 +1,11 @@
 """The l1 merit function (Nocedal and Wright, section 15.4), and its values along the path of one step."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from cml.arrays import EPS, Array, some
+from cml.caching import cached_property
 from cml.optimize.direction.subproblem import Direction
 from cml.optimize.iterate import Iterate
 from cml.optimize.state import QuadraticModel, State, Task

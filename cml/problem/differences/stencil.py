@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import Array, every, some
+from cml.caching import cached_property
 
 # Maps points (one per row) to one value, or one row of values, each. NaN means undefined.
 Evaluate = Callable[[Array], Array]
@@ -38,7 +39,7 @@ class Region:
         """Between the bounds. A fixed parameter's counts as infinite."""
         return np.where(self.free, self.upper - self.lower, np.inf)
 
-    @functools.cached_property
+    @cached_property
     def positive(self) -> list[int]:
         """The parameters that have a lower bound only, as variances do."""
         return np.flatnonzero(np.isfinite(self.lower) & np.isinf(self.upper)).tolist()

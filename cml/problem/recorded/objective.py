@@ -5,12 +5,12 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.data.rows import Block, Rows
 from cml.errors import NumericalFailure
 from cml.problem.differences.stencil import Region

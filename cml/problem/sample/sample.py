@@ -1,12 +1,12 @@
 """Sample: what every front, and every method after a fit, knows of the rows."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cml.arrays import Array
+from cml.caching import cached_property
 from cml.data.alignment import aligned
 from cml.data.clusters import Clusters, joined_labels, ways_of
 from cml.data.columns import Column, is_pandas
