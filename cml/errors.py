@@ -2,12 +2,13 @@
 
 import difflib
 import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from enum import Enum, IntEnum, auto
-from types import FrameType
+from types import FrameType, SimpleNamespace
 from typing import Any
 
 
@@ -118,6 +119,17 @@ class InputError(ValueError):
         return type(self), (str(self), self.retcode)
 
 
+class WorkerDied(InputError):
+    """A worker process ended without an answer."""
+
+    def __init__(
+        self,
+        message: str = "a worker process died (memory ran out, it was killed, or the likelihood crashed it)",
+        retcode: int = Code.FUNCTION_FAILED,
+    ) -> None:
+        super().__init__(message, retcode)
+
+
 class NumericalFailure(Exception):
     """Ends a fit from deep inside it; the solver turns it into a result with this code."""
 
@@ -164,7 +176,24 @@ def warn(message: str | CMLWarning, category: type[CMLWarning] = CMLWarning) -> 
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("cml", "cmlcount", "numpy"):
         frame = frame.f_back
         level += 1
-    warnings.warn(category(message) if isinstance(message, str) else message, stacklevel=level)
+    with suppress(ValueError):  # from a closed stderr; Python itself forgives only an OSError
+        warnings.warn(category(message) if isinstance(message, str) else message, stacklevel=level)
+
+
+@contextmanager
+def warnings_ignored() -> Iterator[None]:
+    """In this thread alone. Where two threads overlap in ``catch_warnings``, one's filters stay for good."""
+    threads = {threading.get_ident()}
+    # In place of the pattern that a message must match.
+    here = SimpleNamespace(match=lambda message: threading.get_ident() in threads)
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", here, Warning, None, 0))
+    try:
+        yield
+    finally:
+        threads.clear()  # another thread may have copied the filters
+        with suppress(ValueError):
+            filters.remove(entry)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

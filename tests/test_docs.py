@@ -1,6 +1,7 @@
 """Every example in the README and the docs runs, and prints what the page says it prints."""
 
 import dataclasses
+import importlib.util
 import re
 import runpy
 import shlex
@@ -35,6 +36,8 @@ def test_page(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text(encoding="utf-8"), {}
     for code, output in EXAMPLE.findall(text):
+        if "import jax" in code and not importlib.util.find_spec("jax"):
+            continue
         exec(compile(code, str(page), "exec"), scope)  # noqa: S102
         printed = capsys.readouterr().out
         if output:

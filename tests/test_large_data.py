@@ -192,6 +192,7 @@ class TestOnACluster:
             assert (result.bootstrap(6).draws == expected[0]).all()
             assert result.profile(0, num_cat=2)["P01"].equals(expected[1])
 
+    @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="no SIGKILL")
     def test_a_killed_worker_changes_nothing(self, client, monkeypatch):
         import dask.dataframe
 

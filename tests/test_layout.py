@@ -9,7 +9,8 @@ import cml
 
 LAYERS = [
     "cli", "gauss", "least_squares", "estimation", "report", "inference", "optimize", "problem", "recording",
-    "expressions", "datasets", "data", "settings", "arrays", "caching", "errors", "version",
+    "expressions", "datasets", "data", "settings", "arrays", "caching", "importing", "locks", "streams",
+    "errors", "version",
 ]  # fmt: skip
 ROOT = Path(cml.__file__).parent
 

@@ -95,6 +95,7 @@ def test_poisson(given):
 
 @pytest.mark.xdist_group("jax")
 def test_algorithmic_derivatives():
+    pytest.importorskip("jax")
     import jax.numpy as jnp
     from jax.scipy.stats import norm
 

@@ -56,6 +56,8 @@ def test_a_scalar_index_may_be_read_from_one_row():
     ],
 )
 def test_the_wrong_number_of_arguments(loglik, options, message):
+    if "autodiff" in options:
+        pytest.importorskip("jax")
     with pytest.raises(cml.InputError, match=message):
         cml.fit(loglik, [1.0, 2.0], **options)
 
@@ -79,7 +81,7 @@ Y = np.random.default_rng(0).gamma(2, size=100)
 
 
 def jax_likelihoods():
-    import jax
+    jax = pytest.importorskip("jax")
     import jax.numpy as jnp
 
     def updated(p, y):
@@ -115,6 +117,7 @@ def test_ordinary_jax_code(style):
 
 
 def test_derivatives_that_jax_lacks():
+    pytest.importorskip("jax")
     import jax.numpy as jnp
     from jax.scipy import special
 

@@ -113,6 +113,10 @@ def in_jax(p, z):
 
 @pytest.mark.xdist_group("jax")
 class TestAutodiff:
+    @pytest.fixture(autouse=True)
+    def jax(self):
+        pytest.importorskip("jax")
+
     def test_to_rounding_and_without_a_trace(self):
         import jax.numpy as jnp
 

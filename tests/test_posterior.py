@@ -32,8 +32,11 @@ def test_a_skewed_tail():
 def test_many_active_bounds():
     (result, centres), error = means_fit(25, bounds=(0, None)), 10**-0.5
     exact, posterior = stats.truncnorm(-centres / error, np.inf, centres, error), result.bayes(threads=1)
-    np.testing.assert_allclose(posterior.mean, exact.mean(), atol=0.08 * error)
-    np.testing.assert_allclose(posterior.se, exact.std(), rtol=0.12)
+    # In Monte Carlo errors, since rounding sends the sampler another way on each build of NumPy.
+    means = (posterior.mean - exact.mean()) / exact.std() * posterior.ess**0.5
+    spreads = (posterior.se / exact.std() - 1) * (4 * posterior.ess / (exact.stats("k") + 2)) ** 0.5
+    assert posterior.ess > 1000
+    assert np.abs([means, spreads]).max() < 5 and np.sqrt(np.mean(np.square([means, spreads]))) < 1.6
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The parts of the SQP solver, and what must not change its answer."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.optimize import minimize
 from support import assert_same_fit, normal_rows, poisson_data, poisson_rows, tobit, tobit_data, tobit_rows
 
 import cml
-from cml.optimize.direction.qp import Infeasible, QPSolver, QuadraticProgram
+from cml.optimize.direction.qp import Infeasible, QPSolver, QuadraticProgram, solve_unit_scale
 
 DATA = tobit_data()
 START = np.array([1.0, 1, 1, 1])
@@ -145,6 +146,26 @@ def test_an_infeasible_program_is_recognised(solver):
     )
     with pytest.raises(Infeasible):
         QPSolver(solver).solve(program)
+
+
+@pytest.mark.parametrize("gap", [0.0, 1.0])
+def test_equalities_that_repeat_or_contradict_each_other(gap):
+    """DAQP's flag -6 may mean either."""
+    far, rows = np.full(2, np.inf), np.ones((2, 2))
+    program = QuadraticProgram(np.eye(2), np.zeros(2), rows, np.array([-1, gap - 1]), np.ones(2, bool), -far, far)
+    with pytest.raises(Infeasible) if gap else contextlib.nullcontext():
+        assert solve_unit_scale(program) == pytest.approx([0.5, 0.5])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_cvxpy_solves_large_programs_in_silence():
+    from cml.optimize.direction.qp_cvxpy import CvxpySolver
+
+    solver, size = CvxpySolver(), 80
+    for gradient in np.random.default_rng(0).choice([-1.0, 1.0], (2, size)):
+        no_rows = np.zeros((0, size)), np.zeros(0), np.zeros(0, bool)
+        program = QuadraticProgram(np.eye(size), gradient, *no_rows, np.zeros(size), np.full(size, np.inf))
+        np.testing.assert_allclose(solver(program).step, np.maximum(-gradient, 0), atol=1e-6)
 
 
 def test_whole_fits_agree_between_the_qp_solvers():

@@ -192,7 +192,7 @@ def in_a_terminal(keys):
 
 
 def test_keys():
-    printed = in_a_terminal(b"h\x1b[A\x1b4$r3\nm5x\x7f0\nvoops\nv1e-6\nl.5\nkgn5\nu3\nttoe\n0\n0\n")
+    printed = in_a_terminal(b"h\x1b[A\x1bOC\x1b[[C\x1b4$r3\nm5\x1b[Dx\x7f0\nvoops\nv1e-6\nl.5\nkgn5\nu3\nttoe\n0\n0\n")
     for expected in (
         "Shift-1",
         "Nothing changed: dir_tol must be a number",

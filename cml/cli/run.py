@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import errno
 import io
 import os
 import shutil
@@ -21,6 +22,7 @@ from cml.errors import CMLWarning, ConvergenceWarning, InputError, listing, warn
 from cml.estimation.result import Result
 from cml.inference.resampling.run import check_replicates
 from cml.settings import Settings
+from cml.streams import STREAM_FAULTS, is_terminal, tell
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 Fit = Callable[[argparse.Namespace, Any, dict[str, Any]], Result]
@@ -28,8 +30,7 @@ Fit = Callable[[argparse.Namespace, Any, dict[str, Any]], Result]
 
 def run(parser: Parser, fit: Fit, arguments: Sequence[str] | None) -> int:
     def say(kind: str, message: object) -> None:
-        with contextlib.suppress(OSError):
-            print(f"{parser.prog}: {kind}: {in_flags(str(message))}", file=sys.stderr)
+        tell(f"{parser.prog}: {kind}: {in_flags(str(message))}", sys.stderr)
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -82,7 +83,7 @@ def _fit_and_report(given: argparse.Namespace, fit: Fit) -> tuple[Result, list[s
         draws = None
         if given.bootstrap is not None and has_limits:
             draws = result.draws or result.bootstrap(given.bootstrap)
-        _print(render(given.format, result, limits, draws))
+        _print(render(given.format, result, limits, draws), for_people=given.format == "table")
         if given.plot and result.converged:
             _plot(result, given.plot)
     made = {"--limits": has_limits, "--bootstrap": has_limits, "--plot": result.converged}
@@ -134,12 +135,18 @@ def _data(given: argparse.Namespace) -> Iterator[Any]:
             raise InputError(str(error).replace(repr(str(path)), "standard input"), error.retcode) from None
 
 
-def _print(text: str) -> None:
+def _print(text: str, for_people: bool) -> None:
+    stream = sys.stdout
     try:
+        # Windows gives a redirected stream the local code page, which neither holds all names nor travels.
+        if isinstance(stream, io.TextIOWrapper) and not (for_people or is_terminal(stream)):
+            stream.reconfigure(encoding="utf-8", errors=stream.errors)
         print(text, end="", flush=True)
     except OSError as error:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would try again as it exits
-        if not isinstance(error, BrokenPipeError):  # a reader such as head has seen enough; the fit's status stands
+        with contextlib.suppress(*STREAM_FAULTS), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())  # or Python would try again as it exits
+        # A reader such as head has seen enough, which Windows calls an invalid argument. The fit's status stands.
+        if not (isinstance(error, BrokenPipeError) or (sys.platform == "win32" and error.errno == errno.EINVAL)):
             raise InputError(f"cannot write to standard output: {error.strerror}") from None
 
 

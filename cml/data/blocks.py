@@ -2,17 +2,15 @@
 
 import functools
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.caching import cached_property
+from cml.data.blas import one_blas_thread
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -84,35 +82,3 @@ def add_up(outcomes: Iterable[Sequence[Any]]) -> list[Any]:
     for outcome in stream:
         totals = [total + part for total, part in zip(totals, outcome, strict=True)]
     return totals
-
-
-class _BlasLimit:
-    """Holds BLAS to one thread. It counts its holders, because fits may overlap in a user's threads."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._limiter: Any = None
-
-    @cached_property
-    def _controller(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if not self._holders:
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._limiter.restore_original_limits()
-
-
-one_blas_thread = _BlasLimit().held

@@ -9,7 +9,7 @@ from typing import Any
 import dask
 import numpy as np
 
-from cml.data.blocks import one_blas_thread
+from cml.data.blas import one_blas_thread
 from cml.data.rows import Block, Rows
 from cml.data.shipping import Pickler
 from cml.data.sources import Mapper, Part, Source

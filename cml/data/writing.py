@@ -1,8 +1,9 @@
 """Writing a file so that no failure or kill can leave a part of it."""
 
+import contextlib
 import os
 import shutil
-import tempfile
+import uuid
 from pathlib import Path
 
 
@@ -11,11 +12,20 @@ def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise OSError("it is not a regular file")
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".cml") as folder:
-        with open(draft := Path(folder) / "draft", "wb") as stream:
+    # Not through tempfile: on Windows it retries a forbidden folder almost without end, and a file that is moved
+    # out of its private folder keeps that folder's permissions.
+    draft = target.with_name(f".cml{uuid.uuid4().hex[:16]}")
+    try:
+        with open(draft, "xb") as stream:
+            if target.exists():
+                shutil.copymode(target, draft)
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
         os.replace(draft, target)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            draft.chmod(0o600)  # Windows deletes no read-only file
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise

@@ -40,7 +40,7 @@ class Draws(Reported):
     ess
         The effective sample size.
     retcode
-        0; or 1 or 11 if Ctrl-C or ``max_time`` cut the run short.
+        0; 1 if Ctrl-C or the death of a worker cut the run short; 11 if ``max_time`` did.
     """
 
     def __init__(self, found: Resampled, fitted: Fitted, settings: Settings, plan: Plan) -> None:

@@ -7,12 +7,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+from cml.errors import WorkerDied
+
 
 class OutOfTime(Exception):
     """``max_time`` has passed."""
 
 
-STOPS = (OutOfTime, KeyboardInterrupt)
+STOPS = (OutOfTime, KeyboardInterrupt, WorkerDied)
 
 
 class Watch(NamedTuple):
@@ -47,4 +49,6 @@ def checkpoint(done: int = 0) -> float:
 
 
 def cause_of(stop: BaseException) -> str:
+    if isinstance(stop, WorkerDied):
+        return str(stop)
     return "interrupted" if isinstance(stop, KeyboardInterrupt) else "max_time was reached"

@@ -1,6 +1,7 @@
 """The printed tables of a least-squares fit."""
 
 import math
+import sys
 
 import numpy as np
 from scipy.special import chdtrc
@@ -21,6 +22,7 @@ from cml.report.estimates import (
 )
 from cml.report.header import headed
 from cml.report.tables import Grid, Report, count, fixed
+from cml.streams import tell
 
 
 def _digits(value: float, digits: int = 7) -> str:
@@ -100,4 +102,4 @@ def _limits(methods: Methods, errors: Array, options: LeastSquaresSettings) -> A
 def print_log(log: list[tuple[float, Array | None]], criterion: str, trace: bool) -> None:
     for number, (value, x) in enumerate(log):
         point = "" if x is None or not trace else "  at " + " ".join(map(_digits, x))
-        print(f"Iteration {number}: {criterion} = {_digits(value)}{point}")
+        tell(f"Iteration {number}: {criterion} = {_digits(value)}{point}", sys.stdout)

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from cml.arrays import Array, every
-from cml.data.blocks import keep_freed_memory, one_blas_thread
+from cml.data.blas import one_blas_thread
+from cml.data.blocks import keep_freed_memory
 
 LARGE = 60  # parameters, from which the arithmetic on a square matrix outweighs the calls around it
 _THREADED = 2000  # parameters, from which BLAS gains by its threads

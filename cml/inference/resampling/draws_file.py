@@ -11,6 +11,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.file_lock import sole_writer
 from cml.data.writing import write_whole
 from cml.errors import Code, InputError, warn
 from cml.inference.resampling.replicates import Replicate
@@ -134,7 +135,7 @@ def open_draws(path: str | os.PathLike[str], header: dict[str, Any]) -> Iterator
             if not os.path.exists(path) or not os.path.getsize(path):
                 write_whole(path, _lines([{"format": FORMAT, "version": VERSION} | header]))
             stream = stack.enter_context(open(path, "r+b", buffering=0))
-            _lock(stream)
+            stack.enter_context(sole_writer(stream))
         except OSError as error:
             raise InputError(f"cannot write draws to {os.fspath(path)!r}: {error}", Code.BAD_DATA_SET) from None
         saved = read_draws(path)
@@ -147,16 +148,6 @@ def open_draws(path: str | os.PathLike[str], header: dict[str, Any]) -> Iterator
         stream.truncate(saved.length)
         stream.seek(saved.length)
         yield DrawsWriter(stream, saved.replicates)
-
-
-def _lock(stream: IO[bytes]) -> None:
-    with contextlib.suppress(ImportError):  # Windows has no advisory locks
-        import fcntl
-
-        try:
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise OSError("another run is writing to it") from None
 
 
 def _first_difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.blocks import map_blocks, one_blas_thread
+from cml.data.blas import one_blas_thread
+from cml.data.blocks import map_blocks
+from cml.data.processes import has_chosen_backend
 from cml.errors import Code
 from cml.inference.fitted import Fitted
-from cml.inference.parallel import has_chosen_backend, run_in_order
+from cml.inference.parallel import run_in_order
 from cml.inference.refit import refit
 from cml.inference.resampling.batches import BatchedNewton
 from cml.optimize.solution import Solution

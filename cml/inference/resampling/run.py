@@ -11,7 +11,7 @@ import numpy as np
 
 from cml.data.limits import MOST_REPLICATES
 from cml.data.streaming import NEEDS_MEMORY
-from cml.errors import MEANINGS, Code, InputError, listing, warn
+from cml.errors import MEANINGS, Code, InputError, WorkerDied, listing, warn
 from cml.inference.covariance.choice import warn_of_fractional_frequencies
 from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.local import model_of
@@ -71,7 +71,7 @@ def resample(landscape: Landscape, settings: Settings, plan: Plan, advance: Call
     with saving or contextlib.nullcontext() as writer:
         replicates = writer.saved[: settings.num_sample] if writer else []
         advance(len(replicates))
-        stopped = Code.CONVERGED
+        stopped, cause = Code.CONVERGED, ""
         try:
             replicator.complete(replicates)
             for batch in replicator.run(len(replicates), settings.num_sample, settings.threads):
@@ -84,15 +84,19 @@ def resample(landscape: Landscape, settings: Settings, plan: Plan, advance: Call
                     break
         except KeyboardInterrupt:
             stopped, deadline = Code.FORCED_EXIT, 0.0
+        except WorkerDied as death:
+            stopped, cause = Code.FORCED_EXIT, f"{death}. Fewer threads need less memory"
         found = Resampled(replicates, stopped)
         if bayes and len(raw := np.array([one.x for one in found.converged])) > 1:
             try:
                 found = replace(found, posterior=posterior_sample(landscape, raw, settings, deadline))
             except KeyboardInterrupt:
                 found = replace(found, stopped=Code.FORCED_EXIT)
+            except WorkerDied as death:
+                found, cause = replace(found, stopped=Code.FORCED_EXIT), str(death)
         if writer and found.posterior:
             writer.add_posterior(found.posterior.sample, len(found.converged))
-    _warn_of_losses(found, settings.num_sample, fitted.problem.names)
+    _warn_of_losses(found, settings.num_sample, fitted.problem.names, cause)
     return found
 
 
@@ -152,10 +156,10 @@ def _choose_scheme(landscape: Landscape, settings: Settings, plan: Plan, saved: 
     return Scheme(settings.state, settings.bayes_alpha if plan.bayes else None, clusters, scaled)
 
 
-def _warn_of_losses(found: Resampled, wanted: int, names: Names) -> None:
+def _warn_of_losses(found: Resampled, wanted: int, names: Names, cause: str) -> None:
     done = len(found.replicates)
     if found.stopped:
-        warn(f"resampling stopped after {done} of {wanted} replicates: {MEANINGS[found.stopped]}")
+        warn(f"resampling stopped after {done} of {wanted} replicates: {cause or MEANINGS[found.stopped]}")
     if codes := Counter(one.retcode for one in found.replicates if one.retcode):
         reasons = listing(
             f"{count} with {'no finite, unique estimate' if code == Code.SINGULAR_HESSIAN else f'code {code}'}"

@@ -152,7 +152,6 @@ def solve_unit_scale(program: QuadraticProgram) -> Array:
 
 
 def _call_daqp(program: QuadraticProgram) -> QPSolution:
-    # As two-sided inequalities, redundant equalities simply never enter DAQP's working set.
     lower = np.maximum(np.concatenate([program.lower, -program.offsets]), -_DAQP_INFINITY)
     upper = np.minimum(
         np.concatenate([program.upper, np.where(program.equality, -program.offsets, np.inf)]), _DAQP_INFINITY
@@ -168,6 +167,7 @@ def _call_daqp(program: QuadraticProgram) -> QPSolution:
             multipliers = -np.array(info["lam"])  # DAQP's are positive at upper limits
             return QPSolution(np.array(step), multipliers[size:], multipliers[:size])
     # DAQP also reports nearly parallel constraints as infeasible, which they are not if 0 satisfies them.
+    # Its -6 proves nothing: equalities may contradict each other, or be nearly parallel, or (in 0.7) merely repeat.
     raise Infeasible if status == -1 and program.violation(np.zeros(size)) > 0 else QPFailure
 
 

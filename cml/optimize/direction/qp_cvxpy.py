@@ -1,17 +1,21 @@
 """The quadratic program through cvxpy. Importing cvxpy is slow, so this module loads on first need."""
 
-import cvxpy as cp
 import numpy as np
 
 from cml.arrays import Array
+from cml.importing import import_keeping_random_state
 from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolution, QuadraticProgram
+
+cp = import_keeping_random_state("cvxpy")
 
 # In a program of unit scale, a limit this far off only harms an interior-point method.
 _FAR = 1e9
+# Entries of the parameters, from which cvxpy 1.6 warns that it would compile faster with numbers in their place.
+_MOST_PARAMETRISED = 10_000
 
 
 class CvxpySolver:
-    """Keeps one parametrised problem per shape, so that cvxpy compiles each only once."""
+    """Keeps one parametrised problem per shape, so that cvxpy compiles a small one only once."""
 
     def __init__(self) -> None:
         self._shapes: dict[tuple[int, int, int], _Parametrised] = {}
@@ -45,6 +49,7 @@ class _Parametrised:
         self._factor = cp.Parameter((size, size))
         self._gradient = cp.Parameter(size)
         self._groups = {}
+        self._is_large = (size + equalities + inequalities) * (size + 1) >= _MOST_PARAMETRISED
         for kind, count in enumerate((equalities, inequalities)):
             if count:
                 rows, offsets = cp.Parameter((count, size)), cp.Parameter(count)
@@ -59,7 +64,9 @@ class _Parametrised:
             rows.value, offsets.value = groups[kind]
         try:
             # Problem.solve would warn of an inaccurate answer, which the caller polishes anyway.
-            data, chain, inverse = self._problem.get_problem_data(cp.CLARABEL, solver_opts={})
+            data, chain, inverse = self._problem.get_problem_data(
+                cp.CLARABEL, ignore_dpp=self._is_large, solver_opts={}
+            )
             solution = chain.invert(chain.solve_via_data(self._problem, data, False, False, {}), inverse)
         except cp.SolverError:
             raise QPFailure from None

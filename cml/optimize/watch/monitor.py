@@ -1,5 +1,6 @@
 """Watching and steering the iterations: printing, diagnostics, the callback and the keys."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from cml.arrays import Array, as_vector
 from cml.errors import InputError, listing
 from cml.settings import Settings
+from cml.streams import tell
 
 # CML's names for what ``diagnostic`` stores.
 SNAPSHOT = {
@@ -105,4 +107,4 @@ def print_iteration(state: IterationState) -> None:
             lines.append(f"  {name:<{width}} " + " ".join(f"{value:13.6g}" for value in values))
     if diagnostic in (1, 3):
         lines += ["  Hessian", *("  " + " ".join(f"{value:13.6g}" for value in row) for row in state.hessian)]
-    print("\n".join(lines), flush=True)
+    tell("\n".join(lines), sys.stdout)

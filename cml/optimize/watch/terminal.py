@@ -5,14 +5,30 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from cml.streams import is_terminal
+
 if sys.platform == "win32":
     import msvcrt
+
+    _PREFIXES = ("\x00", "\xe0")
+    _code_follows = False
 
     def _waiting() -> bool:
         return msvcrt.kbhit()
 
-    def _read() -> str:
-        return msvcrt.getwch()
+    def _read() -> str | None:
+        """None for either half of an arrow or a function key.
+
+        The second is not waited for, since the letter a with a grave accent looks like a first.
+        """
+        global _code_follows
+        key = msvcrt.getwch()
+        is_code, _code_follows = _code_follows, not _code_follows and key in _PREFIXES
+        if is_code or _code_follows:
+            return None
+        if key == "\x03":  # while a key is awaited, Ctrl-C is no signal
+            raise KeyboardInterrupt
+        return key
 
     @contextmanager
     def _unbuffered() -> Iterator[bool]:
@@ -26,8 +42,18 @@ else:
     def _waiting() -> bool:
         return bool(select.select([sys.stdin], [], [], 0)[0])
 
-    def _read() -> str:
+    def _byte() -> str:
         return os.read(sys.stdin.fileno(), 1).decode("latin-1")
+
+    def _read() -> str | None:
+        """None for the escape sequence of an arrow or a function key. Alt is ignored."""
+        key = _byte()
+        if key == "\x1b" and _waiting() and (key := _byte()) in ("[", "O") and _waiting():
+            # It ends with a letter or its like; the Linux console doubles the bracket.
+            while _waiting() and ((last := _byte() or "@") == "[" or not "@" <= last <= "~"):
+                pass
+            return None
+        return key
 
     @contextmanager
     def _unbuffered() -> Iterator[bool]:
@@ -50,7 +76,7 @@ else:
 @contextmanager
 def listening(wanted: bool) -> Iterator[bool]:
     """Yields whether keys can be read."""
-    if wanted and sys.stdin is not None and sys.stdin.isatty():
+    if wanted and is_terminal(sys.stdin):
         with _unbuffered() as able:
             yield able
     else:
@@ -58,12 +84,9 @@ def listening(wanted: bool) -> Iterator[bool]:
 
 
 def pressed_keys() -> Iterator[str]:
-    """The keys that are waiting. Alt is ignored, and so are arrows and their like."""
-    while _waiting() and (key := _read()):
-        if key == "\x1b" and _waiting() and (key := _read()) == "[":
-            while _waiting() and not "@" <= (_read() or "@") <= "~":
-                pass
-        else:
+    """The keys that are waiting, without arrows and their like."""
+    while _waiting() and (key := _read()) != "":
+        if key is not None:
             yield key
 
 
@@ -72,6 +95,8 @@ def ask(prompt: str) -> str:
     print(prompt, end="", flush=True)
     line = ""
     while (key := _read()) not in ("", "\r", "\n", "\x04"):
+        if key is None:
+            continue
         if key in "\b\x7f":
             print("\b \b" * bool(line), end="", flush=True)
             line = line[:-1]

@@ -3,12 +3,12 @@
 Such a row then gets exact coefficients, and means what it would as a matrix or as text.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from cml.arrays import EPS, Array
+from cml.errors import warnings_ignored
 from cml.problem.constraints.nonlinear import Nonlinear
 from cml.problem.differences.stencil import Region
 
@@ -62,8 +62,7 @@ def _plane(group: Nonlinear, rows: Array, region: Region, steps: Array) -> Linea
 
 def _values(group: Nonlinear, points: Array) -> Array:
     """NaN if the function fails anywhere: the user did not ask for these points, and should not hear of them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings_ignored():
         try:
             return np.array([group.values(point) for point in points])
         except Exception:

@@ -12,6 +12,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.columns import is_pandas
 from cml.errors import Code, InputError, warn
+from cml.importing import import_keeping_random_state
 from cml.problem.user_calls import describe, refuse_wrong_arguments
 from cml.settings import Settings
 
@@ -31,10 +32,9 @@ def differentiate_constraints(function: Callable[..., Any]) -> tuple[Callable[..
 
 def _jax() -> Any:
     try:
-        import jax
+        return import_keeping_random_state("jax")
     except ImportError:
         raise InputError('autodiff needs JAX: pip install "cml-toolkit[jax]"') from None
-    return jax
 
 
 class _Compiled:

@@ -1,6 +1,5 @@
 """A term of the expressions as the law of an index model, with exact derivatives."""
 
-import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,9 +9,10 @@ from cml.arrays import Array
 from cml.expressions.expansion import Differentiator
 from cml.expressions.graph import Term
 from cml.expressions.program import Program
+from cml.locks import fork_safe_lock
 from cml.problem.indices.law import Expansion, IndexSteps, Law
 
-_BUILDING = threading.Lock()  # blocks run in threads, and a graph must grow in one at a time
+_BUILDING = fork_safe_lock()  # blocks run in threads, and a graph must grow in one at a time
 _SWITCHED_FROM = 4000  # rows; with fewer, sorting them costs more than the unused branch
 _SAVING = 0.75  # the share of the work that each branch may have left
 # In additions, roughly; a where is slow because its branches cannot be predicted.
