@@ -17,7 +17,9 @@ SECONDS_A_YEAR = 31_557_600
 
 
 def most_frequent(frame, column, number):
-    return frame[frame[column].isin(frame[column].value_counts().index[:number])]
+    """Ties go to the first seen; before version 3, pandas leaves them to an unstable sort."""
+    counts = frame[column].value_counts(sort=False).sort_values(ascending=False, kind="stable")
+    return frame[frame[column].isin(counts.index[:number])]
 
 
 def two_way_poisson():

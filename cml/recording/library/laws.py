@@ -189,7 +189,8 @@ DISCRETE = {
     ),
     "poisson": Law(
         lambda k, mu: times_log(k, mu) - mu - gammaln(k + 1),
-        lambda k, mu: np.log(special.gammaincc(k + 1, mu)),
+        # The last term is 0 for a count, and passes on a NaN that SciPy 1.13 loses where mu is 0.
+        lambda k, mu: np.log(special.gammaincc(k + 1, mu)) + np.minimum(k, 0.0),
         lambda k, mu: np.log(special.gammainc(k + 1, mu)),
         COUNTS,
         lambda mu: [mu >= 0],
