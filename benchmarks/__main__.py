@@ -20,6 +20,7 @@ TIMED = (
     "large_files",
     "read_table",
     "refusals",
+    "long_jobs",
 )
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from cml.expressions.symbols import Column
 _STEP = 1e-4  # of an index, or of its size if that is below 1
 OfIndices = Callable[[Sequence[Array]], Array]
 _CHECKED_ROWS = 64
+_PER_CACHE_LINE = 8  # doubles
 _BLOCK_CELLS = 2**21
 
 
@@ -113,8 +114,11 @@ class Equations:
     def checksum(self, table: Table) -> bytes:
         """Of the plain columns, which are not copied: their sums, and some rows for their order."""
         names = [name for formula in self.formulas if formula.is_plain for name in formula.columns]
-        columns, step = map(table.numbers, names), 1 + table.count // _CHECKED_ROWS
-        return b"".join(column.sum().tobytes() + column[::step].tobytes() for column in columns)
+        matrix, step = table.matrix, 1 + table.count // _CHECKED_ROWS
+        if matrix is not None and matrix.dtype == float and len(names) * _PER_CACHE_LINE >= matrix.shape[1]:
+            places = list(map(table.position, names))  # one pass, where each column would take as long
+            return bytes(np.einsum("ij->j", matrix)[places].tobytes() + matrix[::step, places].tobytes())
+        return b"".join(column.sum().tobytes() + column[::step].tobytes() for column in map(table.numbers, names))
 
 
 class Applied:
