@@ -109,3 +109,12 @@ def test_hock_schittkowski():
     missed = [result.retcode for result, place in runs if place == "elsewhere"]
     assert len(runs) - len(missed) >= 111
     assert missed.count(0) <= 2
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "seed"), [("HS29", 1), ("HS47", 2)])
+def test_losses_on_the_way_to_feasibility_and_a_decrement_below_zero(name, seed):
+    reference_path("hock_schittkowski.json")
+    (problem,) = (one for one in hock_schittkowski.load_problems() if one["name"] == name)
+    result, place = hock_schittkowski.run(hock_schittkowski.moved(problem, seed))
+    assert result.retcode in (0, 20) and place != "elsewhere"

@@ -57,9 +57,9 @@ def _has_exploded(state: State) -> bool:
 
 
 def _accelerates(state: State) -> bool:
-    """Whether each of the last steps has gained more than the one before."""
+    """Whether each of the last steps has gained, and more than the one before."""
     gains = -np.diff([*(record.cost for record in state.history[-_ACCELERATING:]), state.point.cost])
-    return len(gains) == _ACCELERATING and bool((np.diff(gains) > 0).all())
+    return len(gains) == _ACCELERATING and bool((np.diff(gains, prepend=0.0) > 0).all())
 
 
 def _goes_on(task: Task, state: State, model: QuadraticModel) -> bool:

@@ -103,6 +103,7 @@ def _is_steady(state: State, model: QuadraticModel) -> bool:
     now, long, short = model.iterate.derivatives.hessian, earlier.direction.decrement, model.direction.decrement
     assert now is not None
     change = float(np.fmax.reduce(np.abs(before.diagonal() / now.diagonal() - 1), initial=0.0))
+    short = max(short, 0.0)  # rounding can make it negative
     return long > short and change * max(change, 3 * math.sqrt(short / long)) < DRIFT
 
 
