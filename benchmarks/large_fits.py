@@ -9,11 +9,9 @@ import sys
 import time
 import warnings
 
-import numpy as np
-
-import cml
 from benchmarks.large_models import TUNED, UNSEEN
 from benchmarks.large_models.peer import ipopt
+from benchmarks.timing import load_numba
 
 MODELS = TUNED | UNSEEN
 MOST_RUNS = 3
@@ -34,15 +32,7 @@ def fastest(function, runs=MOST_RUNS):
 
 def warm_up():
     """Load Numba and IPOPT, so that the first model does not pay for them."""
-
-    def smoothed(p, y):  # a loop makes a tape, which Numba runs
-        level, terms = p[0], []
-        for value in y:
-            terms.append(-0.5 * (value - level) ** 2)
-            level = 0.5 * (level + value)
-        return np.array(terms)
-
-    cml.fit(smoothed, [0.0], np.random.default_rng(1).normal(size=100), jit=True)
+    load_numba()
     ipopt(lambda ca, x: (-ca.sumsqr(x), [], []), [1.0])
 
 

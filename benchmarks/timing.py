@@ -6,6 +6,8 @@ import tracemalloc
 
 import numpy as np
 
+import cml
+
 ROUNDS = 5
 MOST_RUNS = 40  # in a round
 
@@ -29,6 +31,19 @@ def best_times(functions, budget=3.0):
 
 def best_time(function, budget=3.0):
     return best_times([function], budget)[0]
+
+
+def load_numba():
+    """So that the first problem does not pay for it."""
+
+    def smoothed(p, y):  # a loop makes a tape, which Numba runs
+        level, terms = p[0], []
+        for value in y:
+            terms.append(-0.5 * (value - level) ** 2)
+            level = 0.5 * (level + value)
+        return np.array(terms)
+
+    cml.fit(smoothed, [0.0], np.random.default_rng(1).normal(size=100), jit=True)
 
 
 def peak_memory(function):

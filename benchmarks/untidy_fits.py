@@ -12,11 +12,10 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from scipy import optimize
 
 import cml
-from benchmarks.timing import best_times
+from benchmarks.timing import best_times, load_numba
 from benchmarks.untidy import IDIOMS, STYLES
 
 PROBLEMS = IDIOMS | STYLES
@@ -51,19 +50,6 @@ def load_peer():
         return -found.fun
 
     return peer
-
-
-def warm_up():
-    """Load Numba, so that the first problem does not pay for it."""
-
-    def smoothed(p, y):  # a loop makes a tape, which Numba runs
-        level, terms = p[0], []
-        for value in y:
-            terms.append(-0.5 * (value - level) ** 2)
-            level = 0.5 * (level + value)
-        return np.array(terms)
-
-    cml.fit(smoothed, [0.0], np.random.default_rng(1).normal(size=100), jit=True)
 
 
 def count_calls(fitter, problem):
@@ -153,7 +139,7 @@ def main(arguments):
     warnings.simplefilter("ignore")
     heading = f"{'cml, ms':>9} {'SciPy, ms':>9} {'SciPy / cml':>11}"
     if not first:
-        warm_up()
+        load_numba()
         heading = f"{'Ran as':12} {heading} {'jit=True':>9} {'jit=False':>9} {'Calls':>6} SciPy's"
     print(f"{'Problem':20} {heading}")
     times = {}
