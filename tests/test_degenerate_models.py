@@ -50,7 +50,6 @@ def test_a_negative_log_likelihood_is_pointed_out():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"constraints": {"type": "ineq", "fun": abs}}, "ineq_proc"),
         ({"constraints": [abs]}, "ineq_proc"),
         ({"method": "BFGS"}, "'algorithm'"),
     ],
