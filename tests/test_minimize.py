@@ -88,14 +88,15 @@ def test_the_problems_of_scipys_own_tests(problem, derivatives):
 def test_the_fields_are_scipys():
     found, peer = (one(cost, START, (X, Y), jac=gradient) for one in (cml.minimize, optimize.minimize))
     assert set(peer) <= set(found.keys()) and "x" in found and found.get("other") is None
-    assert dict(found)["x"] is found.x and found.nfev >= found.nit > 0
+    assert dict(found)["x"] is dict(found.items())["x"] is found.x and found.nfev >= found.nit > 0
     assert np.abs(found.jac).max() < 1e-4
     assert pickle.loads(pickle.dumps(found))["fun"] == found.fun
 
 
 def test_the_gradient_at_a_bound_is_that_of_fun():
-    found = cml.minimize(lambda x: np.sum((x - 2) ** 2), 0.5, bounds=[(0, 1)], scale=3)
-    np.testing.assert_allclose([*found.x, found.fun, *found.jac], [1, 1, -2], atol=1e-6)
+    found = cml.minimize(lambda x: np.sum((x - 2) ** 2), [0.5, 0], bounds=[(0, 1), (0, 0)], scale=3)
+    np.testing.assert_allclose([*found.x, found.fun, *found.jac], [1, 0, 5, -2, np.nan], atol=1e-6)
+    assert cml.minimize(lambda x: (x - 2) ** 2, 0.5).x == pytest.approx([2])
 
 
 def test_the_table_names_what_fun_was_taken_for():

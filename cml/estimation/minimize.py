@@ -195,6 +195,7 @@ class MinimizeResult(Result):
         super().__init__(fitted, covariance)
         self._scale, self._method, code = scale, method, fitted.solution.code
         self.fun, self.jac = -self.loglik / scale, self.g * ((self.nobs or 1.0) / scale)
+        self.jac[~fitted.problem.constraints.free] = np.nan  # as in SciPy, since none is computed
         self.success = code == Code.CONVERGED or (fitted.solution.is_maximum and code not in _STATUS)
         self.status = 0 if self.success else _STATUS.get(code, self.retcode)
         self.nit, self.nfev, self.njev = self.iterations, self.evaluations, self.iterations + 1
@@ -206,6 +207,9 @@ class MinimizeResult(Result):
 
     def keys(self) -> tuple[str, ...]:
         return _FIELDS
+
+    def items(self) -> list[tuple[str, Any]]:
+        return [(key, getattr(self, key)) for key in _FIELDS]
 
     def get(self, key: str, default: Any = None) -> Any:
         return getattr(self, key) if key in _FIELDS else default

@@ -13,7 +13,7 @@ from cml.problem.functions.negated import Negated
 
 ADVICE = (
     "its negative has a proper maximum, so the sign is probably wrong. Return the log-likelihood itself: drop the "
-    "minus. Only cml.minimize takes minus the log-likelihood"
+    "minus. For cml.minimize it is the reverse, since that takes minus the log-likelihood"
 )
 _UNFINISHED = (Reason.UNBOUNDED, Reason.NOT_FINITE, Reason.STALLED, Reason.NOISE)
 _LOOKS = (2, 4, 8, 16)  # iterations
