@@ -7,12 +7,15 @@ import pytest
 import statsmodels.api as sm
 from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
-from scipy.optimize.tests.test_minimize_constrained import TestTrustRegionConstr as SciPysProblems
+from scipy.optimize.tests import test_minimize_constrained as scipys
 
 import cml
 
-SCIPYS_PROBLEMS = SciPysProblems.list_of_problems
-del SciPysProblems  # or pytest would collect SciPy's own tests
+KINDS = "Maratos MaratosGradInFunc HyperbolicIneq Rosenbrock IneqRosenbrock EqIneqRosenbrock BoundedRosenbrock"
+SCIPYS_PROBLEMS = getattr(scipys.TestTrustRegionConstr, "list_of_problems", None) or [  # which SciPy 1.13 lacks
+    *(getattr(scipys, kind)() for kind in KINDS.split()),
+    scipys.Elec(n_electrons=2),
+]
 
 RANDOM = np.random.default_rng(0)
 X = sm.add_constant(RANDOM.normal(size=(400, 2)))
