@@ -19,15 +19,15 @@ from cml.problem.parameters import Names, read_start
 from cml.problem.problem import index_problem
 from cml.problem.sample.sample import Selection
 from cml.problem.sample.selecting import ADVICE
-from cmlcount.laws.bivariate import Supreme
-from cmlcount.laws.family import Family
+from cmlcount.distributions.bivariate import Supreme
+from cmlcount.distributions.family import Family
 from cmlcount.result import CountResult
 from cmlcount.sample import CountData, Specification, open_data
 from cmlcount.settings import CountSettings
 from cmlcount.start import start_values
 from cmlcount.supreme_edge import within_edge
 
-_AT_LIMIT = 5.0  # a dispersion index beyond which the law is as good as its limit
+_AT_LIMIT = 5.0  # a dispersion index beyond which the distribution is as good as its limit
 
 
 def fit_model(

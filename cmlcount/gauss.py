@@ -17,12 +17,12 @@ from cml.gauss.outputs import Outputs
 from cml.gauss.printing import loose_report, printed_whole
 from cml.report.tables import number
 from cml.settings import Settings, naming_data, resolve
+from cmlcount.distributions.bivariate import Supreme, Supreme2
+from cmlcount.distributions.durations import Exponential, Gamma, Pareto
+from cmlcount.distributions.family import Family
+from cmlcount.distributions.negbin import NegativeBinomial
+from cmlcount.distributions.poisson import HurdlePoisson, Poisson
 from cmlcount.estimation import fit_model
-from cmlcount.laws.bivariate import Supreme, Supreme2
-from cmlcount.laws.durations import Exponential, Gamma, Pareto
-from cmlcount.laws.family import Family
-from cmlcount.laws.negbin import NegativeBinomial
-from cmlcount.laws.poisson import HurdlePoisson, Poisson
 from cmlcount.result import CountResult
 from cmlcount.sample import Specification
 from cmlcount.settings import CountSettings

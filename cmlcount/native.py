@@ -8,12 +8,12 @@ from cml.data.sources import as_table, open_table
 from cml.data.tables import Table
 from cml.errors import InputError
 from cml.settings import Settings, naming_data, resolve
+from cmlcount.distributions.bivariate import Supreme, Supreme2
+from cmlcount.distributions.durations import Exponential, Gamma, Pareto
+from cmlcount.distributions.family import Family
+from cmlcount.distributions.negbin import NegativeBinomial
+from cmlcount.distributions.poisson import HurdlePoisson, Poisson
 from cmlcount.estimation import fit_model
-from cmlcount.laws.bivariate import Supreme, Supreme2
-from cmlcount.laws.durations import Exponential, Gamma, Pareto
-from cmlcount.laws.family import Family
-from cmlcount.laws.negbin import NegativeBinomial
-from cmlcount.laws.poisson import HurdlePoisson, Poisson
 from cmlcount.result import CountResult
 from cmlcount.sample import Specification
 from cmlcount.settings import CountSettings

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 from cml.arrays import Array
 from cml.data.blocks import spread_rows
 from cml.report.figures import ACCENT, FAINT, FILL, INK, label, new_figure
-from cmlcount.laws.durations import DurationFamily
-from cmlcount.laws.family import CountFamily, Indices
+from cmlcount.distributions.durations import DurationFamily
+from cmlcount.distributions.family import CountFamily, Indices
 
 _MOST_BARS = 50
 _MOST_ROWS = 20_000  # enough to average a curve to within a line's width

@@ -19,8 +19,8 @@ from cml.report.estimates import estimates_report
 from cml.report.tables import Report, count, data_frame
 from cml.settings.checks import choice
 from cmlcount.baseline import baseline_facts
-from cmlcount.laws.durations import DurationFamily
-from cmlcount.laws.family import CountFamily
+from cmlcount.distributions.durations import DurationFamily
+from cmlcount.distributions.family import CountFamily
 from cmlcount.sample import CountData, Specification
 from cmlcount.settings import CountSettings
 
@@ -41,9 +41,9 @@ class CountResult(Predicting):
         self._data = data
         if self._options.inference == "boot" and self.converged:
             self.draws = self.bootstrap()
-            stand_in = Covariance(fitted, "robust" if self._options.cluster is None else "cluster")
+            sandwich = Covariance(fitted, "robust" if self._options.cluster is None else "cluster")
             matrix = sample_covariance(fitted.problem.basis.solved(self.draws.sample))
-            self._use_resampled(matrix, f"bootstrap, {len(self.draws.sample):,} draws", stand_in)
+            self._use_resampled(matrix, f"bootstrap, {len(self.draws.sample):,} draws", sandwich)
 
     @np.errstate(all="ignore")
     def predict(

@@ -21,13 +21,13 @@ from cml.problem.sample.sample import PER_ROW, Sample, Selection
 from cml.problem.sample.selecting import ADVICE, Needs, select_sample
 from cml.problem.sample.where import filter_columns, row_filter
 from cml.settings import Settings
-from cmlcount.laws.family import Family, refuse
+from cmlcount.distributions.family import Family, refuse
 from cmlcount.settings import CountSettings
 
 
 @dataclass(frozen=True)
 class Specification:
-    """A law, the columns of its outcomes, and a formula for each of its equations."""
+    """A distribution, the columns of its outcomes, and a formula for each of its equations."""
 
     family: Family
     outcomes: Sequence[str]

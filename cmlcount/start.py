@@ -16,8 +16,8 @@ from cml.optimize.linear_algebra import cholesky, cholesky_solve
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.indices.products import Regressors, project
 from cml.problem.parameters import Names, read_start
-from cmlcount.laws.durations import DurationFamily
-from cmlcount.laws.family import Family
+from cmlcount.distributions.durations import DurationFamily
+from cmlcount.distributions.family import Family
 from cmlcount.settings import CountSettings
 
 _ROWS, _ROWS_PER_PARAMETER = 2000, 100  # the second where each of many dummies needs rows of its own

@@ -214,9 +214,9 @@ def test_prediction_with_exposure_and_survival():
         cmlcount.poisson("y ~ x", SMALL, exposure=SMALL.t).predict(SMALL)
     timed = cmlcount.expgam("time ~ treat", LEUKEMIA, censor="cens")
     shape = np.exp(-timed.x[2])
-    law = stats.gamma(shape, scale=timed.predict()[:, None] / shape)
-    np.testing.assert_allclose(timed.predict(kind="survival", at=[0, 5, 20]), law.sf([0, 5, 20]))
-    np.testing.assert_allclose(timed.residuals("cox-snell"), -law.logsf(LEUKEMIA[["time"]]).ravel())
+    distribution = stats.gamma(shape, scale=timed.predict()[:, None] / shape)
+    np.testing.assert_allclose(timed.predict(kind="survival", at=[0, 5, 20]), distribution.sf([0, 5, 20]))
+    np.testing.assert_allclose(timed.residuals("cox-snell"), -distribution.logsf(LEUKEMIA[["time"]]).ravel())
 
 
 def test_two_outcomes():

@@ -132,7 +132,7 @@ def test_index_and_plain_agree(options):
     assert_same_fit(cml.fit(tobit_model(z), start, **options), cml.fit(tobit_rows, start, z, **options))
 
 
-def test_rows_near_the_edge_of_the_laws_domain():
+def test_rows_near_the_edge_of_the_distributions_domain():
     """An identity link, with means from 1e-7 to 100."""
     random = np.random.default_rng(0)
     X = np.column_stack([10 ** random.uniform(-7, 2, 3000), random.random(3000) * (random.random(3000) < 0.3)])

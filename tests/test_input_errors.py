@@ -104,7 +104,7 @@ def test_index_models(response, equation, message):
         cml.fit(cml.IndexModel(poisson, response, {"eta": equation}), data=FRAME)
 
 
-def test_nan_in_a_matrix_is_not_hidden_by_the_law():
+def test_nan_in_a_matrix_is_not_hidden_by_the_distribution():
     model = cml.IndexModel(lambda y, eta: np.where(eta > -9, poisson(y, eta), 0), Y, {"eta": FRAME[["gap"]].to_numpy()})
     with pytest.warns(cml.ConvergenceWarning, match="row 1 "):
         assert cml.fit(model).retcode == 7

@@ -179,15 +179,17 @@ def mean(p, names=IND):
 def negbin(name, truncated=False, names=()):
     def loglik(p):
         extra = np.exp(index(p[4:], names))
-        law = stats.nbinom(mean(p) / extra, 1 / (1 + extra))
-        return law.logpmf(WARS[name]) - (law.logsf(0) if truncated else 0)
+        distribution = stats.nbinom(mean(p) / extra, 1 / (1 + extra))
+        return distribution.logpmf(WARS[name]) - (distribution.logsf(0) if truncated else 0)
 
     return loglik
 
 
-def duration(law, censored=False):
+def duration(distribution, censored=False):
     def loglik(p):
-        return np.where(WARS["seen"] | (not censored), law(p).logpdf(WARS["durat"]), law(p).logsf(WARS["durat"]))
+        return np.where(
+            WARS["seen"] | (not censored), distribution(p).logpdf(WARS["durat"]), distribution(p).logsf(WARS["durat"])
+        )
 
     return loglik
 

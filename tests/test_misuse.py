@@ -17,11 +17,11 @@ def lagged(y, group, index):
     return -((y - index - 0.5 * np.roll(index, 1)) ** 2)
 
 
-@pytest.mark.parametrize("law", [conditional_logit, lagged])
+@pytest.mark.parametrize("distribution", [conditional_logit, lagged])
 @pytest.mark.parametrize("copies", [1, 30])
-def test_an_index_model_that_is_not_elementwise(law, copies):
+def test_an_index_model_that_is_not_elementwise(distribution, copies):
     trips = pd.concat([published("AER", "TravelMode")] * copies, ignore_index=True)
-    model = cml.IndexModel(law, ["y", "individual"], {"v": "gcost + wait - 1"})
+    model = cml.IndexModel(distribution, ["y", "individual"], {"v": "gcost + wait - 1"})
     with pytest.raises(cml.InputError, match="must be elementwise.*plain function"):
         cml.fit(model, None, trips.assign(y=1 * (trips.choice == "yes")))
 
@@ -35,8 +35,8 @@ def test_an_index_model_that_reads_an_array_of_its_own():
 def test_a_scalar_index_may_be_read_from_one_row():
     y, x = np.random.default_rng(0).uniform(1, 2, (2, 50))
     fits = [
-        cml.fit(cml.IndexModel(law, y, {"mean": x, "sd": None}), [0, 1], bounds={"sd": (0, None)})
-        for law in (stats.norm.logpdf, lambda y, mean, sd: stats.norm.logpdf(y, mean, sd[0]))
+        cml.fit(cml.IndexModel(distribution, y, {"mean": x, "sd": None}), [0, 1], bounds={"sd": (0, None)})
+        for distribution in (stats.norm.logpdf, lambda y, mean, sd: stats.norm.logpdf(y, mean, sd[0]))
     ]
     assert_same_fit(*fits)
 

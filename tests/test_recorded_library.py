@@ -19,7 +19,7 @@ from cml.problem.differences.stencil import Region
 from cml.problem.recorded.by_rows import record_rows
 from cml.problem.recorded.on_tape import record_tape
 from cml.problem.recorded.trust import values_of
-from cml.recording.library import elementwise, laws
+from cml.recording.library import distributions, elementwise
 from cml.recording.subject import Subject
 
 N = 4200
@@ -224,22 +224,22 @@ def test_forms_in_which_rows_meet(name):
     check(BY_TAPE[name], "tape")
 
 
-LAWS = {
+DISTRIBUTIONS = {
     "norm": 0, "logistic": 0, "cauchy": 0, "laplace": 0, "gumbel_r": 0, "gumbel_l": 0, "halfnorm": 0, "expon": 0,
     "uniform": 0, "t": 1, "genextreme": 1, "genpareto": 1, "skewnorm": 1, "weibull_min": 1, "lognorm": 1, "fisk": 1,
     "gamma": 1, "chi2": 1, "invgamma": 1, "invgauss": 1, "lomax": 1, "pareto": 1, "beta": 2, "truncnorm": 2,
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", LAWS)
-def test_continuous_laws(name):
-    law, x = getattr(stats, name), 0.3 + U[:200] / 2 + 2 * (name == "pareto")
+@pytest.mark.parametrize("name", DISTRIBUTIONS)
+def test_continuous_distributions(name):
+    distribution, x = getattr(stats, name), 0.3 + U[:200] / 2 + 2 * (name == "pareto")
     density_only = name in ("skewnorm", "invgamma", "beta", "truncnorm")
     for method in ("logpdf", "pdf", *(() if density_only else ("logcdf", "cdf", "logsf", "sf"))):
 
         def function(p, method=method):
             shapes = [2.5] if name in ("t", "gamma", "chi2") and "pdf" not in method else [p[0] - 0.68, p[4]]
-            return getattr(law, method)(x, *shapes[: LAWS[name]], p[3], scale=p[2])
+            return getattr(distribution, method)(x, *shapes[: DISTRIBUTIONS[name]], p[3], scale=p[2])
 
         check(function, "tape", POINT + [0.3 * (name not in ("genextreme", "genpareto", "truncnorm")), 0, 0, 0, 0, 0])
 
@@ -255,11 +255,11 @@ def test_continuous_laws(name):
         lambda p: stats.geom.logpmf(CODES + 1, U * p[0]) + stats.geom.cdf(CODES + 1, p[1]),
     ],
 )
-def test_discrete_laws(function):
+def test_discrete_distributions(function):
     check(function, "rows")
 
 
-def test_a_law_is_undefined_where_scipy_has_it_so():
+def test_a_distribution_is_undefined_where_scipy_has_it_so():
     replay = replay_of(
         lambda p: stats.bernoulli.logpmf(np.ones(N), p[0]) + stats.expon.logpdf(U, p[1]), "rows", np.array([0.5, 0])
     )
@@ -291,12 +291,12 @@ def assert_undefined_alike(function, axes, kind, traced, exactly=True):
         np.testing.assert_allclose(found[chosen], truth[chosen], rtol=1e-8, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", laws.CONTINUOUS | laws.DISCRETE)
-def test_each_law_is_nan_or_infinite_where_scipy_is(name):
-    count, discrete = getattr(stats, name).numargs, name in laws.DISCRETE
-    law = (laws.CONTINUOUS | laws.DISCRETE)[name]
+@pytest.mark.parametrize("name", distributions.CONTINUOUS | distributions.DISCRETE)
+def test_each_distribution_is_nan_or_infinite_where_scipy_is(name):
+    count, discrete = getattr(stats, name).numargs, name in distributions.DISCRETE
+    distribution = (distributions.CONTINUOUS | distributions.DISCRETE)[name]
     axes = [POINTS, *[SHAPES] * count, [0, 0.5] if discrete else [-1, 0, 1.1 if name == "genextreme" else 1]]
-    tails = ("logcdf", "logsf", "cdf") if law.logcdf or law.logsf else ()
+    tails = ("logcdf", "logsf", "cdf") if distribution.logcdf or distribution.logsf else ()
     for method in ("logpmf" if discrete else "logpdf", *tails, *["ppf"] * (name == "norm")):
 
         def function(x, *rest, method=method):
@@ -454,6 +454,6 @@ def test_a_number_appended_to_a_vector(kind):
     check(lambda p: np.exp(np.append(p[:2], -p.sum())[CODES] * Y), kind)
 
 
-def test_a_long_filter_into_a_scipy_law_is_worth_a_tape():
+def test_a_long_filter_into_a_scipy_distribution_is_worth_a_tape():
     loglik, start, data, bounds = arma_by_filter(6)
     assert cml.fit(loglik, start, data, bounds=bounds).jit == "tape"

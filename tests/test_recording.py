@@ -173,7 +173,7 @@ class TestFronts:
 
         class Model:
             def __init__(self):
-                self.X, self.law = X, stats.norm
+                self.X, self.distribution = X, stats.norm
 
             def errors(self, p, y):
                 return y - self.X.dot(p[:3])
@@ -182,7 +182,7 @@ class TestFronts:
                 from math import log
 
                 self.last = p
-                return self.law.logpdf(0, 0, scale) - log(p[3]) - squares(self.errors(p, y)) / (2 * p[3] ** 2)
+                return self.distribution.logpdf(0, 0, scale) - log(p[3]) - squares(self.errors(p, y)) / (2 * p[3] ** 2)
 
         model = Model()
         loglik = functools.partial(model, scale=1.0)

@@ -35,13 +35,13 @@ def fit_normal(loglik, data=Y):
 
 
 @pytest.mark.parametrize("pool", [ThreadPool, ThreadPoolExecutor])
-@pytest.mark.parametrize("law", [normal, lambda p, y: stats.gennorm.logpdf(y, 2, p[0], p[1] * 2**0.5)])
-def test_a_pool_of_threads_leaves_it_to_differences(pool, law):
+@pytest.mark.parametrize("distribution", [normal, lambda p, y: stats.gennorm.logpdf(y, 2, p[0], p[1] * 2**0.5)])
+def test_a_pool_of_threads_leaves_it_to_differences(pool, distribution):
     found = []
     with pool(2) as threads:
 
         def loglik(p, y):
-            return np.concatenate(list(threads.map(lambda part: law(p, part), np.split(y, 8))))
+            return np.concatenate(list(threads.map(lambda part: distribution(p, part), np.split(y, 8))))
 
         fitting = threading.Thread(target=lambda: found.append(fit_normal(loglik)), daemon=True)
         fitting.start()

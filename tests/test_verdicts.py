@@ -42,13 +42,17 @@ def test_t_degrees_of_freedom_on_thin_tails(seed, logged):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("form", ["logged", "bounded", "index"])
 def test_negative_binomial_size_on_underdispersed_counts(seed, form):
-    def law(y, index, size):
+    def distribution(y, index, size):
         size, mean = np.exp(size) if form == "logged" else size, np.exp(index)
         constant = special.gammaln(y + size) - special.gammaln(size) - special.gammaln(y + 1)
         return constant + size * np.log(size / (size + mean)) + y * np.log(mean / (size + mean))
 
     y = np.random.default_rng(seed).binomial(10, 0.3, 60 * 3**seed).astype(float)
-    model = cml.IndexModel(law, y, {"index": None, "size": None}) if form == "index" else lambda p, y: law(y, *p)
+    model = (
+        cml.IndexModel(distribution, y, {"index": None, "size": None})
+        if form == "index"
+        else lambda p, y: distribution(y, *p)
+    )
     result = quietly(model, {"index": 0, "size": 1}, y, bounds=None if form == "logged" else {"size": POSITIVE})
     assert_runs_away(result, stats.poisson.logpmf(y, y.mean()).sum(), "size")
     assert "sign" not in result.message

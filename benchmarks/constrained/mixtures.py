@@ -44,7 +44,7 @@ def mixture_with_moments():
 
 
 def stationary_hidden_markov():
-    """Three states for a geyser's waits. The first state is drawn from the chain's stationary law."""
+    """Three states for a geyser's waits. The first state is drawn from the chain's stationary distribution."""
 
     def loglik(p, y):
         moves, belief, terms = p[:9].reshape(3, 3), p[9:12], []

@@ -73,7 +73,7 @@ def hardy_weinberg():
 
 
 def binomial_families():
-    """Boys in Saxon families of twelve. The binomial law is imposed on the cells, some of which are tiny."""
+    """Boys in Saxon families of twelve. The binomial distribution is imposed on the cells, some of which are tiny."""
     ways = comb(12, np.arange(13))
 
     def constant_odds(p):

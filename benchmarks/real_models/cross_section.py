@@ -23,7 +23,7 @@ def mroz():
 
 
 def heckman(unit=1.0, index=False):
-    def law(works, pay, select, wage, sigma, rho):
+    def distribution(works, pay, select, wage, sigma, rho):
         u = (pay - wage) / sigma
         seen = norm.logpdf(u) - np.log(sigma) + norm.logcdf((select + rho * u) / np.sqrt(1 - rho**2))
         return np.where(works == 1, seen, norm.logcdf(-select))
@@ -32,12 +32,12 @@ def heckman(unit=1.0, index=False):
     select, wage = ["age", "age2", "fincome", "kids", "education"], ["experience", "exp2", "education", "city"]
     if index:
         equations = {"select": " + ".join(select), "wage": " + ".join(wage), "sigma": None, "rho": None}
-        model = cml.IndexModel(law, ["works", "wage"], equations)
+        model = cml.IndexModel(distribution, ["works", "wage"], equations)
         return Model(model, {"sigma": 1}, wives, 428, bounds={"sigma": POSITIVE, "rho": (-1, 1)})
     Z, X = with_constant(wives, select), with_constant(wives, wage)
 
     def loglik(p, wives):
-        return law(wives.works, wives.wage, Z @ p[:6], X @ p[6:11], p[11], p[12])
+        return distribution(wives.works, wives.wage, Z @ p[:6], X @ p[6:11], p[11], p[12])
 
     return Model(loglik, [0] * 11 + [1, 0], wives, 428, bounds=[FREE] * 11 + [POSITIVE, (-1, 1)])
 
@@ -74,7 +74,7 @@ def ordered_probit(unit=1.0, second_cut=1):
 
 
 def ordered_logit(unit=1.0):
-    def law(y, index, c1, c2):
+    def distribution(y, index, c1, c2):
         low, high = special.expit(c1 - index), special.expit(c2 - index)
         return np.log(np.where(y == 0, low, np.where(y == 1, high - low, 1 - high)))
 
@@ -85,7 +85,7 @@ def ordered_logit(unit=1.0):
         high=unit * (homes.Infl == "High"),
         contact=1 * (homes.Cont == "High"),
     )
-    model = cml.IndexModel(law, "y", {"index": "medium + high + contact - 1", "c1": None, "c2": None})
+    model = cml.IndexModel(distribution, "y", {"index": "medium + high + contact - 1", "c1": None, "c2": None})
     return Model(model, {"c2": 1}, homes, weight="Freq", constraints="c1 <= c2")
 
 
@@ -167,7 +167,7 @@ def sleep_study(unit=1.0, days=range(10), correlation=False):
 
 
 def frontier(unit=1.0, sign=-1, deviations=False):
-    def law(y, index, a, b):
+    def distribution(y, index, a, b):
         sigma, ratio = (np.sqrt(a**2 + b**2), b / a) if deviations else (a, b)
         errors = (y - index) / sigma
         return np.log(2 / sigma) + norm.logpdf(errors) + norm.logcdf(-sign * errors * ratio)
@@ -175,7 +175,7 @@ def frontier(unit=1.0, sign=-1, deviations=False):
     states = published("AER", "Equipment")
     logs = np.log(unit * states[["valueadded", "capital", "labor"]].div(states.firms, axis=0))
     names = ("sv", "su") if deviations else ("sigma", "lam")
-    model = cml.IndexModel(law, "valueadded", {"index": "capital + labor"} | dict.fromkeys(names))
+    model = cml.IndexModel(distribution, "valueadded", {"index": "capital + labor"} | dict.fromkeys(names))
     return Model(model, dict.fromkeys(names, 1), logs, bounds=dict.fromkeys(names, POSITIVE))
 
 
@@ -208,11 +208,11 @@ def heteroskedastic_probit(unit=1.0):
 
 
 def survival(unit=1.0):
-    def law(time, status, index, shape):
+    def distribution(time, status, index, shape):
         weibull, scale = stats.weibull_min, np.exp(index)
         return np.where(status == 2, weibull.logpdf(time, shape, scale=scale), weibull.logsf(time, shape, scale=scale))
 
-    model = cml.IndexModel(law, ["time", "status"], {"index": "age + sex", "shape": None})
+    model = cml.IndexModel(distribution, ["time", "status"], {"index": "age + sex", "shape": None})
     patients = in_unit(published("survival", "cancer"), unit, "time")
     return Model(model, {"shape": 1}, patients, 165, bounds={"shape": POSITIVE})
 
@@ -221,19 +221,19 @@ def log_binomial(unit=1.0, constant=-1, form="scipy"):
     wives, columns = in_unit(mroz(), unit, "experience", "age"), ["education", "experience", "age", "youngkids"]
     X = with_constant(wives, columns)
 
-    def law(y, index):
+    def distribution(y, index):
         return stats.bernoulli.logpmf(y, np.exp(index))
 
     forms = {
-        "scipy": lambda b, d: law(d.works, X @ b),
+        "scipy": lambda b, d: distribution(d.works, X @ b),
         "where": lambda b, d: np.where(d.works == 1, X @ b, np.log(1 - np.exp(X @ b))),
-        "index": cml.IndexModel(law, "works", {"index": " + ".join(columns)}),
+        "index": cml.IndexModel(distribution, "works", {"index": " + ".join(columns)}),
     }
     return Model(forms[form], [constant, 0, 0, 0, 0], wives, C=-X, D=np.zeros(len(X)))
 
 
 def identity_poisson(unit=1.0, index=False):
-    def law(y, mean):
+    def distribution(y, mean):
         return special.xlogy(y, mean) - mean - special.gammaln(y + 1)
 
     def loglik(b, wives):
@@ -241,7 +241,7 @@ def identity_poisson(unit=1.0, index=False):
 
     wives = in_unit(mroz(), unit, "age")
     X = with_constant(wives, ["age", "education"])
-    model = cml.IndexModel(law, "youngkids", {"mean": "age + education"}) if index else loglik
+    model = cml.IndexModel(distribution, "youngkids", {"mean": "age + education"}) if index else loglik
     return Model(model, [1, 0, 0], wives, C=X, D=np.zeros(len(X)))
 
 

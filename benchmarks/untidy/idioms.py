@@ -65,7 +65,7 @@ def binned_peak():
 
 
 def regime_filter():
-    """A Hamilton filter in a method of a method, which freezes a scipy.stats law in each period."""
+    """A Hamilton filter in a method of a method, which freezes a scipy.stats distribution in each period."""
     random, periods = np.random.default_rng(6), 30
     series = 4 + 6 * (np.cumsum(random.random(periods) < 0.15) % 2) + random.normal(0, 2, periods)
 

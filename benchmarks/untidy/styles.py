@@ -63,14 +63,17 @@ def clipped_gambles():
 
 
 def frozen_mixture():
-    """A mixture of two normals as a list comprehension over frozen laws, with the parameters in a dict."""
+    """A mixture of two normals as a list comprehension over frozen distributions, with the parameters in a dict."""
     random = np.random.default_rng(23)
     waits = np.where(random.random(272) < 0.36, random.normal(54, 6, 272), random.normal(80, 6, 272))
 
     def loglik(p, x):
         par = dict(zip(["w", "mu1", "mu2", "sd1", "sd2"], p, strict=True))
-        laws = [stats.norm(loc=par[f"mu{k}"], scale=par[f"sd{k}"]) for k in (1, 2)]
-        parts = [weight * law.pdf(x) for weight, law in zip([par["w"], 1 - par["w"]], laws, strict=True)]
+        distributions = [stats.norm(loc=par[f"mu{k}"], scale=par[f"sd{k}"]) for k in (1, 2)]
+        parts = [
+            weight * distribution.pdf(x)
+            for weight, distribution in zip([par["w"], 1 - par["w"]], distributions, strict=True)
+        ]
         return float(np.sum(np.log(np.sum(parts, axis=0))))
 
     return Untidy(loglik, [0.5, 50.0, 85.0, 8.0, 8.0], waits, [(0.01, 0.99), FREE, FREE, (1, None), (1, None)])
@@ -99,7 +102,7 @@ def censored_tuples():
 
 
 def integrated_spectrum():
-    """A power law with an exponential cutoff, normalised by quad and applied with np.vectorize."""
+    """A power distribution with an exponential cutoff, normalised by quad and applied with np.vectorize."""
     random = np.random.default_rng(25)
     energies = 1 + random.pareto(0.5, 1200)
     energies = energies[(energies < 100) & (random.random(1200) < np.exp(-energies / 20))][:400]

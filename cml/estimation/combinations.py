@@ -45,7 +45,7 @@ class Combinations(Reported):
     ) -> None:
         self._methods, self._functions, self._boundary, self._watched = methods, functions, settings.boundary, watched
         self.names, self.method, self.alpha = functions.labels, method, settings.alpha
-        values, gradients, stationary = functions.linearise(methods.landscape)
+        values, gradients, stationary = functions.linearise(methods.context)
         self._known = np.flatnonzero(np.isfinite(values))
         variances = np.where(np.isfinite(values), methods.covariance.variances(gradients), np.nan)
         if len(self._known) < len(values):

@@ -9,8 +9,8 @@ from cml.arrays import Array
 from cml.errors import MEANINGS, Code, InputError
 from cml.estimation.limits import Limits
 from cml.inference.fitted import Fitted
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.crossing import FAILED, FOUND
-from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.limits import Intervals
 from cml.inference.resampling.density import densities
 from cml.inference.resampling.partial import moments, quantiles
@@ -110,9 +110,9 @@ def sample_covariance(sample: Array) -> Array:
     return products * np.outer(corrections, corrections)
 
 
-def draw(landscape: Landscape, settings: Settings, plan: Plan) -> Draws:
+def draw(context: ProfileContext, settings: Settings, plan: Plan) -> Draws:
     with progress(settings.num_sample, "posterior" if plan.bayes else "bootstrap", settings.output != 0) as advance:
-        return Draws(resample(landscape, settings, plan, advance), landscape.fitted, settings, plan)
+        return Draws(resample(context, settings, plan, advance), context.fitted, settings, plan)
 
 
 def percentile_limits(

@@ -25,9 +25,9 @@ from cml.optimize.linear_algebra import tuned_for
 from cml.optimize.run import Method
 from cml.problem.blocks import in_blocks
 from cml.problem.functions.binding import READING_DATA, check_separable
+from cml.problem.indices.distribution import UserDistribution
 from cml.problem.indices.elementwise import check_elementwise
 from cml.problem.indices.equations import Equations
-from cml.problem.indices.law import UserLaw
 from cml.problem.indices.model import IndexModel, bind, listed_responses
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.parameters import read_start
@@ -182,7 +182,7 @@ def _check_rows(problem: Problem, x: Array, early: bool = False) -> None:
     objective = problem.objective.unrecorded
     if (
         isinstance(objective, IndexObjective)
-        and isinstance(objective.law, UserLaw)
+        and isinstance(objective.distribution, UserDistribution)
         and not (early and objective.rows.is_whole)
     ):
         with np.errstate(all="ignore"):

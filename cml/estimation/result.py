@@ -98,9 +98,9 @@ class Result(Estimates, Portable):
         self._fingerprint = Fingerprint(fitted)
         self.draws: Draws | None = None  # the bootstrap behind ``cov``, if it comes from one
 
-    def _use_resampled(self, matrix: Array, description: str, stand_in: Covariance) -> None:
+    def _use_resampled(self, matrix: Array, description: str, sandwich: Covariance) -> None:
         """The matrix is in the coordinates of the problem's basis."""
-        self._covariance = ResampledCovariance(self._fitted, matrix, description, stand_in)
+        self._covariance = ResampledCovariance(self._fitted, matrix, description, sandwich)
         self._methods = Methods(self._fitted, self._covariance, self._lr_reference, self._fingerprint)
         self.cov = self._covariance.shown.copy()
 
@@ -350,7 +350,7 @@ class Result(Estimates, Portable):
             places = [place for place in places if self._fitted.problem.constraints.free[place]]
         self._methods.criterion.caution("the profile")
         with watched(settings, len(self.x), "profile", 2 * len(places)):
-            traces, better = profile(self._methods.landscape, places, settings)
+            traces, better = profile(self._methods.context, places, settings)
         return Profiles(traces, names, self.x, better)
 
     def bootstrap(
@@ -387,10 +387,10 @@ class Result(Estimates, Portable):
         changes = changes if count is None else changes | {"num_sample": count}
         settings = self._settings_for("bayes" if plan.bayes else "bootstrap", changes, common + own)
         if plan.bayes:
-            check_posterior(self._methods.landscape, settings)
+            check_posterior(self._methods.context, settings)
             self._methods.criterion.caution("the posterior")
         priors = {name: in_blocks(getattr(settings, name), self._names.layout) for name in ("prior_proc", "log_prior")}
-        return draw(self._methods.landscape, settings.replace(**priors), plan)
+        return draw(self._methods.context, settings.replace(**priors), plan)
 
     def _settings_with(self, **changes: Any) -> Settings:
         return self.settings.replace(**{name: value for name, value in changes.items() if value is not None})

@@ -52,7 +52,7 @@ class Fitted:
     def has_true_derivatives(self) -> bool:
         """Whether they are the function's own, and not those of one branch of its recording."""
         (point, known), problem = (self.iterate.point, self.iterate.derivatives), self.problem
-        return problem.objective.vouches(point.x, point.cost, known, problem.constraints)
+        return problem.objective.matches_original(point.x, point.cost, known, problem.constraints)
 
     @property
     def estimates(self) -> Array:

@@ -15,7 +15,7 @@ from cml.inference.inversion.claims import reduced_claim
 from cml.inference.inversion.hypotheses import judge_lr
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.outcome import Test
-from cml.inference.inversion.profiler import Held
+from cml.inference.inversion.profiler import ProfilePoint
 from cml.inference.refit import refit
 from cml.problem.basis import Basis
 from cml.problem.constraints.canonical import Constraints, LinearRow
@@ -182,14 +182,14 @@ def _claim(large: Fitted, small: Fitted, places: Array, x: Array, boundary: bool
 
 
 def _at_point(methods: Methods, claim: Constraints, x: Array, statistic: float, boundary: bool) -> Test:
-    """The null law needs the information at the smaller fit, which a refit from there measures."""
+    """The null distribution needs the information at the smaller fit, which a refit from there measures."""
     large, label = (
         methods.fitted,
         ", ".join(claim.labels) if claim.count <= _MOST_NAMED else listing(claim.labels, _MOST_NAMED),
     )
     start = large.problem.basis.solved(x)
     at_null = refit(large, start, large.problem.constraints.adding(claim.linear, claim.nonlinear))
-    found = judge_lr(methods, claim, label, boundary, Held(1.0, statistic, start, solution=at_null))
+    found = judge_lr(methods, claim, label, boundary, ProfilePoint(1.0, statistic, start, solution=at_null))
     if at_null.identification.unidentified.any():
         lost = large.problem.names.pick(large.problem.basis.shown_mask(at_null.identification.unidentified))
         note = f"under the hypothesis {lost} is not identified, so no chi-square law holds; use a parametric bootstrap"

@@ -72,10 +72,10 @@ class _Squares(SweptObjective):
         same = self._plain.rows.weights is self.rows.weights
         return self._plain if same else self._plain.on_rows(self._plain.rows.with_weights(self.rows.weights))
 
-    def vouches(
+    def matches_original(
         self, x: Array, cost: float | None = None, known: Derivatives | None = None, region: Region | None = None
     ) -> bool:
-        if not self._regression.recorded.vouches(x):
+        if not self._regression.recorded.matches_original(x):
             return False
         return cost is None or known is None or region is None or predicts(self.unrecorded, x, cost, known, region)
 

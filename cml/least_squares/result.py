@@ -88,8 +88,8 @@ class LeastSquaresResult(Result):
         self.iteration_log = regression_fit.log
         self._has_likelihood = not fitted.is_loss
         if options.vce in ("bootstrap", "jackknife") and self.converged:
-            stand_in = self._covariance_for(options.replace(vce="robust" if options.cluster is None else "cluster"))
-            self._use_resampled(self._resampled(options), options.vce, stand_in)
+            sandwich = self._covariance_for(options.replace(vce="robust" if options.cluster is None else "cluster"))
+            self._use_resampled(self._resampled(options), options.vce, sandwich)
 
     def _covariance_for(self, options: LeastSquaresSettings) -> Covariance:
         regression_fit = self._regressed

@@ -8,7 +8,7 @@ from cml.errors import InputError, warn
 from cml.inference.covariance.choice import refuse_unless_robust, warn_of_unused_clusters
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.covariance.projection import open_directions
-from cml.inference.covariance.score_variance import Filling, cluster_products, lagged_products
+from cml.inference.covariance.score_variance import Meat, cluster_products, lagged_products
 from cml.inference.fitted import Fitted
 from cml.inference.parallel import run_in_order
 from cml.inference.resampling.partial import moments
@@ -87,7 +87,7 @@ class LeastSquaresCovariance(Covariance):
         return root @ root.T * self._variance
 
     @cached_property
-    def filling(self) -> Filling:
+    def meat(self) -> Meat:
         rows, options, degrees = self._regression.rows, self._options, self._fitted.degrees or np.nan
         block, nobs = rows.pilot(rows.count), rows.total_weight
         with np.errstate(all="ignore"):
@@ -104,11 +104,11 @@ class LeastSquaresCovariance(Covariance):
             if self.vce in ("hc2", "hc3"):
                 leverage = (self.held_bread[0] @ slopes * slopes).sum(axis=0) * scales / self._variance
                 factors = np.where(leverage < _FITTED_EXACTLY, (1 - leverage) ** (-1 if self.vce == "hc2" else -2), 0.0)
-                return Filling((scores * (repeats * factors)) @ scores.T)
+                return Meat((scores * (repeats * factors)) @ scores.T)
             products = (scores * repeats) @ scores.T
             if self.vce == "hac":
                 products += lagged_products(scores, self.lags, options.hac_kernel)
-            return Filling(products * (nobs / degrees))
+            return Meat(products * (nobs / degrees))
 
     @property
     def lags(self) -> int:
@@ -119,7 +119,7 @@ class LeastSquaresCovariance(Covariance):
         if self.available and self.vce == "hac":
             return f"HAC, {self._options.hac_kernel} kernel, {self.lags} lags"
         if self.available and self.vce == "cluster":
-            return f"robust, {self.filling.counted}"
+            return f"robust, {self.meat.counted}"
         if self.available and self.vce == "gnr" and self._options.sigma is not None:
             return "Gauss-Newton regression with known errors"
         return _DESCRIPTIONS.get(self.vce, self.vce) if self.available else super().description

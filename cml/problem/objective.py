@@ -127,7 +127,7 @@ class Objective(ABC):
         """A recording alone, without the function behind it."""
         return self
 
-    def vouches(
+    def matches_original(
         self, x: Array, cost: float | None = None, known: "Derivatives | None" = None, region: Region | None = None
     ) -> bool:
         """The one check of all that a recording contributes to a result.

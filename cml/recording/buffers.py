@@ -15,7 +15,7 @@ import numpy as np
 
 from cml.recording.library.calls import call_function, call_ufunc
 from cml.recording.recorder import Holder, Recorder, is_sparse, lift, recorder_of
-from cml.recording.standin import BINARY, ORDERS, UNARY
+from cml.recording.tracer import BINARY, ORDERS, UNARY
 
 
 class Buffer(np.ndarray):

@@ -18,7 +18,7 @@ import numpy as np
 from cml.caching import cached_property
 from cml.data.columns import is_pandas
 from cml.recording.buffers import as_buffer
-from cml.recording.library import laws
+from cml.recording.library import distributions
 from cml.recording.library.calls import FUNCTIONS, call_function, call_ufunc, public_name
 from cml.recording.library.shapes import column_stack, joined_rows
 from cml.recording.recorder import Traced, recorder_of
@@ -79,7 +79,7 @@ class Copier:
         if item is np.r_ or item is np.c_:
             return _Joiner(item)
         if kind.__module__.startswith("scipy.stats"):
-            return _distribution(item)
+            return _traced_distribution(item)
         if kind is functools.partial:
             return functools.partial(self(item.func), *map(self, item.args), **self(item.keywords))
         if kind is types.MethodType:
@@ -245,45 +245,59 @@ class _Joiner:
 
 
 class _Distribution:
-    """A law of scipy.stats, with the arguments that it was frozen with."""
+    """A distribution of scipy.stats, with the arguments that it was frozen with."""
 
-    def __init__(self, law: Any, arguments: tuple[Any, ...] = (), options: dict[str, Any] | None = None) -> None:
-        self._law, self._arguments, self._options = law, arguments, options or {}
+    def __init__(
+        self, distribution: Any, arguments: tuple[Any, ...] = (), options: dict[str, Any] | None = None
+    ) -> None:
+        self._distribution, self._arguments, self._options = distribution, arguments, options or {}
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         traced = recorder_of([arguments, list(options.values())])
         return (
-            _Distribution(self._law, arguments, options) if traced else _distribution(self._law(*arguments, **options))
+            _Distribution(self._distribution, arguments, options)
+            if traced
+            else _traced_distribution(self._distribution(*arguments, **options))
         )
 
     def __getattr__(self, method: str) -> Any:
-        law = self._law
-        if method not in laws.METHODS:
-            return getattr(law(*self._arguments, **self._options) if self._arguments or self._options else law, method)
+        distribution = self._distribution
+        if method not in distributions.METHODS:
+            return getattr(
+                distribution(*self._arguments, **self._options) if self._arguments or self._options else distribution,
+                method,
+            )
 
         def either(*arguments: Any, **options: Any) -> Any:
             arguments, options = arguments + self._arguments, options | self._options
             if (recorder := recorder_of([arguments, list(options.values())])) is None:
-                return getattr(law, method)(*arguments, **options)
+                return getattr(distribution, method)(*arguments, **options)
             if "x" in options or "k" in options:
                 arguments = (options.pop("x" if "x" in options else "k"), *arguments)
-            if hasattr(law, "name"):
-                values = recorder.run(f"{law.name}.{method}", laws.evaluate, (law, method, *arguments), options)
-                recorder.count_law(values)
+            if hasattr(distribution, "name"):
+                values = recorder.run(
+                    f"{distribution.name}.{method}", distributions.evaluate, (distribution, method, *arguments), options
+                )
+                recorder.count_distribution(values)
                 return values
-            name = _multivariate_name(law)
-            return recorder.run(f"{name}.{method}", laws.evaluate_multivariate, (name, method, *arguments), options)
+            name = _multivariate_name(distribution)
+            return recorder.run(
+                f"{name}.{method}", distributions.evaluate_multivariate, (name, method, *arguments), options
+            )
 
         return either
 
 
-def _multivariate_name(law: Any) -> str:
-    return type(law).__name__.removesuffix("_gen")
+def _multivariate_name(distribution: Any) -> str:
+    return type(distribution).__name__.removesuffix("_gen")
 
 
-def _distribution(item: Any) -> Any:
+def _traced_distribution(item: Any) -> Any:
     stats = sys.modules["scipy.stats"]
-    if isinstance(item, stats.rv_continuous | stats.rv_discrete) or _multivariate_name(item) in laws.MULTIVARIATE:
+    if (
+        isinstance(item, stats.rv_continuous | stats.rv_discrete)
+        or _multivariate_name(item) in distributions.MULTIVARIATE
+    ):
         return _Distribution(item)
     if isinstance(item, stats.distributions.rv_frozen):
         return _Distribution(item.dist, item.args, item.kwds)

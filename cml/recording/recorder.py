@@ -129,7 +129,7 @@ class Recorder(ABC):
     def accumulate(self, operation: str, array: Any) -> Any:
         """Along the first axis."""
 
-    def count_law(self, values: Any) -> None:  # noqa: B027 - only a tape keeps count
+    def count_distribution(self, values: Any) -> None:  # noqa: B027 - only a tape keeps count
         """scipy.stats checks and broadcasts every row, which costs it as much as a special function."""
 
     def weighted_sums(self, array: Any, lengths: Array, places: Array, weights: Array) -> Any:

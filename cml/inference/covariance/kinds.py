@@ -7,7 +7,7 @@ from cml.caching import cached_property
 from cml.data.sparse import times_matrix
 from cml.inference.covariance.choice import chosen_kind
 from cml.inference.covariance.projection import projected_inverse
-from cml.inference.covariance.score_variance import Filling, autocorrelated, clustered, independent
+from cml.inference.covariance.score_variance import Meat, autocorrelated, clustered, independent
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
 from cml.optimize.direction.qp import WorkingSet
@@ -47,7 +47,7 @@ class Covariance:
         return self._fitted.outer_product if self.kind == "opg" else self._fitted.hessian
 
     @cached_property
-    def filling(self) -> Filling:
+    def meat(self) -> Meat:
         """The variance of the total score, for the sandwich kinds."""
         fitted, settings = self._fitted, self._settings
         fitted.need_observations(f"the {self.kind} covariance")
@@ -60,11 +60,11 @@ class Covariance:
 
     @property
     def clusters(self) -> int | None:
-        return self.filling.clusters if self.is_sandwich and self.available else None
+        return self.meat.clusters if self.is_sandwich and self.available else None
 
     @property
     def reference(self) -> Reference:
-        """The law of the t ratios."""
+        """The distribution of the t ratios."""
         return Reference.of(self._fitted, self.clusters)
 
     def at(self, fitted: Fitted) -> "Covariance":
@@ -100,7 +100,7 @@ class Covariance:
             return self.inverse(held, fitted.iterate.lagrangian_hessian(self.information, pulls)), True
 
     def sandwich(self, bread: Array) -> Array:
-        return bread @ self.filling.matrix @ bread if self.is_sandwich else bread
+        return bread @ self.meat.matrix @ bread if self.is_sandwich else bread
 
     @cached_property
     def held_bread(self) -> tuple[Array | None, bool]:
@@ -116,7 +116,7 @@ class Covariance:
     def description(self) -> str:
         if not self.available:
             return "not computed" if self.kind == "none" else "not available"
-        clusters = f", {self.filling.counted}" if self.clusters else ""
+        clusters = f", {self.meat.counted}" if self.clusters else ""
         return _DESCRIPTIONS[self.kind] + (" of the Lagrangian" if self.held_bread[1] else "") + clusters
 
     @cached_property
@@ -174,12 +174,12 @@ class Covariance:
 
 
 class ResampledCovariance(Covariance):
-    """A covariance from refits. ``stand_in`` is the sandwich that they estimate."""
+    """A covariance from refits. ``sandwich`` is the covariance that they estimate."""
 
-    def __init__(self, fitted: Fitted, matrix: Array, description: str, stand_in: Covariance) -> None:
+    def __init__(self, fitted: Fitted, matrix: Array, description: str, sandwich: Covariance) -> None:
         super().__init__(fitted)
         self._description = description
-        self._stand_in = stand_in
+        self._sandwich = sandwich
         self.matrix = matrix
 
     @property
@@ -192,15 +192,15 @@ class ResampledCovariance(Covariance):
 
     @property
     def clusters(self) -> int | None:
-        return self._stand_in.clusters if self._settings.cluster is not None else None
+        return self._sandwich.clusters if self._settings.cluster is not None else None
 
     def at(self, fitted: Fitted) -> Covariance:
-        return self._stand_in.at(fitted)
+        return self._sandwich.at(fitted)
 
     @property
     def for_inversion(self) -> Covariance:
         """Refits understate the variance across an active inequality."""
-        return self._stand_in if self._fitted.active_set.binds else self
+        return self._sandwich if self._fitted.active_set.binds else self
 
     def sandwich(self, bread: Array) -> Array:
         return self.matrix

@@ -20,7 +20,7 @@ _HAC_COPIES = 4  # of the scores, which the convolution holds at once
 _ROUNDING = 1e-10  # an eigenvalue of a matrix whose diagonal is about 1
 
 
-class Filling(NamedTuple):
+class Meat(NamedTuple):
     matrix: Array
     clusters: int | None = None  # of two ways, in the one with fewer
     ways: tuple[int, ...] = ()
@@ -30,19 +30,19 @@ class Filling(NamedTuple):
         return " and ".join(f"{count:,}" for count in self.ways or [self.clusters]) + " clusters"
 
 
-def independent(fitted: Fitted) -> Filling:
+def independent(fitted: Fitted) -> Meat:
     """A frequency repeats its row's score, where any other weight scales it."""
     if fitted.settings._weights_repeat_rows:
-        return Filling(fitted.outer_product)
+        return Meat(fitted.outer_product)
 
     def products(block: Block, scores: Array) -> tuple[Array]:
         scaled = block.weigh(scores)
         return (as_dense(scaled @ scaled.T),)
 
-    return Filling(add_up(fitted.map_scores(products))[0])
+    return Meat(add_up(fitted.map_scores(products))[0])
 
 
-def clustered(fitted: Fitted, settings: Settings) -> Filling:
+def clustered(fitted: Fitted, settings: Settings) -> Meat:
     objective, clusters = fitted.problem.objective, None
     if objective.rows.in_memory:
         clusters = fitted.sample.clusters(settings.cluster, objective.rows.count)
@@ -62,17 +62,17 @@ def clustered(fitted: Fitted, settings: Settings) -> Filling:
     )
 
 
-def cluster_products(labels: Array, table: Array, ways: Callable[[Array], Sequence[Array]]) -> Filling:
+def cluster_products(labels: Array, table: Array, ways: Callable[[Array], Sequence[Array]]) -> Meat:
     """The outer product of the clusters' score sums, times G / (G - 1). The table's last row holds the weights.
 
     Two ways are added, and their intersection is taken off (Cameron, Gelbach and Miller 2011).
     """
     cells, totals = _sum_by_label(labels, table)
 
-    def products(totals: Array) -> Filling:
+    def products(totals: Array) -> Meat:
         if (count := int(np.count_nonzero(as_dense(totals[-1:])))) < 2:
             raise InputError("cluster needs at least two different labels among the rows that have weight")
-        return Filling(as_dense(totals[:-1] @ totals[:-1].T) * (count / (count - 1)), count)
+        return Meat(as_dense(totals[:-1] @ totals[:-1].T) * (count / (count - 1)), count)
 
     if len(by_way := ways(cells)) == 1:
         return products(totals)
@@ -82,12 +82,12 @@ def cluster_products(labels: Array, table: Array, ways: Callable[[Array], Sequen
     matrix, counts = first.matrix + second.matrix - products(totals).matrix, (first.clusters or 0, second.clusters or 0)
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix / np.outer(scale, scale)))
     if values[0] >= -_ROUNDING:
-        return Filling(matrix, min(counts), counts)
+        return Meat(matrix, min(counts), counts)
     warn(
         "the two-way cluster covariance is not positive semidefinite, as happens with few clusters or with dummies for "
         "them; its negative eigenvalues are set to 0"
     )
-    return Filling((vectors * np.maximum(values, 0.0)) @ vectors.T * np.outer(scale, scale), min(counts), counts)
+    return Meat((vectors * np.maximum(values, 0.0)) @ vectors.T * np.outer(scale, scale), min(counts), counts)
 
 
 def _sum_by_label(labels: Array, table: Array) -> tuple[Array, Array]:
@@ -102,12 +102,12 @@ def default_lags(count: int) -> int:
     return int(4 * (count / 100) ** (2 / 9))
 
 
-def autocorrelated(fitted: Fitted, lags: int | None, kernel: str) -> Filling:
+def autocorrelated(fitted: Fitted, lags: int | None, kernel: str) -> Meat:
     """The HAC estimate from rows in time order. A row of weight w counts as w observations at one time."""
     require_memory(_HAC_COPIES * len(fitted.solution.x) * fitted.problem.objective.rows.count, "the HAC covariance")
     scores = np.concatenate(list(fitted.map_scores(lambda block, scores: as_dense(block.weigh(scores)))), axis=1)
     lags = default_lags(scores.shape[1]) if lags is None else lags
-    return Filling(scores @ scores.T + lagged_products(scores, lags, kernel))
+    return Meat(scores @ scores.T + lagged_products(scores, lags, kernel))
 
 
 def lagged_products(scores: Array, lags: int, kernel: str) -> Array:

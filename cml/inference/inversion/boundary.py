@@ -1,4 +1,4 @@
-"""The null law of a Wald or LR statistic for one function of the parameters, near boundaries.
+"""The null distribution of a Wald or LR statistic for one function of the parameters, near boundaries.
 
 Conditional on the part of the estimate that is independent of the function (the idea of Ketz, 2018), the
 statistic is a convex function T of one standard normal z. docs/inference.md gives the rule and its safeguards.
@@ -33,7 +33,7 @@ def fading(feasible: Polyhedron, centre: Array, axes: Array | None = None) -> fl
     return float(np.clip((math.sqrt(touching.squared_distance(centre)) - _FADE_FROM) / (_FADE_TO - _FADE_FROM), 0, 1))
 
 
-class NullLaw:
+class NullDistribution:
     """For candidates on one side of the estimate. Without a ``profile`` it is the reference distribution itself."""
 
     def __init__(self, reference: Reference, profile: Slice | None = None, faded: float = 0.0) -> None:
@@ -71,7 +71,9 @@ class NullLaw:
         tails = [special.log_ndtr(-_crossing(feasible, origin, side * axis, base, plain)) for side in (1, -1)]
         usual, most = special.log_ndtr(-plain), math.log(_MOST_INFLATION)
         capped = min(np.logaddexp(*tails) - math.log(2), usual + most)
-        if profile.starts_on_edge:  # in a corner the conditional law can reject every other value, however near
+        if (
+            profile.starts_on_edge
+        ):  # in a corner the conditional distribution can reject every other value, however near
             capped = max(capped, usual - most)
         corrected = max(-float(special.ndtri_exp(capped)), 0.0) if capped > -math.inf else plain
         return plain, corrected + self._faded * (plain - corrected)

@@ -26,7 +26,7 @@ _EDGE = 1e-12  # keeps a quasi-random 0 from becoming an infinite draw
 
 
 class NullDistribution(NamedTuple):
-    """``weights`` are those of the chi-squares from 0 degrees up; None where the law is no such mixture."""
+    """``weights`` are those of the chi-squares from 0 degrees up; None where the distribution is no such mixture."""
 
     pvalue: float
     weights: Array | None

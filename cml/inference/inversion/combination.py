@@ -121,7 +121,7 @@ def inverted_limits(
 
 def combine(methods: Methods, functions: Functions, method: str, alpha: float, boundary: bool) -> Combination:
     """Of one function."""
-    label, ((estimate,), gradients, (stationary,)) = functions.labels[0], functions.linearise(methods.landscape)
+    label, ((estimate,), gradients, (stationary,)) = functions.labels[0], functions.linearise(methods.context)
     if math.isnan(estimate := float(estimate)):
         raise InputError(f"{label} is not finite at the estimates")
     error = float(standard_errors(methods.covariance.variances(gradients))[0])

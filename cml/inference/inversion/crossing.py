@@ -4,10 +4,10 @@ import contextlib
 import math
 
 from cml.arrays import Array
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
+from cml.inference.inversion.profile_path import ACCURACY, End, ProfilePath, Stop
 from cml.inference.inversion.profiler import Profiler, Unreachable
 from cml.inference.inversion.targets import Target
-from cml.inference.inversion.walk import ACCURACY, End, Stop, Walk
 
 FOUND, AT_CONSTRAINT, UNBOUNDED, FAILED = "found", "at a constraint", "unbounded", "failed"
 STOPPED = "stopped"  # by max_time or Ctrl-C, before it was found
@@ -18,15 +18,15 @@ _NARROW = 1e-6  # a bracket this small a share of its distance holds a jump
 _MOST_RIDGES, _MOST_REFINEMENTS = 4, 50
 
 
-def find_limit(landscape: Landscape, target: Target, step: float, bound: float, root: float) -> Side:
+def find_limit(context: ProfileContext, target: Target, step: float, bound: float, root: float) -> Side:
     """Where the statistic's root first reaches ``root``. Raises BetterMaximum."""
-    return landscape.confirmed(lambda one: _find_limit(one, target, step, bound, root))
+    return context.confirmed(lambda one: _find_limit(one, target, step, bound, root))
 
 
 def _find_limit(
-    landscape: Landscape, target: Target, step: float, bound: float, root: float
+    context: ProfileContext, target: Target, step: float, bound: float, root: float
 ) -> tuple[Side, list[Array]]:
-    walk = Walk(Profiler(landscape, target, rough=True), step, bound)
+    walk = ProfilePath(Profiler(context, target, rough=True), step, bound)
     for _ in range(_MOST_RIDGES):
         limit, status = _search(walk, root)
         last = min(walk.stops, key=lambda stop: abs(stop.root - root)).held
@@ -38,11 +38,11 @@ def _find_limit(
         if better.statistic < root * root and better.value != walk.profiler.origin.value:
             walk.restart(better)
         else:  # rough solves have misled it
-            walk = Walk(Profiler(landscape, target), step, bound)
+            walk = ProfilePath(Profiler(context, target), step, bound)
     return (limit, APPROXIMATE if status == FOUND else status), [last.x]
 
 
-def _search(walk: Walk, root: float) -> Side:
+def _search(walk: ProfilePath, root: float) -> Side:
     end = walk.onward(root=root)
     last = walk.stops[-1]
     if end == End.PASSED:
@@ -54,7 +54,7 @@ def _search(walk: Walk, root: float) -> Side:
     return (walk.edge, AT_CONSTRAINT) if end == End.EDGE else (math.nan, FAILED)
 
 
-def _refine(walk: Walk, root: float) -> Side:
+def _refine(walk: ProfilePath, root: float) -> Side:
     """Secants within the last stride, with halving where they make no headway."""
     inner, outer = walk.stops[-2:]
     for attempt in range(_MOST_REFINEMENTS):

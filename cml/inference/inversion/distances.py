@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.local import LocalModel
 from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice, parallel
-from cml.inference.inversion.profiler import BetterMaximum, Held, Profiler
+from cml.inference.inversion.profile_path import End, ProfilePath
+from cml.inference.inversion.profiler import BetterMaximum, ProfilePoint, Profiler
 from cml.inference.inversion.targets import Target
-from cml.inference.inversion.walk import End, Walk
 from cml.optimize.direction.qp import Infeasible, QPFailure
 
 _WORTH_MEASURING = 8.0  # standard errors away by the model
@@ -44,12 +44,12 @@ def worth_measuring(model: LocalModel, axis: Array) -> tuple[int, ...]:
     return tuple((near if len(near) <= _MOST_MEASURED else near[parallel(feasible.rows[near], axis)]).tolist())
 
 
-def measured_boundaries(landscape: Landscape, model: LocalModel, rows: tuple[int, ...]) -> Measured:
+def measured_boundaries(context: ProfileContext, model: LocalModel, rows: tuple[int, ...]) -> Measured:
     """These boundaries stand where the model falls as far as the true profile does. Other near ones stay."""
     feasible, statistics = model.feasible, {}
     remote, offsets = np.zeros(len(feasible), dtype=bool), feasible.offsets.copy()
     for row in rows:
-        if not _is_hidden(model, row) and (held := _on_boundary(landscape, model, int(model.sources[row]))):
+        if not _is_hidden(model, row) and (held := _on_boundary(context, model, int(model.sources[row]))):
             statistics[row] = held.statistic
             remote[row] = np.linalg.norm(model.whitened(held.x[None])) > _REMOTE * (1 + math.sqrt(held.statistic))
         offsets[(feasible.rows @ feasible.rows[row] > 1 - _REPEATED) & (offsets >= TOUCHING)] = np.inf
@@ -79,7 +79,7 @@ def _is_hidden(model: LocalModel, row: int) -> bool:
     return not statistic < _WORTH_MEASURING**2
 
 
-def _on_boundary(landscape: Landscape, model: LocalModel, source: int) -> Held | None:
+def _on_boundary(context: ProfileContext, model: LocalModel, source: int) -> ProfilePoint | None:
     """The best fit there; None where the profile does not get there within reason."""
     given = model.constraints
     if source < given.count:
@@ -88,7 +88,7 @@ def _on_boundary(landscape: Landscape, model: LocalModel, source: int) -> Held |
         upper, place = divmod(source - given.count, len(model.x))
         target, side = Target.parameter(place, model.names, given), 1 if upper else -1
         bound = target.bound(side)
-    walk = Walk(Profiler(landscape, target, rough=True, hasty=True), side * landscape.scale_of(target), bound)
+    walk = ProfilePath(Profiler(context, target, rough=True, hasty=True), side * context.scale_of(target), bound)
     try:
         end = walk.onward(walk.distance_of(bound), VANISHED)
     except BetterMaximum:  # such as the spike of a mixture, at a variance of 0

@@ -7,7 +7,7 @@ import numpy as np
 from cml.arrays import EPS, Array
 from cml.data.rows import Block
 from cml.errors import NumericalFailure
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.targets import Target
 from cml.inference.refit import quietly
 from cml.optimize.iterate import FEASIBLE
@@ -25,11 +25,11 @@ _SEARCH = Settings(max_iters=100, dir_tol=1e-7)  # an edge is printed as a limit
 class _Pull(QuadraticObjective):
     """Half the squared distance of the function from a value, in units of its distance at the start."""
 
-    def __init__(self, landscape: Landscape, target: Target, start: Array, value: float) -> None:
+    def __init__(self, context: ProfileContext, target: Target, start: Array, value: float) -> None:
         unit = abs(value - target.value(start)) or 1.0
-        reach = max(unit / (landscape.scale_of(target) or unit), 1.0)
-        super().__init__(start, np.diag(_ANCHOR / (reach * landscape.scales) ** 2))
-        self._target, self._value, self._unit, self._sizes = target, value, unit, landscape.sizes
+        reach = max(unit / (context.scale_of(target) or unit), 1.0)
+        super().__init__(start, np.diag(_ANCHOR / (reach * context.scales) ** 2))
+        self._target, self._value, self._unit, self._sizes = target, value, unit, context.sizes
 
     def _miss(self, x: Array) -> float:
         return (self._target.value(x) - self._value) / self._unit
@@ -48,25 +48,25 @@ class _Pull(QuadraticObjective):
         return without_fixed(Derivatives.exact(gradient, hessian, self._sizes, 1.0, noise), region)
 
 
-def nearest_to_value(landscape: Landscape, target: Target, start: Array, value: float) -> Array:
+def nearest_to_value(context: ProfileContext, target: Target, start: Array, value: float) -> Array:
     """The feasible point at which the function is nearest to a value, searching from a feasible start."""
 
     def miss(x: Array) -> float:
         return abs(target.value(x) - value)
 
-    found = _pulled(landscape, target, start, value)
+    found = _pulled(context, target, start, value)
     if target.is_linear:
         return found
-    if (probe := min([found, *(x for _, x in landscape.probed(target))], key=miss)) is not found:
-        found = _pulled(landscape, target, probe, value)  # the function has no slope at the start
-    return _straight_on(landscape, target, found, value)
+    if (probe := min([found, *(x for _, x in context.probed(target))], key=miss)) is not found:
+        found = _pulled(context, target, probe, value)  # the function has no slope at the start
+    return _straight_on(context, target, found, value)
 
 
-def _straight_on(landscape: Landscape, target: Target, end: Array, value: float) -> Array:
+def _straight_on(context: ProfileContext, target: Target, end: Array, value: float) -> Array:
     """A search that stops on a kink of the function must not pass for the end of the feasible values."""
     from scipy.optimize import brentq
 
-    constraints, x = landscape.fitted.problem.constraints, landscape.fitted.solution.x
+    constraints, x = context.fitted.problem.constraints, context.fitted.solution.x
 
     def along(length: float) -> Array:
         return constraints.clip(x + length * (end - x))
@@ -76,15 +76,15 @@ def _straight_on(landscape: Landscape, target: Target, end: Array, value: float)
 
     with contextlib.suppress(NumericalFailure):
         for length in 2.0 ** np.arange(_DOUBLINGS):
-            if not landscape.fitted.iterate.feasible(constraints.values(along(2 * length))):
+            if not context.fitted.iterate.feasible(constraints.values(along(2 * length))):
                 break
             if miss(length) * miss(2 * length) < 0:
                 return along(brentq(miss, length, 2 * length))
     return end
 
 
-def _pulled(landscape: Landscape, target: Target, start: Array, value: float) -> Array:
-    problem = landscape.fitted.problem
-    pull = Problem(_Pull(landscape, target, start, value), problem.constraints, start, problem.names)
+def _pulled(context: ProfileContext, target: Target, start: Array, value: float) -> Array:
+    problem = context.fitted.problem
+    pull = Problem(_Pull(context, target, start, value), problem.constraints, start, problem.names)
     found = quietly(pull, _SEARCH)
     return found.x if found.satisfies(problem.constraints, FEASIBLE) and np.isfinite(found.cost) else start

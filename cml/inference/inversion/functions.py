@@ -12,7 +12,7 @@ from cml.errors import InputError, NumericalFailure
 from cml.expressions.graph import Graph
 from cml.expressions.relations import parse_function
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.targets import Target, name_of
 from cml.problem.blocks import entry_name, in_blocks
 from cml.problem.constraints.canonical import Constraints, LinearRow
@@ -75,11 +75,11 @@ class Functions:
         """The entries that are finite at the estimates."""
         return [Target.row_of(block, row) for block in self._blocks for row in range(block.count)]
 
-    def linearise(self, landscape: Landscape) -> tuple[Array, Array, Array]:
+    def linearise(self, context: ProfileContext) -> tuple[Array, Array, Array]:
         """The values (NaN unless finite), their gradients, and which entries vary and yet have no slope."""
         solution, given = self._fitted.solution, self._fitted.problem.constraints
         x, finite = solution.x, np.concatenate(self._finite)
-        sizes = landscape.sizes if solution.stationary else first_lengths(x)
+        sizes = context.sizes if solution.stationary else first_lengths(x)
         values, gradients, moves = np.full(len(finite), np.nan), np.zeros((len(finite), len(x))), np.zeros_like(finite)
         try:
             found = [block.linearise(x, sizes) for block in self._blocks]

@@ -14,14 +14,14 @@ from cml.inference.fitted import Fitted
 from cml.inference.inversion.barriers import without_barriers
 from cml.inference.inversion.chi_bar import greatest_tail, tail
 from cml.inference.inversion.claims import reduced_claim
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.limits import report_better
 from cml.inference.inversion.local import LocalModel
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.null_fit import fit_under
 from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice
-from cml.inference.inversion.profiler import BetterMaximum, Held, Unreachable
+from cml.inference.inversion.profiler import BetterMaximum, ProfilePoint, Unreachable
 from cml.inference.inversion.score import score_model
 from cml.inference.inversion.statistics import HELD, LikelihoodRatio
 from cml.inference.inversion.targets import Target, name_of
@@ -39,7 +39,7 @@ _STALLED = "the fit under the hypothesis stalled, as on a kink or an endless rid
 _HELD = 'the active constraints are held, for want of a positive-definite information matrix; method="lr" frees them'
 _UNCORRECTED = "the information matrix is not positive definite, so the null law ignores the model's boundaries"
 _MET = 1e-8  # the violation of a row that cannot move, up to which it is rounding
-_SAME_SHARE = 1e-6  # of a p-value, for its law to be shown as a plain mixture
+_SAME_SHARE = 1e-6  # of a p-value, for its distribution to be shown as a plain mixture
 
 
 def test_hypothesis(
@@ -153,8 +153,8 @@ def _joint_wald(methods: Methods, claim: Constraints, label: str, boundary: bool
     null = _linearised(wald.model, claim)
     _require_rank(methods, claim, rank_of(null.rows), label)
     statistic, binding = _by_projection(wald.model, null)
-    if (claim.nonlinear or not wald.is_polyhedral) and wald.landscape is not None:
-        statistic = fit_under(wald.landscape, claim).statistic
+    if (claim.nonlinear or not wald.is_polyhedral) and wald.context is not None:
+        statistic = fit_under(wald.context, claim).statistic
         _require_fit(statistic, label)
     note = _HELD if wald.caveat == HELD else ""
     return _judge("wald", label, statistic, null, binding[: None if boundary else 0], wald.reference, note)
@@ -177,7 +177,7 @@ def _by_delta_method(methods: Methods, claim: Constraints, label: str) -> Test:
     if not claim.equality.all():
         raise InputError('the delta method tests only equalities; use method="wald"')
     values = claim.values(fitted.solution.x)
-    slopes = claim.jacobian(fitted.solution.x, values, methods.landscape.sizes)
+    slopes = claim.jacobian(fitted.solution.x, values, methods.context.sizes)
     variances = covariance.variances(slopes)
     if np.isnan(variances).any():
         raise _no_variance(label)
@@ -207,7 +207,7 @@ def warn_if_delta_misleads(methods: Methods) -> None:
         )
 
 
-def _at_null(fitted: Fitted, held: Held) -> Fitted | None:
+def _at_null(fitted: Fitted, held: ProfilePoint) -> Fitted | None:
     """The fitted problem, standing at its maximum under the hypothesis."""
     found, given = held.solution, fitted.problem.constraints
     if found is None or found.iterate is None or not found.stationary:
@@ -219,17 +219,17 @@ def _at_null(fitted: Fitted, held: Held) -> Fitted | None:
 
 
 def _joint_lr(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
-    held = fit_under(methods.landscape, claim)
+    held = fit_under(methods.context, claim)
     _require_fit(held.statistic, label)
     return judge_lr(methods, claim, label, boundary, held)
 
 
-def judge_lr(methods: Methods, claim: Constraints, label: str, boundary: bool, held: Held) -> Test:
+def judge_lr(methods: Methods, claim: Constraints, label: str, boundary: bool, held: ProfilePoint) -> Test:
     """``held`` is the fit under the claim."""
     reference = methods.lr.reference
     at_null, note = _at_null(methods.fitted, held), "" if held.converged else _STALLED
     whole = methods.geometry.linearise(claim)[0]
-    for model in (at_null and Landscape(at_null).model, methods.landscape.model):
+    for model in (at_null and ProfileContext(at_null).model, methods.context.model):
         if model and rank_of((null := _linearised(model, claim)).rows) == rank_of(whole.rows):
             reached = model.feasible.slacks(model.whitened(held.x[None])[0]) < TOUCHING
             return _judge("lr", label, held.statistic, null, model.feasible.rows[reached & boundary], reference, note)
@@ -241,9 +241,9 @@ def judge_lr(methods: Methods, claim: Constraints, label: str, boundary: bool, h
 
 def _joint_score(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
     fitted = methods.fitted
-    at_null = _at_null(fitted, fit_under(methods.landscape, claim))
+    at_null = _at_null(fitted, fit_under(methods.context, claim))
     if at_null is not None and not at_null.has_true_derivatives:
-        at_null = _at_null(fitted.unrecorded, fit_under(Landscape(fitted.unrecorded), claim))
+        at_null = _at_null(fitted.unrecorded, fit_under(ProfileContext(fitted.unrecorded), claim))
     if at_null is None:
         raise InputError(f'the fit under {label} did not converge, so there is no score test. Try method="lr"')
     covariance = methods.covariance.at(at_null)

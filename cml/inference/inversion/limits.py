@@ -8,7 +8,7 @@ from cml.arrays import Array
 from cml.errors import BetterMaximumWarning, listing, warn
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.crossing import AT_CONSTRAINT, FAILED, FOUND, Side
-from cml.inference.inversion.profiler import Held
+from cml.inference.inversion.profiler import ProfilePoint
 from cml.inference.inversion.statistics import NO_SIDES
 from cml.inference.refit import refit
 
@@ -29,7 +29,7 @@ def t_limits(x: Array, errors: Array, critical: float) -> Intervals:
     )
 
 
-def report_better(fitted: Fitted, held: Held) -> Array:
+def report_better(fitted: Fitted, held: ProfilePoint) -> Array:
     found = refit(fitted, held.x)
     cost = fitted.solution.cost + held.statistic / 2
     cost, x = (found.cost, found.x) if found.cost <= cost and found.stationary else (cost, held.x)

@@ -147,7 +147,7 @@ def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) ->
     if covariance.is_sandwich and held is not None and faded > 0:
         # Once pressed, the estimates stay on their constraints, and vary there as the table's sandwich says.
         # Their covariance with the multipliers would pull the limits towards another, more efficient estimate.
-        cross = held @ covariance.filling.matrix @ (bread - held)
+        cross = held @ covariance.meat.matrix @ (bread - held)
         return model_of(fitted, covariance.sandwich(bread) - faded * (cross + cross.T), bread)
     whole = covariance.is_inverse_information and not of_lagrangian and not fitted.solution.identification.flat
     if whole and cholesky(covariance.information) is not None:

@@ -14,8 +14,8 @@ from cml.inference.criterion import Criterion
 from cml.inference.fingerprint import Fingerprint
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.barriers import NEAR, may_have_barriers, without_barriers
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.crossing import FOUND, STOPPED, Side
-from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.limits import Intervals, report_better
 from cml.inference.inversion.local import LocalModel, local_model, model_of
 from cml.inference.inversion.profiler import BetterMaximum, Unreachable
@@ -46,7 +46,7 @@ class Methods:
         self.fitted = fitted
         self.covariance = covariance
         self.fingerprint = fingerprint
-        self.landscape = Landscape(fitted)
+        self.context = ProfileContext(fitted)
         self._lr_reference = lr_reference
 
     @cached_property
@@ -63,7 +63,7 @@ class Methods:
 
     @cached_property
     def lr(self) -> LikelihoodRatio:
-        return LikelihoodRatio(self.landscape, self._lr_reference)
+        return LikelihoodRatio(self.context, self._lr_reference)
 
     @cached_property
     def _normal_model(self) -> tuple[LocalModel, str] | None:
@@ -86,13 +86,13 @@ class Methods:
                 warn(f"{cause}. So every boundary counts, even one that the likelihood would keep the estimates from")
             else:
                 mattering = without_barriers(fitted, model)
-        whole = None if mattering is model else self.landscape
+        whole = None if mattering is model else self.context
         return Wald(mattering, covariance.reference, unknown, fitted.solution.undetermined, caveat, whole)
 
     @cached_property
     def geometry(self) -> LocalModel:
         """A model with no information matrix behind it, which only tells what the equalities leave free."""
-        active_set, scales = self.fitted.active_set, self.landscape.scales
+        active_set, scales = self.fitted.active_set, self.context.scales
         root = scales[:, None] * active_set.null_space(active_set.equalities, scales)
         return model_of(self.fitted, root @ root.T)
 
@@ -134,8 +134,8 @@ class Methods:
         if (statistic := self.statistic(method, target)) is None:
             return NO_SIDES[0]
         limit, status = statistic.limit(target, side, alpha, boundary)
-        stands_in = method == "wald" and isinstance(statistic, LikelihoodRatio)
-        return limit, BY_LR if stands_in and status.startswith(FOUND) else status
+        falls_back = method == "wald" and isinstance(statistic, LikelihoodRatio)
+        return limit, BY_LR if falls_back and status.startswith(FOUND) else status
 
     def pvalue_of_zero(self, method: str, target: Target, boundary: bool, refit: bool = True) -> float:
         """NaN where the constraints rule 0 out, or decide the matter."""

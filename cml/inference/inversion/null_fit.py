@@ -4,43 +4,43 @@ import contextlib
 import math
 
 from cml.arrays import Array
-from cml.inference.inversion.landscape import Landscape
-from cml.inference.inversion.profiler import Held, Profiler, Unreachable
+from cml.inference.inversion.context import ProfileContext
+from cml.inference.inversion.profile_path import ACCURACY, End, ProfilePath
+from cml.inference.inversion.profiler import ProfilePoint, Profiler, Unreachable
 from cml.inference.inversion.targets import Approach, Target
-from cml.inference.inversion.walk import ACCURACY, End, Walk
 from cml.problem.constraints.canonical import Constraints
 
 _ON_BOUND = 1e-9  # standard errors beyond a bound that are only rounding
 
 
-def fit_at_value(landscape: Landscape, target: Target, value: float) -> Held:
+def fit_at_value(context: ProfileContext, target: Target, value: float) -> ProfilePoint:
     """Raises Unreachable or BetterMaximum. The statistic is NaN if every solve fails."""
-    scale, side = landscape.scale_of(target), 1 if value > target.value(landscape.fitted.solution.x) else -1
+    scale, side = context.scale_of(target), 1 if value > target.value(context.fitted.solution.x) else -1
     if not scale or side * (value - target.bound(side)) > _ON_BOUND * scale:
         raise Unreachable
 
-    def walked(landscape: Landscape) -> tuple[Held, list[Array]]:
-        profiler = Profiler(landscape, target, rough=True)
-        held = _arrive(landscape, profiler, Walk(profiler, side * scale, target.bound(side)), value)
+    def walked(context: ProfileContext) -> tuple[ProfilePoint, list[Array]]:
+        profiler = Profiler(context, target, rough=True)
+        held = _arrive(context, profiler, ProfilePath(profiler, side * scale, target.bound(side)), value)
         return held, [held.x]
 
-    return landscape.confirmed(walked)
+    return context.confirmed(walked)
 
 
-def fit_under(landscape: Landscape, claim: Constraints) -> Held:
+def fit_under(context: ProfileContext, claim: Constraints) -> ProfilePoint:
     """The same for several rows, or for inequalities."""
 
-    def walked(landscape: Landscape) -> tuple[Held, list[Array]]:
-        profiler = Profiler(landscape, Approach(claim, landscape.fitted.solution.x), rough=True)
+    def walked(context: ProfileContext) -> tuple[ProfilePoint, list[Array]]:
+        profiler = Profiler(context, Approach(claim, context.fitted.solution.x), rough=True)
         length = math.sqrt(profiler.modelled(1.0).statistic)
-        held = _arrive(landscape, profiler, Walk(profiler, 1 / length if length > 1 else 1.0, 1.0), 1.0)
+        held = _arrive(context, profiler, ProfilePath(profiler, 1 / length if length > 1 else 1.0, 1.0), 1.0)
         return held, [held.x]
 
-    return landscape.confirmed(walked)
+    return context.confirmed(walked)
 
 
-def _arrive(landscape: Landscape, profiler: Profiler, walk: Walk, value: float) -> Held:
-    fitted = landscape.fitted
+def _arrive(context: ProfileContext, profiler: Profiler, walk: ProfilePath, value: float) -> ProfilePoint:
+    fitted = context.fitted
     goal = walk.distance_of(value)
     walk.try_leap(goal, math.inf)
     leap = walk.leap if walk.leap and walk.leap.distance == goal and not walk.has_leapt else None
@@ -67,7 +67,7 @@ def _arrive(landscape: Landscape, profiler: Profiler, walk: Walk, value: float) 
     return profiler.solved_from(value, [last.x])
 
 
-def _lowest(profiler: Profiler, value: float, starts: list[Array]) -> Held | None:
+def _lowest(profiler: Profiler, value: float, starts: list[Array]) -> ProfilePoint | None:
     found = []
     for start in {start.tobytes(): start for start in starts}.values():
         with contextlib.suppress(Unreachable):

@@ -10,9 +10,9 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import listing, warn
 from cml.inference.grid import grid_spacing
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.limits import report_better
-from cml.inference.inversion.profiler import BetterMaximum, Held, Profiler, Unreachable
+from cml.inference.inversion.profiler import BetterMaximum, ProfilePoint, Profiler, Unreachable
 from cml.inference.inversion.targets import Target
 from cml.inference.parallel import run_in_order
 from cml.inference.watch import STOPS, Watch, cause_of, checkpoint, current_watch, watching
@@ -29,10 +29,10 @@ class Trace(NamedTuple):
     studentised: Array
 
 
-def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> tuple[list[Trace], Array | None]:
+def profile(context: ProfileContext, places: Sequence[int], settings: Settings) -> tuple[list[Trace], Array | None]:
     """The traces, and a better maximum if one turned up. Infeasible grid points are left out."""
-    fitted, basis = landscape.fitted, landscape.fitted.problem.basis
-    x, names, scales = fitted.estimates, fitted.problem.names, landscape.shown_scales
+    fitted, basis = context.fitted, context.fitted.problem.basis
+    x, names, scales = fitted.estimates, fitted.problem.names, context.shown_scales
     centres, increments = grid_spacing(settings, x, scales, places)
     walks = []
     for place, centre, increment in zip(places, centres, increments, strict=True):
@@ -41,10 +41,10 @@ def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> 
             np.clip(values, fitted.problem.constraints.lower[place], fitted.problem.constraints.upper[place])
         )
         walks += [(place, values[values < x[place]][::-1]), (place, values[values >= x[place]])]
-    outcomes: list[list[Held]] = []
+    outcomes: list[list[ProfilePoint]] = []
     try:
         for found, stopped in run_in_order(
-            functools.partial(_walk, landscape, current_watch().deadline), walks, settings.threads
+            functools.partial(_walk, context, current_watch().deadline), walks, settings.threads
         ):
             outcomes.append(found)
             checkpoint(done=1)
@@ -70,28 +70,28 @@ def profile(landscape: Landscape, places: Sequence[int], settings: Settings) -> 
 
 
 @np.errstate(all="ignore")
-def _walk(landscape: Landscape, deadline: float, walk: tuple[int, Array]) -> tuple[list[Held], BaseException | None]:
+def _walk(
+    context: ProfileContext, deadline: float, walk: tuple[int, Array]
+) -> tuple[list[ProfilePoint], BaseException | None]:
     """The points, and what stopped it before the last, if anything did."""
-    found: list[Held] = []
+    found: list[ProfilePoint] = []
 
-    def points(one: Landscape) -> tuple[None, list[Array]]:
+    def points(one: ProfileContext) -> tuple[None, list[Array]]:
         found.clear()
         found.extend(_points(one, walk))
         return None, [held.x for held in found[-1:]]
 
     try:
         with watching(Watch(deadline)):
-            landscape.confirmed(points)
+            context.confirmed(points)
     except STOPS as stop:
         return found, stop
     return found, None
 
 
-def _points(landscape: Landscape, walk: tuple[int, Array]) -> Iterator[Held]:
-    problem = landscape.fitted.problem
-    profiler = Profiler(
-        landscape, Target.parameter(walk[0], problem.names, problem.constraints).in_basis(problem.basis)
-    )
+def _points(context: ProfileContext, walk: tuple[int, Array]) -> Iterator[ProfilePoint]:
+    problem = context.fitted.problem
+    profiler = Profiler(context, Target.parameter(walk[0], problem.names, problem.constraints).in_basis(problem.basis))
     for value in walk[1].tolist():
         try:
             held = profiler.at(value)

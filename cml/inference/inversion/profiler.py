@@ -8,8 +8,8 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, NumericalFailure
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.edge import nearest_to_value
-from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.targets import Path, Target
 from cml.inference.refit import refit
 from cml.inference.watch import checkpoint
@@ -36,7 +36,7 @@ _ON_COURSE, _NEAR, _LAST_STEP = 0.02, 0.1, 5e-3
 _AS_PROMISED = 0.1  # of the model's statistic, for the likelihood to count as quadratic
 
 
-class Held(NamedTuple):
+class ProfilePoint(NamedTuple):
     """``statistic`` is twice the fall of the log-likelihood: infinite where undefined, NaN where the solver failed."""
 
     value: float
@@ -58,7 +58,7 @@ class Unreachable(Exception):
 class BetterMaximum(Exception):
     """The profile has risen above the fit."""
 
-    def __init__(self, held: Held) -> None:
+    def __init__(self, held: ProfilePoint) -> None:
         super().__init__(held)
         self.held = held
 
@@ -69,22 +69,22 @@ class Profiler:
     A ``rough`` one spares the Hessians that prove each point a maximum. A ``hasty`` one never falls back on them.
     """
 
-    def __init__(self, landscape: Landscape, path: Path, rough: bool = False, hasty: bool = False) -> None:
+    def __init__(self, context: ProfileContext, path: Path, rough: bool = False, hasty: bool = False) -> None:
         self.rough = rough
         self.hasty = hasty
-        self.may_leap = landscape.model is not None  # without curvature, there may be several ridges side by side
-        self._landscape = landscape
-        self._fitted = fitted = landscape.fitted
+        self.may_leap = context.model is not None  # without curvature, there may be several ridges side by side
+        self._context = context
+        self._fitted = fitted = context.fitted
         self._given = fitted.problem.constraints
         self._path = path
-        self.origin = Held(path.value(fitted.solution.x), 0.0, fitted.solution.x)
+        self.origin = ProfilePoint(path.value(fitted.solution.x), 0.0, fitted.solution.x)
         self._kept = [self.origin]
 
-    def keep(self, held: Held) -> Held:
+    def keep(self, held: ProfilePoint) -> ProfilePoint:
         self._kept.append(held)
         return held
 
-    def modelled(self, value: float) -> Held:
+    def modelled(self, value: float) -> ProfilePoint:
         """By the quadratic model at the estimates; NaN if that has no answer."""
         return self._modelled(self._path.held(self._given, value), value)
 
@@ -99,7 +99,7 @@ class Profiler:
     def _statistic_at(self, x: Array) -> float:
         return 2 * (self._fitted.problem.objective.evaluate(x).cost - self._fitted.solution.cost)
 
-    def at(self, value: float, ceiling: float = math.inf) -> Held:
+    def at(self, value: float, ceiling: float = math.inf) -> ProfilePoint:
         """Raises Unreachable or BetterMaximum.
 
         A ``ceiling`` makes it a trial: NaN if every start is above that, or if a rough solve does not succeed.
@@ -109,24 +109,24 @@ class Profiler:
         modelled = self._modelled(constraints, value)
         guess = self._extrapolated(constraints, value)
         on_course = self._kept[0] is self.origin and (
-            guess is None or (guess - modelled.x) @ self._landscape.metric @ (guess - modelled.x) < _ON_COURSE
+            guess is None or (guess - modelled.x) @ self._context.metric @ (guess - modelled.x) < _ON_COURSE
         )
         held = self._by_quadratic_model(constraints, modelled, guess) if on_course else None
         if held is None:
             starts = self._starts(constraints, modelled, guess)
             if not starts[0][0] <= ceiling:
-                return Held(value, math.nan, starts[0][1])
+                return ProfilePoint(value, math.nan, starts[0][1])
             held = self._roughly(constraints, value, starts[0][1]) if self.rough else None
             if held is None and self.rough and ceiling < math.inf:
-                return Held(value, math.nan, starts[0][1])
+                return ProfilePoint(value, math.nan, starts[0][1])
             held = held or self._by_solver(constraints, value, [x for _, x in starts[:2]])
         return self._checked(held)
 
-    def solved_from(self, value: float, starts: list[Array]) -> Held:
+    def solved_from(self, value: float, starts: list[Array]) -> ProfilePoint:
         """A whole fit, from starts that need not lie on the way."""
         return self._checked(self._by_solver(self._path.held(self._given, value), value, starts))
 
-    def challenged(self, held: Held, from_afar: bool) -> Held:
+    def challenged(self, held: ProfilePoint, from_afar: bool) -> ProfilePoint:
         """The best fit at this value: any solve can only overstate the statistic.
 
         A whole fit leaves a saddle. Starts ``from_afar`` may find a higher ridge, as mixtures and regimes have.
@@ -136,7 +136,7 @@ class Profiler:
             found = refit(fitted, start, constraints, patience=_HASTY, rough=_SCOUTING)
             statistic = 2 * (found.cost - fitted.solution.cost)
             if statistic < best.statistic - _SLIGHT and found.satisfies(constraints):
-                best = Held(held.value, statistic, found.x, rough=True)
+                best = ProfilePoint(held.value, statistic, found.x, rough=True)
         if best.solution is not None or self.has_run_off(best):
             return best
         with contextlib.suppress(Unreachable):
@@ -144,37 +144,37 @@ class Profiler:
             return whole if whole.statistic < held.statistic + _SLIGHT else held
         return held
 
-    def has_run_off(self, held: Held) -> bool:
+    def has_run_off(self, held: ProfilePoint) -> bool:
         """Whether other parameters are on their way to infinity, which a whole fit would take long to confirm."""
-        distances = np.abs(held.x - self.origin.x) / self._landscape.scales
+        distances = np.abs(held.x - self.origin.x) / self._context.scales
         return bool(held.rough and distances.max() > _RUN_OFF * (1 + math.sqrt(held.statistic)))
 
-    def restart(self, held: Held) -> None:
+    def restart(self, held: ProfilePoint) -> None:
         """Go on along this point's ridge alone, with whole fits."""
         self._kept, self.rough = [held], False
 
-    def _checked(self, held: Held) -> Held:
+    def _checked(self, held: ProfilePoint) -> ProfilePoint:
         if not held.statistic < 0:
             return held
         roughness = max(self._roughness(self._given, x) for x in (held.x, self.origin.x))
         if held.statistic < -max(
             _SLIGHT, _OVER_NOISE * self._fitted.iterate.derivatives.noise, _OVER_ROUGHNESS * roughness
         ):
-            if not self._fitted.problem.objective.vouches(held.x):
+            if not self._fitted.problem.objective.matches_original(held.x):
                 return held._replace(statistic=math.nan)
             raise BetterMaximum(held)
         return held._replace(statistic=0.0)
 
-    def _nearest(self, value: float) -> list[Held]:
+    def _nearest(self, value: float) -> list[ProfilePoint]:
         return sorted(self._kept, key=lambda held: abs(held.value - value))
 
-    def _modelled(self, constraints: Constraints, value: float) -> Held:
+    def _modelled(self, constraints: Constraints, value: float) -> ProfilePoint:
         solution = self._fitted.solution
         try:
-            step, change = self._landscape.step(constraints, solution.x, solution.gradient)
+            step, change = self._context.step(constraints, solution.x, solution.gradient)
         except _NO_PROPOSAL:
-            return Held(value, math.nan, constraints.clip(solution.x))
-        return Held(value, max(2 * change, 0.0), constraints.clip(solution.x + step))
+            return ProfilePoint(value, math.nan, constraints.clip(solution.x))
+        return ProfilePoint(value, max(2 * change, 0.0), constraints.clip(solution.x + step))
 
     def _extrapolated(self, constraints: Constraints, value: float) -> Array | None:
         nearest, *others = self._nearest(value)
@@ -182,14 +182,16 @@ class Profiler:
             return None
         return constraints.clip(nearest.x + (nearest.x - others[0].x) * np.clip((value - nearest.value) / span, -4, 4))
 
-    def _starts(self, constraints: Constraints, modelled: Held, guess: Array | None) -> list[tuple[float, Array]]:
+    def _starts(
+        self, constraints: Constraints, modelled: ProfilePoint, guess: Array | None
+    ) -> list[tuple[float, Array]]:
         """Feasible starts with their statistics, the best first: any one of them may have landed somewhere silly."""
         nearest = self._nearest(modelled.value)[0].x
         first = nearest is self.origin.x and guess is None
         proposals = [modelled.x if first else nearest if guess is None else guess, nearest]
         if not first:
             with contextlib.suppress(*_NO_PROPOSAL):
-                proposals.append(nearest + self._landscape.step(constraints, nearest, 0 * nearest)[0])
+                proposals.append(nearest + self._context.step(constraints, nearest, 0 * nearest)[0])
         starts = [x for proposal in proposals if (x := self._feasible(constraints, proposal)) is not None]
         if not starts:
             starts = [self._on_edge_or_beyond(constraints, modelled.value, nearest)]
@@ -205,24 +207,26 @@ class Profiler:
 
     def _feasible(self, constraints: Constraints, x: Array) -> Array | None:
         with contextlib.suppress(NumericalFailure):
-            return make_feasible(constraints, constraints.clip(x), self._landscape.scales)
+            return make_feasible(constraints, constraints.clip(x), self._context.scales)
         return None
 
     def _on_edge_or_beyond(self, constraints: Constraints, value: float, nearest: Array) -> Array:
         """A start that the constraints alone lead to. Raises Unreachable if they end before the value."""
         if not isinstance(self._path, Target):
             return constraints.clip(nearest)
-        x = nearest_to_value(self._landscape, self._path, nearest, value)
+        x = nearest_to_value(self._context, self._path, nearest, value)
         if abs(self._path.value(x) - value) > SHORT * abs(value - self.origin.value):
             raise Unreachable(self._path.value(x))
         return constraints.clip(x)
 
-    def _by_quadratic_model(self, constraints: Constraints, modelled: Held, guess: Array | None) -> Held | None:
+    def _by_quadratic_model(
+        self, constraints: Constraints, modelled: ProfilePoint, guess: Array | None
+    ) -> ProfilePoint | None:
         """Where the likelihood is as good as quadratic, a gradient or two replace a whole fit."""
-        fitted, landscape = self._fitted, self._landscape
+        fitted, context = self._fitted, self._context
         objective, known, promised = fitted.problem.objective, fitted.iterate.derivatives, modelled.statistic
         curved = ~constraints.is_linear
-        if not landscape.is_plain or math.isnan(promised) or constraints.equality[curved].any():
+        if not context.is_plain or math.isnan(promised) or constraints.equality[curved].any():
             return None
         straight = constraints.only(~curved) if curved.any() else constraints
         x = modelled.x if guess is None else guess
@@ -232,19 +236,19 @@ class Profiler:
                 if not abs(2 * (point.cost - fitted.solution.cost) - promised) <= _AS_PROMISED * promised:
                     break
                 gradient = objective.first_order(point, straight, known, None, outer=False).gradient
-                step, change = landscape.step(straight, x, gradient)
-                x, size = constraints.clip(x + step), float(step @ landscape.metric @ step)
+                step, change = context.step(straight, x, gradient)
+                x, size = constraints.clip(x + step), float(step @ context.metric @ step)
                 if size > max(limit, _LAST_STEP) or (curved.any() and not (constraints.values(x)[curved] >= 0).all()):
                     break
                 if size < _LAST_STEP:  # the statistic is then off by about size ** 1.5 / 2
-                    return Held(modelled.value, 2 * (point.cost + change - fitted.solution.cost), x)
+                    return ProfilePoint(modelled.value, 2 * (point.cost + change - fitted.solution.cost), x)
         return None
 
-    def _roughly(self, constraints: Constraints, value: float, start: Array) -> Held | None:
+    def _roughly(self, constraints: Constraints, value: float, start: Array) -> ProfilePoint | None:
         found = refit(self._fitted, start, constraints, patience=_HASTY, rough=_ROUGH)
         if found.code == Code.MAX_ITERATIONS and len(start) <= _NEWTON_UP_TO and not self.hasty:
             found = refit(self._fitted, found.x, constraints, patience=_HASTY, rough=_ROUGH, newton=True)
-        held = Held(value, 2 * (found.cost - self._fitted.solution.cost), found.x, rough=True)
+        held = ProfilePoint(value, 2 * (found.cost - self._fitted.solution.cost), found.x, rough=True)
         done = found.code == Code.CONVERGED and found.satisfies(constraints)
         if found.code == Code.MAX_ITERATIONS and found.satisfies(constraints) and self.has_run_off(held):
             return held._replace(converged=False)
@@ -254,12 +258,12 @@ class Profiler:
             return held
         return held._replace(statistic=math.inf if found.code == Code.UNDEFINED_AT_START else math.nan)
 
-    def _by_solver(self, constraints: Constraints, value: float, starts: list[Array]) -> Held:
-        stalled: list[Held] = []
+    def _by_solver(self, constraints: Constraints, value: float, starts: list[Array]) -> ProfilePoint:
+        stalled: list[ProfilePoint] = []
         codes = set()
         for start in starts:
             found = self._refit_where_smooth(constraints, start)
-            held = Held(value, 2 * (found.cost - self._fitted.solution.cost), found.x, solution=found)
+            held = ProfilePoint(value, 2 * (found.cost - self._fitted.solution.cost), found.x, solution=found)
             if found.stationary or found.identification.flat:
                 return min([held, *stalled], key=lambda one: one.statistic - _SMOOTH * one.converged)
             if _has_stalled(found, constraints) or (held.statistic < 0 and found.satisfies(constraints)):
@@ -269,7 +273,7 @@ class Profiler:
             return min(stalled, key=lambda held: held.statistic)
         if codes == {Code.BAD_CONSTRAINTS}:
             raise Unreachable
-        return Held(value, math.inf if codes == {Code.UNDEFINED_AT_START} else math.nan, starts[0])
+        return ProfilePoint(value, math.inf if codes == {Code.UNDEFINED_AT_START} else math.nan, starts[0])
 
     def _refit_where_smooth(self, constraints: Constraints, start: Array) -> Solution:
         """A solver can climb rounding error, as where 1 / alpha grows huge. What leads there then stays put."""

@@ -77,7 +77,7 @@ def test_own_constraints(methods: Methods) -> Test:
     constraints = fitted.problem.constraints
     if not constraints.count and not np.isfinite([constraints.lower, constraints.upper])[:, constraints.free].any():
         raise InputError("the fit has no constraint to test; pass a hypothesis")
-    edges = edges_of_support(methods.landscape)
+    edges = edges_of_support(methods.context)
     rows, bounds = edges.rows, edges.bounds != 0
     names = [
         *np.array(constraints.labels, dtype=object)[rows],
@@ -88,7 +88,7 @@ def test_own_constraints(methods: Methods) -> Test:
     if not ((pressed_rows & ~rows).any() or pressed_bounds[~bounds].any()):
         return Test("score", label, 0.0, 1.0, None, other_law="not needed", note="; ".join(notes))
     model, note = score_model(fitted, covariance, edges)
-    mattering = mattering_constraints(fitted, methods.landscape.model or methods.geometry)
+    mattering = mattering_constraints(fitted, methods.context.model or methods.geometry)
     everything, moving = dataclasses.replace(model, constraints=mattering).boundaries
     moving = moving & (everything.equality | (everything.offsets < _SURELY_SLACK))
     null = everything[moving][np.argsort(everything.offsets[moving], kind="stable")]

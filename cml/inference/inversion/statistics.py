@@ -8,11 +8,11 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.inference.inversion.barriers import without_barriers
-from cml.inference.inversion.boundary import NullLaw, fading
+from cml.inference.inversion.boundary import NullDistribution, fading
 from cml.inference.inversion.chi_bar import NOTHING
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.crossing import AT_CONSTRAINT, FAILED, FOUND, UNBOUNDED, Side, find_limit
 from cml.inference.inversion.distances import VANISHED, Measured, distance_at, measured_boundaries, worth_measuring
-from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.local import LocalModel
 from cml.inference.inversion.null_fit import fit_at_value
 from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice, parallel
@@ -47,7 +47,7 @@ class Statistic(ABC):
         return [self.limit(target, side, alpha, boundary) for side in (-1, 1)]
 
     def limit(self, target: Target, side: int, alpha: float, boundary: bool) -> Side:
-        limit, status = self._limit(target, side, self._law(target, side, boundary).critical(alpha))
+        limit, status = self._limit(target, side, self._distribution(target, side, boundary).critical(alpha))
         if status == AT_CONSTRAINT and self.model and abs(limit) < _ROUNDING * abs(target.value(self.model.x)):
             limit = 0.0
         return limit, self._status(boundary) if status == FOUND else status
@@ -59,7 +59,7 @@ class Statistic(ABC):
             halved = boundary and self._boundary_at(target, value) is not None
             return Outcome(0.0, 1.0, 0.5 if halved else 1.0)
         pvalue, plain = (
-            self._law(target, side, boundary, value, statistic).pvalue(statistic),
+            self._distribution(target, side, boundary, value, statistic).pvalue(statistic),
             self.reference.tail(statistic),
         )
         return Outcome(statistic, pvalue, pvalue / float(plain) if plain else 1.0, converged)
@@ -79,7 +79,7 @@ class Statistic(ABC):
 
     @abstractmethod
     def _boundaries(self, axis: Array, tested: Array | None, statistic: float) -> Polyhedron:
-        """Where the null law takes the boundaries to be. ``tested`` is the row of one that has this statistic."""
+        """The boundaries as the null distribution places them. ``tested`` is the row of one with this statistic."""
 
     def _axis(self, target: Target) -> tuple[Array, float] | None:
         """The function's direction in the model, and its standard error; None if it has none."""
@@ -97,61 +97,61 @@ class Statistic(ABC):
         same = parallel(feasible.rows, found[0]) & (feasible.slacks(level * found[0]) < TOUCHING)
         return feasible.rows[same][0] if same.any() else None
 
-    def _law(
+    def _distribution(
         self, target: Target, side: int, boundary: bool, value: float | None = None, statistic: float = 0.0
-    ) -> NullLaw:
+    ) -> NullDistribution:
         model = self.model
         if not boundary or model is None or self.caveat == HELD or not len(model.feasible):
-            return NullLaw(self.reference)
+            return NullDistribution(self.reference)
         if (found := self._axis(target)) is None:
-            return NullLaw(self.reference)
+            return NullDistribution(self.reference)
         if (faded := fading(model.feasible, model.centre, found[0][None])) == 1:
-            return NullLaw(self.reference)
+            return NullDistribution(self.reference)
         tested = None if value is None else self._boundary_at(target, value)
         profile = Slice(self._boundaries(found[0], tested, statistic), model.centre, side * found[0])
-        return NullLaw(self.reference, profile, faded)
+        return NullDistribution(self.reference, profile, faded)
 
 
-def profiled_limit(landscape: Landscape, target: Target, side: int, root: float) -> Side:
-    solution, bound = landscape.fitted.solution, target.bound(side)
-    if not (scale := landscape.scale_of(target)):
+def profiled_limit(context: ProfileContext, target: Target, side: int, root: float) -> Side:
+    solution, bound = context.fitted.solution, target.bound(side)
+    if not (scale := context.scale_of(target)):
         return target.value(solution.x), AT_CONSTRAINT
     if target.place is not None and math.isinf(bound):
-        outward = solution.identification.infinite @ target.gradient(solution.x, landscape.sizes)
+        outward = solution.identification.infinite @ target.gradient(solution.x, context.sizes)
         if outward * side > 0:
             return bound, UNBOUNDED
-    return find_limit(landscape, target, side * scale, bound, root)
+    return find_limit(context, target, side * scale, bound, root)
 
 
-def profiled_statistic(landscape: Landscape, target: Target, value: float) -> tuple[float, int, bool]:
-    held = fit_at_value(landscape, target, value)
-    return held.statistic, 1 if value > target.value(landscape.fitted.solution.x) else -1, held.converged
+def profiled_statistic(context: ProfileContext, target: Target, value: float) -> tuple[float, int, bool]:
+    held = fit_at_value(context, target, value)
+    return held.statistic, 1 if value > target.value(context.fitted.solution.x) else -1, held.converged
 
 
 class LikelihoodRatio(Statistic):
-    def __init__(self, landscape: Landscape, reference: Reference) -> None:
-        self.landscape = landscape
+    def __init__(self, context: ProfileContext, reference: Reference) -> None:
+        self.context = context
         self.reference = reference
-        self.model = landscape.model and without_barriers(landscape.fitted, landscape.model)
+        self.model = context.model and without_barriers(context.fitted, context.model)
         self._measured: dict[tuple[int, ...], Measured] = {}
-        self.unknown = landscape.fitted.solution.undetermined
+        self.unknown = context.fitted.solution.undetermined
 
     def _status(self, boundary: bool) -> str:
-        constraints = self.landscape.fitted.problem.constraints
+        constraints = self.context.fitted.problem.constraints
         lacking = boundary and self.model is None and (constraints.bounded or not constraints.equality.all())
         return UNCORRECTED if lacking else FOUND
 
     def _limit(self, target: Target, side: int, root: float) -> Side:
-        return profiled_limit(self.landscape, target, side, root)
+        return profiled_limit(self.context, target, side, root)
 
     def _at(self, target: Target, value: float) -> tuple[float, int, bool]:
-        return profiled_statistic(self.landscape, target, value)
+        return profiled_statistic(self.context, target, value)
 
     def _boundaries(self, axis: Array, tested: Array | None, statistic: float) -> Polyhedron:
         """The test of a boundary itself has just measured it, even if it is too far away for any limit."""
         assert self.model is not None
         if (rows := worth_measuring(self.model, axis)) not in self._measured:
-            self._measured[rows] = measured_boundaries(self.landscape, self.model, rows)
+            self._measured[rows] = measured_boundaries(self.context, self.model, rows)
         measured = self._measured[rows].seen_along(axis)
         if tested is None or not VANISHED**2 < statistic < math.inf:
             return measured

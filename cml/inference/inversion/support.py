@@ -9,7 +9,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.reweighting import inward_steps, values_by_row
 from cml.optimize.direction.qp import WorkingSet
 from cml.optimize.linear_algebra import unit_rows
@@ -25,14 +25,14 @@ _DEPENDENT = 1e-8  # a singular value of unit gradients that differences cannot 
 _MOVED = 1e-6  # of the largest change, for a row to respond at all
 
 
-def edges_of_support(landscape: Landscape) -> WorkingSet:
+def edges_of_support(context: ProfileContext) -> WorkingSet:
     """Which of the active rows, and which of the active bounds, are such constraints."""
-    fitted = landscape.fitted
+    fitted = context.fitted
     constraints, strong, gradient = fitted.problem.constraints, fitted.active_set.strong, fitted.solution.gradient
     numbers = np.flatnonzero(np.append(strong.rows, strong.bounds != 0))
     equality = np.append(constraints.equality, ~constraints.free)
     edges = np.zeros(len(equality), dtype=bool)
-    by_newton, by_metric = (_releasing_steps(landscape, matrix) for matrix in (fitted.hessian, landscape.metric))
+    by_newton, by_metric = (_releasing_steps(context, matrix) for matrix in (fitted.hessian, context.metric))
     for number, newton, other in zip(numbers, by_newton, by_metric, strict=True):
         if (direction := other if np.isnan(newton).any() else newton) @ gradient > _PRESSING:
             edges[number] = (direction is newton and _only_rescales(fitted, direction)) or (
@@ -41,9 +41,9 @@ def edges_of_support(landscape: Landscape) -> WorkingSet:
     return WorkingSet(edges[: constraints.count], strong.bounds * edges[constraints.count :])
 
 
-def _releasing_steps(landscape: Landscape, information: Array) -> Array:
+def _releasing_steps(context: ProfileContext, information: Array) -> Array:
     """For each strongly active constraint, minus Newton's step once it alone is let go; NaN if there is none."""
-    fitted, scales = landscape.fitted, landscape.scales
+    fitted, scales = context.fitted, context.scales
     strong, free = fitted.active_set.strong, fitted.problem.constraints.free
     normals = np.vstack([fitted.iterate.jacobian[strong.rows], np.eye(len(scales))[strong.bounds != 0]])
     held = Covariance(fitted).inverse(strong, information)

@@ -5,9 +5,9 @@ import math
 
 from cml.arrays import Array
 from cml.caching import cached_property
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.crossing import AT_CONSTRAINT, FOUND, UNBOUNDED, Side
 from cml.inference.inversion.edge import nearest_to_value
-from cml.inference.inversion.landscape import Landscape
 from cml.inference.inversion.local import LocalModel
 from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice
 from cml.inference.inversion.profiler import SHORT, BetterMaximum, Unreachable
@@ -35,7 +35,7 @@ class Wald(Statistic):
         unknown: Array,
         infinite: Array,
         caveat: str = FOUND,
-        whole: Landscape | None = None,
+        whole: ProfileContext | None = None,
     ) -> None:
         self.model = model
         self.reference = reference
@@ -67,9 +67,9 @@ class Wald(Statistic):
         return not self.model.constraints.nonlinear and not (moving & broken).any()
 
     @cached_property
-    def landscape(self) -> Landscape | None:
+    def context(self) -> ProfileContext | None:
         fitted = quadratic_fit(self.model)
-        return None if fitted is None else Landscape(fitted)
+        return None if fitted is None else ProfileContext(fitted)
 
     def _tangents_do(self, target: Target, point: Array | None = None) -> bool:
         """Whether projections give the answer; or this one does, which is clear of every curved constraint."""
@@ -90,11 +90,11 @@ class Wald(Statistic):
 
     def _limit(self, target: Target, side: int, root: float) -> Side:
         (limit, status), point = self._projected_limit(target, side, root)
-        if not self._tangents_do(target, point) and self.landscape:
+        if not self._tangents_do(target, point) and self.context:
             point = None
             # Where another part of a feasible set that is not convex lies nearer, the tangents must do.
             with contextlib.suppress(BetterMaximum):
-                limit, status = profiled_limit(self.landscape, target, side, root)
+                limit, status = profiled_limit(self.context, target, side, root)
         nearest = self._short_of(target, limit, point)
         return (limit, status) if nearest is None else (nearest, AT_CONSTRAINT)
 
@@ -134,9 +134,9 @@ class Wald(Statistic):
             with contextlib.suppress(Infeasible, QPFailure):
                 point = profile.point_on(level)
                 found = profile.rise(point), 1 if level > axis @ profile.best else -1, True
-        if not self._tangents_do(target, point) and self.landscape:
+        if not self._tangents_do(target, point) and self.context:
             with contextlib.suppress(BetterMaximum):
-                found, point = profiled_statistic(self.landscape, target, value), None
+                found, point = profiled_statistic(self.context, target, value), None
         if found is None or self._short_of(target, value, point) is not None:
             raise Unreachable
         return found

@@ -14,7 +14,7 @@ from cml.inference.fitted import Fitted
 from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
 from cml.optimize.linear_algebra import cholesky
 from cml.optimize.stopping import StoppingRule
-from cml.problem.indices.law import Expansion, IndexSteps
+from cml.problem.indices.distribution import Expansion, IndexSteps
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.recorded.objective import RecordedObjective
 from cml.problem.user_calls import Undefined
@@ -74,7 +74,7 @@ class _Piece:
         for span, matrix, offset in zip(self._objective.spans, self._matrices, self._offsets, strict=True):
             index = np.dot(x[:, span], matrix.T)
             indices.append((index if offset is None else index + offset).reshape(-1))
-        return self._objective.law.expand(
+        return self._objective.distribution.expand(
             [values[: len(indices[0])] for values in self._responses], indices, self._steps
         )
 

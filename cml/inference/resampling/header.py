@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.resampling.replicates import Scheme
 from cml.problem.recorded.trust import weighted_by_position
 
 
 def describe_run(
-    landscape: Landscape, method: str, scheme: Scheme, saved: dict[str, Any], simulated: list[float]
+    context: ProfileContext, method: str, scheme: Scheme, saved: dict[str, Any], simulated: list[float]
 ) -> dict[str, Any]:
     """``saved`` is the header of the file that is to be resumed, if any."""
-    fitted = landscape.fitted
+    fitted = context.fitted
     problem, x = fitted.problem, fitted.estimates
     constraints, rows = problem.constraints.stated, problem.objective.rows
 
     # Curved constraints are recognised by their values at a point, which the file's own scale decides.
     scales = np.array(
-        saved["scale"] if np.shape(saved.get("scale", ())) == x.shape else landscape.shown_scales, dtype=float
+        saved["scale"] if np.shape(saved.get("scale", ())) == x.shape else context.shown_scales, dtype=float
     )
     with np.errstate(all="ignore"):
         curved = np.nan_to_num(constraints.values(constraints.clip(x + scales))[~constraints.is_linear])

@@ -1,4 +1,4 @@
-"""A population of Metropolis chains that is tempered from a known law to the posterior."""
+"""A population of Metropolis chains that is tempered from a known distribution to the posterior."""
 
 import math
 from collections.abc import Callable
@@ -41,7 +41,7 @@ class Particles:
         self._model, self._linear, self._density, self._first, self._random = model, linear, density, first, random
         self.points = points
         self.x, self.logs = density(points)
-        self.heat = 0.0  # the exponent of the posterior; the rest goes to the first law
+        self.heat = 0.0  # the exponent of the posterior; the rest goes to the first distribution
         self._share = 1.0  # of the directions that one proposal moves
 
     def _tempered(self, points: Array, logs: Array) -> Array:

@@ -1,7 +1,8 @@
 """From the draws of the weighted likelihood bootstrap to a posterior sample.
 
 Newton and Raftery (1994) reweight the draws once, which cannot supply a tail that they lack, and fails among many
-boundaries. Here a Student law fitted to them is tempered into the posterior, and Metropolis chains go on from there.
+boundaries. Here a Student distribution fitted to them is tempered into the posterior, and Metropolis chains go on
+from there.
 """
 
 import time
@@ -13,7 +14,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import InputError, NumericalFailure
 from cml.inference.covariance.projection import projected_inverse
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.local import LocalModel, model_of
 from cml.inference.inversion.polyhedron import Polyhedron
 from cml.inference.resampling.diagnosis import diagnose, drift, effective_size
@@ -49,8 +50,8 @@ def check_prior(settings: Settings) -> None:
 class _Density:
     """The log posterior, up to a constant. Under a curved equality it is a density on the tangent plane."""
 
-    def __init__(self, landscape: Landscape, model: LocalModel, settings: Settings) -> None:
-        self._fitted, self._model, self._settings = landscape.fitted, model, settings
+    def __init__(self, context: ProfileContext, model: LocalModel, settings: Settings) -> None:
+        self._fitted, self._model, self._settings = context.fitted, model, settings
         given = model.constraints
         self.linear = model.feasible[np.append(given.is_linear, np.ones(2 * len(model.x), dtype=bool))[model.sources]]
 
@@ -88,23 +89,23 @@ def _log_prior(prior: Callable[..., Any], x: Array, is_log: bool) -> float:
     return float(value.item() if is_log else np.log(value.item()))
 
 
-def posterior_sample(landscape: Landscape, raw: Array, settings: Settings, deadline: float) -> Posterior:
-    def sampled(landscape: Landscape) -> tuple[Posterior, list[Array]]:
+def posterior_sample(context: ProfileContext, raw: Array, settings: Settings, deadline: float) -> Posterior:
+    def sampled(context: ProfileContext) -> tuple[Posterior, list[Array]]:
         """A recording is most likely to be wrong at the sample's extremes."""
-        sample = (found := _sample(landscape, raw, settings, deadline)).sample
+        sample = (found := _sample(context, raw, settings, deadline)).sample
         chosen = np.unique([*sample.argmin(axis=0), *sample.argmax(axis=0), *range(min(_CHECKED, len(sample)))])
-        return found, list(landscape.fitted.problem.basis.solved(sample[chosen]))
+        return found, list(context.fitted.problem.basis.solved(sample[chosen]))
 
-    return landscape.confirmed(sampled)
+    return context.confirmed(sampled)
 
 
-def _sample(landscape: Landscape, raw: Array, settings: Settings, deadline: float) -> Posterior:
-    fitted, random = landscape.fitted, np.random.default_rng([settings.state, 0, 1])
-    inverse = projected_inverse(landscape.metric, fitted.active_set, fitted.active_set.equalities)
+def _sample(context: ProfileContext, raw: Array, settings: Settings, deadline: float) -> Posterior:
+    fitted, random = context.fitted, np.random.default_rng([settings.state, 0, 1])
+    inverse = projected_inverse(context.metric, fitted.active_set, fitted.active_set.equalities)
     if inverse is None or not inverse.any():
         raise InputError("the posterior needs at least one parameter that the constraints leave free")
     model = model_of(fitted, inverse, inverse)
-    density = _Density(landscape, model, settings)
+    density = _Density(context, model, settings)
     chains = max(_FEWEST_CHAINS, _CHAINS_PER_PARAMETER * len(model.centre), len(raw) // _FEWEST_SWEEPS + 1)
     first, points = _first_population(model, density, model.whitened(fitted.problem.basis.solved(raw)), chains, random)
     particles = Particles(model, density.linear, density, first, points, random)
@@ -153,7 +154,7 @@ def _sweep(particles: Particles, wanted: int, deadline: float) -> tuple[Array, l
 def _first_population(
     model: LocalModel, density: _Density, draws: Array, count: int, random: np.random.Generator
 ) -> tuple[Surrogate, Array]:
-    """A heavy-tailed law around the draws, and a sample from it within the constraints. No likelihood is called."""
+    """A heavy-tailed distribution around the draws, and a feasible sample from it. No likelihood is called."""
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
     # Where the draws barely vary, as on a bound, the likelihood's own unit spread takes over. They are too wide anyway.
     spread = (vectors * np.maximum(values / 2, 1.0)) @ vectors.T

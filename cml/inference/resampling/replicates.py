@@ -133,7 +133,9 @@ class Replicator:
         with np.errstate(all="ignore"), one_blas_thread():
             solved = list(self._batched.solve(weights)) if self._batched else []
             for at, x, cost, gradient in (one for one in solved if first + one[0] < end):
-                if objective.unrecorded is objective or _weighted(objective, weights[at] * 1.0).vouches(x, cost):
+                if objective.unrecorded is objective or _weighted(objective, weights[at] * 1.0).matches_original(
+                    x, cost
+                ):
                     mean_gradient = basis.shown_gradient(gradient) / totals[at]
                     found[at] = Replicate(0, -cost / totals[at], basis.shown(x), mean_gradient)
             return [
@@ -151,7 +153,7 @@ def refit_weighted(fitted: Fitted, weights: Array) -> Replicate:
     if not total:
         return Replicate(Code.BAD_WEIGHTS, math.nan, x * np.nan, x * np.nan)
     found = refit(fitted, x, objective=(objective := _weighted(objective, weights)))
-    if not objective.vouches(found.x):
+    if not objective.matches_original(found.x):
         return refit_weighted(fitted.unrecorded, weights)
     return replicate_of(found, fitted.problem.basis, total)
 

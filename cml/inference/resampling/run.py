@@ -13,7 +13,7 @@ from cml.data.limits import MOST_REPLICATES
 from cml.data.streaming import NEEDS_MEMORY
 from cml.errors import MEANINGS, Code, InputError, WorkerDied, listing, warn
 from cml.inference.covariance.choice import warn_of_fractional_frequencies
-from cml.inference.inversion.landscape import Landscape
+from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.local import model_of
 from cml.inference.resampling.draws_file import open_draws, saved_header
 from cml.inference.resampling.header import describe_run
@@ -49,25 +49,25 @@ class Plan(NamedTuple):
         return "bayes" if self.bayes else f"{kind}bootstrap"
 
 
-def resample(landscape: Landscape, settings: Settings, plan: Plan, advance: Callable[[int], Any]) -> Resampled:
+def resample(context: ProfileContext, settings: Settings, plan: Plan, advance: Callable[[int], Any]) -> Resampled:
     """``advance`` hears of each number of replicates finished."""
-    fitted, deadline, bayes = landscape.fitted, time.monotonic() + 60 * settings.max_time, plan.bayes
+    fitted, deadline, bayes = context.fitted, time.monotonic() + 60 * settings.max_time, plan.bayes
     if plan.simulate is None:
         fitted.need_observations("resampling")
     check_replicates(settings)
     if not fitted.problem.objective.rows.in_memory:
         raise InputError(NEEDS_MEMORY.format("resampling"))
     if not bayes:
-        _check_bootstrap(landscape, settings, plan)
+        _check_bootstrap(context, settings, plan)
     saved = saved_header(settings.boot_fname) if settings.boot_fname else {}
-    scheme = _choose_scheme(landscape, settings, plan, saved)
+    scheme = _choose_scheme(context, settings, plan, saved)
     replicator = (
         Replicator(fitted, scheme) if plan.simulate is None else Simulator(fitted, plan.simulate, settings.state)
     )
     saving = None
     if settings.boot_fname:
         simulated = replicator.signature() if isinstance(replicator, Simulator) else []
-        saving = open_draws(settings.boot_fname, describe_run(landscape, plan.name, scheme, saved, simulated))
+        saving = open_draws(settings.boot_fname, describe_run(context, plan.name, scheme, saved, simulated))
     with saving or contextlib.nullcontext() as writer:
         replicates = writer.saved[: settings.num_sample] if writer else []
         advance(len(replicates))
@@ -89,7 +89,7 @@ def resample(landscape: Landscape, settings: Settings, plan: Plan, advance: Call
         found = Resampled(replicates, stopped)
         if bayes and len(raw := np.array([one.x for one in found.converged])) > 1:
             try:
-                found = replace(found, posterior=posterior_sample(landscape, raw, settings, deadline))
+                found = replace(found, posterior=posterior_sample(context, raw, settings, deadline))
             except KeyboardInterrupt:
                 found = replace(found, stopped=Code.FORCED_EXIT)
             except WorkerDied as death:
@@ -108,12 +108,12 @@ def check_replicates(settings: Settings) -> None:
         )
 
 
-def check_posterior(landscape: Landscape, settings: Settings) -> None:
+def check_posterior(context: ProfileContext, settings: Settings) -> None:
     check_prior(settings)
     if (
         settings.cluster is not None
         or settings.weight_type == "sampling"
-        or landscape.fitted.solution.identification.flat
+        or context.fitted.solution.identification.flat
     ):
         raise InputError(
             "the posterior needs independent rows (no cluster and no sampling weights), and a maximum that is finite "
@@ -121,9 +121,9 @@ def check_posterior(landscape: Landscape, settings: Settings) -> None:
         )
 
 
-def _check_bootstrap(landscape: Landscape, settings: Settings, plan: Plan) -> None:
-    fitted = landscape.fitted
-    model = landscape.model or model_of(fitted, np.diag(landscape.scales**2 * fitted.problem.constraints.free))
+def _check_bootstrap(context: ProfileContext, settings: Settings, plan: Plan) -> None:
+    fitted = context.fitted
+    model = context.model or model_of(fitted, np.diag(context.scales**2 * fitted.problem.constraints.free))
     if len(near := model.sources[model.feasible.offsets < _NEAR]):
         warn(
             f"the estimate is on or near the boundary of {listing(np.array(model.labels)[near])}, where the bootstrap "
@@ -139,8 +139,8 @@ def _check_bootstrap(landscape: Landscape, settings: Settings, plan: Plan) -> No
         warn("the block bootstrap takes a row of frequency w as w equal observations at one time, not as independent")
 
 
-def _choose_scheme(landscape: Landscape, settings: Settings, plan: Plan, saved: dict[str, Any]) -> Scheme:
-    fitted = landscape.fitted
+def _choose_scheme(context: ProfileContext, settings: Settings, plan: Plan, saved: dict[str, Any]) -> Scheme:
+    fitted = context.fitted
     count = fitted.problem.objective.rows.count
     if plan.block and count < _FEWEST_BLOCKS * plan.block:
         raise InputError(f"block={plan.block} leaves fewer than {_FEWEST_BLOCKS} blocks of the {count:,} observations")

@@ -1,4 +1,4 @@
-"""Student laws that stand in for a posterior, and moves that respect them inside a polyhedron."""
+"""Student distributions that stand in for a posterior, and moves that respect them inside a polyhedron."""
 
 import math
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Surrogate(NamedTuple):
     def moved(self, points: Array, feasible: Polyhedron, directions: Array, random: np.random.Generator) -> Array:
         """Gibbs steps along the directions (rows), which must come in random order for the move to be reversible.
 
-        A Student law is a normal one with a random scale, and along a line that normal law is simply truncated.
+        A Student distribution is a normal one with a random scale, and along a line that normal is simply truncated.
         So no proposal is lost to a boundary, however many are near.
         """
         shape = (self.degrees + len(self.centre)) / 2

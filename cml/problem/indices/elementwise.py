@@ -28,11 +28,11 @@ def check_elementwise(objective: IndexObjective, x: Array) -> None:
         for index, matrix in zip(indices, block.data.regressors, strict=True)
     ]
     with contextlib.suppress(Undefined):
-        whole = objective.law.values(responses, indices)[~chosen]
-        same = _agree(objective.law.values(responses, moved)[~chosen], whole)
+        whole = objective.distribution.values(responses, indices)[~chosen]
+        same = _agree(objective.distribution.values(responses, moved)[~chosen], whole)
         if same and not objective.rows.is_whole:
             same = _agree(
-                objective.law.values(*([one[~chosen] for one in some] for some in (responses, indices))), whole
+                objective.distribution.values(*([one[~chosen] for one in some] for some in (responses, indices))), whole
             )
         if not same:
             raise InputError(

@@ -1,4 +1,4 @@
-"""A term of the expressions as the law of an index model, with exact derivatives."""
+"""A term of the expressions as the distribution of an index model, with exact derivatives."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from cml.expressions.expansion import Differentiator
 from cml.expressions.graph import Term
 from cml.expressions.program import Program
 from cml.locks import fork_safe_lock
-from cml.problem.indices.law import Expansion, IndexSteps, Law
+from cml.problem.indices.distribution import Distribution, Expansion, IndexSteps
 
 _BUILDING = fork_safe_lock()  # blocks run in threads, and a graph must grow in one at a time
 _SWITCHED_FROM = 4000  # rows; with fewer, sorting them costs more than the unused branch
@@ -24,14 +24,14 @@ _FINITE = {"+", "-", "*", "negate", "square", "abs", "lnnormal", "normal", "invl
 
 
 class Symbols(NamedTuple):
-    """The keys of a law's symbols. ``scalars`` marks the indices that are one parameter."""
+    """The keys of a distribution's symbols. ``scalars`` marks the indices that are one parameter."""
 
     responses: Sequence[Any]
     indices: Sequence[Any]
     scalars: Sequence[bool]
 
 
-class ExpressionLaw(Law):
+class ExpressionDistribution(Distribution):
     def __init__(self, term: Term, symbols: Symbols) -> None:
         self._term = term
         self._symbols = symbols
@@ -91,13 +91,13 @@ class ExpressionLaw(Law):
         return self._expansion(2, responses, indices)
 
 
-class SwitchedLaw(ExpressionLaw):
+class SwitchedDistribution(ExpressionDistribution):
     """Where the data chooses between two branches, as under censoring, each runs on its own rows only."""
 
     def __init__(self, term: Term, symbols: Symbols, switch: Term, branches: Sequence[Term]) -> None:
         super().__init__(term, symbols)
         self._switch = Program(term.graph, [switch])
-        self._branches = [ExpressionLaw(branch, symbols) for branch in branches]
+        self._branches = [ExpressionDistribution(branch, symbols) for branch in branches]
         self._used = [set(term.graph.symbols([branch])) for branch in branches]
 
     def _by_row(
@@ -126,11 +126,11 @@ class SwitchedLaw(ExpressionLaw):
         return list(merged.values()), list(merged)[firsts:]
 
 
-def exact_law(term: Term, symbols: Symbols, rows: int, binary: Sequence[Any] = ()) -> ExpressionLaw:
+def exact_distribution(term: Term, symbols: Symbols, rows: int, binary: Sequence[Any] = ()) -> ExpressionDistribution:
     """``binary`` holds the keys of responses that seem to be all 0 and 1."""
     graph = term.graph
     if rows < _SWITCHED_FROM or not graph.is_elementwise(term):
-        return ExpressionLaw(term, symbols)
+        return ExpressionDistribution(term, symbols)
     varying = graph.dependents([term], map(graph.symbol, symbols.indices))
     nodes = (graph.nodes[index] for index in graph.ancestry([term]))
     tests = {node.arguments[0] for node in nodes if node.operation == "cond"} - varying
@@ -144,7 +144,7 @@ def exact_law(term: Term, symbols: Symbols, rows: int, binary: Sequence[Any] = (
             ]
         if (cost := sum(map(_cost, branches))) < least:
             best, least = (Term(graph, switch), branches), cost
-    return ExpressionLaw(term, symbols) if best is None else SwitchedLaw(term, symbols, *best)
+    return ExpressionDistribution(term, symbols) if best is None else SwitchedDistribution(term, symbols, *best)
 
 
 def _undefined_without(term: Term, branch: Term, switch: Term, value: int) -> Term:

@@ -12,7 +12,7 @@ from cml.expressions.functions import ONES
 from cml.expressions.graph import Term
 from cml.expressions.model import ModelText
 from cml.expressions.symbols import Column, Combination
-from cml.problem.indices.exact import Symbols, exact_law
+from cml.problem.indices.exact import Symbols, exact_distribution
 from cml.problem.indices.objective import IndexColumns, IndexObjective
 from cml.settings import Settings
 
@@ -34,8 +34,8 @@ def expression_objective(
     designs = [SCALAR if isinstance(key, str) else _design(key, table) for key in indices]
     bound = IndexColumns(list(column_values(columns, table).values()), designs, [None] * len(designs))
     rows = bound.rows(table.count, weights, settings, separable)
-    law = exact_law(term, Symbols(columns, indices, bound.scalars), table.count)
-    return IndexObjective(law, bound.widths, rows, bound.scalars)
+    distribution = exact_distribution(term, Symbols(columns, indices, bound.scalars), table.count)
+    return IndexObjective(distribution, bound.widths, rows, bound.scalars)
 
 
 def _design(combination: Combination, table: Table) -> Design:

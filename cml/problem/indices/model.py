@@ -15,8 +15,8 @@ from cml.data.sources import Source, as_table
 from cml.data.streaming import Plain, stream
 from cml.data.tables import Table
 from cml.errors import Code, InputError, describe_rows, listing, unknown_name
+from cml.problem.indices.distribution import UserDistribution
 from cml.problem.indices.equations import Equations, Offset
-from cml.problem.indices.law import UserLaw
 from cml.problem.indices.objective import IndexColumns, IndexObjective
 from cml.problem.sample.sample import Sample, Selection
 from cml.problem.sample.selecting import Needs, select_sample
@@ -132,7 +132,7 @@ def bind(model: IndexModel, data: Any, settings: Settings, selection: Selection)
         for column in found.names
     ]
     objective = IndexObjective(
-        UserLaw(model.loglik, model.gradient, model.hessian), columns.widths, rows, columns.scalars
+        UserDistribution(model.loglik, model.gradient, model.hessian), columns.widths, rows, columns.scalars
     )
     equations = Equations(
         list(model.equations),

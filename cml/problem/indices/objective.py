@@ -18,7 +18,7 @@ from cml.problem.basis import Basis
 from cml.problem.derivative_check import compare, disagrees
 from cml.problem.differences.stencil import Region
 from cml.problem.functions.numerical import NumericalObjective, asks_for_differences
-from cml.problem.indices.law import Expansion, IndexSteps, Law
+from cml.problem.indices.distribution import Distribution, Expansion, IndexSteps
 from cml.problem.indices.link import Link
 from cml.problem.indices.pilot import Pilot
 from cml.problem.indices.products import Regressors, project, times
@@ -89,12 +89,17 @@ class IndexColumns:
 
 
 class IndexObjective(SweptObjective):
-    """The chain rule from a law's index derivatives to the parameters."""
+    """The chain rule from a distribution's index derivatives to the parameters."""
 
     def __init__(
-        self, law: Law, widths: Sequence[int], rows: Rows, scalars: Sequence[bool], link: Link | None = None
+        self,
+        distribution: Distribution,
+        widths: Sequence[int],
+        rows: Rows,
+        scalars: Sequence[bool],
+        link: Link | None = None,
     ) -> None:
-        self.law = law
+        self.distribution = distribution
         self.link = link
         self.rows = rows
         self.nobs = rows.total_weight
@@ -102,7 +107,7 @@ class IndexObjective(SweptObjective):
         self.spans = [slice(begin, end) for begin, end in itertools.pairwise(edges)]
         self.scalars = scalars
         self._turns: list[Array | None] | None = None
-        self._pilot = rows.pilot(_PILOT_ROWS) if law.needs_steps else None
+        self._pilot = rows.pilot(_PILOT_ROWS) if distribution.needs_steps else None
 
     def on_rows(self, rows: Rows) -> Self:
         other = super().on_rows(rows)
@@ -110,10 +115,10 @@ class IndexObjective(SweptObjective):
             other._pilot = rows.pilot(_PILOT_ROWS)
         return other
 
-    def with_law(self, law: Law) -> Self:
-        """Another form of the same law, which needs no differences."""
+    def with_distribution(self, distribution: Distribution) -> Self:
+        """Another form of the same distribution, which needs no differences."""
         other = copy.copy(self)
-        other.law, other._pilot = law, None
+        other.distribution, other._pilot = distribution, None
         return other
 
     def in_basis(self, basis: Basis) -> Self:
@@ -150,15 +155,18 @@ class IndexObjective(SweptObjective):
         return data.regressors if self._turns is None else list(map(_turned, data.regressors, self._turns))
 
     def block_values(self, x: Array, block: Block) -> Array:
-        return self.law.values(block.data.responses, self.indices(x, block))
+        return self.distribution.values(block.data.responses, self.indices(x, block))
 
     def look_ahead(self, x: Array, region: Region, previous: Derivatives, hessian: bool) -> Point:
-        if self.law.needs_steps and self.rows.is_whole:  # a pass then costs less than wasted differences
+        if self.distribution.needs_steps and self.rows.is_whole:  # a pass then costs less than wasted differences
             return self.evaluate(x)
         return super().look_ahead(x, region, previous, hessian)
 
     def block_scores(self, x: Array, block: Block, steps: IndexSteps | None = None) -> tuple[Array, Array]:
-        regressors, expand = self._regressors(block.data), self.law.slopes if steps is None else self.law.expand
+        regressors, expand = (
+            self._regressors(block.data),
+            self.distribution.slopes if steps is None else self.distribution.expand,
+        )
         found = expand(block.data.responses, self.indices(x, block, regressors), steps)
         scores = _scores(regressors, found)
         return found.values, scores if self.link is None else self.link.jacobian(x).T @ scores
@@ -172,7 +180,7 @@ class IndexObjective(SweptObjective):
         return compare(self.second_order(point, region, None, None, final=True), numerical, tolerance)
 
     def audit(self, point: Point, region: Region, known: Derivatives) -> bool:
-        if self.law.trusted:
+        if self.distribution.trusted:
             return True
         part = self.on_rows(self.rows.sample(_AUDIT_ROWS))
         point = part.evaluate(point.x)
@@ -195,7 +203,7 @@ class IndexObjective(SweptObjective):
         return f"a regressor is NaN or infinite in {describe_rows(rows)}" if len(rows) else ""
 
     def fit_steps(self, x: Array, region: Region, previous: Derivatives | None) -> IndexSteps | None:
-        """Accurate difference steps for the indices, if the law needs any."""
+        """Accurate difference steps for the indices, if the distribution needs any."""
         return None if self._pilot is None else self._piloted(x, region).fitted(previous, accurate=True)
 
     def _piloted(self, x: Array, region: Region) -> Pilot:
@@ -205,7 +213,7 @@ class IndexObjective(SweptObjective):
         ranges = [
             (0.0, -np.inf, np.inf) if at is None else (x[at], region.lower[at], region.upper[at]) for at in places
         ]
-        return Pilot(self.law, self._pilot, self.indices(x, self._pilot), ranges, self.nobs or 1.0)
+        return Pilot(self.distribution, self._pilot, self.indices(x, self._pilot), ranges, self.nobs or 1.0)
 
     def _steps(
         self, x: Array, region: Region, previous: Derivatives | None, hessian: bool, final: bool
@@ -226,7 +234,7 @@ class IndexObjective(SweptObjective):
         steps, link, width = self._steps(x, region, previous, hessian, final), self.link, self.spans[-1].stop
         all_move, coefficients = region.all_free or link is not None, x if link is None else link(x)
         moving = [number for number, span in enumerate(self.spans) if all_move or region.free[span].any()]
-        expand = self.law.expand if hessian else self.law.slopes
+        expand = self.distribution.expand if hessian else self.distribution.slopes
 
         def kernel(block: Block) -> tuple[Any, ...]:
             matrices = self._regressors(block.data)

@@ -9,14 +9,14 @@ from cml.arrays import Array
 from cml.data.rows import Block
 from cml.problem.differences.stencil import Region
 from cml.problem.differences.steps import STEP, StepFitter, first_lengths
-from cml.problem.indices.law import IndexSteps, Law
+from cml.problem.indices.distribution import Distribution, IndexSteps
 from cml.problem.objective import Derivatives, total_and_magnitude
 from cml.problem.user_calls import Undefined
 
 _SHORTER = 3.0  # three-point gradients want shorter steps than five-point ones, and the rows' rounding averages out
 # In an index's natural length: a move that leaves the accuracy of the steps much as it was, or at least their use.
 _UNMOVED, _NOT_FAR = 0.2, 3.0
-_ROOMY = 1000.0  # steps from a bound, nearer to which a law changes fast
+_ROOMY = 1000.0  # steps from a bound, nearer to which a distribution changes fast
 _ERRORS = (1e-8, 1e-3)  # the range of the Hessian's relative error that so few rows are believed on
 _ERROR_MARGIN = 10.0
 
@@ -24,7 +24,7 @@ _ERROR_MARGIN = 10.0
 class Pilot(NamedTuple):
     """``ranges`` holds for each index where it stands, and its lower and upper limit."""
 
-    law: Law
+    distribution: Distribution
     block: Block
     indices: list[Array]
     ranges: list[tuple[float, float, float]]
@@ -74,7 +74,7 @@ class Pilot(NamedTuple):
         shifted = [
             index + shift if shift else index for index, shift in zip(self.indices, shifts.tolist(), strict=True)
         ]
-        return self.block.weigh(self.law.values(self.block.data.responses, shifted))
+        return self.block.weigh(self.distribution.values(self.block.data.responses, shifted))
 
     def _totals(self, shifts: Array) -> Array:
         found = np.full(len(shifts), np.nan)

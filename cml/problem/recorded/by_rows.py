@@ -14,7 +14,7 @@ from cml.data.rows import Block
 from cml.data.sparse import MANY_DUMMIES, SparseRegressors, dummies
 from cml.expressions.expansion import Differentiator
 from cml.expressions.graph import Graph, Term
-from cml.problem.indices.exact import Symbols, exact_law
+from cml.problem.indices.exact import Symbols, exact_distribution
 from cml.problem.indices.link import Link
 from cml.problem.indices.objective import IndexColumns, IndexObjective
 from cml.recording.costs import Budget, Work, by_rows
@@ -98,15 +98,15 @@ def _index_model(
     link = None
     if [one.index for one in coefficients] != [one.index for one in terms.parameters]:
         link = Link(_detached(coefficients, list(range(len(terms.x)))), len(terms.x))
-    law = _law(term, columns, indices, bound.scalars, count)
+    distribution = _distribution(term, columns, indices, bound.scalars, count)
     # Threads get in each other's way unless the calls of NumPy are few and long. One thread likes its blocks in cache.
-    shared = count >= _THREADED_ROWS and law.calls * len(indices) <= _CALLS_PER_COLUMN * sum(cells)
+    shared = count >= _THREADED_ROWS and distribution.calls * len(indices) <= _CALLS_PER_COLUMN * sum(cells)
     blocks = {
         "rowfac": settings.rowfac * (2 if shared else 0.5 if sum(cells) <= _NARROW else 1),
         "threads": settings.threads or (None if shared else 1),
     }
     rows = bound.rows(count, weights, settings.replace(row=0, lag=0, **blocks))
-    return IndexObjective(law, bound.widths, rows, bound.scalars, link)
+    return IndexObjective(distribution, bound.widths, rows, bound.scalars, link)
 
 
 def _check_price(
@@ -159,10 +159,12 @@ def _design(linear: Linear, count: int, known: dict[Any, Design]) -> Design:
     return known.setdefault(key, Design(("",) * len(linear.coefficients), tuple(parts), constant))
 
 
-def _law(term: Term, columns: Sequence[Column], indices: Sequence[Any], scalars: Sequence[bool], count: int) -> Any:
+def _distribution(
+    term: Term, columns: Sequence[Column], indices: Sequence[Any], scalars: Sequence[bool], count: int
+) -> Any:
     binary = [at for at, column in enumerate(columns) if is_binary(sample(column.values))]
     symbols = Symbols(range(len(columns)), range(len(columns), len(columns) + len(indices)), scalars)
-    return exact_law(_detached([term], [*columns, *indices])[0], symbols, count, binary)
+    return exact_distribution(_detached([term], [*columns, *indices])[0], symbols, count, binary)
 
 
 def _detached(terms: Sequence[Term], keys: Sequence[Any]) -> list[Term]:
@@ -178,7 +180,7 @@ def _detached(terms: Sequence[Term], keys: Sequence[Any]) -> list[Term]:
     return [copies[term.index] for term in terms]
 
 
-def record_law(subject: Subject, objective: IndexObjective, x: Array, pilot: Block) -> IndexObjective:
+def record_distribution(subject: Subject, objective: IndexObjective, x: Array, pilot: Block) -> IndexObjective:
     """The elementwise function of an IndexModel, with a stand-in for each response and index."""
     recorder = RowRecorder(x, pilot.size, any_rows=True)
     responses, indices = (
@@ -196,4 +198,4 @@ def record_law(subject: Subject, objective: IndexObjective, x: Array, pilot: Blo
     ):
         raise Unrecordable("the result is not one term for all rows")
     term = _guarded(result.terms()[0], recorder.guards, pilot.size)
-    return objective.with_law(_law(term, responses, indices, objective.scalars, objective.rows.count))
+    return objective.with_distribution(_distribution(term, responses, indices, objective.scalars, objective.rows.count))

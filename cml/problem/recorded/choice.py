@@ -13,10 +13,10 @@ from cml.arrays import Array
 from cml.errors import InputError, listing
 from cml.problem.differences.stencil import Region
 from cml.problem.functions.numerical import asks_for_differences
-from cml.problem.indices.law import UserLaw
+from cml.problem.indices.distribution import UserDistribution
 from cml.problem.indices.objective import IndexObjective
 from cml.problem.objective import Objective, Recordable
-from cml.problem.recorded.by_rows import record_law, record_rows
+from cml.problem.recorded.by_rows import record_distribution, record_rows
 from cml.problem.recorded.objective import RecordedObjective
 from cml.problem.recorded.on_tape import record_tape
 from cml.problem.recorded.trust import AT_START, NEARER, agrees, aside, values_of
@@ -63,23 +63,26 @@ def _recorded(objective: Objective, starts: Iterable[Array], region: Region, set
         raise Unrecordable(f"the derivatives come from {listing(given)}")
     if asks_for_differences(settings):
         raise Unrecordable("grad_method, grad_order or grad_step asks for differences")
-    if isinstance(objective, IndexObjective) and isinstance(objective.law, UserLaw):
-        return _recorded_law(objective, objective.law, next(iter(starts)), region, settings)
+    if isinstance(objective, IndexObjective) and isinstance(objective.distribution, UserDistribution):
+        return _recorded_distribution(objective, objective.distribution, next(iter(starts)), region, settings)
     if objective.recordable is None:
         raise Unrecordable(objective.jit.removeprefix("off: "))
     return _recorded_function(objective, objective.recordable, starts, region, settings)
 
 
-def _recorded_law(
-    objective: IndexObjective, law: UserLaw, start: Array, region: Region, settings: Settings
+def _recorded_distribution(
+    objective: IndexObjective, distribution: UserDistribution, start: Array, region: Region, settings: Settings
 ) -> RecordedObjective:
-    if not law.trusted:
+    if not distribution.trusted:
         raise Unrecordable("the IndexModel has derivatives of its own")
     indices = len(objective.spans)
     if not settings.jit and objective.rows.count * (1 + indices + indices**2) < _LEAST_INDEX_WORK:
         raise Unrecordable("the problem is too small to gain")
-    subject, sample = Subject(law.loglik, [()], compiled=bool(settings.jit)), objective.rows.sample(_PILOT_ROWS)
-    replay = record_law(subject, objective, aside(start, region), sample.pilot(_PILOT_ROWS))
+    subject, sample = (
+        Subject(distribution.loglik, [()], compiled=bool(settings.jit)),
+        objective.rows.sample(_PILOT_ROWS),
+    )
+    replay = record_distribution(subject, objective, aside(start, region), sample.pilot(_PILOT_ROWS))
     recorded = RecordedObjective(objective, replay, "rows", _never)
     if not recorded.on_rows(sample).matches(start):
         raise Unrecordable(AT_START)

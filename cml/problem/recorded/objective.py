@@ -150,7 +150,7 @@ class RecordedObjective(Objective):
     def fault(self, x: Array, cost: float, known: Derivatives | None, region: Region) -> str:
         """What is wrong at the estimates, if anything. The function's last call is there."""
         plain = self.plain
-        if known is not None and self.replay.rows is self.rows:  # a law's derivatives show on any rows
+        if known is not None and self.replay.rows is self.rows:  # a distribution's derivatives show on any rows
             part = self.on_rows(self.rows.sample(_SAMPLE))
             point = part.evaluate(x)
             plain, cost, known = part.plain, point.cost, part.second_order(point, region, None, None, True)
@@ -158,7 +158,7 @@ class RecordedObjective(Objective):
             return DERIVATIVES_DIFFER
         return "" if self.matches(x) else VALUES_DIFFER
 
-    def vouches(
+    def matches_original(
         self, x: Array, cost: float | None = None, known: Derivatives | None = None, region: Region | None = None
     ) -> bool:
         if cost is None:

@@ -6,12 +6,12 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.recording.recorder import Holder, Traced, lift
-from cml.recording.standin import StandIn
+from cml.recording.tracer import Tracer
 
 _ALL = slice(None)
 
 
-class RowArray(StandIn):
+class RowArray(Tracer):
     """``cells`` holds nodes of the graph. Along ``axis``, if there is one, one cell stands for ``count`` rows.
 
     After indexing by a traced mask it stands only for the rows ``within`` that mask, whose number is not known.

@@ -53,7 +53,7 @@ class TapeRecorder(Recorder):
         entries = max(self.count - numbers - products, 0)
         return Work(numbers, self._calls, entries, self._specials, self.draft.terms, products)
 
-    def count_law(self, values: Any) -> None:
+    def count_distribution(self, values: Any) -> None:
         self._specials += np.size(cells_of(values))
 
     def wrap(self, cells: Any, is_flag: bool = False) -> Any:

@@ -15,9 +15,9 @@ from cml.arrays import Array
 from cml.expressions.operations import OPERATIONS
 from cml.recording.library.elementwise import UFUNCS
 from cml.recording.recorder import Holder, Traced, lift
-from cml.recording.standin import StandIn
 from cml.recording.tape.codes import CODES
 from cml.recording.tape.draft import MOST_NODES
+from cml.recording.tracer import Tracer
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
@@ -30,7 +30,7 @@ _NUMBERS = frozenset((float, np.float64, int, np.int64))
 _float64, _new = np.float64, object.__new__
 
 
-class Number(StandIn):
+class Number(Tracer):
     __slots__ = ("is_flag", "node", "recorder", "value")
     recorder: Any
     shape = ()
@@ -58,7 +58,7 @@ class Number(StandIn):
                 return self.through(ufunc)
             if inputs[-1] is self and type(inputs[0]) in _NUMBERS and ufunc in _REFLECTED:
                 return _REFLECTED[ufunc](self, inputs[0])
-        return StandIn.__array_ufunc__(self, ufunc, method, *inputs, **options)
+        return Tracer.__array_ufunc__(self, ufunc, method, *inputs, **options)
 
     def through(self, ufunc: np.ufunc) -> Any:
         if ufunc not in _SMOOTH or self.recorder.owner != get_ident():
@@ -78,7 +78,7 @@ class Number(StandIn):
 
 
 def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any]:
-    general, code, function = getattr(StandIn, name), CODES[sign], ARITHMETIC[sign]
+    general, code, function = getattr(Tracer, name), CODES[sign], ARITHMETIC[sign]
 
     def method(self: Number, other: Any) -> Any:
         recorder, kind = self.recorder, type(other)
@@ -110,7 +110,7 @@ def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any
     return method
 
 
-class Cells(StandIn):
+class Cells(Tracer):
     __slots__ = ("cells", "is_flag", "recorder")
     recorder: Any
 
@@ -130,13 +130,13 @@ class Cells(StandIn):
         if type(key) is int and self.cells.ndim == 1 and self.recorder.owner == get_ident() and not self.is_flag:
             cell = self.cells.item(key)
             return Number(self.recorder, int(cell.imag), cell.real) if cell.imag else _float64(cell.real)
-        return StandIn.__getitem__(self, key)
+        return Tracer.__getitem__(self, key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if type(key) is int and type(value) is Number and value.recorder is self.recorder and value.recorder.is_open:
             self.cells[key] = complex(value.value, value.node)
         else:
-            StandIn.__setitem__(self, key, value)
+            Tracer.__setitem__(self, key, value)
 
     def pick(self, key: Any) -> Any:
         return self.recorder.wrap(self.cells[self._decided(key)], self.is_flag)
@@ -170,7 +170,7 @@ class Cells(StandIn):
                 return self.recorder.elementwise(rule, self)
             if inputs[-1] is self and ufunc in _REFLECTED_CELLS:
                 return _REFLECTED_CELLS[ufunc](self, inputs[0])
-        return StandIn.__array_ufunc__(self, ufunc, method, *inputs, **options)
+        return Tracer.__array_ufunc__(self, ufunc, method, *inputs, **options)
 
     def __pow__(self, exponent: Any) -> Any:
         if type(exponent) is int and exponent == 2 and self.recorder.is_open:
@@ -184,7 +184,7 @@ def cells_of(operand: Any) -> Any:
 
 
 def _cells_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any]:
-    general = getattr(StandIn, name)
+    general = getattr(Tracer, name)
 
     def method(self: Cells, other: Any) -> Any:
         recorder, kind = self.recorder, type(other)

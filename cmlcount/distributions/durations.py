@@ -1,4 +1,4 @@
-"""Duration laws with mean mu = exp(x'b), under right censoring: exponential, gamma and Pareto II."""
+"""Duration distributions with mean mu = exp(x'b), under right censoring: exponential, gamma and Pareto II."""
 
 import math
 from collections.abc import Sequence
@@ -9,9 +9,9 @@ from scipy import special
 
 from cml.arrays import Array
 from cml.errors import InputError
-from cml.problem.indices.law import Expansion, IndexSteps
-from cmlcount.laws.family import Family, Indices, refuse
-from cmlcount.laws.special import LogRatio, gamma_tail, shared
+from cml.problem.indices.distribution import Expansion, IndexSteps
+from cmlcount.distributions.family import Family, Indices, refuse
+from cmlcount.distributions.special import LogRatio, gamma_tail, shared
 
 
 class DurationFamily(Family):

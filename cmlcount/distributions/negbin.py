@@ -1,13 +1,13 @@
-"""The negative binomial law NB1: mean lam = exp(x'b), variance lam (1 + a), a = exp(z'g)."""
+"""The negative binomial distribution NB1: mean lam = exp(x'b), variance lam (1 + a), a = exp(z'g)."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from cml.arrays import Array
-from cml.problem.indices.law import Expansion, IndexSteps
-from cmlcount.laws.family import Indices, TruncatableFamily
-from cmlcount.laws.special import LogRatio, log_positive, positive_terms, rising_terms, shared
+from cml.problem.indices.distribution import Expansion, IndexSteps
+from cmlcount.distributions.family import Indices, TruncatableFamily
+from cmlcount.distributions.special import LogRatio, log_positive, positive_terms, rising_terms, shared
 
 
 class NegativeBinomial(TruncatableFamily):

@@ -1,4 +1,4 @@
-"""The laws of scipy.stats: log densities and distribution functions, as formulas in their standard form."""
+"""The distributions of scipy.stats: log densities and distribution functions, as formulas in their standard form."""
 
 import functools
 import math
@@ -26,7 +26,7 @@ def _all_positive(*shapes: Any) -> list[Any]:
     return [shape > 0 for shape in shapes]
 
 
-class Law(NamedTuple):
+class Distribution(NamedTuple):
     """The formulas take x and the shapes. One tail is enough where the other follows without loss."""
 
     logpdf: Formula
@@ -34,7 +34,7 @@ class Law(NamedTuple):
     logsf: Formula | None = None
     support: tuple[Any, Any] = (None, None)  # numbers, or formulas in the shapes
     valid: Formula = _all_positive  # the conditions on the shapes, without which SciPy gives NaN
-    cdf: Formula | None = None  # of a symmetric law
+    cdf: Formula | None = None  # of a symmetric distribution
     is_open: bool = False  # whether the density is 0 at the ends of the support, whatever its formula gives
     floors: Mapping[str, float] = {}  # by method, where SciPy takes the logarithm last: below this it reaches -inf
 
@@ -43,8 +43,8 @@ def _normal(x: Any) -> Any:
     return apply("lnnormalden", x)
 
 
-def _symmetric(logpdf: Formula, logcdf: Formula, cdf: Formula | None = None) -> Law:
-    return Law(logpdf, logcdf, lambda x, *shapes: logcdf(-x, *shapes), cdf=cdf)
+def _symmetric(logpdf: Formula, logcdf: Formula, cdf: Formula | None = None) -> Distribution:
+    return Distribution(logpdf, logcdf, lambda x, *shapes: logcdf(-x, *shapes), cdf=cdf)
 
 
 def _t(x: Any, df: Any) -> Any:
@@ -107,9 +107,9 @@ CONTINUOUS = {
     "laplace": _symmetric(
         lambda x: -np.abs(x) - _LOG_2, lambda x: where(x < 0, x - _LOG_2, np.log1p(-np.exp(-np.abs(x)) / 2))
     )._replace(floors=dict.fromkeys(("logpdf", "logcdf", "logsf"), _UNDERFLOW)),
-    "gumbel_r": Law(lambda x: -x - np.exp(-x), lambda x: -np.exp(-x)),
-    "gumbel_l": Law(lambda x: x - np.exp(x), logsf=lambda x: -np.exp(x)),
-    "genextreme": Law(
+    "gumbel_r": Distribution(lambda x: -x - np.exp(-x), lambda x: -np.exp(-x)),
+    "gumbel_l": Distribution(lambda x: x - np.exp(x), logsf=lambda x: -np.exp(x)),
+    "genextreme": Distribution(
         _extreme,
         lambda x, c: -np.exp(-_log1p_over(-c, x)),
         None,
@@ -117,77 +117,81 @@ CONTINUOUS = {
         lambda c: [np.isfinite(c)],
         is_open=True,
     ),
-    "genpareto": Law(
+    "genpareto": Distribution(
         lambda x, c: -(1 + c) * _log1p_over(c, x),
         None,
         lambda x, c: -_log1p_over(c, x),
         (0.0, lambda c: _end(1)(-c)),
         lambda c: [np.isfinite(c)],
     ),
-    "skewnorm": Law(lambda x, a: _LOG_2 + _normal(x) + log_ndtr(a * x), valid=lambda a: [np.isfinite(a)]),
-    "truncnorm": Law(
+    "skewnorm": Distribution(lambda x, a: _LOG_2 + _normal(x) + log_ndtr(a * x), valid=lambda a: [np.isfinite(a)]),
+    "truncnorm": Distribution(
         lambda x, a, b: _normal(x) - _normal_mass(a, b),
         support=(lambda a, b: a, lambda a, b: b),
         valid=lambda a, b: [a < b],
     ),
-    "halfnorm": Law(
+    "halfnorm": Distribution(
         lambda x: _LOG_2 + _normal(x), None, lambda x: _LOG_2 + log_ndtr(-x), POSITIVE, floors={"logsf": _UNDERFLOW}
     ),
-    "expon": Law(lambda x: -x, None, lambda x: -x, POSITIVE),
-    "weibull_min": Law(lambda x, c: np.log(c) + times_log(c - 1, x) - x**c, None, lambda x, c: -(x**c), POSITIVE),
-    "lognorm": Law(
+    "expon": Distribution(lambda x: -x, None, lambda x: -x, POSITIVE),
+    "weibull_min": Distribution(
+        lambda x, c: np.log(c) + times_log(c - 1, x) - x**c, None, lambda x, c: -(x**c), POSITIVE
+    ),
+    "lognorm": Distribution(
         lambda x, s: _normal(np.log(x) / s) - np.log(s) - np.log(x),
         lambda x, s: log_ndtr(np.log(x) / s),
         lambda x, s: log_ndtr(-np.log(x) / s),
         POSITIVE,
         is_open=True,
     ),
-    "fisk": Law(
+    "fisk": Distribution(
         _fisk,
         lambda x, c: log_expit(c * np.log(x)),
         lambda x, c: log_expit(-c * np.log(x)),
         POSITIVE,
         floors={"logpdf": _UNDERFLOW, "logcdf": _UNDERFLOW, "logsf": _CANCELLED},
     ),
-    "gamma": Law(
+    "gamma": Distribution(
         _gamma, lambda x, a: np.log(special.gammainc(a, x)), lambda x, a: np.log(special.gammaincc(a, x)), POSITIVE
     ),
-    "chi2": Law(
+    "chi2": Distribution(
         lambda x, df: _gamma(x / 2, df / 2) - _LOG_2,
         lambda x, df: np.log(special.gammainc(df / 2, x / 2)),
         lambda x, df: np.log(special.gammaincc(df / 2, x / 2)),
         POSITIVE,
     ),
-    "invgamma": Law(lambda x, a: -(a + 1) * np.log(x) - 1 / x - gammaln(a), support=POSITIVE, is_open=True),
-    "invgauss": Law(
+    "invgamma": Distribution(lambda x, a: -(a + 1) * np.log(x) - 1 / x - gammaln(a), support=POSITIVE, is_open=True),
+    "invgauss": Distribution(
         lambda x, mu: _normal((x / mu - 1) / np.sqrt(x)) - 1.5 * np.log(x),
         _inverse_gaussian_cdf,
         support=(0.0, np.inf),
         is_open=True,
     ),
-    "lomax": Law(lambda x, c: np.log(c) - (c + 1) * np.log1p(x), None, lambda x, c: -c * np.log1p(x), POSITIVE),
-    "pareto": Law(
+    "lomax": Distribution(
+        lambda x, c: np.log(c) - (c + 1) * np.log1p(x), None, lambda x, c: -c * np.log1p(x), POSITIVE
+    ),
+    "pareto": Distribution(
         lambda x, b: np.log(b) - (b + 1) * np.log(x),
         None,
         lambda x, b: -b * np.log(x),
         (1.0, None),
         floors=dict.fromkeys(("logpdf", "logsf"), _UNDERFLOW),
     ),
-    "beta": Law(
+    "beta": Distribution(
         lambda x, a, b: special.xlogy(a - 1, x) + times_log1p(b - 1, -x) - special.betaln(a, b), support=(0.0, 1.0)
     ),
-    "uniform": Law(lambda x: 0 * x, np.log, support=(0.0, 1.0)),
+    "uniform": Distribution(lambda x: 0 * x, np.log, support=(0.0, 1.0)),
 }
 DISCRETE = {
-    "bernoulli": Law(
+    "bernoulli": Distribution(
         lambda k, p: times_log(k, p) + times_log1p(1 - k, -p), support=(0.0, 1.0), valid=lambda p: [_is_probability(p)]
     ),
-    "binom": Law(
+    "binom": Distribution(
         lambda k, n, p: _choose(n, k) + times_log(k, p) + times_log1p(n - k, -p),
         support=TRIALS,
         valid=lambda n, p: [_is_count(n), _is_probability(p)],
     ),
-    "poisson": Law(
+    "poisson": Distribution(
         lambda k, mu: times_log(k, mu) - mu - gammaln(k + 1),
         # The last term is 0 for a count, and passes on a NaN that SciPy 1.13 loses where mu is 0.
         lambda k, mu: np.log(special.gammaincc(k + 1, mu)) + np.minimum(k, 0.0),
@@ -195,18 +199,18 @@ DISCRETE = {
         COUNTS,
         lambda mu: [mu >= 0],
     ),
-    "nbinom": Law(
+    "nbinom": Distribution(
         lambda k, n, p: _choose(n + k - 1, k) + n * np.log(p) + times_log1p(k, -p),
         support=COUNTS,
         valid=lambda n, p: [n > 0, (p > 0) & (p <= 1)],
     ),
-    "geom": Law(
+    "geom": Distribution(
         lambda k, p: np.log(p) + times_log1p(k - 1, -p),
         logsf=lambda k, p: k * np.log1p(-p),
         support=(1.0, np.inf),
         valid=lambda p: [(p > 0) & (p <= 1)],
     ),
-    "betabinom": Law(
+    "betabinom": Distribution(
         lambda k, n, a, b: _choose(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b),
         support=TRIALS,
         valid=lambda n, a, b: [_is_count(n), a > 0, b > 0],
@@ -215,10 +219,12 @@ DISCRETE = {
 METHODS = ("logpdf", "pdf", "logpmf", "pmf", "logcdf", "cdf", "logsf", "sf", "ppf")
 
 
-def _formula(law: Law, kind: str) -> Formula:
-    own, other = (law.logcdf, law.logsf) if kind == "cdf" else (law.logsf, law.logcdf)
+def _formula(distribution: Distribution, kind: str) -> Formula:
+    own, other = (
+        (distribution.logcdf, distribution.logsf) if kind == "cdf" else (distribution.logsf, distribution.logcdf)
+    )
     if kind in ("pdf", "pmf"):
-        return law.logpdf
+        return distribution.logpdf
     if own is None and other is not None:
         return lambda *arguments: np.log(-np.expm1(other(*arguments)))
     if own is None:
@@ -234,19 +240,19 @@ def evaluate(distribution: Any, method: str, x: Any, *arguments: Any, **options:
     location, scale = lift(given.pop("loc", 0.0)), lift(given.pop("scale", 1.0))
     if given or name not in CONTINUOUS | DISCRETE or (method == "ppf" and name != "norm"):
         raise TypeError("the law, the method or an argument is not among those recorded")
-    law, kind, z = CONTINUOUS.get(name) or DISCRETE[name], method.removeprefix("log"), lift(x)
+    distribution, kind, z = CONTINUOUS.get(name) or DISCRETE[name], method.removeprefix("log"), lift(x)
     # In a density, the logarithm of the scale is NaN by itself.
-    faults = [undefined_unless(holds) for holds in law.valid(*shapes) + ([] if kind == "pdf" else [scale > 0])]
+    faults = [undefined_unless(holds) for holds in distribution.valid(*shapes) + ([] if kind == "pdf" else [scale > 0])]
     faults = [fault for fault in faults if type(fault) is not float]
     if method == "ppf":
         return sum(faults, location + scale * special.ndtri(x))
     z = z if type(location) is float and not location else z - location
     z = z if type(scale) is float and scale == 1 else z / scale
-    if law.cdf and method in ("cdf", "sf"):
-        return sum(faults, law.cdf(z if method == "cdf" else -z))
-    logarithm = _within_support(law, kind, z, shapes, name in DISCRETE)
-    if method in law.floors:
-        logarithm = _replaced(logarithm < law.floors[method], -np.inf, logarithm)
+    if distribution.cdf and method in ("cdf", "sf"):
+        return sum(faults, distribution.cdf(z if method == "cdf" else -z))
+    logarithm = _within_support(distribution, kind, z, shapes, name in DISCRETE)
+    if method in distribution.floors:
+        logarithm = _replaced(logarithm < distribution.floors[method], -np.inf, logarithm)
     if kind == "pdf" and (type(scale) is not float or scale != 1):
         logarithm = logarithm - np.log(scale)
     return sum(faults, logarithm if kind != method else np.exp(logarithm))
@@ -257,14 +263,14 @@ def _replaced(condition: Any, value: float, result: Any) -> Any:
     return where(condition, value, result) if isinstance(condition, Traced) or np.any(condition) else result
 
 
-def _within_support(law: Law, kind: str, z: Any, shapes: list[Any], is_discrete: bool) -> Any:
+def _within_support(distribution: Distribution, kind: str, z: Any, shapes: list[Any], is_discrete: bool) -> Any:
     is_tail = kind in ("cdf", "sf")
-    result = _formula(law, kind)(np.floor(z) if is_discrete and is_tail else z, *shapes)
+    result = _formula(distribution, kind)(np.floor(z) if is_discrete and is_tail else z, *shapes)
     if kind == "pmf":
         result = _replaced(z > np.floor(z), -np.inf, result)
-    below = np.less_equal if law.is_open or (is_tail and not is_discrete) else np.less
-    above = np.greater_equal if law.is_open or is_tail else np.greater
-    for end, beyond, certain in zip(law.support, (below, above), ("sf", "cdf"), strict=True):
+    below = np.less_equal if distribution.is_open or (is_tail and not is_discrete) else np.less
+    above = np.greater_equal if distribution.is_open or is_tail else np.greater
+    for end, beyond, certain in zip(distribution.support, (below, above), ("sf", "cdf"), strict=True):
         if end is not None:
             outside = beyond(z, end(*shapes) if callable(end) else end)
             result = _replaced(outside, 0.0 if kind == certain else -np.inf, result)

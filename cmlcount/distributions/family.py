@@ -1,4 +1,4 @@
-"""What every count and duration law provides, beyond the index model's Law."""
+"""What every count and duration distribution provides, beyond the index model's Law."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,14 +8,14 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, describe_rows
-from cml.problem.indices.law import Law
-from cmlcount.laws.special import log_factorial
+from cml.problem.indices.distribution import Distribution
+from cmlcount.distributions.special import log_factorial
 
 Indices = Sequence[Array]
 
 
-class Family(Law):
-    """A law with its equations, moments and start values."""
+class Family(Distribution):
+    """A distribution with its equations, moments and start values."""
 
     title: str
     equations: tuple[str, ...]  # those that take regressors
@@ -32,7 +32,7 @@ class Family(Law):
 
     @abstractmethod
     def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
-        """Refuse outcomes that the law cannot have. ``counted`` marks the rows that take part."""
+        """Refuse outcomes that the distribution cannot have. ``counted`` marks the rows that take part."""
 
     def tally(self, outcomes: Sequence[Array], counted: Array, observed: Array | None) -> list[Any]:
         """Counts of rows for ``check_tallies``, which may be added up over the parts of the data."""
@@ -53,7 +53,7 @@ class Family(Law):
         return [responses[0]]
 
     def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
-        """Values of the last index to choose from, given the others. 0 is safe for every law."""
+        """Values of the last index to choose from, given the others. 0 is safe for every distribution."""
         return np.zeros(1)
 
 

@@ -1,4 +1,4 @@
-"""The elementwise law of an index model, and its derivatives with respect to the indices."""
+"""The elementwise distribution of an index model, and its derivatives with respect to the indices."""
 
 import contextlib
 import itertools
@@ -46,7 +46,7 @@ class IndexSteps(NamedTuple):
     may_grow: bool = False  # no bound is in the way of longer ones
 
 
-class Law(ABC):
+class Distribution(ABC):
     """A log-likelihood as a function of responses and indices, row by row."""
 
     needs_steps = False
@@ -65,7 +65,7 @@ class Law(ABC):
         return self.expand(responses, indices, steps)
 
 
-class UserLaw(Law):
+class UserDistribution(Distribution):
     """A user's function, with differences for the derivatives that the user does not give."""
 
     def __init__(
@@ -178,7 +178,7 @@ class UserLaw(Law):
             *_on_rows(rows, responses, indices), steps._replace(sizes=steps.sizes / _SHORTER), depth + 1
         )
         _overwrite(found, rows, better)
-        if depth == 0:  # rows that sit on the edge of the law's domain
+        if depth == 0:  # rows that sit on the edge of the distribution's domain
             for signs in itertools.product((1.0, -1.0), repeat=len(indices)):
                 rows = rows[~np.isfinite(sum(part[rows] for part in _parts(found)))]
                 if len(rows):

@@ -25,7 +25,7 @@ _METHODS = (
 )
 
 
-class StandIn(Traced):
+class Tracer(Traced):
     __slots__ = ()
     __array_priority__ = 2000
     __pandas_priority__ = 5000
@@ -187,7 +187,7 @@ def _reflected(ufunc: np.ufunc) -> Callable[..., Any]:
 
 
 def _in_place(name: str) -> Callable[..., Any]:
-    def method(self: StandIn, other: Any) -> Any:
+    def method(self: Tracer, other: Any) -> Any:
         result = getattr(self, f"__{name}__")(other)
         if not self.ndim:
             return result
@@ -202,9 +202,9 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 for _name, _ufunc in (BINARY | ORDERS | UNARY).items():
-    setattr(StandIn, f"__{_name}__", _forward(_ufunc))
+    setattr(Tracer, f"__{_name}__", _forward(_ufunc))
 for _name, _ufunc in BINARY.items():
-    setattr(StandIn, f"__r{_name}__", _reflected(_ufunc))
-    setattr(StandIn, f"__i{_name}__", _in_place(_name))
+    setattr(Tracer, f"__r{_name}__", _reflected(_ufunc))
+    setattr(Tracer, f"__i{_name}__", _in_place(_name))
 for _name in _METHODS.split():
-    setattr(StandIn, _name, _method(getattr(np, _name)))
+    setattr(Tracer, _name, _method(getattr(np, _name)))

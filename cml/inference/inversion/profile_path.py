@@ -9,7 +9,7 @@ import numpy as np
 
 from cml.arrays import TINY
 from cml.inference.inversion.polyhedron import TOUCHING
-from cml.inference.inversion.profiler import Held, Profiler, Unreachable
+from cml.inference.inversion.profiler import ProfilePoint, Profiler, Unreachable
 
 ACCURACY = 4e-5  # of the root at a limit
 _CLOSE = 1e-2  # to that root, for a stop to be interpolated from
@@ -43,7 +43,7 @@ class End(Enum):
 class Stop(NamedTuple):
     distance: float  # from the estimate, in scales
     root: float
-    held: Held
+    held: ProfilePoint
 
 
 def _slope(one: Stop, other: Stop) -> float:
@@ -51,7 +51,7 @@ def _slope(one: Stop, other: Stop) -> float:
     return (other.distance - one.distance) / ((other.root - one.root) or math.nan)
 
 
-class Walk:
+class ProfilePath:
     """One side of a profile. ``step`` is signed and about one standard error; ``bound`` ends the range."""
 
     def __init__(self, profiler: Profiler, step: float, bound: float) -> None:
@@ -84,7 +84,7 @@ class Walk:
         self.stops.append(stop)
         self.profiler.keep(stop.held)
 
-    def restart(self, held: Held) -> None:
+    def restart(self, held: ProfilePoint) -> None:
         """Go on from a better fit than the walk itself found."""
         self.stops = [self.stops[0], Stop(self.distance_of(held.value), math.sqrt(held.statistic), held)]
         self.profiler.restart(held)

@@ -1,4 +1,4 @@
-"""The Poisson law, plain, truncated at zero, and behind a hurdle."""
+"""The Poisson distribution, plain, truncated at zero, and behind a hurdle."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +7,9 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, warn
-from cml.problem.indices.law import Expansion, IndexSteps
-from cmlcount.laws.family import CountFamily, Indices, TruncatableFamily
-from cmlcount.laws.special import log_positive, positive_terms
+from cml.problem.indices.distribution import Expansion, IndexSteps
+from cmlcount.distributions.family import CountFamily, Indices, TruncatableFamily
+from cmlcount.distributions.special import log_positive, positive_terms
 
 
 class Poisson(TruncatableFamily):

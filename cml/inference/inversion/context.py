@@ -26,16 +26,16 @@ _MISLEADING = 20.0  # the factor by which a slope must miss the probes for it to
 _LOOSE = 1e-2  # the curvature lent to an undetermined parameter, so that it moves about ten of its scales
 
 
-class Landscape:
+class ProfileContext:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
 
-    def confirmed(self, compute: Callable[["Landscape"], tuple[Outcome, Sequence[Array]]]) -> Outcome:
+    def confirmed(self, compute: Callable[["ProfileContext"], tuple[Outcome, Sequence[Array]]]) -> Outcome:
         """``compute`` gives an outcome and the points that it rests on. A recording must be right at those."""
         outcome, points = compute(self)
-        if all(map(self.fitted.problem.objective.vouches, points)):
+        if all(map(self.fitted.problem.objective.matches_original, points)):
             return outcome
-        return compute(Landscape(self.fitted.unrecorded))[0]
+        return compute(ProfileContext(self.fitted.unrecorded))[0]
 
     @cached_property
     def model(self) -> LocalModel | None:

@@ -1,4 +1,4 @@
-"""Each law: its derivatives, its total mass, its moments and its tails."""
+"""Each distribution: its derivatives, its total mass, its moments and its tails."""
 
 import math
 from fractions import Fraction
@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from cmlcount.laws import bivariate
-from cmlcount.laws.bivariate import Supreme, Supreme2
-from cmlcount.laws.durations import Exponential, Gamma, Pareto
-from cmlcount.laws.negbin import NegativeBinomial
-from cmlcount.laws.poisson import HurdlePoisson, Poisson
-from cmlcount.laws.special import gamma_tail, positive_terms, rising_terms
+from cmlcount.distributions import bivariate
+from cmlcount.distributions.bivariate import Supreme, Supreme2
+from cmlcount.distributions.durations import Exponential, Gamma, Pareto
+from cmlcount.distributions.negbin import NegativeBinomial
+from cmlcount.distributions.poisson import HurdlePoisson, Poisson
+from cmlcount.distributions.special import gamma_tail, positive_terms, rising_terms
 
 COUNTS = [Poisson(), Poisson(True), NegativeBinomial(), NegativeBinomial(True), HurdlePoisson()]
 PAIRS = [Supreme(), Supreme2()]

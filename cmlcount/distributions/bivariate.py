@@ -1,4 +1,4 @@
-"""The bivariate Poisson law: two counts that each add an own Poisson count to a shared one."""
+"""The bivariate Poisson distribution: two counts that each add an own Poisson count to a shared one."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.problem.indices.law import Expansion, IndexSteps
-from cmlcount.laws.family import CountFamily, Indices
-from cmlcount.laws.poisson import Poisson
-from cmlcount.laws.special import log_factorial
+from cml.problem.indices.distribution import Expansion, IndexSteps
+from cmlcount.distributions.family import CountFamily, Indices
+from cmlcount.distributions.poisson import Poisson
+from cmlcount.distributions.special import log_factorial
 
 _MOST_TERMS = 2**17
 _PAIRS = [(row, column) for row in range(3) for column in range(row + 1)]

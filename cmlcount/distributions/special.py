@@ -1,4 +1,4 @@
-"""Special functions in the forms that stay accurate in the tails of these laws."""
+"""Special functions in the forms that stay accurate in the tails of these distributions."""
 
 import math
 from typing import NamedTuple

@@ -1,0 +1,1 @@
+"""The count and duration distributions: densities, index derivatives, moments and start values."""

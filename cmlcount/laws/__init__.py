@@ -1,1 +1,0 @@
-"""The count and duration laws: densities, index derivatives, moments and start values."""
