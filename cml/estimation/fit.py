@@ -35,10 +35,15 @@ from cml.problem.problem import Problem, function_problem, index_problem
 from cml.problem.sample.sample import Sample, Selection
 from cml.problem.sample.selecting import Needs, select_sample
 from cml.problem.user_calls import spreading
-from cml.settings import Settings, naming_data, resolve
+from cml.settings import Settings, naming_data, resolve, with_settings
 from cml.settings.fields import missing_rule
 
 
+@with_settings(
+    Settings,
+    *("constraints", "bounds", "eq_proc", "ineq_proc", "active", "cov_par", "cluster", "weight", "df", "alpha"),
+    *("starts", "algorithm", "grad_proc", "jit", "max_iters", "max_time", "output", "title"),
+)
 def fit(
     loglik: Callable[..., Any] | IndexModel,
     start: Any = None,
@@ -51,41 +56,90 @@ def fit(
     group: Any = None,
     **changes: Any,
 ) -> Result:
-    """Maximise a likelihood under constraints.
+    r"""Maximise a log-likelihood under equality constraints, inequality constraints and bounds.
 
     Parameters
     ----------
-    loglik
-        ``loglik(theta, data)``, which returns one value per observation or their total; or an IndexModel.
-        Without data it may be ``loglik(theta)``.
-    start
-        Start values: a sequence, a dict that also names the parameters, or an earlier result. If a dict holds
-        arrays, or ``simplex``, ``ordered``, ``covariance`` or ``stationary``, then ``loglik`` reads ``theta.name``.
-        For an IndexModel a dict may leave parameters out, and those start at 0.
-    data
+    loglik : callable or IndexModel
+        ``loglik(theta, data)`` returns the log-likelihood of each observation at the parameter vector ``theta``.
+        It may return their total instead, which rules out weights and robust errors. Where the likelihood is
+        undefined it may return NaN. Without data it may be ``loglik(theta)``.
+    start : dict, array or Result
+        The start values. A dict, such as ``{"mean": 0, "sigma": 1}``, also names the parameters. If it holds arrays,
+        or `simplex`, `ordered`, `covariance` or `stationary`, then ``loglik`` reads each entry as ``theta.name``.
+        For an `IndexModel` it may leave parameters out, or be ``None``; those start at 0.
+    data : DataFrame, array, dict or path, optional
         Reaches ``loglik`` as it is given. A path is read into a data frame, or streamed if the file is large
         and the rows are independent. A Dask collection stays on its workers.
-    args
-        In place of ``data``, a tuple of further arguments: ``loglik(theta, *args)``.
-    where, miss
-        A condition on the rows, as text or a mask. ``miss="drop"`` leaves out rows that lack a value which is used.
-    group
-        A column, or a label for each row. ``loglik`` then returns one value per group, in order of first appearance,
-        or a Series that is labelled by group.
-    settings, **changes
-        A Settings object, and changes to any of its fields.
+    settings : Settings, optional
+        Options that were collected beforehand. A keyword overrides the field of its name.
+    args : tuple, optional
+        In place of ``data``, further arguments: ``loglik(theta, *args)``.
+    where : str or array of bool, optional
+        The rows to use, as a condition such as ``"age > 17"`` or as a mask.
+    miss : {"refuse", "drop"}, default "refuse"
+        What to do with rows that lack a value which the likelihood uses.
+    group : str or array, optional
+        For a panel: a column name, or a label for each row. ``loglik`` then returns one value for each group, in
+        order of first appearance, or a Series that is labelled by group.
+    **changes
+        Any other field of `Settings`, such as the matrices ``A``, ``B``, ``C`` and ``D`` of linear constraints.
 
     Returns
     -------
     Result
-        Return code 0 is a checked claim: the point is feasible and stationary, and no feasible direction
-        curves upward. Any other code comes with a ConvergenceWarning that says what to try.
+        The estimates and their covariance, with methods for confidence intervals and tests. Print it for a table.
+
+    Raises
+    ------
+    InputError
+        If the data, the start values, a constraint or a setting cannot be used. The message names the cause.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the return code is not 0. The message says what happened, and what to try.
+
+    See Also
+    --------
+    minimize : The same fit, called as ``scipy.optimize.minimize`` is.
+    IndexModel : A likelihood of linear indices, with formulas, predictions and marginal effects.
+
+    Notes
+    -----
+    The problem is
+
+    .. math:: \max_\theta \sum_i w_i \, \ell_i(\theta) \quad \text{subject to} \quad
+              g(\theta) = 0, \quad h(\theta) \ge 0, \quad l \le \theta \le u.
+
+    It is solved by sequential quadratic programming with a line search (Nocedal and Wright 2006, chapter 18).
+    Return code 0 is a checked claim: the point is feasible, it meets the first-order (Karush-Kuhn-Tucker) conditions,
+    and the likelihood curves upward in no feasible direction. That makes it a local maximum; ``starts`` looks for
+    others.
+
+    The covariance is :math:`Z (Z' H Z)^{-1} Z'`, where H is the Hessian of minus the log-likelihood, and the columns
+    of Z span the directions that keep the equalities and the active inequalities. Near an inequality the estimates are
+    not normally distributed, so the table and `Result.conf_int` invert a test in place of adding standard errors.
+
+    References
+    ----------
+    Nocedal, J. and Wright, S. J. (2006). Numerical Optimization, 2nd edition. Springer.
+
+    Schoenberg, R. (1997). Constrained maximum likelihood. Computational Economics 10, 251-266.
 
     Examples
     --------
-    >>> result = fit(lambda p, y: y * np.log(p[0]) - p[0], {"rate": 1}, np.array([2.0, 3.0, 7.0]))
-    >>> print(result.x.round(4), result.se.round(4))
-    [4.] [1.1547]
+    A gamma distribution for the lengths of 62 strikes, with a mean of at most 35 days:
+
+    >>> from scipy import stats
+    >>> def loglik(theta, days):
+    ...     shape, scale = theta
+    ...     return stats.gamma.logpdf(days, shape, scale=scale)
+    >>> days = cml.datasets.load("strikes")["duration"]
+    >>> start = {"shape": 1, "scale": 10}
+    >>> result = cml.fit(loglik, start, days, bounds=(1e-8, None), constraints="shape*scale <= 35")
+    >>> print(result.retcode, result.x.round(2), result.se.round(2))
+    0 [ 0.88 39.99] [0.11 4.97]
     """
     settings = naming_data(resolve(Settings, settings, changes), data)
     if args is not None:

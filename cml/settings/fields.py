@@ -1,4 +1,4 @@
-"""The Settings class. docs/settings.md describes each field."""
+"""The Settings class: its fields and their checks. descriptions.py has the text of each."""
 
 import dataclasses
 import functools
@@ -11,6 +11,8 @@ import numpy as np
 
 from cml.errors import InputError, unknown_name
 from cml.settings.checks import Check, choice, flag, function, number, path, setting, text, texts, whole
+from cml.settings.descriptions import TOPICS
+from cml.settings.documenting import described
 from cml.settings.gauss_names import translate
 
 _RULES = {"auto": None, "bfgs": 1, "dfp": 2, "newton": 3, "bhhh": 4, "scaled-bfgs": 5, "scaled-dfp": 6}
@@ -106,12 +108,24 @@ def _header(name: str, value: Any) -> str:
 _OWN_DERIVATIVES = ("grad_proc", "hess_proc", "qml_proc", "user_num_grad", "user_num_hess", "autodiff")
 
 
+@described(TOPICS)
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Settings:
-    """Everything that shapes a fit. Each field is a CML global in snake case, without its prefix.
+    """The constraints and options of a fit, collected for reuse.
 
-    Settings never change; ``replace`` makes a changed copy. A choice takes its name in any case,
-    or its CML number.
+    Any field may also be passed straight to a fit, as a keyword. Each is a CML global in snake case, without its
+    prefix. A choice takes its name in any letter case, or the CML number that follows it in brackets. Settings never
+    change; ``replace`` makes a changed copy.
+
+    Parameters
+    ----------
+    **fields
+
+    Examples
+    --------
+    >>> careful = cml.Settings(algorithm="newton", cov_par="robust")
+    >>> careful.replace(line_search=3)
+    Settings(algorithm='newton', line_search='half', cov_par='robust')
     """
 
     # Constraints
@@ -247,7 +261,17 @@ class Settings:
                 stored[name] = default if value is None else check(name, value)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """Make a copy with some fields changed.
+
+        Parameters
+        ----------
+        **changes
+            The new values, by name. ``None`` restores a field's default.
+
+        Returns
+        -------
+        Settings
+        """
         if not changes:
             return self
         other = type(self).__new__(type(self), **changes)
@@ -257,9 +281,22 @@ class Settings:
 
     @classmethod
     def from_gauss(cls, names: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """Settings from GAUSS globals, given as a dict or as keywords: CML's or MAXLIK's, in any letter case.
+        """Translate GAUSS globals, CML's or MAXLIK's, in any letter case.
 
-        >>> Settings.from_gauss(_cml_Options="newton brent", _max_MaxIters=50, __title="Tobit")
+        Parameters
+        ----------
+        names : dict, optional
+            The globals and their values, such as ``{"_cml_Bounds": [[0, 10]]}``.
+        **more
+            Further globals, as keywords.
+
+        Returns
+        -------
+        Settings
+
+        Examples
+        --------
+        >>> cml.Settings.from_gauss(_cml_Options="newton brent", _max_MaxIters=50, __title="Tobit")
         Settings(algorithm='newton', line_search='brent', max_iters=50, title='Tobit')
         """
         return cls(**translate([*(names or {}).items(), *more.items()], _fields(cls)))
@@ -285,7 +322,13 @@ class Settings:
             raise InputError("the cluster covariance needs cluster, which must be set before the fit")
 
     def changed(self) -> dict[str, Any]:
-        """The fields that differ from their defaults."""
+        """List the fields that differ from their defaults.
+
+        Returns
+        -------
+        dict
+            Their values, by name.
+        """
         return {
             name: value
             for name, (default, _) in _fields(type(self)).items()
