@@ -8,6 +8,10 @@ from cml.errors import InputError, unknown_name
 __all__ = ["load"]
 
 _SOURCES = {
+    "electricity": (
+        "Total cost, output, and the prices of labor, fuel and capital of 145 US electric utilities in 1955. "
+        "Nerlove, M. (1963), Returns to scale in electricity supply, in C. F. Christ (ed.), Measurement in Economics."
+    ),
     "tobin": (
         "Spending on durable goods, age and liquidity ratio (x 1000) of 20 households. "
         "Tobin, J. (1958), Estimation of relationships for limited dependent variables, Econometrica 26."
@@ -31,7 +35,24 @@ _SOURCES = {
 
 
 def load(name: str) -> Any:
-    """A table as a data frame: "tobin", "warpbreaks", "strikes", "leukemia" or "puromycin"."""
+    """Load one of the small published tables that come with the package.
+
+    Parameters
+    ----------
+    name : {"electricity", "leukemia", "puromycin", "strikes", "tobin", "warpbreaks"}
+        Nerlove's costs of electric utilities, Gehan's censored remission times, Treloar's enzyme reaction, Kennan's
+        strike durations, Tobin's spending on durable goods, or Tippett's counts of warp breaks.
+
+    Returns
+    -------
+    DataFrame
+        Its ``attrs["source"]`` describes it, and gives the credit.
+
+    Examples
+    --------
+    >>> cml.datasets.load("electricity").columns.tolist()
+    ['cost', 'output', 'labor', 'fuel', 'capital']
+    """
     import pandas as pd
 
     if name not in _SOURCES:
