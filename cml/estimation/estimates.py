@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from cml.arrays import Array
+from cml.errors import InputError
+from cml.estimation.saving import write_result
 from cml.inference.covariance.kinds import standard_errors
 from cml.problem.parameters import Earlier, Names
 from cml.report.tables import Reported, data_frame
@@ -42,6 +44,7 @@ class Estimates(Reported):
 
     @property
     def converged(self) -> bool:
+        """Whether the return code is 0, so that the estimates are a checked local maximum."""
         return self.retcode == 0
 
     @property
@@ -53,21 +56,28 @@ class Estimates(Reported):
 
     @property
     def se(self) -> Array:
+        """The standard errors: 0 where a constraint holds a parameter, and NaN where its estimate is not unique."""
         return standard_errors(self.cov.diagonal())
 
     @property
     def aic(self) -> float:
-        """Counts the parameters that are neither fixed nor determined by equalities."""
+        """Akaike's criterion, which counts the parameters that are neither fixed nor determined by equalities."""
         return 2 * self._free_directions - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """Schwarz's Bayesian criterion, with the same count of parameters as ``aic``."""
         return self._free_directions * math.log(self.nobs or math.nan) - 2 * self.loglik
 
     def to_frame(self) -> Any:
-        """The table as a data frame, with a row per parameter.
+        """Collect the estimates and their tests against 0 in a data frame.
 
-        ``t`` is the estimate over its error. Where an inequality is active, ``pvalue`` is that of the Wald test.
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns ``estimate``, ``se``, ``t``, ``pvalue`` and ``gradient``.
+            ``t`` is the estimate over its standard error. ``pvalue`` is the printed table's, which allows for bounds
+            and inequalities. For confidence limits use ``conf_int().to_frame()``.
         """
         ratios, pvalues = self._tests()
         columns = {"estimate": self.x, "se": self.se, "t": ratios.copy(), "pvalue": pvalues.copy(), "gradient": self.g}
@@ -78,7 +88,25 @@ class Estimates(Reported):
         """The t ratios and their p-values."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """As JSON that ``cml.load_result`` reads: estimates, covariance and table, but no data or code."""
-        from cml.estimation.saved import save_result
+        """Write the estimates, the covariance and the table to a JSON file, which `load_result` reads.
 
-        save_result(self, path)
+        Parameters
+        ----------
+        path : str or path
+            The file. It holds no data and no code.
+        """
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"save needs the name of a file, not {type(path).__name__}")
+        facts = {
+            "names": self.names,
+            "blocks": {name: block._asdict() for name, block in self._names.layout.items()},
+            "retcode": self.retcode,
+            "message": self.message,
+            "nobs": self.nobs,
+            "likelihood": self._has_likelihood,
+            "free": self._free_directions,
+            "covariance": self._covariance_description,
+        }
+        ratios, pvalues = self._tests()
+        numbers = {"loglik": self.loglik, "f": self.f, "x": self.x, "g": self.g, "t": ratios, "pvalue": pvalues}
+        write_result(path, facts, numbers | {"cov": self.cov}, self._report())

@@ -1,4 +1,4 @@
-"""Result: the estimates, and the door to all inference on them."""
+"""Result: the estimates of a fit, with the public methods of inference on them."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -42,39 +42,54 @@ from cml.problem.blocks import in_blocks
 from cml.problem.constraints.nonlinear import FunctionConstraints
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, data_frame, with_parameters
-from cml.settings import Settings
+from cml.settings import Settings, with_settings
 from cml.settings.checks import choice, whole
 
 _LIMIT_METHODS = choice(dict.fromkeys(("t", "wald", "lr")))
 _TEST_METHODS = choice(dict.fromkeys(("lr", "wald", "score", "delta")), {"lm": "score"})
 _FUNCTION_METHODS = choice(dict.fromkeys(("delta", "wald", "lr")))
+_OF_A_RUN = ("state", "threads", "max_time", "boot_fname")  # of replicates
 _WHOLE = 1e-9  # of a sum of weights, which is its rounding
 
 
 class Result(Estimates, Portable):
-    """The outcome of a fit. It unpacks into CML's five outputs: ``x, f, g, cov, retcode``.
+    """The estimates of a fit, with methods for confidence intervals, tests and resampling.
+
+    Printing it gives the table. ``result["name"]`` is one estimate, or a block of them in its shape. It also unpacks
+    into CML's five outputs: ``x, f, g, cov, retcode``. It can be pickled, with its data and likelihood, for the same
+    versions of this package and of Python; to keep it longer, use `save`.
 
     Attributes
     ----------
-    x, names, se, cov
-        Estimates, their names, standard errors and covariance. A parameter that a constraint holds
-        has standard error 0; one without a finite, unique estimate has NaN.
-    f, loglik, nobs
-        The mean and the total log-likelihood, and the number of observations (the sum of the weights).
-    g
-        The gradient of minus ``f``: the sum of each multiplier times its constraint's gradient.
-    retcode, converged, message
-        CML's return code, whether it is 0, and what happened.
-    iterations, evaluations, history
-        The counts of iterations and of passes over the data, and a record of each iteration.
-    dropped
+    x : ndarray
+        The estimates.
+    names : list of str
+        The parameters' names.
+    cov : ndarray
+        The covariance of the estimates, which treats active inequalities and bounds as equalities.
+    loglik : float
+        The total log-likelihood.
+    f : float
+        The mean log-likelihood.
+    nobs : int, float or None
+        The number of observations, which is the sum of any frequency weights.
+    g : ndarray
+        The gradient of minus ``f``, with 0 for fixed parameters. At a maximum it is the sum of each multiplier times
+        its constraint's gradient.
+    retcode : int
+        CML's return code. 0 is a checked local maximum.
+    message : str
+        What happened, and after a failure what to try.
+    evaluations : int
+        The number of passes over the data.
+    history : list
+        A record of each iteration.
+    dropped : int
         The number of rows that were left out for missing values.
-    sample
-        A mask over the rows given: those that took part.
-    jit
-        How the function was replayed, "rows" or "tape"; or "off: " and the reason why it was not recorded.
-    recorded
-        The same by function: for "loglik", and for "eq_proc" and "ineq_proc" where there are any.
+    jit : str
+        How the likelihood was replayed, ``"rows"`` or ``"tape"``; or ``"off: "`` and the reason why it was not.
+    draws : Draws or None
+        The bootstrap behind ``cov``, if it comes from one.
     """
 
     def __init__(self, fitted: Fitted, covariance: Covariance) -> None:
@@ -96,7 +111,7 @@ class Result(Estimates, Portable):
         self.jit = objective.jit
         self.dropped = fitted.sample.dropped
         self._fingerprint = Fingerprint(fitted)
-        self.draws: Draws | None = None  # the bootstrap behind ``cov``, if it comes from one
+        self.draws: Draws | None = None
 
     def _use_resampled(self, matrix: Array, description: str, sandwich: Covariance) -> None:
         """The matrix is in the coordinates of the problem's basis."""
@@ -106,15 +121,18 @@ class Result(Estimates, Portable):
 
     @property
     def settings(self) -> Settings:
+        """The constraints and options with which the fit was made."""
         return self._fitted.settings
 
     @property
     def recorded(self) -> dict[str, str]:
+        """What ``jit`` says of the likelihood, by function: for "loglik", and any "eq_proc" and "ineq_proc"."""
         groups = self._fitted.problem.constraints.stated.nonlinear
         return {"loglik": self.jit} | {one.role: one.jit for one in groups if isinstance(one, FunctionConstraints)}
 
     @property
     def iterations(self) -> int:
+        """The number of iterations."""
         return len(self.history)
 
     @property
@@ -127,11 +145,15 @@ class Result(Estimates, Portable):
 
     @cached_property
     def lagrange(self) -> Mapping[str, Array]:
-        """Multipliers on the scale of ``f``, by kind of constraint, and the matrices that test them.
+        """The Lagrange multipliers, as a mapping from each kind of constraint to an array.
 
-        ``lineq``, ``nlineq``, ``linineq`` and ``nlinineq`` list matrices and functions before text;
-        ``bounds`` is K x 2. ``lam @ eqcov @ lam`` is the chi-square statistic of the equalities, linear
-        ones first; ``ineqcov`` and ``boundcov`` do the same for what is active.
+        A multiplier is the rise in the mean log-likelihood per unit by which its constraint is relaxed. Those of
+        inequalities are never negative, and 0 where the inequality is inactive.
+
+        The keys are ``"lineq"``, ``"nlineq"``, ``"linineq"`` and ``"nlinineq"``, which list matrices and functions
+        before text, and ``"bounds"``, which is K x 2. With ``lam`` the multipliers of the equalities, linear ones
+        first, ``lam @ lagrange["eqcov"] @ lam`` is their chi-square statistic. ``"ineqcov"`` and ``"boundcov"`` do the
+        same for the active inequalities and bounds.
         """
         self._fingerprint.require(likelihood=False)
         return lagrange(self._fitted, self._covariance)
@@ -148,9 +170,13 @@ class Result(Estimates, Portable):
 
     @np.errstate(all="ignore")
     def scores(self) -> Any:
-        """Each observation's gradient of the log-likelihood at the estimates, unweighted, as a data frame.
+        """Compute each observation's gradient of the log-likelihood at the estimates, unweighted.
 
-        The rows have the labels of the data's rows, or of its groups. A fixed parameter has a column of 0.
+        Returns
+        -------
+        DataFrame
+            A row for each observation, labelled as the data's rows or groups are, and a column for each parameter.
+            A fixed parameter has a column of 0.
         """
         fitted, count = self._fitted, self._rows_in_memory("a figure for each fitted row")
         fitted.need_observations("scores()")
@@ -192,7 +218,12 @@ class Result(Estimates, Portable):
         return {name: np.array([one[name] for one in stored]) for name in SNAPSHOT}
 
     def plot_convergence(self) -> Any:
-        """A figure of the log-likelihood and step length by iteration; with ``diagnostic=2``, the parameters too."""
+        """Plot the log-likelihood and the step length by iteration; after ``diagnostic=2``, the parameters too.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from cml.report.convergence import convergence_figure
 
         if not self.history:
@@ -203,7 +234,24 @@ class Result(Estimates, Portable):
     def covariance(
         self, kind: str | int, *, cluster: Any = None, lags: int | None = None, kernel: str | None = None
     ) -> Array:
-        """Another covariance, without refitting: "hessian", "opg", "robust", "cluster" or "hac"."""
+        """Compute another kind of covariance of the same estimates, without refitting.
+
+        Parameters
+        ----------
+        kind : {"hessian", "opg", "robust", "cluster", "hac"}
+            As for the setting ``cov_par``. Here ``"robust"`` is the plain sandwich even after a fit with clusters.
+        cluster : str, array or list, optional
+            For ``"cluster"``: a column name or a label for each observation, or a list of two. By default the fit's.
+        lags : int, optional
+            For ``"hac"``: the number of lags.
+        kernel : {"bartlett", "parzen", "quadratic-spectral"}, optional
+            For ``"hac"``: the weights of the lags.
+
+        Returns
+        -------
+        ndarray
+            The K x K matrix. The result's own table and intervals keep the covariance of the fit.
+        """
         settings = self._settings_with(cov_par=kind, cluster=cluster, hac_lags=lags, hac_kernel=kernel)
         chosen = settings.cov_par or "hessian"
         refuse_foreign_options(chosen, cluster, lags, kernel)
@@ -230,12 +278,59 @@ class Result(Estimates, Portable):
         *,
         max_time: float | None = None,
     ) -> Limits:
-        """Confidence limits, by default at 95% and with the boundary correction.
+        r"""Find confidence intervals that respect the constraints.
 
-        "t" is the estimate plus and minus t standard errors, which ignores inequalities. "wald" and "lr"
-        invert a test under all constraints, so a parameter on its bound gets a real interval. "wald" uses
-        the fit's kind of covariance; "lr" refits, follows the likelihood's shape, and trusts the model.
-        ``max_time`` (minutes, by default the fit's) and Ctrl-C leave the limits that are not yet found as NaN.
+        Parameters
+        ----------
+        method : {"wald", "lr", "t"}, default "wald"
+            ``"wald"`` inverts the Wald test under all constraints, with the fit's kind of covariance; these are the
+            limits of the printed table. ``"lr"`` inverts the likelihood-ratio test, which gives profile-likelihood
+            intervals: it refits, follows the likelihood's true shape, and trusts the model. ``"t"`` is the estimate
+            plus and minus t standard errors, which ignores inequalities.
+        alpha : float, optional
+            The intervals have the level ``1 - alpha``. By default the fit's setting: 0.05.
+        params : str, int or list, optional
+            The parameters, by name, by block or factor, or by number from 1. By default all.
+        boundary : bool, optional
+            Whether critical values are corrected near a boundary of the feasible set. By default the fit's setting:
+            True.
+        max_time : float, optional
+            The most minutes. After that, or after Ctrl-C, the limits that are not yet found are NaN.
+
+        Returns
+        -------
+        Limits
+            The lower and upper limit of each parameter, and a status for each. It prints as a table.
+
+        Notes
+        -----
+        The interval for :math:`\theta_i` holds each value :math:`\phi` that a test of :math:`\theta_i = \phi` does not
+        reject. The likelihood ratio is
+
+        .. math:: T(\phi) = 2 \left[ \ell(\hat\theta) - \max_{\theta_i = \phi} \ell(\theta) \right],
+
+        where the maximum is over the feasible set. The Wald statistic is the same for the quadratic approximation of
+        :math:`\ell`. So no interval leaves the feasible set, and an estimate on its bound gets a real interval although
+        its standard error is 0. Far from every boundary the Wald interval is the t interval.
+
+        Near a boundary T is not chi-square. Its critical value is then conditional on the part of the estimates that is
+        independent of :math:`\hat\theta_i`, after Ketz (2018). For one bounded mean that gives the interval of Feldman
+        and Cousins (1998).
+
+        References
+        ----------
+        Feldman, G. J. and Cousins, R. D. (1998). Unified approach to the classical statistical analysis of small
+        signals. Physical Review D 57, 3873-3889.
+
+        Ketz, P. (2018). Subvector inference when the true parameter vector may be near or at the boundary. Journal of
+        Econometrics 207, 285-306.
+
+        Examples
+        --------
+        >>> looms = cml.datasets.load("warpbreaks")
+        >>> result = cmlcount.poisson("breaks ~ wool + tension", looms, bounds={"wool[T.B]": (-0.15, None)})
+        >>> print(result.conf_int("lr")["wool[T.B]"].round(3))
+        [-0.15  -0.096]
         """
         method, fitted = _LIMIT_METHODS("method", method), self._fitted
         settings = self._settings_with(alpha=alpha, boundary=boundary, max_time=max_time)
@@ -275,14 +370,49 @@ class Result(Estimates, Portable):
         *,
         max_time: float | None = None,
     ) -> Test:
-        """Test text constraints, or that a function of the estimates is 0, against the fitted model.
+        r"""Test a hypothesis about the parameters, or a nested fit, against this fit.
 
-        ``method`` is "lr" (the default, but "wald" after robust errors or a loss), "wald", "score" or "delta".
-        The first two reject a value exactly when it lies outside the same method's limits. The name of a block or a
-        factor stands for each of its parameters. Inequalities get chi-bar-square p-values.
-        Without a hypothesis this is the multiplier (score) test of the fit's own constraints.
-        With the result of a nested model on the same data, it is their likelihood-ratio test.
-        ``max_time`` (minutes, by default the fit's) and Ctrl-C leave a bound on the p-value, or else NaN.
+        Parameters
+        ----------
+        hypothesis : str, list of str, callable or Result, optional
+            Text as for ``constraints``, such as ``"a = 0"`` or ``["a = b", "c >= 1"]``; the name of a block or factor
+            stands for each of its parameters. Or a function of the parameter vector whose values are 0 under the
+            hypothesis. Or the result of a nested model on the same data, for their likelihood-ratio test. Without a
+            hypothesis this is the Lagrange multiplier (score) test of the fit's own constraints.
+        method : {"lr", "wald", "score", "delta"}, optional
+            The statistic. The default is ``"lr"``, but ``"wald"`` after robust errors or a loss, where the likelihood
+            ratio is not valid. Those two reject a value exactly when it lies outside the same method's interval.
+            ``"delta"`` linearises the hypothesis, as Stata's ``testnl`` does.
+        boundary : bool, optional
+            Whether critical values are corrected near a boundary of the feasible set. By default the fit's setting:
+            True.
+        max_time : float, optional
+            The most minutes. After that, or after Ctrl-C, the p-value is an upper bound, or else NaN.
+
+        Returns
+        -------
+        Test
+            The ``statistic``, its ``pvalue`` and its null distribution.
+
+        Notes
+        -----
+        The fit's constraints hold under the hypothesis and under the alternative. To test a constraint, leave it out of
+        the fit and give it as the hypothesis.
+
+        Where the hypothesis is an inequality, or lies on a boundary, the null distribution is chi-bar-square: a mixture
+        :math:`\sum_j w_j \chi^2_j`, taken in the least favourable case (Silvapulle and Sen 2005). The usual chi-square
+        would give the wrong p-value there.
+
+        References
+        ----------
+        Silvapulle, M. J. and Sen, P. K. (2005). Constrained Statistical Inference. Wiley.
+
+        Examples
+        --------
+        >>> result = cmlcount.poisson("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+        >>> test = result.test("tension = 0")
+        >>> print(round(test.statistic, 1), test.df)
+        70.9 2
         """
         settings = self._settings_with(boundary=boundary, max_time=max_time)
         default = "score" if hypothesis is None else self._methods.criterion.default_test
@@ -318,11 +448,42 @@ class Result(Estimates, Portable):
         *,
         max_time: float | None = None,
     ) -> Any:
-        """A function of the parameters: text such as ``"a/(1 - b)"``, or a Python function of their vector.
+        r"""Estimate a function of the parameters, with its standard error and confidence interval.
 
-        One number gives a Combination. An array of any shape, or a dict or list of texts and functions, gives
-        a table, Combinations. ``method`` is "delta", or "wald" or "lr", which invert a test under all constraints
-        as ``conf_int`` does. The default is "delta", and "wald" where an inequality is active.
+        Parameters
+        ----------
+        expression : str, callable, list or dict
+            Text such as ``"a/(1 - b)"``, or a function of the parameters that returns a number or an array of any
+            shape. A list or a dict of these gives several, and a dict names them.
+        alpha : float, optional
+            The intervals have the level ``1 - alpha``. By default the fit's setting: 0.05.
+        method : {"delta", "wald", "lr"}, optional
+            How the intervals are found. ``"delta"`` adds and subtracts standard errors. The others invert a test under
+            all constraints, as `conf_int` does. The default is ``"delta"``, and ``"wald"`` where an inequality is
+            active.
+        boundary : bool, optional
+            Whether critical values are corrected near a boundary of the feasible set. By default the fit's setting:
+            True.
+        max_time : float, optional
+            The most minutes. After that, or after Ctrl-C, the limits that are not yet found are NaN.
+
+        Returns
+        -------
+        Combination or Combinations
+            The first for one number, and the second, a table, for several. Both have ``estimate``, ``se``, ``limits``
+            and the ``pvalue`` against 0.
+
+        Notes
+        -----
+        The standard error is always the delta method's, :math:`\sqrt{J V J'}`, where J is the function's gradient and V
+        the covariance of the estimates.
+
+        Examples
+        --------
+        >>> result = cmlcount.poisson("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+        >>> ratio = result.nlcom("exp(`wool[T.B]`)")
+        >>> print(round(ratio.estimate, 3), round(ratio.se, 3))
+        0.814 0.042
         """
         settings = self._settings_with(alpha=alpha, boundary=boundary, max_time=max_time)
         functions = Functions(expression, self._fitted, method := self._function_method(method))
@@ -339,9 +500,38 @@ class Result(Estimates, Portable):
             self._require(method, "limits")
         return method
 
+    @with_settings(Settings, "num_cat", "width", "center", "increment")
     @np.errstate(all="ignore")
     def profile(self, params: Any = None, **changes: Any) -> Profiles:
-        """Profile the likelihood on a grid, which ``num_cat``, ``width``, ``center`` and ``increment`` set."""
+        r"""Trace the profile likelihood: the highest log-likelihood at each value of a parameter on a grid.
+
+        Parameters
+        ----------
+        params : str, int or list, optional
+            The parameters, by name or by number from 1. By default all that are not fixed.
+        **changes
+            ``select``, ``threads`` or ``max_time``. A setting that is not given keeps the value that it had in the fit.
+
+        Returns
+        -------
+        Profiles
+            A data frame for each parameter, and ``plot()`` for their figure.
+
+        Notes
+        -----
+        The profile t is :math:`\tau(\phi) = \pm\sqrt{T(\phi)}`, with T the likelihood ratio of `conf_int`. It is a
+        straight line where the likelihood is quadratic, which is where Wald intervals can be trusted.
+
+        References
+        ----------
+        Bates, D. M. and Watts, D. G. (1988). Nonlinear Regression Analysis and Its Applications, chapter 6. Wiley.
+
+        Examples
+        --------
+        >>> result = cmlcount.poisson("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+        >>> print(result.profile("Intercept", num_cat=4)["Intercept"]["tau"].round(1).tolist())
+        [-2.0, -1.0, 0.0, 1.0, 2.0]
+        """
         allowed = ("num_cat", "width", "center", "increment", "select", "threads", "max_time")
         settings = self._settings_for("profile", changes, allowed)
         names = self._fitted.problem.names
@@ -353,6 +543,7 @@ class Result(Estimates, Portable):
             traces, better = profile(self._methods.context, places, settings)
         return Profiles(traces, names, self.x, better)
 
+    @with_settings(Settings, "num_sample", "cluster", *_OF_A_RUN)
     def bootstrap(
         self,
         num_sample: int | None = None,
@@ -361,29 +552,83 @@ class Result(Estimates, Portable):
         block: int | None = None,
         **changes: Any,
     ) -> Draws:
-        """Refit under Poisson weights, by ``cluster`` if that is set. The default is 100 replicates.
+        """Refit the model to resampled data, for the sampling distribution of the estimates.
 
-        With ``block``, that many neighbouring rows share a weight. With ``simulate(theta, data, rng)``, each refit is
-        to the new data that it returns.
+        Parameters
+        ----------
+        simulate : callable, optional
+            For a parametric bootstrap: ``simulate(theta, data, rng)`` returns new data, drawn with ``rng`` alone.
+        block : int, optional
+            For a time series: the number of neighbouring rows that share one weight.
+        **changes
+            ``alpha``, ``select``, ``output`` or ``title``. A setting that is not given keeps the value that it had in
+            the fit.
 
-        ``state`` seeds them, ``threads`` counts the workers, ``max_time`` limits the minutes, and
-        ``boot_fname`` names a file that keeps the draws and lets a run resume.
+        Returns
+        -------
+        Draws
+            The replicates' estimates, with their standard errors, percentile intervals and plot.
+
+        Notes
+        -----
+        Each replicate gives every row, cluster or block an independent Poisson weight of mean 1, which approximates
+        drawing with replacement. Its weights depend only on ``state`` and on its number, so the number of workers
+        changes nothing. The bootstrap is inconsistent on or near a boundary (Andrews 2000), and warns there; use
+        `conf_int` instead.
+
+        References
+        ----------
+        Andrews, D. W. K. (2000). Inconsistency of the bootstrap when a parameter is on the boundary of the parameter
+        space. Econometrica 68, 399-405.
+
+        Examples
+        --------
+        >>> result = cmlcount.poisson("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+        >>> print(result.bootstrap(200).se.round(1))
+        [0.1 0.1 0.1 0.1]
         """
         if sum(given is not None for given in (simulate, block, changes.get("cluster"))) > 1:
             raise InputError("simulate, block and cluster are three kinds of bootstrap; choose one")
         plan = Plan(simulate=simulate, block=None if block is None else whole(1)("block", block))
         return self._resample(num_sample, changes, ("cluster",), plan)
 
+    @with_settings(Settings, "num_sample", "prior_proc", "log_prior", "bayes_alpha", *_OF_A_RUN)
     def bayes(self, num_sample: int | None = None, **changes: Any) -> Draws:
-        """A posterior sample that begins with the weighted likelihood bootstrap, whose exponent is ``bayes_alpha``.
+        """Draw a sample from the posterior distribution, within the constraints.
 
-        The prior is flat within the constraints, unless ``prior_proc`` gives its density or ``log_prior`` its log.
+        Parameters
+        ----------
+        **changes
+            ``alpha``, ``select``, ``output`` or ``title``. A setting that is not given keeps the value that it had in
+            the fit.
+
+        Returns
+        -------
+        Draws
+            The posterior ``sample``, with its means, standard deviations, credible intervals and plot.
+
+        Notes
+        -----
+        The replicates of a weighted likelihood bootstrap (Newton and Raftery 1994) locate the posterior. Points around
+        them are tempered into it, and go on as Metropolis chains until those no longer drift. That takes some 10,000 to
+        60,000 calls of the likelihood. A second peak far from the first is not seen.
+
+        References
+        ----------
+        Newton, M. A. and Raftery, A. E. (1994). Approximate Bayesian inference with the weighted likelihood bootstrap.
+        Journal of the Royal Statistical Society B 56, 3-48.
+
+        Examples
+        --------
+        >>> result = cmlcount.poisson("breaks ~ 1", cml.datasets.load("warpbreaks"))
+        >>> print(result.bayes().mean.round(1))
+        [3.3]
         """
         return self._resample(num_sample, changes, ("prior_proc", "log_prior", "bayes_alpha"), Plan(bayes=True))
 
     @np.errstate(all="ignore")
     def _resample(self, count: int | None, changes: dict[str, Any], own: tuple[str, ...], plan: Plan) -> Draws:
-        common = ("num_sample", "state", "threads", "max_time", "boot_fname", "alpha", "select", "output", "title")
+        common = ("num_sample", *_OF_A_RUN, "alpha", "select", "output", "title")
         changes = changes if count is None else changes | {"num_sample": count}
         settings = self._settings_for("bayes" if plan.bayes else "bootstrap", changes, common + own)
         if plan.bayes:

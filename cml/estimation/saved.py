@@ -1,4 +1,4 @@
-"""The file of a result: one JSON object. docs/results.md gives the format."""
+"""Reading a saved result, with a check of each field. docs/results.md gives the format."""
 
 import json
 import math
@@ -12,62 +12,30 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.writing import write_whole
 from cml.errors import Code, InputError, listing
 from cml.estimation.estimates import Estimates
+from cml.estimation.saving import FORMAT, VERSION
 from cml.problem.blocks import Block, Layout, Single, entry_name
 from cml.problem.parameters import Names
 from cml.report.tables import Grid, Report
-from cml.version import __version__
 
-FORMAT, VERSION = "cml-result", 1
 _AXES = {"simplex": 1, "ordered": 1, "covariance": 2, "stationary": 1}  # of each kind of block
 _MOST_AXES = 32  # that NumPy can loop over
 _NOT_FINITE = (None, "inf", "-inf")
 _SURROGATE = re.compile("[\ud800-\udfff]")  # JSON can spell a lone one, but it cannot be printed
 
 
-def save_result(result: Estimates, path: str | os.PathLike[str]) -> None:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"save needs the name of a file, not {type(path).__name__}")
-    report, (ratios, pvalues) = result._report(), result._tests()
-    numbers = {"loglik": result.loglik, "f": result.f, "x": result.x, "g": result.g, "t": ratios, "pvalue": pvalues}
-    record = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
-        "names": result.names,
-        "blocks": {name: block._asdict() for name, block in result._names.layout.items()},
-        "retcode": result.retcode,
-        "message": result.message,
-        "nobs": result.nobs,
-        "likelihood": result._has_likelihood,
-        "free": result._free_directions,
-        "covariance": result._covariance_description,
-        **{name: _written(np.asarray(values).tolist()) for name, values in (numbers | {"cov": result.cov}).items()},
-        "table": {
-            "title": report.title,
-            "ruled": report.ruled,
-            "facts": report.facts,
-            "grids": [[grid.headings, *grid.rows] for grid in report.grids],
-            "notes": report.notes,
-        },
-    }
-    try:
-        write_whole(path, json.dumps(record, allow_nan=False).encode() + b"\n")
-    except OSError as error:
-        raise InputError(f"cannot write {os.fspath(path)!r}: {error.strerror or error}", Code.BAD_DATA_SET) from None
-
-
-def _written(value: Any) -> Any:
-    """JSON has no word for NaN or infinity."""
-    if isinstance(value, list):
-        return list(map(_written, value))
-    return value if math.isfinite(value) else None if math.isnan(value) else str(value)
-
-
 class SavedResult(Estimates):
-    """The estimates, covariance and table of a fit. What needs its data or its likelihood needs the fit itself."""
+    """The estimates, covariance and printed table of a fit, as `load_result` reads them from a file.
+
+    It holds no data and no likelihood, so new intervals, tests and predictions need a new fit, for which it serves
+    as start values.
+
+    Attributes
+    ----------
+    x, names, cov, loglik, f, g, nobs, retcode, message
+        As in `Result`.
+    """
 
     def __init__(self, record: "_Field") -> None:
         self.names = record["names"].texts()
@@ -196,7 +164,24 @@ def _grid(field: _Field) -> Grid:
 
 
 def load_result(path: str | os.PathLike[str]) -> SavedResult:
-    """A result that ``save`` wrote. It prints and exports as it did, and serves in ``compare`` and as start values."""
+    """Read a result that `Result.save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    SavedResult
+        It prints and exports as the fit did, and serves in `compare` and as start values.
+
+    Examples
+    --------
+    >>> cml.fit(lambda p, y: y * np.log(p[0]) - p[0], {"rate": 1}, np.array([2, 3, 7])).save("rate.json")
+    >>> print(cml.load_result("rate.json").x.round(3))
+    [4.]
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load_result needs the name of a file, not {type(path).__name__}")
     name = repr(os.fspath(path))

@@ -122,15 +122,39 @@ class Reported(ABC):
     def _report(self) -> Report: ...
 
     def summary(self) -> str:
+        """Format the table as plain text, as ``print`` shows it.
+
+        Returns
+        -------
+        str
+        """
         return Text(self._report().text())
 
     def to_latex(self) -> str:
+        """Format the table as LaTeX tabulars, which need no package.
+
+        Returns
+        -------
+        str
+        """
         return self._report().latex()
 
     def to_html(self) -> str:
+        """Format the table as HTML, as a notebook shows it.
+
+        Returns
+        -------
+        str
+        """
         return self._report().html()
 
     def to_markdown(self) -> str:
+        """Format the table as Markdown.
+
+        Returns
+        -------
+        str
+        """
         return self._report().markdown()
 
     def __repr__(self) -> str:
