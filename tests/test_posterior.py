@@ -83,16 +83,16 @@ def test_an_improper_posterior_is_reported():
 
 def test_the_diagnostic_sees_mass_beyond_the_sample():
     from cml.inference.resampling.diagnosis import diagnose
-    from cml.inference.resampling.particles import Scouts
+    from cml.inference.resampling.particles import TailProposals
     from cml.problem.parameters import Names
 
     random, distribution = np.random.default_rng(0), stats.expon()
     for end, expected in ((2.5, ["a tail of a lies beyond the sample"]), (40, [])):
         history = stats.truncexpon(end).rvs((8, 400, 1), random_state=random)
         values, factors = history.ravel(), random.uniform(2, 10, history.size)
-        scouts = Scouts(
+        proposals = TailProposals(
             np.zeros(history.size, int),
             values * factors,
             factors * distribution.pdf(values * factors) / distribution.pdf(values),
         )
-        assert diagnose(history, [scouts], Names("a"), True) == expected
+        assert diagnose(history, [proposals], Names("a"), True) == expected

@@ -60,7 +60,7 @@ def average_effects(
             def predicted(values: Array) -> Array:
                 return Applied(model, x, rows.with_column(name, values)).values(function)
 
-            low, high, settled = _neighbours(predicted, rows.numbers(name), known, shares)
+            low, high, settled = _difference_points(predicted, rows.numbers(name), known, shares)
             if not settled:
                 warn(f"the function has no derivative in {label} at some rows, as at a root's 0, so that effect is NaN")
             yield label, change(model, rows, name, low, high, high - low) * (1.0 if settled else np.nan)
@@ -117,7 +117,7 @@ def _contrasts(equations: Equations, table: Table, name: str, discrete: bool) ->
     return []
 
 
-def _neighbours(
+def _difference_points(
     predicted: Callable[[Array], Array], values: Array, known: Array, shares: Array
 ) -> tuple[Array, Array, bool]:
     """For each row, two values between which its slope has settled; and whether all have, as no jump does.

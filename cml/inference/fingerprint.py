@@ -38,15 +38,15 @@ class Fingerprint:
         shown = self._fitted.problem.basis.shown
         return [group.values(shown(x)) for x in reversed(self._points) for group in self._functions]
 
-    def _watched(self) -> Objective:
+    def _checked_objective(self) -> Objective:
         objective = self._fitted.problem.objective.replayed
         rows = objective.rows
         return objective.on_rows(rows.sample(_ROWS)) if rows.width and rows.count > _ROWS else objective
 
     def _of_likelihood(self) -> Array:
         """The last call is at the estimates, so that whatever the function keeps is of those."""
-        watched = self._watched()
-        return np.array([weighted_by_position(watched, x) for x in reversed(self._points)])
+        objective = self._checked_objective()
+        return np.array([weighted_by_position(objective, x) for x in reversed(self._points)])
 
     @np.errstate(all="ignore")
     def changed(self, likelihood: bool = True, replay_will_do: bool = True) -> str:

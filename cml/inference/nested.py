@@ -11,11 +11,11 @@ from cml.arrays import Array
 from cml.data.fingerprint import column_digests
 from cml.errors import InputError, listing, warn
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.claims import reduced_claim
-from cml.inference.inversion.hypotheses import judge_lr
+from cml.inference.inversion.hypotheses import lr_test_at
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.profiler import ProfilePoint
+from cml.inference.inversion.restrictions import reduced_restrictions
 from cml.inference.refit import refit
 from cml.problem.basis import Basis
 from cml.problem.constraints.canonical import Constraints, LinearRow
@@ -40,44 +40,44 @@ def test_nested(methods: Methods, small: Fitted, boundary: bool) -> Test:
     small.require_maximum()
     _require_same_rows(large, small)
     statistic = 2 * (small.solution.cost - large.solution.cost)
-    if statistic < -2 * _slack(small):
+    if statistic < -2 * _tolerance(small):
         raise InputError(
             f"the other fit has the higher log-likelihood, by {-statistic / 2:.4g}. Call large.test(small); "
             "if you have, the larger fit is at a local maximum: start it from the smaller"
         )
-    statistic, restrictions = max(statistic, 0.0), large.free_parameters - small.free_parameters
+    statistic, count = max(statistic, 0.0), large.free_parameters - small.free_parameters
     places = _places(large, small)
     candidates = () if places is None else _embedded(large, small, places)
-    matching = [x for x in candidates if _gap(large, small, x) < _slack(small)]
-    x = next((x for x in matching if not _broken(large, x)), None)
+    matching = [x for x in candidates if _gap(large, small, x) < _tolerance(small)]
+    x = next((x for x in matching if not _violated(large, x)), None)
     if x is None and matching:
         raise InputError(
-            f"the other fit is not nested in this one: its estimates break {_broken(large, matching[0])}. "
+            f"the other fit is not nested in this one: its estimates break {_violated(large, matching[0])}. "
             "Compare the two by AIC or BIC"
         )
     if places is None or x is None:
         _require_same_data(large, small)
     else:
-        return _at_point(methods, _claim(large, small, places, x, boundary), x, statistic, boundary)
-    if restrictions < 1:
+        return _at_point(methods, _restrictions(large, small, places, x, boundary), x, statistic, boundary)
+    if count < 1:
         raise InputError(
             "there is nothing to test: the other fit has no fewer free parameters. Compare them by AIC or BIC"
         )
-    weights, note = np.eye(restrictions + 1)[-1], _UNSHOWN
-    label = f"the smaller model ({restrictions} parameter{'s' * (restrictions > 1)} fewer)"
-    if places is not None and (limit := _limit(large, small, places)) is not None:
+    weights, note = np.eye(count + 1)[-1], _UNSHOWN
+    label = f"the smaller model ({count} parameter{'s' * (count > 1)} fewer)"
+    if places is not None and (limit := _limiting_parameter(large, small, places)) is not None:
         label, note = f"{large.problem.names[limit]} at the end of its range", ""
         weights = (weights + np.roll(weights, -1)) / 2 if boundary else weights
     else:
         warn(_UNSHOWN)
-    reference = methods.lr.reference.for_restrictions(restrictions)
+    reference = methods.lr.reference.for_restrictions(count)
     pvalue = (
         sum(weights[df] * float(reference.tail(statistic, df)) for df in range(1, len(weights))) if statistic else 1.0
     )
     return Test("lr", label, statistic, pvalue, weights, reference.degrees, note=note)
 
 
-def _slack(fitted: Fitted) -> float:
+def _tolerance(fitted: Fitted) -> float:
     return _SAME + _SAME_SHARE * abs(fitted.solution.cost)
 
 
@@ -85,14 +85,14 @@ def _gap(large: Fitted, small: Fitted, x: Array) -> float:
     return abs(large.problem.objective.evaluate(large.problem.basis.solved(x)).cost - small.solution.cost)
 
 
-def _broken(large: Fitted, x: Array) -> str:
+def _violated(large: Fitted, x: Array) -> str:
     """The constraints and bounds of the larger fit that x breaks."""
     stated, sizes = large.problem.constraints.stated, large.problem.basis.shown_spread(large.iterate.sizes)
     sizes = np.maximum(sizes, np.abs(x))
     outside = np.flatnonzero(np.append(stated.lower - x, x - stated.upper) > _MET * np.tile(sizes, 2))
     values, rows = stated.linearise(stated.clip(x), sizes)
-    broken = np.flatnonzero(~(stated.violations(values) <= _MET * (np.abs(rows) @ sizes + _MET)))
-    return listing(map(stated.label_of, [*broken.tolist(), *(stated.count + outside).tolist()]))
+    violated = np.flatnonzero(~(stated.violations(values) <= _MET * (np.abs(rows) @ sizes + _MET)))
+    return listing(map(stated.label_of, [*violated.tolist(), *(stated.count + outside).tolist()]))
 
 
 def _different(what: str) -> InputError:
@@ -144,10 +144,10 @@ def _embedded(large: Fitted, small: Fitted, places: Array) -> Iterator[Array]:
         yield x.copy()
 
 
-def _limit(large: Fitted, small: Fitted, places: Array) -> int | None:
+def _limiting_parameter(large: Fitted, small: Fitted, places: Array) -> int | None:
     """A parameter in whose limit the larger model becomes the smaller, as a negative binomial becomes a Poisson."""
     x, given = next(_embedded(large, small, places)), large.problem.constraints
-    near = _NEAR_LIMIT + _slack(small)
+    near = _NEAR_LIMIT + _tolerance(small)
     for place, value in itertools.product(np.setdiff1d(np.arange(len(x)), places).tolist(), _FAR):
         moved = np.where(np.arange(len(x)) == place, value, x)
         if given.lower[place] <= value <= given.upper[place] and _gap(large, small, moved) < near:
@@ -155,7 +155,7 @@ def _limit(large: Fitted, small: Fitted, places: Array) -> int | None:
     return None
 
 
-def _claim(large: Fitted, small: Fitted, places: Array, x: Array, boundary: bool) -> Constraints:
+def _restrictions(large: Fitted, small: Fitted, places: Array, x: Array, boundary: bool) -> Constraints:
     """What the smaller fit imposes and the larger does not."""
     names, given, own = large.problem.names, large.problem.constraints.stated, small.problem.constraints.stated
     lower, upper, axes = x.copy(), x.copy(), np.eye(len(x))
@@ -175,21 +175,23 @@ def _claim(large: Fitted, small: Fitted, places: Array, x: Array, boundary: bool
         if isinstance(group, FunctionConstraints)
         or not (isinstance(group, Face) or set(group.labels) <= set(given.labels))
     ]
-    claim = reduced_claim(given.with_rows(rows, curved), large, boundary)
-    if not claim.count:
+    restrictions = reduced_restrictions(given.with_rows(rows, curved), large, boundary)
+    if not restrictions.count:
         raise InputError("there is nothing to test: the two fits are of the same model")
-    return claim
+    return restrictions
 
 
-def _at_point(methods: Methods, claim: Constraints, x: Array, statistic: float, boundary: bool) -> Test:
+def _at_point(methods: Methods, restrictions: Constraints, x: Array, statistic: float, boundary: bool) -> Test:
     """The null distribution needs the information at the smaller fit, which a refit from there measures."""
     large, label = (
         methods.fitted,
-        ", ".join(claim.labels) if claim.count <= _MOST_NAMED else listing(claim.labels, _MOST_NAMED),
+        ", ".join(restrictions.labels)
+        if restrictions.count <= _MOST_NAMED
+        else listing(restrictions.labels, _MOST_NAMED),
     )
     start = large.problem.basis.solved(x)
-    at_null = refit(large, start, large.problem.constraints.adding(claim.linear, claim.nonlinear))
-    found = judge_lr(methods, claim, label, boundary, ProfilePoint(1.0, statistic, start, solution=at_null))
+    at_null = refit(large, start, large.problem.constraints.adding(restrictions.linear, restrictions.nonlinear))
+    found = lr_test_at(methods, restrictions, label, boundary, ProfilePoint(1.0, statistic, start, solution=at_null))
     if at_null.identification.unidentified.any():
         lost = large.problem.names.pick(large.problem.basis.shown_mask(at_null.identification.unidentified))
         note = f"under the hypothesis {lost} is not identified, so no chi-square law holds; use a parametric bootstrap"

@@ -79,25 +79,27 @@ class Covariance:
             return self
         return Covariance(self._fitted, chosen_kind(self._settings.replace(cov_par=None)), self._settings)
 
-    def inverse(self, held: WorkingSet, information: Array | None = None) -> Array | None:
+    def inverse(self, working_set: WorkingSet, information: Array | None = None) -> Array | None:
         """The inverse information with these constraint rows and bounds held."""
         matrix = self.information if information is None else information
-        return projected_inverse(matrix, self._fitted.active_set, held, self._fitted.solution.identification.flat)
+        return projected_inverse(
+            matrix, self._fitted.active_set, working_set, self._fitted.solution.identification.flat
+        )
 
-    def bread(self, held: WorkingSet, curved: bool = False) -> tuple[Array | None, bool]:
+    def bread(self, working_set: WorkingSet, curved: bool = False) -> tuple[Array | None, bool]:
         """The same, and whether it takes in the curvature of those rows.
 
         An estimate on a curved constraint responds to the data as the Lagrangian's Hessian says, so a sandwich
         needs that one. CML's plain covariance uses the likelihood's own, unless that does not bend down.
         """
         fitted = self._fitted
-        pulls = fitted.solution.multipliers * held.rows
-        if self.kind == "opg" or not pulls[~fitted.problem.constraints.is_linear].any():
-            return self.inverse(held), False
-        if not (curved or self.is_sandwich) and (inverse := self.inverse(held)) is not None:
+        multipliers = fitted.solution.multipliers * working_set.rows
+        if self.kind == "opg" or not multipliers[~fitted.problem.constraints.is_linear].any():
+            return self.inverse(working_set), False
+        if not (curved or self.is_sandwich) and (inverse := self.inverse(working_set)) is not None:
             return inverse, False
         with np.errstate(all="ignore"):
-            return self.inverse(held, fitted.iterate.lagrangian_hessian(self.information, pulls)), True
+            return self.inverse(working_set, fitted.iterate.lagrangian_hessian(self.information, multipliers)), True
 
     def sandwich(self, bread: Array) -> Array:
         return bread @ self.meat.matrix @ bread if self.is_sandwich else bread

@@ -42,20 +42,20 @@ def stated_multipliers(fitted: Fitted) -> tuple[Array, Array]:
 
 
 def lagrange(fitted: Fitted, covariance: Covariance) -> Mapping[str, Array]:
-    stated, (multipliers, held) = fitted.problem.constraints.stated, stated_multipliers(fitted)
+    stated, (multipliers, of_bounds) = fitted.problem.constraints.stated, stated_multipliers(fitted)
     equality, linear = stated.equality, stated.is_linear
     vectors = {
         "lineq": multipliers[equality & linear],
         "nlineq": multipliers[equality & ~linear],
         "linineq": multipliers[~equality & linear],
         "nlinineq": multipliers[~equality & ~linear],
-        "bounds": np.column_stack([np.maximum(held, 0.0), np.maximum(-held, 0.0)]) + 0.0,
+        "bounds": np.column_stack([np.maximum(of_bounds, 0.0), np.maximum(-of_bounds, 0.0)]) + 0.0,
     }
     gradients = _stated_gradients(fitted)
     normals = {
         "eqcov": gradients[equality],
         "ineqcov": (gradients * (multipliers != 0)[:, None])[~equality],
-        "boundcov": np.diag(np.sign(held)),
+        "boundcov": np.diag(np.sign(of_bounds)),
     }
     makers = {name: functools.partial(_test_matrix, fitted, covariance, rows) for name, rows in normals.items()}
     found = _OnDemand({name: vector.copy for name, vector in vectors.items()} | makers)

@@ -15,17 +15,17 @@ _SINGULAR = 1e-14  # a pivot, over its diagonal entry, that has no digits left
 
 
 def projected_inverse(
-    information: Array, active_set: ActiveSet, held: WorkingSet, flat: Sequence[Array] = ()
+    information: Array, active_set: ActiveSet, working_set: WorkingSet, flat: Sequence[Array] = ()
 ) -> Array | None:
     """``Z (Z' information Z)^-1 Z'`` for the Z of ``open_directions``, or None if that is not positive definite."""
     diagonal = np.abs(information.diagonal())
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     iterate = active_set.iterate
     if not len(flat):
-        rows, loose = iterate.jacobian[held.rows], iterate.constraints.free & (held.bounds == 0)
-        if found := ProjectedInverse.of(information, rows, loose, scale, _WELL_CONDITIONED):
+        rows, free = iterate.jacobian[working_set.rows], iterate.constraints.free & (working_set.bounds == 0)
+        if found := ProjectedInverse.of(information, rows, free, scale, _WELL_CONDITIONED):
             return found.matrix()
-    basis = scale[:, None] * open_directions(active_set, held, flat, scale)
+    basis = scale[:, None] * open_directions(active_set, working_set, flat, scale)
     if not basis.shape[1]:
         return np.zeros_like(information)
     factor = cholesky(basis.T @ information @ basis, _SINGULAR)
@@ -35,13 +35,13 @@ def projected_inverse(
     return (inverse + inverse.T) / 2
 
 
-def open_directions(active_set: ActiveSet, held: WorkingSet, flat: Sequence[Array], scale: Array) -> Array:
+def open_directions(active_set: ActiveSet, working_set: WorkingSet, flat: Sequence[Array], scale: Array) -> Array:
     """An orthonormal basis, in units of ``scale``, of the steps that keep what is ``held`` and are not ``flat``.
 
     Leaving out a flat direction changes nothing for a parameter that it does not move. One that the constraints stop
     is not left out, since that would hold a real one.
     """
-    basis = active_set.null_space(held, scale)
+    basis = active_set.null_space(working_set, scale)
     if not len(flat) or not basis.shape[1]:
         return basis
     directions = np.linalg.qr(np.column_stack(flat) / scale[:, None])[0]

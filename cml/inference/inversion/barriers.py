@@ -16,7 +16,8 @@ from cml.problem.constraints.canonical import Constraints
 
 NEAR = 12.0  # standard errors; a straight boundary beyond that changes only p-values below 1e-30
 _MOST, _MOST_PER_PARAMETER = 30, 2  # boundaries that are examined, at three calls of the likelihood each
-_AVERSION, _LEAST_SLACK = 1e2, 1e-3  # how strongly a ray keeps from the other boundaries; and a floor under their slack
+# How strongly a ray keeps from the other boundaries; and a floor under their slack.
+_DIKIN_WEIGHT, _LEAST_SLACK = 1e2, 1e-3
 _GAPS = np.array([1e-1, 1e-2, 1e-3])  # of the way to the boundary
 _DIVERGING = 0.7  # the ratio of successive falls: 1 for a logarithm, 0.3 for a root, and 0.1 for a smooth function
 _REMOTE, _STEEPER = 12.5, 10.0  # a fall beyond any cut-off, and how many times the quadratic's it must be
@@ -24,24 +25,24 @@ _LONGEST, _BISECTIONS = 8.0, 16  # times the way to the tangent plane; and enoug
 
 
 def without_barriers(fitted: Fitted, model: LocalModel) -> LocalModel:
-    constraints = mattering_constraints(fitted, model)
+    constraints = constraints_without_barriers(fitted, model)
     return model if constraints is model.constraints else replace(model, constraints=constraints)
 
 
-def _suspects(model: LocalModel) -> tuple[Array, Array]:
+def _candidates(model: LocalModel) -> tuple[Array, Array]:
     """For each inequality: 1 if it is curved, -1 for a linear row and 0 for a bound; and whether to examine it."""
     kinds = np.append(np.where(model.constraints.is_linear, -1, 1), np.zeros(2 * len(model.x)))[model.sources]
     return kinds, (model.feasible.offsets >= TOUCHING) & ((model.feasible.offsets < NEAR) | (kinds > 0))
 
 
 def may_have_barriers(model: LocalModel) -> bool:
-    return bool(_suspects(model)[1].any())
+    return bool(_candidates(model)[1].any())
 
 
-def mattering_constraints(fitted: Fitted, model: LocalModel) -> Constraints:
+def constraints_without_barriers(fitted: Fitted, model: LocalModel) -> Constraints:
     """The model's constraints without the barriers. It must hold the equalities."""
     given, feasible = model.constraints, model.feasible
-    (kinds, near), inactive = _suspects(model), feasible.offsets >= TOUCHING
+    (kinds, near), inactive = _candidates(model), feasible.offsets >= TOUCHING
     if not near.any():
         return given
     if (kinds[near] > 0).any():  # a bound may only repeat a curved boundary, as a variance's does
@@ -51,25 +52,27 @@ def mattering_constraints(fitted: Fitted, model: LocalModel) -> Constraints:
     chosen = order[near[order]][: _MOST + _MOST_PER_PARAMETER * len(model.x)]
     # Rays in the metric of Dikin's ellipsoid reach their own boundary before any other, if that can be done at all.
     weighted = feasible.rows / np.maximum(feasible.offsets, _LEAST_SLACK)[:, None]
-    rays = -np.linalg.solve(np.eye(weighted.shape[1]) + _AVERSION * weighted.T @ weighted, feasible.rows[chosen].T).T
+    rays = -np.linalg.solve(
+        np.eye(weighted.shape[1]) + _DIKIN_WEIGHT * weighted.T @ weighted, feasible.rows[chosen].T
+    ).T
     rays *= (feasible.offsets[chosen] / -(rays * feasible.rows[chosen]).sum(axis=1))[:, None]
-    watched, barriers = np.zeros((2, given.count + 2 * len(model.x)), dtype=bool)
-    watched[model.sources[inactive]] = True
-    barriers[model.sources[chosen]] = [_falls_away(fitted, given, watched, step) for step in rays @ model.root.T]
+    monitored, barriers = np.zeros((2, given.count + 2 * len(model.x)), dtype=bool)
+    monitored[model.sources[inactive]] = True
+    barriers[model.sources[chosen]] = [_is_barrier(fitted, given, monitored, step) for step in rays @ model.root.T]
     if not barriers.any():
         return given
     rows, lower, upper = np.split(barriers, [given.count, given.count + len(model.x)])
     return given.only(~rows).with_bounds(np.where(lower, -np.inf, given.lower), np.where(upper, np.inf, given.upper))
 
 
-def _falls_away(fitted: Fitted, given: Constraints, watched: Array, step: Array) -> bool:
+def _is_barrier(fitted: Fitted, given: Constraints, monitored: Array, step: Array) -> bool:
     """Whether the likelihood does so on the way to the first of the ``watched`` boundaries that a ray meets."""
     problem, solution = fitted.problem, fitted.solution
-    length = _reach(given, watched, solution.x, step)
+    length = _steps_to_boundary(given, monitored, solution.x, step)
     steps = np.outer(min(length, _LONGEST) * (1 - _GAPS), step)
     points = problem.constraints.clip(solution.x + steps)
-    if (held := fitted.active_set.strong.rows)[~problem.constraints.is_linear].any():
-        points = np.array([fitted.iterate.restore(point, held) for point in points])
+    if (strongly_active := fitted.active_set.strong.rows)[~problem.constraints.is_linear].any():
+        points = np.array([fitted.iterate.restore(point, strongly_active) for point in points])
     falls = problem.objective.costs(points) - solution.cost
     modelled = float((solution.gradient + fitted.hessian @ steps[-1] / 2) @ steps[-1])
     if not falls[-1] < _REMOTE + _STEEPER * abs(modelled):
@@ -77,12 +80,12 @@ def _falls_away(fitted: Fitted, given: Constraints, watched: Array, step: Array)
     return length < math.inf and bool(falls[2] - falls[1] > _DIVERGING * (falls[1] - falls[0]) > 0)
 
 
-def _reach(given: Constraints, watched: Array, x: Array, step: Array) -> float:
+def _steps_to_boundary(given: Constraints, monitored: Array, x: Array, step: Array) -> float:
     """How many steps lead to the first boundary; infinite if a curved one bends away."""
-    linear, curved = watched[: given.count] & given.is_linear, watched[: given.count] & ~given.is_linear
+    linear, curved = monitored[: given.count] & given.is_linear, monitored[: given.count] & ~given.is_linear
     slacks = np.concatenate([given.values(x), x - given.lower, given.upper - x])
     slopes = np.concatenate([given.matrix @ step, np.zeros(given.count - len(given.linear)), step, -step])
-    closing = np.append(linear, watched[given.count :]) & (slopes < 0)
+    closing = np.append(linear, monitored[given.count :]) & (slopes < 0)
     straight = float((slacks[closing] / -slopes[closing]).min(initial=math.inf))
 
     def is_inside(length: float) -> bool:

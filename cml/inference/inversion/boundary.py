@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from cml.arrays import Array
-from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice, linked
+from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, QuadraticProfile, linked
 from cml.inference.reference import Reference
 
-_MOST_INFLATION = 10.0  # of a p-value: the cut-off is at most the plain one for alpha / 10
+_MAX_INFLATION = 10.0  # of a p-value: the cut-off is at most the plain one for alpha / 10
 # Standard errors outside the feasible set, over which an estimate comes to contradict the normal approximation.
 _FADE_FROM, _FADE_TO = 2.5, 3.5
 _NEGLIGIBLE_TAIL = 9.0  # standard errors further out, where a tail adds only rounding
@@ -36,7 +36,7 @@ def fading(feasible: Polyhedron, centre: Array, axes: Array | None = None) -> fl
 class NullDistribution:
     """For candidates on one side of the estimate. Without a ``profile`` it is the reference distribution itself."""
 
-    def __init__(self, reference: Reference, profile: Slice | None = None, faded: float = 0.0) -> None:
+    def __init__(self, reference: Reference, profile: QuadraticProfile | None = None, faded: float = 0.0) -> None:
         self._reference = reference
         self._profile = profile
         self._faded = faded
@@ -54,7 +54,7 @@ class NullDistribution:
 
         if abs(found := excess(plain)) < _UNCHANGED:
             return plain
-        other = self._reference.critical(alpha / _MOST_INFLATION) if found < 0 else _LEAST_ROOT
+        other = self._reference.critical(alpha / _MAX_INFLATION) if found < 0 else _LEAST_ROOT
         return _root_between(excess, plain, other) if excess(other) * found < 0 else other
 
     def _normal_equivalents(self, statistic: float) -> tuple[float, float]:
@@ -69,11 +69,10 @@ class NullDistribution:
             return plain, plain
         base = float(((candidate - origin) ** 2).sum())
         tails = [special.log_ndtr(-_crossing(feasible, origin, side * axis, base, plain)) for side in (1, -1)]
-        usual, most = special.log_ndtr(-plain), math.log(_MOST_INFLATION)
+        usual, most = special.log_ndtr(-plain), math.log(_MAX_INFLATION)
         capped = min(np.logaddexp(*tails) - math.log(2), usual + most)
-        if (
-            profile.starts_on_edge
-        ):  # in a corner the conditional distribution can reject every other value, however near
+        # In a corner the conditional distribution can reject every other value, however near.
+        if profile.starts_on_boundary:
             capped = max(capped, usual - most)
         corrected = max(-float(special.ndtri_exp(capped)), 0.0) if capped > -math.inf else plain
         return plain, corrected + self._faded * (plain - corrected)

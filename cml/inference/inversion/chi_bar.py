@@ -17,15 +17,15 @@ from cml.optimize.linear_algebra import rank_of, split_space
 _DRAWS, _AMPLE_DRAWS = 2**15, 2**13  # good to about 0.001 and 0.003
 _FEWEST_FOR_WEIGHTS, _FEWEST_FOR_TAIL = 2**6, 2**8  # weights average over whole chi-squares, so they need fewer
 _WORK = 6e8  # multiplications in one simulation: a second or two
-_PATIENCE = 30  # steps of a projection for each edge; nearly parallel edges need more than SciPy's three
+_ITERATIONS_PER_EDGE = 30  # steps of a projection for each edge; nearly parallel edges need more than SciPy's three
 _BOUND = "Kodde and Palm's upper bound"
-NOTHING = 1e-9  # a statistic that is only rounding
+ZERO_STATISTIC = 1e-9  # a statistic that is only rounding
 _NO_LENGTH = 1e-6  # what differences leave of a unit row outside a space that holds it
 _DEPENDENT = 1e-10  # the same, squared and with a margin, for a cosine's distance from 1 and for an eigenvalue
 _EDGE = 1e-12  # keeps a quasi-random 0 from becoming an infinite draw
 
 
-class NullDistribution(NamedTuple):
+class TailProbability(NamedTuple):
     """``weights`` are those of the chi-squares from 0 degrees up; None where the distribution is no such mixture."""
 
     pvalue: float
@@ -43,7 +43,7 @@ def orthant_weights(covariance: Array) -> Array:
         return np.full(size + 1, 1 / (size + 1))
     if size > 3:
         return _face_weights(np.linalg.inv(np.linalg.cholesky(covariance)))
-    none, every = _orthant_chance(np.linalg.inv(covariance)), _orthant_chance(covariance)
+    none, every = _orthant_probability(np.linalg.inv(covariance)), _orthant_probability(covariance)
     return np.array([none, 0.5, every] if size == 2 else [none, 0.5 - every, 0.5 - none, every])
 
 
@@ -60,7 +60,7 @@ def _projections(edges: Array, draws: Array) -> Iterator[tuple[Array, float]]:
 
     for draw in draws:
         checkpoint()
-        yield nnls(edges, draw, maxiter=_PATIENCE * max(edges.shape))
+        yield nnls(edges, draw, maxiter=_ITERATIONS_PER_EDGE * max(edges.shape))
 
 
 def _affordable_draws(size: int, rows: int) -> int:
@@ -69,7 +69,7 @@ def _affordable_draws(size: int, rows: int) -> int:
     return int(min(_DRAWS, 2 ** np.floor(np.log2(_WORK / max(work, 1)))))
 
 
-def _orthant_chance(covariance: Array) -> float:
+def _orthant_probability(covariance: Array) -> float:
     errors = np.sqrt(covariance.diagonal())
     angles = np.arcsin(np.clip(covariance / np.outer(errors, errors), -1, 1))[np.triu_indices(len(errors), 1)]
     return float(1 + angles.sum() * 2 / math.pi) / 2 ** len(errors)
@@ -81,7 +81,7 @@ def _normal_draws(size: int, count: int) -> Array:
     return special.ndtri(np.clip(qmc.Sobol(size, seed=0).random(count), _EDGE, 1 - _EDGE))
 
 
-def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Reference) -> NullDistribution:
+def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Reference) -> TailProbability:
     """The null distribution of a distance statistic.
 
     The rows of ``null`` (the hypothesis) and ``maintained`` (the model's own binding inequalities) are taken to
@@ -96,22 +96,22 @@ def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Refer
     within = np.abs(maintained @ rest).max(initial=0.0) < _NO_LENGTH
     rows = len(unequal) + len(maintained)
     draws = _affordable_draws(rank_of(unequal) if not len(maintained) else rank, rows) if rows > 3 else _DRAWS
-    bound = greatest_tail(statistic, equalities if not len(maintained) else 0, rank, reference)
+    bound = kodde_palm_bound(statistic, equalities if not len(maintained) else 0, rank, reference)
     bound = bound._replace(note=f"with {rows:,} inequalities, the p-value is {_BOUND}")
     if draws < (_FEWEST_FOR_TAIL if len(maintained) else _FEWEST_FOR_WEIGHTS):
         return bound
     note = f"the null law is simulated from only {draws:,} draws" * (draws < _AMPLE_DRAWS)
     try:
         weights = _mixture(equalities, unequal, maintained, within)
-        if statistic < NOTHING:
-            return NullDistribution(1.0, weights)
+        if statistic < ZERO_STATISTIC:
+            return TailProbability(1.0, weights)
         if weights is not None:
-            return NullDistribution(_mixed_tail(statistic, weights, reference), weights, note)
+            return TailProbability(_mixed_tail(statistic, weights, reference), weights, note)
         pvalue = _simulated_tail(reference.as_chi_square(statistic, rank_of(null.rows)), null, maintained, draws)
     except STOPS as stop:
         warn(note := f"{cause_of(stop)} while the null law was simulated, so the p-value is {_BOUND}")
         return bound._replace(note=note)
-    return bound if note and bound.pvalue < pvalue else NullDistribution(pvalue, None, note)
+    return bound if note and bound.pvalue < pvalue else TailProbability(pvalue, None, note)
 
 
 def _mixture(equalities: int, unequal: Array, maintained: Array, within: bool) -> Array | None:
@@ -134,12 +134,12 @@ def _as_edges(rows: Array) -> Array:
     return (rows @ split_space(rows, np.ones(rows.shape[1], dtype=bool))[0]).T
 
 
-def greatest_tail(statistic: float, equalities: int, rank: int, reference: Reference) -> NullDistribution:
+def kodde_palm_bound(statistic: float, equalities: int, rank: int, reference: Reference) -> TailProbability:
     """The same without an information matrix: Kodde and Palm's (1986) bound, which is exact for one inequality."""
     weights = np.zeros(rank + 1)
     weights[max(rank - 1, equalities) :] = 1.0
     weights /= weights.sum()
-    return NullDistribution(1.0 if statistic < NOTHING else _mixed_tail(statistic, weights, reference), weights)
+    return TailProbability(1.0 if statistic < ZERO_STATISTIC else _mixed_tail(statistic, weights, reference), weights)
 
 
 def _mixed_tail(statistic: float, weights: Array, reference: Reference) -> float:

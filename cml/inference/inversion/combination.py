@@ -111,9 +111,11 @@ def inverted_limits(
         intervals = methods.limits(method, targets, alpha, boundary)
     labels = [target.label for target in targets]
     warn_of_failures(intervals, labels)
-    if held := [label for label, sides in zip(labels, intervals.sides, strict=True) if HELD in dict(sides).values()]:
+    if too_narrow := [
+        label for label, sides in zip(labels, intervals.sides, strict=True) if HELD in dict(sides).values()
+    ]:
         warn(
-            f"the limits of {listing(held)} hold the active constraints, for want of a positive-definite information "
+            f"the limits of {listing(too_narrow)} hold the active constraints, for want of a positive-definite information "
             'matrix, so they may be too narrow; method="lr" frees them'
         )
     return intervals

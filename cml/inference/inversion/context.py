@@ -23,14 +23,14 @@ from cml.problem.constraints.canonical import Constraints
 _PROBE, _DIRECTIONS = 0.2, 12  # standard errors to each probe, and enough of them to enter a corner
 _ROUNDING = 1e-9  # all that a function moves if the constraints hold it
 _MISLEADING = 20.0  # the factor by which a slope must miss the probes for it to say nothing
-_LOOSE = 1e-2  # the curvature lent to an undetermined parameter, so that it moves about ten of its scales
+_ADDED_CURVATURE = 1e-2  # the curvature lent to an undetermined parameter, so that it moves about ten of its scales
 
 
 class ProfileContext:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
 
-    def confirmed(self, compute: Callable[["ProfileContext"], tuple[Outcome, Sequence[Array]]]) -> Outcome:
+    def with_checked_recording(self, compute: Callable[["ProfileContext"], tuple[Outcome, Sequence[Array]]]) -> Outcome:
         """``compute`` gives an outcome and the points that it rests on. A recording must be right at those."""
         outcome, points = compute(self)
         if all(map(self.fitted.problem.objective.matches_original, points)):
@@ -49,8 +49,8 @@ class ProfileContext:
         if self.model is not None:
             errors = self.model.errors
         else:
-            held = Covariance(self.fitted).held_bread[0]
-            errors = np.zeros(len(solution.x)) if held is None else np.sqrt(held.diagonal())
+            bread = Covariance(self.fitted).held_bread[0]
+            errors = np.zeros(len(solution.x)) if bread is None else np.sqrt(bread.diagonal())
         scales = np.where(errors > 0, errors, derivatives.lengths / math.sqrt(max(derivatives.magnitude, 1.0)))
         return np.where(solution.undetermined, np.where(solution.x != 0, np.abs(solution.x) / 10, 1.0), scales)
 
@@ -69,7 +69,7 @@ class ProfileContext:
         return np.maximum(np.abs(self.fitted.solution.x), self.scales)
 
     @cached_property
-    def is_plain(self) -> bool:
+    def is_regular(self) -> bool:
         """Whether the Hessian is positive definite, and no curved constraint bends the profiles."""
         fitted, constraints = self.fitted, self.fitted.problem.constraints
         if fitted.solution.identification.flat or fitted.active_set.strong.rows[~constraints.is_linear].any():
@@ -80,20 +80,20 @@ class ProfileContext:
     def metric(self) -> Array:
         """The Hessian, or a positive definite matrix that agrees with it along the active constraints."""
         fitted, solution = self.fitted, self.fitted.solution
-        if self.is_plain:
+        if self.is_regular:
             return fitted.hessian + np.diag(~fitted.problem.constraints.free)
         assert solution.lagrangian_hessian is not None
-        matrix = solution.lagrangian_hessian + np.diag(solution.undetermined * _LOOSE / self.scales**2)
+        matrix = solution.lagrangian_hessian + np.diag(solution.undetermined * _ADDED_CURVATURE / self.scales**2)
         return factorise(matrix, fitted.iterate, solution, 1.0).matrix
 
     def step(self, constraints: Constraints, x: Array, gradient: Array) -> tuple[Array, float]:
         """The model's step from x, and the change of the cost that it promises. Raises Infeasible or QPFailure."""
-        metric, loose = self.metric, constraints.free
+        metric, free = self.metric, constraints.free
         if not constraints.count:  # usually only the held parameter binds, and one solve will do
-            step = np.where(loose, 0.0, constraints.lower - x)
-            reduced = np.where(np.outer(loose, loose), metric, np.diag(~loose))
-            step -= np.linalg.solve(reduced, np.where(loose, gradient + metric @ step, 0.0))
-            if (constraints.clip(x + step) == x + step)[loose].all():
+            step = np.where(free, 0.0, constraints.lower - x)
+            reduced = np.where(np.outer(free, free), metric, np.diag(~free))
+            step -= np.linalg.solve(reduced, np.where(free, gradient + metric @ step, 0.0))
+            if (constraints.clip(x + step) == x + step)[free].all():
                 return step, float(gradient @ step + step @ metric @ step / 2)
         given, values = self.fitted.problem.constraints, constraints.values(x)
         # A held parameter has yet to move, so its column of the Jacobian counts.

@@ -11,14 +11,14 @@ import numpy as np
 from cml.arrays import Array
 from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.local import LocalModel
-from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice, parallel
-from cml.inference.inversion.profile_path import End, ProfilePath
+from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, QuadraticProfile, parallel
+from cml.inference.inversion.profile_path import PathEnd, ProfilePath
 from cml.inference.inversion.profiler import BetterMaximum, ProfilePoint, Profiler
 from cml.inference.inversion.targets import Target
 from cml.optimize.direction.qp import Infeasible, QPFailure
 
 _WORTH_MEASURING = 8.0  # standard errors away by the model
-VANISHED = 5.0  # the root of the true statistic beyond which a boundary changes no cut-off
+NEGLIGIBLE_ROOT = 5.0  # the root of the true statistic beyond which a boundary changes no cut-off
 _REMOTE = 5.0  # times further from the estimates than the model would go, plus one: the ridge has left its tangent
 _SWEEPS = 3
 _MOST_MEASURED = 12
@@ -31,7 +31,7 @@ class Measured(NamedTuple):
     polyhedron: Polyhedron
     remote: Array
 
-    def seen_along(self, axis: Array) -> Polyhedron:
+    def relevant_to(self, axis: Array) -> Polyhedron:
         return self.polyhedron[~self.remote | parallel(self.polyhedron.rows, axis)]
 
 
@@ -49,9 +49,9 @@ def measured_boundaries(context: ProfileContext, model: LocalModel, rows: tuple[
     feasible, statistics = model.feasible, {}
     remote, offsets = np.zeros(len(feasible), dtype=bool), feasible.offsets.copy()
     for row in rows:
-        if not _is_hidden(model, row) and (held := _on_boundary(context, model, int(model.sources[row]))):
-            statistics[row] = held.statistic
-            remote[row] = np.linalg.norm(model.whitened(held.x[None])) > _REMOTE * (1 + math.sqrt(held.statistic))
+        if not _is_hidden(model, row) and (point := _on_boundary(context, model, int(model.sources[row]))):
+            statistics[row] = point.statistic
+            remote[row] = np.linalg.norm(model.whitened(point.x[None])) > _REMOTE * (1 + math.sqrt(point.statistic))
         offsets[(feasible.rows @ feasible.rows[row] > 1 - _REPEATED) & (offsets >= TOUCHING)] = np.inf
     offsets[offsets >= _WORTH_MEASURING] = np.inf
     # One boundary may bar the way to another, so each is placed again once the rest are.
@@ -66,14 +66,14 @@ def measured_boundaries(context: ProfileContext, model: LocalModel, rows: tuple[
 
 def distance_at(others: Polyhedron, centre: Array, row: Array, statistic: float) -> float:
     """The offset at which a boundary has this statistic in the model."""
-    return max(-float(row @ Slice(others, centre, -row).point_at(statistic)[0]), 0.0)
+    return max(-float(row @ QuadraticProfile(others, centre, -row).point_at(statistic)[0]), 0.0)
 
 
 def _is_hidden(model: LocalModel, row: int) -> bool:
     """Whether other boundaries bar the way to it."""
     feasible = model.feasible
     try:
-        statistic = Slice(feasible, model.centre, -feasible.rows[row]).statistic(feasible.offsets[row])
+        statistic = QuadraticProfile(feasible, model.centre, -feasible.rows[row]).statistic(feasible.offsets[row])
     except (Infeasible, QPFailure):
         return True
     return not statistic < _WORTH_MEASURING**2
@@ -88,9 +88,9 @@ def _on_boundary(context: ProfileContext, model: LocalModel, source: int) -> Pro
         upper, place = divmod(source - given.count, len(model.x))
         target, side = Target.parameter(place, model.names, given), 1 if upper else -1
         bound = target.bound(side)
-    walk = ProfilePath(Profiler(context, target, rough=True, hasty=True), side * context.scale_of(target), bound)
+    path = ProfilePath(Profiler(context, target, rough=True, quick=True), side * context.scale_of(target), bound)
     try:
-        end = walk.onward(walk.distance_of(bound), VANISHED)
+        end = path.advance(path.distance_of(bound), NEGLIGIBLE_ROOT)
     except BetterMaximum:  # such as the spike of a mixture, at a variance of 0
         return None
-    return walk.stops[-1].held if end == End.ARRIVED and walk.statistic_at_end < math.inf else None
+    return path.nodes[-1].point if end == PathEnd.ARRIVED and path.statistic_at_end < math.inf else None

@@ -17,33 +17,35 @@ from cml.problem.problem import Problem
 from cml.problem.quadratic import QuadraticObjective
 from cml.settings import Settings
 
-_ANCHOR = 1e-9  # the pull back to the start, which only makes the answer unique
+_PROXIMAL_WEIGHT = 1e-9  # the pull back to the start, which only makes the answer unique
 _DOUBLINGS = 8  # from a probe to well beyond any limit
 _SEARCH = Settings(max_iters=100, dir_tol=1e-7)  # an edge is printed as a limit, so it needs more digits than a fit
 
 
-class _Pull(QuadraticObjective):
+class _DistanceToValue(QuadraticObjective):
     """Half the squared distance of the function from a value, in units of its distance at the start."""
 
     def __init__(self, context: ProfileContext, target: Target, start: Array, value: float) -> None:
         unit = abs(value - target.value(start)) or 1.0
         reach = max(unit / (context.scale_of(target) or unit), 1.0)
-        super().__init__(start, np.diag(_ANCHOR / (reach * context.scales) ** 2))
+        super().__init__(start, np.diag(_PROXIMAL_WEIGHT / (reach * context.scales) ** 2))
         self._target, self._value, self._unit, self._sizes = target, value, unit, context.sizes
 
-    def _miss(self, x: Array) -> float:
+    def _residual(self, x: Array) -> float:
         return (self._target.value(x) - self._value) / self._unit
 
     def block_values(self, x: Array, block: Block) -> Array:
-        return super().block_values(x, block) - self._miss(x) ** 2 / 2
+        return super().block_values(x, block) - self._residual(x) ** 2 / 2
 
     def second_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, final: bool
     ) -> Derivatives:
-        x, miss = point.x, self._miss(point.x)
+        x, residual = point.x, self._residual(point.x)
         slopes = self._target.gradient(x, self._sizes) / self._unit
-        gradient = self._hessian @ (x - self._centre) + miss * slopes
-        hessian = self._hessian + np.outer(slopes, slopes) + miss / self._unit * self._target.curvature(x, self._sizes)
+        gradient = self._hessian @ (x - self._centre) + residual * slopes
+        hessian = (
+            self._hessian + np.outer(slopes, slopes) + residual / self._unit * self._target.curvature(x, self._sizes)
+        )
         noise = 4 * EPS * (1 + float(np.abs(slopes * x).sum()))
         return without_fixed(Derivatives.exact(gradient, hessian, self._sizes, 1.0, noise), region)
 
@@ -51,18 +53,18 @@ class _Pull(QuadraticObjective):
 def nearest_to_value(context: ProfileContext, target: Target, start: Array, value: float) -> Array:
     """The feasible point at which the function is nearest to a value, searching from a feasible start."""
 
-    def miss(x: Array) -> float:
+    def residual(x: Array) -> float:
         return abs(target.value(x) - value)
 
-    found = _pulled(context, target, start, value)
+    found = _minimise_distance(context, target, start, value)
     if target.is_linear:
         return found
-    if (probe := min([found, *(x for _, x in context.probed(target))], key=miss)) is not found:
-        found = _pulled(context, target, probe, value)  # the function has no slope at the start
-    return _straight_on(context, target, found, value)
+    if (probe := min([found, *(x for _, x in context.probed(target))], key=residual)) is not found:
+        found = _minimise_distance(context, target, probe, value)  # the function has no slope at the start
+    return _extrapolate_past_kink(context, target, found, value)
 
 
-def _straight_on(context: ProfileContext, target: Target, end: Array, value: float) -> Array:
+def _extrapolate_past_kink(context: ProfileContext, target: Target, end: Array, value: float) -> Array:
     """A search that stops on a kink of the function must not pass for the end of the feasible values."""
     from scipy.optimize import brentq
 
@@ -71,20 +73,20 @@ def _straight_on(context: ProfileContext, target: Target, end: Array, value: flo
     def along(length: float) -> Array:
         return constraints.clip(x + length * (end - x))
 
-    def miss(length: float) -> float:
+    def residual(length: float) -> float:
         return target.value(along(length)) - value
 
     with contextlib.suppress(NumericalFailure):
         for length in 2.0 ** np.arange(_DOUBLINGS):
             if not context.fitted.iterate.feasible(constraints.values(along(2 * length))):
                 break
-            if miss(length) * miss(2 * length) < 0:
-                return along(brentq(miss, length, 2 * length))
+            if residual(length) * residual(2 * length) < 0:
+                return along(brentq(residual, length, 2 * length))
     return end
 
 
-def _pulled(context: ProfileContext, target: Target, start: Array, value: float) -> Array:
+def _minimise_distance(context: ProfileContext, target: Target, start: Array, value: float) -> Array:
     problem = context.fitted.problem
-    pull = Problem(_Pull(context, target, start, value), problem.constraints, start, problem.names)
-    found = quietly(pull, _SEARCH)
+    auxiliary = Problem(_DistanceToValue(context, target, start, value), problem.constraints, start, problem.names)
+    found = quietly(auxiliary, _SEARCH)
     return found.x if found.satisfies(problem.constraints, FEASIBLE) and np.isfinite(found.cost) else start

@@ -12,16 +12,16 @@ from cml.errors import InputError, warn
 from cml.inference.covariance.multipliers import scaled_pinv
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.barriers import without_barriers
-from cml.inference.inversion.chi_bar import greatest_tail, tail
-from cml.inference.inversion.claims import reduced_claim
+from cml.inference.inversion.chi_bar import kodde_palm_bound, tail
 from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.limits import report_better
 from cml.inference.inversion.local import LocalModel
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.null_fit import fit_under
 from cml.inference.inversion.outcome import Test
-from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice
+from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, QuadraticProfile
 from cml.inference.inversion.profiler import BetterMaximum, ProfilePoint, Unreachable
+from cml.inference.inversion.restrictions import reduced_restrictions
 from cml.inference.inversion.score import score_model
 from cml.inference.inversion.statistics import HELD, LikelihoodRatio
 from cml.inference.inversion.targets import Target, name_of
@@ -46,19 +46,23 @@ def test_hypothesis(
     methods: Methods, hypothesis: str | Sequence[str] | Callable[..., Any], method: str, boundary: bool
 ) -> Test:
     stated, label = _read(hypothesis, methods.fitted, 0 if method == "delta" else HESSIANS_OF_A_FIT)
-    claim = reduced_claim(stated, methods.fitted, boundary and method != "delta", method != "score")
-    claim = claim if claim.count else stated.in_basis(methods.fitted.problem.basis)
-    rows, moving = methods.geometry.linearise(claim)
-    moving = moving | (~claim.is_linear & ~rows.rows.any(axis=1))  # a turning point has no slope, and yet it moves
-    if not moving.any() or (claim.violations(rows.offsets)[~moving] > _MET).any():
+    restrictions = reduced_restrictions(stated, methods.fitted, boundary and method != "delta", method != "score")
+    restrictions = restrictions if restrictions.count else stated.in_basis(methods.fitted.problem.basis)
+    rows, moving = methods.geometry.linearise(restrictions)
+    moving = moving | (
+        ~restrictions.is_linear & ~rows.rows.any(axis=1)
+    )  # a turning point has no slope, and yet it moves
+    if not moving.any() or (restrictions.violations(rows.offsets)[~moving] > _MET).any():
         raise InputError(f"there is nothing to test: the fit's own constraints decide {label}")
-    claim = claim.only(moving)
+    restrictions = restrictions.only(moving)
     try:
         if method == "delta":
-            return _by_delta_method(methods, claim, label)
-        if method != "score" and claim.count == 1 and claim.equality[0]:
-            return _of_one_value(methods, Target.row_of(claim, 0), label, method, boundary)
-        return {"lr": _joint_lr, "wald": _joint_wald, "score": _joint_score}[method](methods, claim, label, boundary)
+            return _by_delta_method(methods, restrictions, label)
+        if method != "score" and restrictions.count == 1 and restrictions.equality[0]:
+            return _of_one_value(methods, Target.row_of(restrictions, 0), label, method, boundary)
+        return {"lr": _joint_lr, "wald": _joint_wald, "score": _joint_score}[method](
+            methods, restrictions, label, boundary
+        )
     except (Unreachable, Infeasible):
         raise InputError(f"no parameter values satisfy {label} and the fit's constraints") from None
     except BetterMaximum as higher:
@@ -77,13 +81,16 @@ def _read(
             in_blocks(hypothesis, fitted.problem.names.layout), None, True, x, "the hypothesis"
         )
         function.record(x, given.stated, fitted.settings, hessians)
-        claim, label = Constraints(given.lower, given.upper, (), [function]), f"{name_of(hypothesis)} = 0"
+        restrictions, label = Constraints(given.lower, given.upper, (), [function]), f"{name_of(hypothesis)} = 0"
     else:
         parts = texts("hypothesis", hypothesis)
-        claim, label = Constraints(given.lower, given.upper, *read_texts(parts, fitted.problem.names)), ", ".join(parts)
-    if not np.isfinite(claim.values(x)).all():
+        restrictions, label = (
+            Constraints(given.lower, given.upper, *read_texts(parts, fitted.problem.names)),
+            ", ".join(parts),
+        )
+    if not np.isfinite(restrictions.values(x)).all():
         raise InputError(f"{label} is not finite at the estimates")
-    return claim, label
+    return restrictions, label
 
 
 def _no_variance(label: str) -> InputError:
@@ -124,12 +131,12 @@ def _require_fit(statistic: float, label: str) -> None:
         raise InputError(f"the fit under {label} failed from every start; fit it as a constraint to see why")
 
 
-def _linearised(model: LocalModel, claim: Constraints) -> Polyhedron:
-    null, moving = model.linearise(claim)
+def _linearised(model: LocalModel, restrictions: Constraints) -> Polyhedron:
+    null, moving = model.linearise(restrictions)
     return null[moving][np.argsort(null.offsets[moving], kind="stable")]
 
 
-def _judge(
+def _chi_bar_test(
     method: str, label: str, statistic: float, null: Polyhedron, binding: Array, reference: Reference, note: str = ""
 ) -> Test:
     reference = reference.for_restrictions(rank_of(null.rows))
@@ -142,26 +149,26 @@ def _judge(
 def _by_projection(model: LocalModel, null: Polyhedron) -> tuple[float, Array]:
     """The model's own statistic, and the rows of the boundaries that bind under the hypothesis."""
     nearest = (model.feasible & null).project(model.centre)
-    statistic = Slice(model.feasible, model.centre, null.rows[0]).rise(nearest)
+    statistic = QuadraticProfile(model.feasible, model.centre, null.rows[0]).statistic_of(nearest)
     return statistic, model.feasible.rows[model.feasible.slacks(nearest) < TOUCHING]
 
 
-def _joint_wald(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
+def _joint_wald(methods: Methods, restrictions: Constraints, label: str, boundary: bool) -> Test:
     wald = methods.wald
-    if wald is None or any(wald.lacks_variance(Target.row_of(claim, row)) for row in range(claim.count)):
+    if wald is None or any(wald.lacks_variance(Target.row_of(restrictions, row)) for row in range(restrictions.count)):
         raise _no_variance(label)
-    null = _linearised(wald.model, claim)
-    _require_rank(methods, claim, rank_of(null.rows), label)
+    null = _linearised(wald.model, restrictions)
+    _require_rank(methods, restrictions, rank_of(null.rows), label)
     statistic, binding = _by_projection(wald.model, null)
-    if (claim.nonlinear or not wald.is_polyhedral) and wald.context is not None:
-        statistic = fit_under(wald.context, claim).statistic
+    if (restrictions.nonlinear or not wald.is_polyhedral) and wald.context is not None:
+        statistic = fit_under(wald.context, restrictions).statistic
         _require_fit(statistic, label)
     note = _HELD if wald.caveat == HELD else ""
-    return _judge("wald", label, statistic, null, binding[: None if boundary else 0], wald.reference, note)
+    return _chi_bar_test("wald", label, statistic, null, binding[: None if boundary else 0], wald.reference, note)
 
 
-def _require_rank(methods: Methods, claim: Constraints, rank: int, label: str) -> None:
-    needed, clusters = rank_of(methods.geometry.linearise(claim)[0].rows), methods.covariance.clusters
+def _require_rank(methods: Methods, restrictions: Constraints, rank: int, label: str) -> None:
+    needed, clusters = rank_of(methods.geometry.linearise(restrictions)[0].rows), methods.covariance.clusters
     if rank >= needed and not (clusters and needed >= clusters):
         return
     cause = f"{clusters} clusters allow a test of at most {clusters - 1}" if clusters and needed >= clusters else ""
@@ -171,13 +178,13 @@ def _require_rank(methods: Methods, claim: Constraints, rank: int, label: str) -
     )
 
 
-def _by_delta_method(methods: Methods, claim: Constraints, label: str) -> Test:
+def _by_delta_method(methods: Methods, restrictions: Constraints, label: str) -> Test:
     """Wald's test with the hypothesis replaced by its tangent, and the table's covariance: Stata's testnl."""
     fitted, covariance = methods.fitted, methods.covariance
-    if not claim.equality.all():
+    if not restrictions.equality.all():
         raise InputError('the delta method tests only equalities; use method="wald"')
-    values = claim.values(fitted.solution.x)
-    slopes = claim.jacobian(fitted.solution.x, values, methods.context.sizes)
+    values = restrictions.values(fitted.solution.x)
+    slopes = restrictions.jacobian(fitted.solution.x, values, methods.context.sizes)
     variances = covariance.variances(slopes)
     if np.isnan(variances).any():
         raise _no_variance(label)
@@ -186,7 +193,7 @@ def _by_delta_method(methods: Methods, claim: Constraints, label: str) -> Test:
     spread = slopes @ np.nan_to_num(covariance.matrix) @ slopes.T
     precision = scaled_pinv(spread)
     rank = round(float(np.trace(precision @ spread)))
-    _require_rank(methods, claim, rank, label)
+    _require_rank(methods, restrictions, rank, label)
     warn_if_delta_misleads(methods)
     statistic, reference = float(values @ precision @ values), delta_reference(methods)
     return Test(
@@ -207,9 +214,9 @@ def warn_if_delta_misleads(methods: Methods) -> None:
         )
 
 
-def _at_null(fitted: Fitted, held: ProfilePoint) -> Fitted | None:
+def _at_null(fitted: Fitted, restricted: ProfilePoint) -> Fitted | None:
     """The fitted problem, standing at its maximum under the hypothesis."""
-    found, given = held.solution, fitted.problem.constraints
+    found, given = restricted.solution, fitted.problem.constraints
     if found is None or found.iterate is None or not found.stationary:
         return None
     iterate = Iterate.at(found.iterate.point, found.iterate.derivatives, given, None)
@@ -218,39 +225,43 @@ def _at_null(fitted: Fitted, held: ProfilePoint) -> Fitted | None:
     )
 
 
-def _joint_lr(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
-    held = fit_under(methods.context, claim)
-    _require_fit(held.statistic, label)
-    return judge_lr(methods, claim, label, boundary, held)
+def _joint_lr(methods: Methods, restrictions: Constraints, label: str, boundary: bool) -> Test:
+    restricted = fit_under(methods.context, restrictions)
+    _require_fit(restricted.statistic, label)
+    return lr_test_at(methods, restrictions, label, boundary, restricted)
 
 
-def judge_lr(methods: Methods, claim: Constraints, label: str, boundary: bool, held: ProfilePoint) -> Test:
+def lr_test_at(
+    methods: Methods, restrictions: Constraints, label: str, boundary: bool, restricted: ProfilePoint
+) -> Test:
     """``held`` is the fit under the claim."""
     reference = methods.lr.reference
-    at_null, note = _at_null(methods.fitted, held), "" if held.converged else _STALLED
-    whole = methods.geometry.linearise(claim)[0]
+    at_null, note = _at_null(methods.fitted, restricted), "" if restricted.converged else _STALLED
+    whole = methods.geometry.linearise(restrictions)[0]
     for model in (at_null and ProfileContext(at_null).model, methods.context.model):
-        if model and rank_of((null := _linearised(model, claim)).rows) == rank_of(whole.rows):
-            reached = model.feasible.slacks(model.whitened(held.x[None])[0]) < TOUCHING
-            return _judge("lr", label, held.statistic, null, model.feasible.rows[reached & boundary], reference, note)
-    pvalue, weights, _ = greatest_tail(
-        held.statistic, rank_of(whole.rows[whole.equality]), rank_of(whole.rows), reference
+        if model and rank_of((null := _linearised(model, restrictions)).rows) == rank_of(whole.rows):
+            reached = model.feasible.slacks(model.whitened(restricted.x[None])[0]) < TOUCHING
+            return _chi_bar_test(
+                "lr", label, restricted.statistic, null, model.feasible.rows[reached & boundary], reference, note
+            )
+    pvalue, weights, _ = kodde_palm_bound(
+        restricted.statistic, rank_of(whole.rows[whole.equality]), rank_of(whole.rows), reference
     )
-    return Test("lr", label, held.statistic, pvalue, weights, reference.degrees, note=note or _UNCORRECTED)
+    return Test("lr", label, restricted.statistic, pvalue, weights, reference.degrees, note=note or _UNCORRECTED)
 
 
-def _joint_score(methods: Methods, claim: Constraints, label: str, boundary: bool) -> Test:
+def _joint_score(methods: Methods, restrictions: Constraints, label: str, boundary: bool) -> Test:
     fitted = methods.fitted
-    at_null = _at_null(fitted, fit_under(methods.context, claim))
+    at_null = _at_null(fitted, fit_under(methods.context, restrictions))
     if at_null is not None and not at_null.has_true_derivatives:
-        at_null = _at_null(fitted.unrecorded, fit_under(ProfileContext(fitted.unrecorded), claim))
+        at_null = _at_null(fitted.unrecorded, fit_under(ProfileContext(fitted.unrecorded), restrictions))
     if at_null is None:
         raise InputError(f'the fit under {label} did not converge, so there is no score test. Try method="lr"')
     covariance = methods.covariance.at(at_null)
     model, note = score_model(at_null, covariance, at_null.active_set.equalities)
     model = without_barriers(at_null, model)
-    null = _linearised(model, claim)
-    _require_rank(methods, claim, rank_of(null.rows), label)
+    null = _linearised(model, restrictions)
+    _require_rank(methods, restrictions, rank_of(null.rows), label)
     binding = model.feasible.rows[(model.feasible.offsets < TOUCHING) & boundary]
     reference = covariance.reference.for_joint_tests
-    return _judge("score", label, _by_projection(model, null)[0], null, binding, reference, note)
+    return _chi_bar_test("score", label, _by_projection(model, null)[0], null, binding, reference, note)

@@ -29,10 +29,10 @@ def t_limits(x: Array, errors: Array, critical: float) -> Intervals:
     )
 
 
-def report_better(fitted: Fitted, held: ProfilePoint) -> Array:
-    found = refit(fitted, held.x)
-    cost = fitted.solution.cost + held.statistic / 2
-    cost, x = (found.cost, found.x) if found.cost <= cost and found.stationary else (cost, held.x)
+def report_better(fitted: Fitted, point: ProfilePoint) -> Array:
+    found = refit(fitted, point.x)
+    cost = fitted.solution.cost + point.statistic / 2
+    cost, x = (found.cost, found.x) if found.cost <= cost and found.stationary else (cost, point.x)
     x = fitted.problem.basis.shown(x)
     message = (
         f"the fit is only a local maximum: profiling found a log-likelihood of {-cost:.8g}, above its "

@@ -16,7 +16,7 @@ from cml.problem.constraints.canonical import Constraints
 from cml.problem.parameters import Names
 
 _PRINTED = 1e-4  # the relative error of numbers that were copied from a table
-_PRESSED = 0.75  # standard errors outside; at twice this the estimates could soon leave their own limits
+_FADE_FROM = 0.75  # standard errors outside; at twice this the estimates could soon leave their own limits
 _CANCELLED = 1e-7  # a standard error this far below those of its terms is their rounding
 _NO_VARIANCE = 1e-14  # per parameter: an eigenvalue of the correlations that is only rounding
 _NO_PIVOT = 1e-10  # the share of a variance that the earlier parameters leave only by rounding
@@ -127,9 +127,9 @@ class LocalModel:
         gaps = np.concatenate([values, x - given.lower, given.upper - x])
         on = np.abs(gaps) <= _PRINTED * (np.abs(rows) @ self.sizes)
         # Printed estimates and covariances have few digits, so "no variance" cannot mean exactly none.
-        still = np.linalg.norm(rows @ self.root, axis=1) <= _PRINTED**0.5 * (np.abs(rows) @ self.errors)
+        no_variance = np.linalg.norm(rows @ self.root, axis=1) <= _PRINTED**0.5 * (np.abs(rows) @ self.errors)
         loose = np.linalg.norm(rows * self.sizes @ unpinned, axis=1) > _CANCELLED * (np.abs(rows) @ self.sizes)
-        return [self.labels[at] for at in np.flatnonzero(on & still & loose & ~rows[:, unknown].any(axis=1))]
+        return [self.labels[at] for at in np.flatnonzero(on & no_variance & loose & ~rows[:, unknown].any(axis=1))]
 
     def whitened(self, points: Array) -> Array:
         scale = np.where(self.errors > 0, self.errors, 1.0)
@@ -142,12 +142,12 @@ def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) ->
     if bread is None:
         return None
     model = model_of(fitted, covariance.sandwich(bread), bread)
-    held = covariance.held_bread[0]
-    faded = min(float(np.linalg.norm(model.centre)) / _PRESSED - 1, 1.0)
-    if covariance.is_sandwich and held is not None and faded > 0:
+    active_bread = covariance.held_bread[0]
+    faded = min(float(np.linalg.norm(model.centre)) / _FADE_FROM - 1, 1.0)
+    if covariance.is_sandwich and active_bread is not None and faded > 0:
         # Once pressed, the estimates stay on their constraints, and vary there as the table's sandwich says.
         # Their covariance with the multipliers would pull the limits towards another, more efficient estimate.
-        cross = held @ covariance.meat.matrix @ (bread - held)
+        cross = active_bread @ covariance.meat.matrix @ (bread - active_bread)
         return model_of(fitted, covariance.sandwich(bread) - faded * (cross + cross.T), bread)
     whole = covariance.is_inverse_information and not of_lagrangian and not fitted.solution.identification.flat
     if whole and cholesky(covariance.information) is not None:
@@ -159,10 +159,10 @@ def model_of(fitted: Fitted, covariance: Array, bread: Array | None = None) -> L
     """``bread`` turns the gradient into the step to the estimate without inequalities."""
     problem, solution = fitted.problem, fitted.solution
     shift = np.zeros(len(solution.x)) if bread is None else -bread @ solution.gradient
-    return LocalModel.from_covariance(solution.x, covariance, shift, _felt_constraints(fitted), problem.names)
+    return LocalModel.from_covariance(solution.x, covariance, shift, _effective_constraints(fitted), problem.names)
 
 
-def _felt_constraints(fitted: Fitted) -> Constraints:
+def _effective_constraints(fitted: Fitted) -> Constraints:
     """Without the inequalities on undetermined parameters, which give way at no cost to the others."""
     given, loose = fitted.problem.constraints, fitted.solution.undetermined
     if not loose.any():

@@ -5,9 +5,9 @@ import math
 
 from cml.arrays import Array
 from cml.inference.inversion.context import ProfileContext
-from cml.inference.inversion.profile_path import ACCURACY, End, ProfilePath
+from cml.inference.inversion.profile_path import ACCURACY, PathEnd, ProfilePath
 from cml.inference.inversion.profiler import ProfilePoint, Profiler, Unreachable
-from cml.inference.inversion.targets import Approach, Target
+from cml.inference.inversion.targets import Homotopy, Target
 from cml.problem.constraints.canonical import Constraints
 
 _ON_BOUND = 1e-9  # standard errors beyond a bound that are only rounding
@@ -19,57 +19,63 @@ def fit_at_value(context: ProfileContext, target: Target, value: float) -> Profi
     if not scale or side * (value - target.bound(side)) > _ON_BOUND * scale:
         raise Unreachable
 
-    def walked(context: ProfileContext) -> tuple[ProfilePoint, list[Array]]:
+    def follow_path(context: ProfileContext) -> tuple[ProfilePoint, list[Array]]:
         profiler = Profiler(context, target, rough=True)
-        held = _arrive(context, profiler, ProfilePath(profiler, side * scale, target.bound(side)), value)
-        return held, [held.x]
+        point = _follow_to(context, profiler, ProfilePath(profiler, side * scale, target.bound(side)), value)
+        return point, [point.x]
 
-    return context.confirmed(walked)
+    return context.with_checked_recording(follow_path)
 
 
-def fit_under(context: ProfileContext, claim: Constraints) -> ProfilePoint:
+def fit_under(context: ProfileContext, restrictions: Constraints) -> ProfilePoint:
     """The same for several rows, or for inequalities."""
 
-    def walked(context: ProfileContext) -> tuple[ProfilePoint, list[Array]]:
-        profiler = Profiler(context, Approach(claim, context.fitted.solution.x), rough=True)
+    def follow_path(context: ProfileContext) -> tuple[ProfilePoint, list[Array]]:
+        profiler = Profiler(context, Homotopy(restrictions, context.fitted.solution.x), rough=True)
         length = math.sqrt(profiler.modelled(1.0).statistic)
-        held = _arrive(context, profiler, ProfilePath(profiler, 1 / length if length > 1 else 1.0, 1.0), 1.0)
-        return held, [held.x]
+        point = _follow_to(context, profiler, ProfilePath(profiler, 1 / length if length > 1 else 1.0, 1.0), 1.0)
+        return point, [point.x]
 
-    return context.confirmed(walked)
+    return context.with_checked_recording(follow_path)
 
 
-def _arrive(context: ProfileContext, profiler: Profiler, walk: ProfilePath, value: float) -> ProfilePoint:
+def _follow_to(context: ProfileContext, profiler: Profiler, path: ProfilePath, value: float) -> ProfilePoint:
     fitted = context.fitted
-    goal = walk.distance_of(value)
-    walk.try_leap(goal, math.inf)
-    leap = walk.leap if walk.leap and walk.leap.distance == goal and not walk.has_leapt else None
-    end = walk.onward(goal, leap.root if leap and leap.root < math.inf else math.inf)
-    if leap and end == End.PASSED and walk.stops[-1].distance < goal:
+    goal = path.distance_of(value)
+    path.try_direct_step(goal, math.inf)
+    direct = (
+        path.direct_step
+        if path.direct_step and path.direct_step.distance == goal and not path.took_direct_step
+        else None
+    )
+    end = path.advance(goal, direct.root if direct and direct.root < math.inf else math.inf)
+    if direct and end == PathEnd.CROSSED and path.nodes[-1].distance < goal:
         # The ridge is already lower than a fit at the value itself, so it gets only a quick look for a second peak.
-        profiler.hasty = True
-        end, profiler.hasty = walk.onward(goal), False
-    end = walk.onward(goal) if end == End.PASSED else end
-    last = walk.stops[-1].held
-    if leap and leap.root < (walk.stops[-1].root - ACCURACY if end == End.ARRIVED else math.inf):
-        return profiler.challenged(leap.held, from_afar=True)
-    if end == End.ARRIVED:
-        if (statistic := walk.statistic_at_end) != last.statistic or last.value != walk.value_at(
-            walk.distance_of(value)
+        profiler.quick = True
+        end, profiler.quick = path.advance(goal), False
+    end = path.advance(goal) if end == PathEnd.CROSSED else end
+    last = path.nodes[-1].point
+    if direct and direct.root < (path.nodes[-1].root - ACCURACY if end == PathEnd.ARRIVED else math.inf):
+        return profiler.best_of_restarts(direct.point, distant_starts=True)
+    if end == PathEnd.ARRIVED:
+        if (statistic := path.statistic_at_end) != last.statistic or last.value != path.value_at(
+            path.distance_of(value)
         ):
             return last._replace(statistic=statistic)  # the likelihood is undefined at the value, or jumps there
-        return profiler.challenged(last, from_afar=not walk.has_leapt)
+        return profiler.best_of_restarts(last, distant_starts=not path.took_direct_step)
     # The null may lie beyond a pole, or in another part of a feasible set that is not convex.
-    if held := _lowest(profiler, value, [last.x, fitted.solution.x, fitted.problem.start]):
-        return held
-    if end == End.EDGE:
-        raise Unreachable(walk.edge)
+    if point := _best_of_starts(profiler, value, [last.x, fitted.solution.x, fitted.problem.start]):
+        return point
+    if end == PathEnd.EDGE:
+        raise Unreachable(path.edge)
     return profiler.solved_from(value, [last.x])
 
 
-def _lowest(profiler: Profiler, value: float, starts: list[Array]) -> ProfilePoint | None:
+def _best_of_starts(profiler: Profiler, value: float, starts: list[Array]) -> ProfilePoint | None:
     found = []
     for start in {start.tobytes(): start for start in starts}.values():
         with contextlib.suppress(Unreachable):
             found.append(profiler.solved_from(value, [start]))
-    return min((held for held in found if held.statistic < math.inf), key=lambda held: held.statistic, default=None)
+    return min(
+        (point for point in found if point.statistic < math.inf), key=lambda point: point.statistic, default=None
+    )

@@ -16,7 +16,7 @@ from cml.optimize.linear_algebra import cholesky, cholesky_solve
 TOUCHING = 1e-5  # standard errors from a boundary
 _ROUNDING = 1e-12
 _UNCORRELATED = 1e-6
-_FARTHEST_PULL = 1e7  # standard errors; a projection from further away has no digits left
+_MAX_MULTIPLIER = 1e7  # standard errors; a projection from further away has no digits left
 _ON = 1e-9  # a slack, or a cosine's distance from 1, that a projection's rounding explains
 _EXCHANGES, _INDEPENDENT = 30, 1e-4  # of working sets; and a pivot below which their rows would cost digits
 _WIDENING = 1e-5  # of the way to go: room between rows whose angle is too small for the QP solver to see
@@ -28,7 +28,7 @@ class _Face(NamedTuple):
     """The rows that held at the projection of a point, and the Cholesky factor of their inner products."""
 
     point: Array
-    held: Array
+    active: Array
     factor: Array | None = None
 
 
@@ -51,7 +51,7 @@ class Polyhedron:
     def __and__(self, other: "Polyhedron") -> "Polyhedron":
         offsets, equality = np.append(self.offsets, other.offsets), np.append(self.equality, other.equality)
         both = Polyhedron(np.vstack([self.rows, other.rows]), offsets, equality)
-        both._faces.extend(_Face(face.point, np.append(face.held, other.equality)) for face in self._faces)
+        both._faces.extend(_Face(face.point, np.append(face.active, other.equality)) for face in self._faces)
         return both
 
     def __getitem__(self, chosen: Array) -> "Polyhedron":
@@ -68,12 +68,12 @@ class Polyhedron:
         checkpoint()
         step = self._from_nearest_face(point, slacks)
         try:
-            return point + (self._by_program(point, slacks) if step is None else step)
+            return point + (self._by_qp(point, slacks) if step is None else step)
         except (Infeasible, QPFailure):
             if self.equality.any() or (self.offsets < 0).any():
                 raise
             # It holds 0, so two rows all but oppose each other.
-            return point + self._by_program(point, slacks + _WIDENING * np.abs(slacks).max(where=slacks < 0, initial=1))
+            return point + self._by_qp(point, slacks + _WIDENING * np.abs(slacks).max(where=slacks < 0, initial=1))
 
     def _from_nearest_face(self, point: Array, slacks: Array) -> Array | None:
         """The projection is piecewise linear, and the next point usually lies on the same piece, or near it.
@@ -81,31 +81,31 @@ class Polyhedron:
         A primal-dual active-set method (Hintermueller, Ito and Kunisch 2002) goes there; None if it does not.
         """
         first = _Face(point, self.equality | (slacks < 0))
-        _, held, factor = min(self._faces, key=lambda face: float(np.abs(face.point - point).sum()), default=first)
+        _, active, factor = min(self._faces, key=lambda face: float(np.abs(face.point - point).sum()), default=first)
         for _ in range(_EXCHANGES):
-            rows = self.rows[held]
+            rows = self.rows[active]
             if factor is None and (
                 not 0 < len(rows) <= rows.shape[1] or (factor := cholesky(rows @ rows.T, _INDEPENDENT)) is None
             ):
                 return None
-            multipliers = cholesky_solve(factor, -slacks[held])
+            multipliers = cholesky_solve(factor, -slacks[active])
             step = multipliers @ rows
             left = slacks + self.rows @ step
             wanted = self.equality | (left < -_ROUNDING * max(1.0, np.abs(step).max()))
-            wanted[held] = self.equality[held] | (multipliers >= 0)
-            if (wanted == held).all():
-                self._faces.append(_Face(point, held, factor))
+            wanted[active] = self.equality[active] | (multipliers >= 0)
+            if (wanted == active).all():
+                self._faces.append(_Face(point, active, factor))
                 return step
-            held, factor = wanted, None
+            active, factor = wanted, None
         return None
 
-    def _by_program(self, point: Array, slacks: Array) -> Array:
+    def _by_qp(self, point: Array, slacks: Array) -> Array:
         """Rows take part only once they are broken."""
-        chosen, broken = np.zeros(len(self), dtype=bool), self.equality | (slacks < -_ROUNDING)
-        while broken.any():
-            chosen = chosen | broken
+        chosen, violated = np.zeros(len(self), dtype=bool), self.equality | (slacks < -_ROUNDING)
+        while violated.any():
+            chosen = chosen | violated
             step = _shortest_step(self.rows[chosen], slacks[chosen], self.equality[chosen])
-            broken = ~chosen & (slacks + self.rows @ step < -_ROUNDING)
+            violated = ~chosen & (slacks + self.rows @ step < -_ROUNDING)
         self._faces.append(_Face(point, self.equality | (np.abs(slacks + self.rows @ step) < _ON)))
         return step
 
@@ -137,7 +137,7 @@ def linked(rows: Array, others: Array) -> Array:
     return found
 
 
-class Slice:
+class QuadraticProfile:
     """The profile along a unit ``axis`` of a normal mean in a polyhedron, when ``centre`` is observed."""
 
     def __init__(self, feasible: Polyhedron, centre: Array, axis: Array) -> None:
@@ -146,7 +146,7 @@ class Slice:
         self.axis = axis
         self.best = feasible.project(centre)
 
-    def rise(self, point: Array) -> float:
+    def statistic_of(self, point: Array) -> float:
         """How much further a point is from the centre than the best feasible one, in squares."""
         return max(float((point - self.best) @ (point + self.best - 2 * self.centre)), 0.0)
 
@@ -156,31 +156,38 @@ class Slice:
         return (self.feasible & plane).project(self.centre)
 
     def statistic(self, level: float) -> float:
-        return self.rise(self.point_on(level))
+        return self.statistic_of(self.point_on(level))
 
     def point_at(self, statistic: float) -> tuple[Array, bool]:
         """The furthest point along the axis within this statistic, and whether the polyhedron ends before that."""
 
-        def pulled(pull: float) -> Array:
-            return self.feasible.project(self.centre + pull * self.axis)
+        def projection_at(multiplier: float) -> Array:
+            return self.feasible.project(self.centre + multiplier * self.axis)
 
         inner, outer = 0.0, math.sqrt(statistic)
-        while (excess := self.rise(point := pulled(outer)) - statistic) < -_REACHED * statistic:
-            if outer > _FARTHEST_PULL or self._ends_at(point, self.axis):
+        while (excess := self.statistic_of(point := projection_at(outer)) - statistic) < -_REACHED * statistic:
+            if outer > _MAX_MULTIPLIER or self._ends_at(point, self.axis):
                 return point, True
             inner, outer = outer, 3 * outer
         if excess <= _REACHED * statistic:
             return point, False
         from scipy.optimize import brentq
 
-        return pulled(brentq(lambda pull: self.rise(pulled(pull)) - statistic, inner, outer, xtol=_REACHED / 10)), False
+        return projection_at(
+            brentq(
+                lambda multiplier: self.statistic_of(projection_at(multiplier)) - statistic,
+                inner,
+                outer,
+                xtol=_REACHED / 10,
+            )
+        ), False
 
     @cached_property
-    def starts_on_edge(self) -> bool:
+    def starts_on_boundary(self) -> bool:
         """Whether the best point is as far back along the axis as the polyhedron goes."""
         return self._ends_at(self.best, -self.axis)
 
     def _ends_at(self, point: Array, axis: Array) -> bool:
         rows = self.feasible.rows[self.feasible.slacks(point) < _ON]
         cone = Polyhedron.of_inequalities(rows, np.zeros(len(rows)))
-        return bool(np.linalg.norm(cone.project(axis)) < 1 / _FARTHEST_PULL)
+        return bool(np.linalg.norm(cone.project(axis)) < 1 / _MAX_MULTIPLIER)

@@ -34,69 +34,71 @@ def profile(context: ProfileContext, places: Sequence[int], settings: Settings) 
     fitted, basis = context.fitted, context.fitted.problem.basis
     x, names, scales = fitted.estimates, fitted.problem.names, context.shown_scales
     centres, increments = grid_spacing(settings, x, scales, places)
-    walks = []
+    branches = []
     for place, centre, increment in zip(places, centres, increments, strict=True):
         values = centre + increment * (np.arange(settings.num_cat + 1) - settings.num_cat / 2)
         values = np.unique(
             np.clip(values, fitted.problem.constraints.lower[place], fitted.problem.constraints.upper[place])
         )
-        walks += [(place, values[values < x[place]][::-1]), (place, values[values >= x[place]])]
+        branches += [(place, values[values < x[place]][::-1]), (place, values[values >= x[place]])]
     outcomes: list[list[ProfilePoint]] = []
     try:
         for found, stopped in run_in_order(
-            functools.partial(_walk, context, current_watch().deadline), walks, settings.threads
+            functools.partial(_profile_branch, context, current_watch().deadline), branches, settings.threads
         ):
             outcomes.append(found)
             checkpoint(done=1)
             if stopped:
                 raise stopped
     except STOPS as stop:
-        left = dict.fromkeys(names[place] for place, _ in walks[max(len(outcomes) - 1, 0) :])
+        left = dict.fromkeys(names[place] for place, _ in branches[max(len(outcomes) - 1, 0) :])
         warn(f"{cause_of(stop)}, so points of the profile of {listing(left)} are left out")
-        outcomes += [[]] * (len(walks) - len(outcomes))
+        outcomes += [[]] * (len(branches) - len(outcomes))
     traces, failed = [], []
     for place, below, above in zip(places, outcomes[::2], outcomes[1::2], strict=True):
-        failed += [names[place]] * any(math.isnan(held.statistic) for held in below + above)
-        found = [held for held in below[::-1] + above if math.isfinite(held.statistic)]
-        points = basis.shown(np.reshape([held.x for held in found], (len(found), len(x))))
-        statistics, offsets = np.array([held.statistic for held in found]), points[:, place] - x[place]
+        failed += [names[place]] * any(math.isnan(point.statistic) for point in below + above)
+        found = [point for point in below[::-1] + above if math.isfinite(point.statistic)]
+        points = basis.shown(np.reshape([point.x for point in found], (len(found), len(x))))
+        statistics, offsets = np.array([point.statistic for point in found]), points[:, place] - x[place]
         tau = np.where(statistics < 0, np.nan, np.sign(offsets) * np.sqrt(np.abs(statistics)))
         traces.append(Trace(place, points, -fitted.solution.cost - statistics / 2, tau, offsets / scales[place]))
     if failed:
         warn(f"some points of the profile of {listing(failed)} did not converge, and are left out")
-    higher = [held for walk in outcomes for held in walk if held.statistic < 0]
+    higher = [point for branch in outcomes for point in branch if point.statistic < 0]
     with watching(Watch()):
-        return traces, report_better(fitted, min(higher, key=lambda held: held.statistic)) if higher else None
+        return traces, report_better(fitted, min(higher, key=lambda point: point.statistic)) if higher else None
 
 
 @np.errstate(all="ignore")
-def _walk(
-    context: ProfileContext, deadline: float, walk: tuple[int, Array]
+def _profile_branch(
+    context: ProfileContext, deadline: float, branch: tuple[int, Array]
 ) -> tuple[list[ProfilePoint], BaseException | None]:
     """The points, and what stopped it before the last, if anything did."""
     found: list[ProfilePoint] = []
 
     def points(one: ProfileContext) -> tuple[None, list[Array]]:
         found.clear()
-        found.extend(_points(one, walk))
-        return None, [held.x for held in found[-1:]]
+        found.extend(_points(one, branch))
+        return None, [point.x for point in found[-1:]]
 
     try:
         with watching(Watch(deadline)):
-            context.confirmed(points)
+            context.with_checked_recording(points)
     except STOPS as stop:
         return found, stop
     return found, None
 
 
-def _points(context: ProfileContext, walk: tuple[int, Array]) -> Iterator[ProfilePoint]:
+def _points(context: ProfileContext, branch: tuple[int, Array]) -> Iterator[ProfilePoint]:
     problem = context.fitted.problem
-    profiler = Profiler(context, Target.parameter(walk[0], problem.names, problem.constraints).in_basis(problem.basis))
-    for value in walk[1].tolist():
+    profiler = Profiler(
+        context, Target.parameter(branch[0], problem.names, problem.constraints).in_basis(problem.basis)
+    )
+    for value in branch[1].tolist():
         try:
-            held = profiler.at(value)
+            point = profiler.at(value)
         except Unreachable:
             continue
         except BetterMaximum as better:
-            held = better.held
-        yield profiler.keep(held) if math.isfinite(held.statistic) else held
+            point = better.held
+        yield profiler.keep(point) if math.isfinite(point.statistic) else point

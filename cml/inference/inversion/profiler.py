@@ -10,7 +10,7 @@ from cml.arrays import Array
 from cml.errors import Code, NumericalFailure
 from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.edge import nearest_to_value
-from cml.inference.inversion.targets import Path, Target
+from cml.inference.inversion.targets import Restriction, Target
 from cml.inference.refit import refit
 from cml.inference.watch import checkpoint
 from cml.optimize.direction.qp import Infeasible, QPFailure
@@ -24,16 +24,16 @@ _NO_PROPOSAL = (Infeasible, QPFailure, NumericalFailure, np.linalg.LinAlgError)
 _STALLS = (Code.LINE_SEARCH_FAILED, Code.INEQ_JACOBIAN_FAILED, Code.EQ_JACOBIAN_FAILED, Code.SINGULAR_HESSIAN)
 _SLIGHT = 2e-3  # a fall of the statistic below 0 that moves no limit by a thousandth of a standard error
 _PEAK_NOISE = 4.0  # times the cost's noise: the statistic is twice the difference of two costs
-_ROUGH, _SCOUTING = 3e-5, 3e-3  # decrements at which to take a last step: along the ridge, and in search of another
-_PATIENT, _HASTY = 0.3, 0.06  # shares of a refit's usual iterations: these start near, and can try a shorter stride
+_ROUGH, _EXPLORING = 3e-5, 3e-3  # decrements at which to take a last step: along the ridge, and in search of another
+_FULL, _QUICK = 0.3, 0.06  # shares of a refit's usual iterations: these start near, and can try a shorter stride
 _NEWTON_UP_TO = 30  # parameters; a long ridge is ill-conditioned, which a secant rule learns too slowly
-_RUN_OFF = 100.0  # times as many standard errors from the estimates as a quadratic allows
+_DIVERGING = 100.0  # times as many standard errors from the estimates as a quadratic allows
 _SMOOTH = 1e-4  # rounding in the statistic that does no harm
-_OVER_NOISE, _OVER_ROUGHNESS = 1e3, 10.0  # margins by which a higher maximum must clear the likelihood's rounding
+_OVER_NOISE, _OVER_LOCAL_NOISE = 1e3, 10.0  # margins by which a higher maximum must clear the likelihood's rounding
 SHORT = 1e-6  # of the way to a value: constraints that stop further from it do not allow it
 # In squared standard errors: a guess that agrees with the model, a step after which to take another, and a last one.
-_ON_COURSE, _NEAR, _LAST_STEP = 0.02, 0.1, 5e-3
-_AS_PROMISED = 0.1  # of the model's statistic, for the likelihood to count as quadratic
+_AGREEING, _NEAR, _LAST_STEP = 0.02, 0.1, 5e-3
+_AS_PREDICTED = 0.1  # of the model's statistic, for the likelihood to count as quadratic
 
 
 class ProfilePoint(NamedTuple):
@@ -58,9 +58,9 @@ class Unreachable(Exception):
 class BetterMaximum(Exception):
     """The profile has risen above the fit."""
 
-    def __init__(self, held: ProfilePoint) -> None:
-        super().__init__(held)
-        self.held = held
+    def __init__(self, point: ProfilePoint) -> None:
+        super().__init__(point)
+        self.held = point
 
 
 class Profiler:
@@ -69,29 +69,32 @@ class Profiler:
     A ``rough`` one spares the Hessians that prove each point a maximum. A ``hasty`` one never falls back on them.
     """
 
-    def __init__(self, context: ProfileContext, path: Path, rough: bool = False, hasty: bool = False) -> None:
+    def __init__(
+        self, context: ProfileContext, restriction: Restriction, rough: bool = False, quick: bool = False
+    ) -> None:
         self.rough = rough
-        self.hasty = hasty
-        self.may_leap = context.model is not None  # without curvature, there may be several ridges side by side
+        self.quick = quick
+        # Without curvature, there may be several ridges side by side.
+        self.allows_direct_step = context.model is not None
         self._context = context
         self._fitted = fitted = context.fitted
         self._given = fitted.problem.constraints
-        self._path = path
-        self.origin = ProfilePoint(path.value(fitted.solution.x), 0.0, fitted.solution.x)
+        self._restriction = restriction
+        self.origin = ProfilePoint(restriction.value(fitted.solution.x), 0.0, fitted.solution.x)
         self._kept = [self.origin]
 
-    def keep(self, held: ProfilePoint) -> ProfilePoint:
-        self._kept.append(held)
-        return held
+    def keep(self, point: ProfilePoint) -> ProfilePoint:
+        self._kept.append(point)
+        return point
 
     def modelled(self, value: float) -> ProfilePoint:
         """By the quadratic model at the estimates; NaN if that has no answer."""
-        return self._modelled(self._path.held(self._given, value), value)
+        return self._modelled(self._restriction.restricted(self._given, value), value)
 
     def first_step_share(self, step: float, bound: float) -> float:
         """Off a boundary that the data presses hard against, the statistic rises far sooner than the error says."""
-        value, path = self.origin.value + step, self._path
-        if not (isinstance(path, Target) and path.is_linear and self._fitted.active_set.binds):
+        value, restriction = self.origin.value + step, self._restriction
+        if not (isinstance(restriction, Target) and restriction.is_linear and self._fitted.active_set.binds):
             return 1.0
         statistic = self.modelled(value).statistic if (bound - value) / step > 0 else math.nan
         return 2 / statistic if statistic > 2 else 1.0
@@ -105,68 +108,70 @@ class Profiler:
         A ``ceiling`` makes it a trial: NaN if every start is above that, or if a rough solve does not succeed.
         """
         checkpoint()
-        constraints = self._path.held(self._given, value)
+        constraints = self._restriction.restricted(self._given, value)
         modelled = self._modelled(constraints, value)
         guess = self._extrapolated(constraints, value)
-        on_course = self._kept[0] is self.origin and (
-            guess is None or (guess - modelled.x) @ self._context.metric @ (guess - modelled.x) < _ON_COURSE
+        agrees_with_model = self._kept[0] is self.origin and (
+            guess is None or (guess - modelled.x) @ self._context.metric @ (guess - modelled.x) < _AGREEING
         )
-        held = self._by_quadratic_model(constraints, modelled, guess) if on_course else None
-        if held is None:
+        point = self._by_quadratic_model(constraints, modelled, guess) if agrees_with_model else None
+        if point is None:
             starts = self._starts(constraints, modelled, guess)
             if not starts[0][0] <= ceiling:
                 return ProfilePoint(value, math.nan, starts[0][1])
-            held = self._roughly(constraints, value, starts[0][1]) if self.rough else None
-            if held is None and self.rough and ceiling < math.inf:
+            point = self._by_rough_solve(constraints, value, starts[0][1]) if self.rough else None
+            if point is None and self.rough and ceiling < math.inf:
                 return ProfilePoint(value, math.nan, starts[0][1])
-            held = held or self._by_solver(constraints, value, [x for _, x in starts[:2]])
-        return self._checked(held)
+            point = point or self._by_solver(constraints, value, [x for _, x in starts[:2]])
+        return self._checked(point)
 
     def solved_from(self, value: float, starts: list[Array]) -> ProfilePoint:
         """A whole fit, from starts that need not lie on the way."""
-        return self._checked(self._by_solver(self._path.held(self._given, value), value, starts))
+        return self._checked(self._by_solver(self._restriction.restricted(self._given, value), value, starts))
 
-    def challenged(self, held: ProfilePoint, from_afar: bool) -> ProfilePoint:
+    def best_of_restarts(self, point: ProfilePoint, distant_starts: bool) -> ProfilePoint:
         """The best fit at this value: any solve can only overstate the statistic.
 
         A whole fit leaves a saddle. Starts ``from_afar`` may find a higher ridge, as mixtures and regimes have.
         """
-        constraints, fitted, best = self._path.held(self._given, held.value), self._fitted, held
-        for start in {x.tobytes(): x for x in (fitted.solution.x, fitted.problem.start)}.values() if from_afar else ():
-            found = refit(fitted, start, constraints, patience=_HASTY, rough=_SCOUTING)
+        constraints, fitted, best = self._restriction.restricted(self._given, point.value), self._fitted, point
+        for start in (
+            {x.tobytes(): x for x in (fitted.solution.x, fitted.problem.start)}.values() if distant_starts else ()
+        ):
+            found = refit(fitted, start, constraints, patience=_QUICK, rough=_EXPLORING)
             statistic = 2 * (found.cost - fitted.solution.cost)
             if statistic < best.statistic - _SLIGHT and found.satisfies(constraints):
-                best = ProfilePoint(held.value, statistic, found.x, rough=True)
-        if best.solution is not None or self.has_run_off(best):
+                best = ProfilePoint(point.value, statistic, found.x, rough=True)
+        if best.solution is not None or self.is_diverging(best):
             return best
         with contextlib.suppress(Unreachable):
-            whole = self.solved_from(held.value, [best.x])
-            return whole if whole.statistic < held.statistic + _SLIGHT else held
-        return held
+            whole = self.solved_from(point.value, [best.x])
+            return whole if whole.statistic < point.statistic + _SLIGHT else point
+        return point
 
-    def has_run_off(self, held: ProfilePoint) -> bool:
+    def is_diverging(self, point: ProfilePoint) -> bool:
         """Whether other parameters are on their way to infinity, which a whole fit would take long to confirm."""
-        distances = np.abs(held.x - self.origin.x) / self._context.scales
-        return bool(held.rough and distances.max() > _RUN_OFF * (1 + math.sqrt(held.statistic)))
+        distances = np.abs(point.x - self.origin.x) / self._context.scales
+        return bool(point.rough and distances.max() > _DIVERGING * (1 + math.sqrt(point.statistic)))
 
-    def restart(self, held: ProfilePoint) -> None:
+    def restart(self, point: ProfilePoint) -> None:
         """Go on along this point's ridge alone, with whole fits."""
-        self._kept, self.rough = [held], False
+        self._kept, self.rough = [point], False
 
-    def _checked(self, held: ProfilePoint) -> ProfilePoint:
-        if not held.statistic < 0:
-            return held
-        roughness = max(self._roughness(self._given, x) for x in (held.x, self.origin.x))
-        if held.statistic < -max(
-            _SLIGHT, _OVER_NOISE * self._fitted.iterate.derivatives.noise, _OVER_ROUGHNESS * roughness
+    def _checked(self, point: ProfilePoint) -> ProfilePoint:
+        if not point.statistic < 0:
+            return point
+        noise = max(self._noise_at(self._given, x) for x in (point.x, self.origin.x))
+        if point.statistic < -max(
+            _SLIGHT, _OVER_NOISE * self._fitted.iterate.derivatives.noise, _OVER_LOCAL_NOISE * noise
         ):
-            if not self._fitted.problem.objective.matches_original(held.x):
-                return held._replace(statistic=math.nan)
-            raise BetterMaximum(held)
-        return held._replace(statistic=0.0)
+            if not self._fitted.problem.objective.matches_original(point.x):
+                return point._replace(statistic=math.nan)
+            raise BetterMaximum(point)
+        return point._replace(statistic=0.0)
 
     def _nearest(self, value: float) -> list[ProfilePoint]:
-        return sorted(self._kept, key=lambda held: abs(held.value - value))
+        return sorted(self._kept, key=lambda point: abs(point.value - value))
 
     def _modelled(self, constraints: Constraints, value: float) -> ProfilePoint:
         solution = self._fitted.solution
@@ -194,7 +199,7 @@ class Profiler:
                 proposals.append(nearest + self._context.step(constraints, nearest, 0 * nearest)[0])
         starts = [x for proposal in proposals if (x := self._feasible(constraints, proposal)) is not None]
         if not starts:
-            starts = [self._on_edge_or_beyond(constraints, modelled.value, nearest)]
+            starts = [self._start_from_constraints(constraints, modelled.value, nearest)]
         distinct = {x.tobytes(): x for x in starts}.values()
         return sorted((self._defined(constraints, x, nearest) for x in distinct), key=lambda start: start[0])
 
@@ -210,13 +215,13 @@ class Profiler:
             return make_feasible(constraints, constraints.clip(x), self._context.scales)
         return None
 
-    def _on_edge_or_beyond(self, constraints: Constraints, value: float, nearest: Array) -> Array:
+    def _start_from_constraints(self, constraints: Constraints, value: float, nearest: Array) -> Array:
         """A start that the constraints alone lead to. Raises Unreachable if they end before the value."""
-        if not isinstance(self._path, Target):
+        if not isinstance(self._restriction, Target):
             return constraints.clip(nearest)
-        x = nearest_to_value(self._context, self._path, nearest, value)
-        if abs(self._path.value(x) - value) > SHORT * abs(value - self.origin.value):
-            raise Unreachable(self._path.value(x))
+        x = nearest_to_value(self._context, self._restriction, nearest, value)
+        if abs(self._restriction.value(x) - value) > SHORT * abs(value - self.origin.value):
+            raise Unreachable(self._restriction.value(x))
         return constraints.clip(x)
 
     def _by_quadratic_model(
@@ -224,53 +229,53 @@ class Profiler:
     ) -> ProfilePoint | None:
         """Where the likelihood is as good as quadratic, a gradient or two replace a whole fit."""
         fitted, context = self._fitted, self._context
-        objective, known, promised = fitted.problem.objective, fitted.iterate.derivatives, modelled.statistic
+        objective, known, predicted = fitted.problem.objective, fitted.iterate.derivatives, modelled.statistic
         curved = ~constraints.is_linear
-        if not context.is_plain or math.isnan(promised) or constraints.equality[curved].any():
+        if not context.is_regular or math.isnan(predicted) or constraints.equality[curved].any():
             return None
-        straight = constraints.only(~curved) if curved.any() else constraints
+        linear = constraints.only(~curved) if curved.any() else constraints
         x = modelled.x if guess is None else guess
         with contextlib.suppress(NoRoom, *_NO_PROPOSAL):
             for limit in (_NEAR, 0.0):
-                point = objective.look_ahead(x, straight, known, hessian=False)
-                if not abs(2 * (point.cost - fitted.solution.cost) - promised) <= _AS_PROMISED * promised:
+                evaluated = objective.look_ahead(x, linear, known, hessian=False)
+                if not abs(2 * (evaluated.cost - fitted.solution.cost) - predicted) <= _AS_PREDICTED * predicted:
                     break
-                gradient = objective.first_order(point, straight, known, None, outer=False).gradient
-                step, change = context.step(straight, x, gradient)
+                gradient = objective.first_order(evaluated, linear, known, None, outer=False).gradient
+                step, change = context.step(linear, x, gradient)
                 x, size = constraints.clip(x + step), float(step @ context.metric @ step)
                 if size > max(limit, _LAST_STEP) or (curved.any() and not (constraints.values(x)[curved] >= 0).all()):
                     break
                 if size < _LAST_STEP:  # the statistic is then off by about size ** 1.5 / 2
-                    return ProfilePoint(modelled.value, 2 * (point.cost + change - fitted.solution.cost), x)
+                    return ProfilePoint(modelled.value, 2 * (evaluated.cost + change - fitted.solution.cost), x)
         return None
 
-    def _roughly(self, constraints: Constraints, value: float, start: Array) -> ProfilePoint | None:
-        found = refit(self._fitted, start, constraints, patience=_HASTY, rough=_ROUGH)
-        if found.code == Code.MAX_ITERATIONS and len(start) <= _NEWTON_UP_TO and not self.hasty:
-            found = refit(self._fitted, found.x, constraints, patience=_HASTY, rough=_ROUGH, newton=True)
-        held = ProfilePoint(value, 2 * (found.cost - self._fitted.solution.cost), found.x, rough=True)
+    def _by_rough_solve(self, constraints: Constraints, value: float, start: Array) -> ProfilePoint | None:
+        found = refit(self._fitted, start, constraints, patience=_QUICK, rough=_ROUGH)
+        if found.code == Code.MAX_ITERATIONS and len(start) <= _NEWTON_UP_TO and not self.quick:
+            found = refit(self._fitted, found.x, constraints, patience=_QUICK, rough=_ROUGH, newton=True)
+        point = ProfilePoint(value, 2 * (found.cost - self._fitted.solution.cost), found.x, rough=True)
         done = found.code == Code.CONVERGED and found.satisfies(constraints)
-        if found.code == Code.MAX_ITERATIONS and found.satisfies(constraints) and self.has_run_off(held):
-            return held._replace(converged=False)
-        if not self.hasty:
-            return held if done and self._roughness(constraints, found.x) < _SMOOTH else None
+        if found.code == Code.MAX_ITERATIONS and found.satisfies(constraints) and self.is_diverging(point):
+            return point._replace(converged=False)
+        if not self.quick:
+            return point if done and self._noise_at(constraints, found.x) < _SMOOTH else None
         if done or _has_stalled(found, constraints):
-            return held
-        return held._replace(statistic=math.inf if found.code == Code.UNDEFINED_AT_START else math.nan)
+            return point
+        return point._replace(statistic=math.inf if found.code == Code.UNDEFINED_AT_START else math.nan)
 
     def _by_solver(self, constraints: Constraints, value: float, starts: list[Array]) -> ProfilePoint:
         stalled: list[ProfilePoint] = []
         codes = set()
         for start in starts:
             found = self._refit_where_smooth(constraints, start)
-            held = ProfilePoint(value, 2 * (found.cost - self._fitted.solution.cost), found.x, solution=found)
+            point = ProfilePoint(value, 2 * (found.cost - self._fitted.solution.cost), found.x, solution=found)
             if found.stationary or found.identification.flat:
-                return min([held, *stalled], key=lambda one: one.statistic - _SMOOTH * one.converged)
-            if _has_stalled(found, constraints) or (held.statistic < 0 and found.satisfies(constraints)):
-                stalled.append(held._replace(converged=False))
+                return min([point, *stalled], key=lambda one: one.statistic - _SMOOTH * one.converged)
+            if _has_stalled(found, constraints) or (point.statistic < 0 and found.satisfies(constraints)):
+                stalled.append(point._replace(converged=False))
             codes.add(found.code)
         if stalled:
-            return min(stalled, key=lambda held: held.statistic)
+            return min(stalled, key=lambda point: point.statistic)
         if codes == {Code.BAD_CONSTRAINTS}:
             raise Unreachable
         return ProfilePoint(value, math.inf if codes == {Code.UNDEFINED_AT_START} else math.nan, starts[0])
@@ -278,18 +283,18 @@ class Profiler:
     def _refit_where_smooth(self, constraints: Constraints, start: Array) -> Solution:
         """A solver can climb rounding error, as where 1 / alpha grows huge. What leads there then stays put."""
         fitted = self._fitted
-        found = refit(fitted, start, constraints, patience=_PATIENT)
-        if not math.isfinite(found.cost) or not (roughness := self._roughness(constraints, found.x)) > _SMOOTH:
+        found = refit(fitted, start, constraints, patience=_FULL)
+        if not math.isfinite(found.cost) or not (noise := self._noise_at(constraints, found.x)) > _SMOOTH:
             return found
-        calm, culprits = fitted.solution.x, np.zeros(len(start), dtype=bool)
+        estimates, noisy = fitted.solution.x, np.zeros(len(start), dtype=bool)
         for axis in np.eye(len(start), dtype=bool)[constraints.free]:
-            culprits |= axis & (self._roughness(constraints, np.where(axis, calm, found.x)) < roughness / 3)
-        if not culprits.any():
+            noisy |= axis & (self._noise_at(constraints, np.where(axis, estimates, found.x)) < noise / 3)
+        if not noisy.any():
             return found
-        lower, upper = (np.where(culprits, calm, end) for end in (constraints.lower, constraints.upper))
-        return refit(fitted, start, constraints.with_bounds(lower, upper), patience=_PATIENT)
+        lower, upper = (np.where(noisy, estimates, end) for end in (constraints.lower, constraints.upper))
+        return refit(fitted, start, constraints.with_bounds(lower, upper), patience=_FULL)
 
-    def _roughness(self, constraints: Constraints, x: Array) -> float:
+    def _noise_at(self, constraints: Constraints, x: Array) -> float:
         """The rounding error of the statistic at x: about the largest that a few points would show."""
         costs, lengths = self._fitted.problem.objective.costs, self._fitted.iterate.derivatives.lengths
         return _PEAK_NOISE * measure_noise(costs, x, lengths, constraints)

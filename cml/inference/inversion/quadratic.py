@@ -30,8 +30,8 @@ def _quadratic_problem(model: LocalModel) -> Problem:
     scale = np.where(model.errors > 0, model.errors, model.sizes)
     root = model.root / scale[:, None]
     inverse = np.linalg.pinv(root, _NO_VARIANCE)
-    still = split_space(root.T, np.ones(len(x), dtype=bool))[1]
-    hessian = (inverse.T @ inverse + still @ still.T) / np.outer(scale, scale)
+    null_space = split_space(root.T, np.ones(len(x), dtype=bool))[1]
+    hessian = (inverse.T @ inverse + null_space @ null_space.T) / np.outer(scale, scale)
     hessian = hessian if model.information is None else model.information
     normals = given.jacobian(x, given.values(x), model.sizes)[given.equality] * scale
     unexplained = split_space(np.vstack([root.T, normals]), given.free)[1].T / scale

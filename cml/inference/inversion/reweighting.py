@@ -22,7 +22,7 @@ _STEP = 1e-2  # standard errors, for second differences by observation
 # active inequality, where the score always has the sign that makes the Hessian too small.
 _SIGNIFICANT, _SUSPICIOUS = 2.5, 1.5
 _EXACT = 0.01  # the relative error of corrected information that changes no verdict
-_BENT = 0.3  # the relative change of curvature that spoils a quadratic approximation
+_CURVATURE_CHANGE = 0.3  # the relative change of curvature that spoils a quadratic approximation
 _DEPENDENT = 1e-7  # a singular value of the unit scores that differences cannot tell from 0
 _SLIGHT = 1e-3  # of the information: a gain that is not worth a second Hessian
 
@@ -49,14 +49,14 @@ def inward_steps(fitted: Fitted, direction: Array, length: float, count: int) ->
     return x + np.outer(np.arange(count + 1) / count, last - x)
 
 
-def bends_within_step(fitted: Fitted, direction: Array) -> bool:
+def curvature_changes(fitted: Fitted, direction: Array) -> bool:
     """Whether the curvature changes much over the length of the Newton step."""
     statistic = float(direction @ fitted.solution.gradient)
     if statistic < 1:
         return False
     points = inward_steps(fitted, direction, math.sqrt(statistic) / 2, 2)
-    step, bend = points[1] - points[0], np.diff(fitted.problem.objective.costs(points), 2)[0]
-    return not abs(bend / (step @ fitted.hessian @ step) - 1) < _BENT
+    step, second_difference = points[1] - points[0], np.diff(fitted.problem.objective.costs(points), 2)[0]
+    return not abs(second_difference / (step @ fitted.hessian @ step) - 1) < _CURVATURE_CHANGE
 
 
 class Gain(NamedTuple):
@@ -69,14 +69,14 @@ class Gain(NamedTuple):
 class Reweighting:
     """The scores that count are those along the directions that keep these rows and bounds."""
 
-    def __init__(self, fitted: Fitted, held: WorkingSet) -> None:
+    def __init__(self, fitted: Fitted, working_set: WorkingSet) -> None:
         self._fitted = fitted
         count, given = fitted.problem.objective.rows.count, fitted.problem.objective.rows.weights
         self._counted = np.ones(count, dtype=bool) if given is None else given > 0
         self._roots = np.ones(count) if given is None else np.sqrt(given[self._counted])
         scores = fitted.scores()[:, self._counted]
         scale = 1 / np.maximum(np.linalg.norm(scores, axis=1), TINY)
-        basis = fitted.active_set.null_space(held, scale)
+        basis = fitted.active_set.null_space(working_set, scale)
         along = (scores.T * scale) @ basis
         self._design = np.column_stack([self._roots / np.linalg.norm(self._roots), along * self._roots[:, None]])
 

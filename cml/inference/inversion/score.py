@@ -7,13 +7,13 @@ import numpy as np
 from cml.errors import InputError, listing, warn
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.barriers import mattering_constraints
+from cml.inference.inversion.barriers import constraints_without_barriers
 from cml.inference.inversion.chi_bar import tail
 from cml.inference.inversion.local import LocalModel, model_of
 from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.outcome import Test
-from cml.inference.inversion.reweighting import Gain, Reweighting, bends_within_step
-from cml.inference.inversion.support import edges_of_support, least_information
+from cml.inference.inversion.reweighting import Gain, Reweighting, curvature_changes
+from cml.inference.inversion.support import edges_of_support, information_lower_bound
 from cml.inference.inversion.variances import with_expected_variances
 from cml.optimize.direction.qp import WorkingSet
 
@@ -27,29 +27,29 @@ _LOWER = 0.999  # of the statistic, for other information to be worth a note
 _BY_SCORES = "the Hessian is not positive definite here, so the outer product of the scores stands in"
 
 
-def score_model(fitted: Fitted, covariance: Covariance, held: WorkingSet) -> tuple[LocalModel, str]:
+def score_model(fitted: Fitted, covariance: Covariance, working_set: WorkingSet) -> tuple[LocalModel, str]:
     """The normal approximation with only these rows and bounds held, and a note on where its information comes from.
 
     Where the score is not 0, the Hessian holds a part that is proportional to it. At a variance of 0 that part
     cancels most of the information, and the statistic explodes.
     """
     gradient, objective = fitted.solution.gradient, fitted.problem.objective
-    bread, note = covariance.inverse(held), ""
+    bread, note = covariance.inverse(working_set), ""
     by_rows = objective.by_observation and objective.rows.in_memory
     if covariance.kind != "opg" and by_rows:
-        reweighting = Reweighting(fitted, held)
-        guide = covariance.inverse(held, fitted.outer_product) if bread is None else bread
+        reweighting = Reweighting(fitted, working_set)
+        guide = covariance.inverse(working_set, fitted.outer_product) if bread is None else bread
         gain = Gain(False, False) if guide is None else reweighting.along(guide @ gradient)
-        pressed = bread is not None and fitted.active_set.binds
+        strongly_active = bread is not None and fitted.active_set.binds
         expected = None if gain.exact else with_expected_variances(fitted)
-        unsure = pressed and gain.significant and not gain.exact and expected is None
+        unsure = strongly_active and gain.significant and not gain.exact and expected is None
         for information, source in (
             (reweighting.hessian if gain.significant or bread is None else None, _REWEIGHTED),
             (expected, _EXPECTED),
-            (least_information(fitted) if pressed else None, _BY_FLOOR),
+            (information_lower_bound(fitted) if strongly_active else None, _BY_FLOOR),
             (fitted.outer_product if unsure else None, _BY_LARGER),
         ):
-            other = None if information is None else covariance.inverse(held, information)
+            other = None if information is None else covariance.inverse(working_set, information)
             if other is not None and (
                 bread is None or gradient @ other @ gradient < _LOWER * gradient @ bread @ gradient
             ):
@@ -59,13 +59,13 @@ def score_model(fitted: Fitted, covariance: Covariance, held: WorkingSet) -> tup
                 "the Hessian understates the information here, and the observations differ too much for an exact "
                 "correction, so the score test may reject too often in a small sample"
             )
-    elif bread is not None and not objective.by_observation and bends_within_step(fitted, bread @ gradient):
+    elif bread is not None and not objective.by_observation and curvature_changes(fitted, bread @ gradient):
         warn(
             "the likelihood is far from quadratic here, so the score test may reject too often. "
             "Return one value per observation, which lets it correct for that"
         )
     if bread is None and objective.by_observation:
-        bread, note = covariance.inverse(held, fitted.outer_product), _BY_SCORES
+        bread, note = covariance.inverse(working_set, fitted.outer_product), _BY_SCORES
     if bread is None:
         raise InputError("there is no score test here: without the constraints the information matrix is singular")
     return model_of(fitted, covariance.sandwich(bread), bread), note
@@ -84,12 +84,12 @@ def test_own_constraints(methods: Methods) -> Test:
         *(f"the bound on {name}" for name in np.array(fitted.problem.names)[bounds]),
     ]
     notes = [f"left out, as it may only keep the likelihood a probability: {listing(names)}"] if names else []
-    pressed_rows, pressed_bounds = fitted.active_set.strong
-    if not ((pressed_rows & ~rows).any() or pressed_bounds[~bounds].any()):
+    strong_rows, strong_bounds = fitted.active_set.strong
+    if not ((strong_rows & ~rows).any() or strong_bounds[~bounds].any()):
         return Test("score", label, 0.0, 1.0, None, other_law="not needed", note="; ".join(notes))
     model, note = score_model(fitted, covariance, edges)
-    mattering = mattering_constraints(fitted, methods.context.model or methods.geometry)
-    everything, moving = dataclasses.replace(model, constraints=mattering).boundaries
+    relevant = constraints_without_barriers(fitted, methods.context.model or methods.geometry)
+    everything, moving = dataclasses.replace(model, constraints=relevant).boundaries
     moving = moving & (everything.equality | (everything.offsets < _SURELY_SLACK))
     null = everything[moving][np.argsort(everything.offsets[moving], kind="stable")]
     statistic = null.squared_distance(model.centre)

@@ -9,13 +9,19 @@ import numpy as np
 from cml.arrays import Array
 from cml.inference.inversion.barriers import without_barriers
 from cml.inference.inversion.boundary import NullDistribution, fading
-from cml.inference.inversion.chi_bar import NOTHING
+from cml.inference.inversion.chi_bar import ZERO_STATISTIC
 from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.crossing import AT_CONSTRAINT, FAILED, FOUND, UNBOUNDED, Side, find_limit
-from cml.inference.inversion.distances import VANISHED, Measured, distance_at, measured_boundaries, worth_measuring
+from cml.inference.inversion.distances import (
+    NEGLIGIBLE_ROOT,
+    Measured,
+    distance_at,
+    measured_boundaries,
+    worth_measuring,
+)
 from cml.inference.inversion.local import LocalModel
 from cml.inference.inversion.null_fit import fit_at_value
-from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice, parallel
+from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, QuadraticProfile, parallel
 from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference
 
@@ -55,7 +61,7 @@ class Statistic(ABC):
     def test(self, target: Target, value: float, boundary: bool) -> Outcome:
         """Raises Unreachable or BetterMaximum."""
         statistic, side, converged = self._at(target, value)
-        if statistic < NOTHING:
+        if statistic < ZERO_STATISTIC:
             halved = boundary and self._boundary_at(target, value) is not None
             return Outcome(0.0, 1.0, 0.5 if halved else 1.0)
         pvalue, plain = (
@@ -108,7 +114,7 @@ class Statistic(ABC):
         if (faded := fading(model.feasible, model.centre, found[0][None])) == 1:
             return NullDistribution(self.reference)
         tested = None if value is None else self._boundary_at(target, value)
-        profile = Slice(self._boundaries(found[0], tested, statistic), model.centre, side * found[0])
+        profile = QuadraticProfile(self._boundaries(found[0], tested, statistic), model.centre, side * found[0])
         return NullDistribution(self.reference, profile, faded)
 
 
@@ -124,8 +130,8 @@ def profiled_limit(context: ProfileContext, target: Target, side: int, root: flo
 
 
 def profiled_statistic(context: ProfileContext, target: Target, value: float) -> tuple[float, int, bool]:
-    held = fit_at_value(context, target, value)
-    return held.statistic, 1 if value > target.value(context.fitted.solution.x) else -1, held.converged
+    point = fit_at_value(context, target, value)
+    return point.statistic, 1 if value > target.value(context.fitted.solution.x) else -1, point.converged
 
 
 class LikelihoodRatio(Statistic):
@@ -152,8 +158,8 @@ class LikelihoodRatio(Statistic):
         assert self.model is not None
         if (rows := worth_measuring(self.model, axis)) not in self._measured:
             self._measured[rows] = measured_boundaries(self.context, self.model, rows)
-        measured = self._measured[rows].seen_along(axis)
-        if tested is None or not VANISHED**2 < statistic < math.inf:
+        measured = self._measured[rows].relevant_to(axis)
+        if tested is None or not NEGLIGIBLE_ROOT**2 < statistic < math.inf:
             return measured
         offset = distance_at(measured, self.model.centre, tested, statistic)
         return measured & Polyhedron.of_inequalities(tested[None], np.array([offset]))

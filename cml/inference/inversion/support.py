@@ -19,7 +19,7 @@ _EXACT = 2e-3  # well above the error of a numerical Hessian, and far below the 
 _ROUNDING = 1e-11
 _ABOVE = 1.1  # a binary outcome reaches the floor exactly, and its Hessian scatters around it
 _STEP = 1e-3  # standard errors
-_PRESSING = 1e-6  # the score statistic of one constraint, below which its direction is rounding
+_LEAST_STATISTIC = 1e-6  # the score statistic of one constraint, below which its direction is rounding
 _AT_ONE, _STRAIGHT = 1e-2, 0.1  # of a row's change in one step: its distance from probability 1, and its bend
 _DEPENDENT = 1e-8  # a singular value of unit gradients that differences cannot tell from 0
 _MOVED = 1e-6  # of the largest change, for a row to respond at all
@@ -34,7 +34,7 @@ def edges_of_support(context: ProfileContext) -> WorkingSet:
     edges = np.zeros(len(equality), dtype=bool)
     by_newton, by_metric = (_releasing_steps(context, matrix) for matrix in (fitted.hessian, context.metric))
     for number, newton, other in zip(numbers, by_newton, by_metric, strict=True):
-        if (direction := other if np.isnan(newton).any() else newton) @ gradient > _PRESSING:
+        if (direction := other if np.isnan(newton).any() else newton) @ gradient > _LEAST_STATISTIC:
             edges[number] = (direction is newton and _only_rescales(fitted, direction)) or (
                 not equality[number] and _makes_a_row_certain(fitted, direction)
             )
@@ -46,13 +46,13 @@ def _releasing_steps(context: ProfileContext, information: Array) -> Array:
     fitted, scales = context.fitted, context.scales
     strong, free = fitted.active_set.strong, fitted.problem.constraints.free
     normals = np.vstack([fitted.iterate.jacobian[strong.rows], np.eye(len(scales))[strong.bounds != 0]])
-    held = Covariance(fitted).inverse(strong, information)
-    if held is None or not len(normals):
+    bread = Covariance(fitted).inverse(strong, information)
+    if bread is None or not len(normals):
         return np.full(normals.shape, np.nan)
     units = unit_rows(normals * scales * free)[0]
     across = np.linalg.pinv(units, _DEPENDENT)
     alone = (units * across.T).sum(axis=1) > 1 - _DEPENDENT**0.5  # the others hold one that depends on them
-    steps = (across.T * scales) @ (np.eye(len(scales)) - information @ held) * alone[:, None]
+    steps = (across.T * scales) @ (np.eye(len(scales)) - information @ bread) * alone[:, None]
     curvatures = (steps @ information * steps).sum(axis=1)
     return steps * np.where(curvatures > 0, steps @ fitted.solution.gradient / curvatures, np.nan)[:, None]
 
@@ -79,7 +79,7 @@ def _makes_a_row_certain(fitted: Fitted, direction: Array) -> bool:
     return bool(exact and (change[certain] < 0).all())
 
 
-def least_information(fitted: Fitted) -> Array | None:
+def information_lower_bound(fitted: Fitted) -> Array | None:
     """A floor under Fisher's information, if the rows are probabilities of discrete outcomes; else None.
 
     Whether or not an outcome of probability f and score s happens has information s s' f / (1 - f). So the floor
@@ -90,9 +90,9 @@ def least_information(fitted: Fitted) -> Array | None:
     counted = (values < -_ROUNDING) & (True if weights is None else weights > 0)
     odds = (1.0 if weights is None else weights[counted]) / np.expm1(-values[counted])
     floor = (scores[:, counted] * odds) @ scores[:, counted].T
-    held = Covariance(fitted).held_bread[0]
-    if held is None or not held.any():
+    bread = Covariance(fitted).held_bread[0]
+    if bread is None or not bread.any():
         discrete = not (values > _ROUNDING).any() and 2 * len(np.unique(values)) <= len(values)
     else:  # along the constraints the Hessian can be trusted, and a floor above it shows that these are densities
-        discrete = np.linalg.eigvals(held @ floor).real.max() < _ABOVE
+        discrete = np.linalg.eigvals(bread @ floor).real.max() < _ABOVE
     return floor if discrete else None

@@ -13,12 +13,12 @@ from cml.problem.constraints.nonlinear import Nonlinear, Part
 from cml.problem.parameters import Names
 
 
-class Path(Protocol):
+class Restriction(Protocol):
     """A family of constraints along one value, which the estimates satisfy at ``value(estimates)``."""
 
     def value(self, x: Array) -> float: ...
 
-    def held(self, given: Constraints, value: float) -> Constraints: ...
+    def restricted(self, given: Constraints, value: float) -> Constraints: ...
 
 
 class Target:
@@ -65,7 +65,7 @@ class Target:
         factor, alone = float(self._alone.matrix[0, self.place]), self._alone
         return factor * float((alone.upper if factor * side > 0 else alone.lower)[self.place]) - alone.targets[0]
 
-    def held(self, given: Constraints, value: float) -> Constraints:
+    def restricted(self, given: Constraints, value: float) -> Constraints:
         if not self.is_linear:
             return given.adding(nonlinear=[Part(self._alone.nonlinear[0], np.zeros(1, dtype=int), value, True)])
         row = self._alone.linear[0]
@@ -79,20 +79,20 @@ class Target:
         return given.with_bounds(lower, upper)
 
 
-class Approach:
+class Homotopy:
     """A hypothesis that is loosened to fit the estimates at 0, and is itself at 1."""
 
-    def __init__(self, claim: Constraints, x: Array) -> None:
-        values = claim.values(x)
-        self._claim = claim
-        self._gaps = np.where(claim.equality, values, np.minimum(values, 0.0))
+    def __init__(self, restrictions: Constraints, x: Array) -> None:
+        values = restrictions.values(x)
+        self._restrictions = restrictions
+        self._gaps = np.where(restrictions.equality, values, np.minimum(values, 0.0))
 
     def value(self, x: Array) -> float:
         return 0.0
 
-    def held(self, given: Constraints, value: float) -> Constraints:
-        loosened = self._claim.only(np.ones(self._claim.count, dtype=bool), (1 - value) * self._gaps)
-        return given.adding(loosened.linear, loosened.nonlinear)
+    def restricted(self, given: Constraints, value: float) -> Constraints:
+        relaxed = self._restrictions.only(np.ones(self._restrictions.count, dtype=bool), (1 - value) * self._gaps)
+        return given.adding(relaxed.linear, relaxed.nonlinear)
 
 
 def name_of(function: Callable[..., Any]) -> str:

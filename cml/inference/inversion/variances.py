@@ -35,8 +35,8 @@ def _expected_curvature(fitted: Fitted, place: int) -> float | None:
     if not np.isfinite(values).all():
         return None
     terms = np.linalg.solve(np.vander(_STEPS, increasing=True), values - values[0])
-    slope, bend, third = terms[1] / step, -2 * terms[2] / step**2, 6 * terms[3] / step**3
-    squares = np.sqrt(np.maximum(4 * slope**2 + 2 * bend, 0.0))  # (r^2 / v) (v' / v)
+    slope, curvature, third = terms[1] / step, -2 * terms[2] / step**2, 6 * terms[3] / step**3
+    squares = np.sqrt(np.maximum(4 * slope**2 + 2 * curvature, 0.0))  # (r^2 / v) (v' / v)
     growth = squares - 2 * slope  # v' / v
     weights = np.ones(len(slope)) if weights is None else weights
     miss = np.abs(third - growth**2 * (3 * squares - growth))

@@ -9,7 +9,7 @@ from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.crossing import AT_CONSTRAINT, FOUND, UNBOUNDED, Side
 from cml.inference.inversion.edge import nearest_to_value
 from cml.inference.inversion.local import LocalModel
-from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, Slice
+from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, QuadraticProfile
 from cml.inference.inversion.profiler import SHORT, BetterMaximum, Unreachable
 from cml.inference.inversion.quadratic import quadratic_fit
 from cml.inference.inversion.statistics import NO_SIDES, Statistic, profiled_limit, profiled_statistic
@@ -35,14 +35,14 @@ class Wald(Statistic):
         unknown: Array,
         infinite: Array,
         caveat: str = FOUND,
-        whole: ProfileContext | None = None,
+        full_context: ProfileContext | None = None,
     ) -> None:
         self.model = model
         self.reference = reference
         self.unknown = unknown
         self.infinite = infinite
         self.caveat = caveat
-        self.whole = whole
+        self.full_context = full_context
 
     def lacks_variance(self, target: Target) -> bool:
         return bool(target.gradient(self.model.x, self.model.sizes)[self.unknown].any())
@@ -63,15 +63,15 @@ class Wald(Statistic):
     def is_polyhedral(self) -> bool:
         """Whether the constraints are linear and satisfied, so that projections say all there is to say."""
         polyhedron, moving = self.model.boundaries
-        broken = polyhedron.equality | (polyhedron.offsets < -TOUCHING)
-        return not self.model.constraints.nonlinear and not (moving & broken).any()
+        violated = polyhedron.equality | (polyhedron.offsets < -TOUCHING)
+        return not self.model.constraints.nonlinear and not (moving & violated).any()
 
     @cached_property
     def context(self) -> ProfileContext | None:
         fitted = quadratic_fit(self.model)
         return None if fitted is None else ProfileContext(fitted)
 
-    def _tangents_do(self, target: Target, point: Array | None = None) -> bool:
+    def _projection_is_exact(self, target: Target, point: Array | None = None) -> bool:
         """Whether projections give the answer; or this one does, which is clear of every curved constraint."""
         if self.is_polyhedral or not target.is_linear or point is None:
             return self.is_polyhedral and target.is_linear
@@ -90,12 +90,12 @@ class Wald(Statistic):
 
     def _limit(self, target: Target, side: int, root: float) -> Side:
         (limit, status), point = self._projected_limit(target, side, root)
-        if not self._tangents_do(target, point) and self.context:
+        if not self._projection_is_exact(target, point) and self.context:
             point = None
             # Where another part of a feasible set that is not convex lies nearer, the tangents must do.
             with contextlib.suppress(BetterMaximum):
                 limit, status = profiled_limit(self.context, target, side, root)
-        nearest = self._short_of(target, limit, point)
+        nearest = self._feasible_end_before(target, limit, point)
         return (limit, status) if nearest is None else (nearest, AT_CONSTRAINT)
 
     def _projected_limit(self, target: Target, side: int, root: float) -> tuple[Side, Array | None]:
@@ -103,19 +103,19 @@ class Wald(Statistic):
         if (found := self._axis(target)) is None:
             return (estimate, AT_CONSTRAINT), None
         axis, error = found
-        point, ended = Slice(self.model.feasible, self.model.centre, side * axis).point_at(root * root)
+        point, ended = QuadraticProfile(self.model.feasible, self.model.centre, side * axis).point_at(root * root)
         limit = estimate + error * float(axis @ point)
         on_bound = side * (bound - limit) < _ON_BOUND * error
         return (bound if on_bound else limit, AT_CONSTRAINT if ended or on_bound else FOUND), point
 
-    def _short_of(self, target: Target, value: float, point: Array | None) -> float | None:
+    def _feasible_end_before(self, target: Target, value: float, point: Array | None) -> float | None:
         """The end of the function's feasible values, if the barriers that the model lacks set one before this value."""
-        if self.whole is None or not math.isfinite(value):
+        if self.full_context is None or not math.isfinite(value):
             return None
-        fitted, estimate = self.whole.fitted, target.value(self.model.x)
+        fitted, estimate = self.full_context.fitted, target.value(self.model.x)
         side, given = 1 if value > estimate else -1, fitted.problem.constraints
         if side * (value - target.bound(side)) > 0:
-            sooner = self._short_of(target, target.bound(side), None)
+            sooner = self._feasible_end_before(target, target.bound(side), None)
             return target.bound(side) if sooner is None else sooner
         if point is not None and target.is_linear:
             x = self.model.x + self.model.root @ point
@@ -123,21 +123,21 @@ class Wald(Statistic):
                 return None
         if target.place is not None and not fitted.iterate.jacobian[:, target.place].any():
             return None
-        reached = target.value(nearest_to_value(self.whole, target, self.model.x, value))
+        reached = target.value(nearest_to_value(self.full_context, target, self.model.x, value))
         return reached if abs(reached - value) > SHORT * abs(value - estimate) else None
 
     def _at(self, target: Target, value: float) -> tuple[float, int, bool]:
         found, point = None, None
         if (direction := self._axis(target)) is not None:
             axis, level = direction[0], (value - target.value(self.model.x)) / direction[1]
-            profile = Slice(self.model.feasible, self.model.centre, axis)
+            profile = QuadraticProfile(self.model.feasible, self.model.centre, axis)
             with contextlib.suppress(Infeasible, QPFailure):
                 point = profile.point_on(level)
-                found = profile.rise(point), 1 if level > axis @ profile.best else -1, True
-        if not self._tangents_do(target, point) and self.context:
+                found = profile.statistic_of(point), 1 if level > axis @ profile.best else -1, True
+        if not self._projection_is_exact(target, point) and self.context:
             with contextlib.suppress(BetterMaximum):
                 found, point = profiled_statistic(self.context, target, value), None
-        if found is None or self._short_of(target, value, point) is not None:
+        if found is None or self._feasible_end_before(target, value, point) is not None:
             raise Unreachable
         return found
 

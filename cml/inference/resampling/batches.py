@@ -60,14 +60,14 @@ class _Piece:
 
         totals = np.vecdot(found.values.reshape(-1, weights.shape[1]), weights)
         gradients = np.hstack([summed(*pair) for pair in zip(found.first, self._matrices, strict=True)])
-        turn = None if self._objective.link is None else as_dense(self._objective.link.matrix)
+        link = None if self._objective.link is None else as_dense(self._objective.link.matrix)
         if not hessian:
-            return totals, gradients if turn is None else gradients @ turn, 0.0
+            return totals, gradients if link is None else gradients @ link, 0.0
         hessians = np.zeros((*gradients.shape, gradients.shape[1]))
         for (row, column), (products, (a, b)) in self._products.items():
             if (second := found.second[row][column]) is not None:
                 hessians[:, a, b] = hessians[:, b, a] = summed(second, products)
-        return (totals, gradients, hessians) if turn is None else (totals, gradients @ turn, turn.T @ hessians @ turn)
+        return (totals, gradients, hessians) if link is None else (totals, gradients @ link, link.T @ hessians @ link)
 
     def _expand(self, x: Array) -> Expansion:
         indices, x = [], x if self._objective.link is None else self._objective.link(x)
@@ -89,11 +89,11 @@ class BatchedNewton:
         steps = objective.fit_steps(x, fitted.problem.constraints, fitted.iterate.derivatives)
         # A Hessian only steers the steps, so single precision does no harm where it is well scaled and conditioned.
         hessian = fitted.hessian + np.diag(~fitted.problem.constraints.free)
-        tame = (
+        well_scaled = (
             np.abs(np.log10(hessian.diagonal())).max() < _SINGLE_RANGE
             and _well_conditioned(hessian[None], _SINGLE_PIVOT)[0]
         )
-        precision = np.float32 if tame else np.float64
+        precision = np.float32 if well_scaled else np.float64
         edges = np.linspace(0, count, -(-count * self.size // _PIECE_CELLS) + 1).astype(int).tolist()
         self._pieces = [
             _Piece(objective, slice(*pair), self.size, steps, x, precision) for pair in itertools.pairwise(edges)
@@ -129,14 +129,14 @@ class BatchedNewton:
             except Undefined:
                 return
             costs, gradients = -sums[0], np.where(free, -sums[1], 0.0)
-            sound = costs <= last_costs + tolerance
+            valid = costs <= last_costs + tolerance
             if anew:
                 hessians = np.where(np.outer(free, free), -sums[2], np.diag(~free))
-                sound &= _well_conditioned(hessians, _LEAST_PIVOT)
-            steps = self._steps_within_constraints(x, gradients, hessians, sound)
+                valid &= _well_conditioned(hessians, _LEAST_PIVOT)
+            steps = self._steps_within_constraints(x, gradients, hessians, valid)
             changes = np.einsum("bij,bj->bi", hessians, steps)
             slopes = (gradients * steps).sum(axis=1)
-            decrements = np.where(sound, -slopes, np.nan)
+            decrements = np.where(valid, -slopes, np.nan)
             # Only Newton's quadratic rate rules out an estimate that is drifting off to infinity.
             done = (decrements <= tolerance) & (decrements <= _QUADRATIC_RATE * last_decrements)
             x = constraints.clip(x + steps)
@@ -150,14 +150,14 @@ class BatchedNewton:
             if not going.all():
                 places, x, weights = places[going], x[going], weights[going]
 
-    def _steps_within_constraints(self, x: Array, gradients: Array, hessians: Array, sound: Array) -> Array:
+    def _steps_within_constraints(self, x: Array, gradients: Array, hessians: Array, valid: Array) -> Array:
         constraints = self._fitted.problem.constraints
         steps = np.full_like(x, np.nan)
-        steps[sound] = -np.linalg.solve(hessians[sound], gradients[sound, :, None])[:, :, 0]
+        steps[valid] = -np.linalg.solve(hessians[valid], gradients[valid, :, None])[:, :, 0]
         ahead = x + steps
-        broken = (constraints.clip(ahead) != ahead).any(axis=1)
-        broken |= constraints.violations(ahead @ constraints.matrix.T - constraints.targets).any(axis=1)
-        for at in np.flatnonzero(broken & sound):
+        violated = (constraints.clip(ahead) != ahead).any(axis=1)
+        violated |= constraints.violations(ahead @ constraints.matrix.T - constraints.targets).any(axis=1)
+        for at in np.flatnonzero(violated & valid):
             rows = constraints.matrix, constraints.values(x[at]), constraints.equality
             program = QuadraticProgram(
                 hessians[at], gradients[at], *rows, constraints.lower - x[at], constraints.upper - x[at]

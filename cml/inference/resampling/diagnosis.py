@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cml.arrays import Array
-from cml.inference.resampling.particles import Scouts
+from cml.inference.resampling.particles import TailProposals
 from cml.problem.parameters import Names
 
 _FEWEST_DRAWS = 300  # effective; fewer leave a 2.5% point uncertain by a whole point
@@ -16,31 +16,31 @@ _HEAVY = 3.6
 _STILL = 1e-9  # stands in for the spread of a fixed parameter
 
 
-def _marks(history: Array) -> Array:
+def _quantile_indicators(history: Array) -> Array:
     """Whether each state is below the 3%, 50% and 97% points: bounded, so that heavy tails do not upset them."""
     return 1.0 * (history[..., None] < np.quantile(history, [0.03, 0.5, 0.97], axis=(0, 1)).T)
 
 
 def effective_size(history: Array) -> float:
     """The least over the parameters and their tails, from the scatter between the chains."""
-    marks, (sweeps, chains, _) = _marks(history), history.shape
-    total, between = marks.var(axis=(0, 1)), marks.mean(axis=0).var(axis=0, ddof=1)
+    indicators, (sweeps, chains, _) = _quantile_indicators(history), history.shape
+    total, between = indicators.var(axis=(0, 1)), indicators.mean(axis=0).var(axis=0, ddof=1)
     return chains * float((total[between > 0] / between[between > 0]).min(initial=sweeps))
 
 
 def drift(history: Array) -> Array:
     """For each parameter, how many standard errors the later sweeps are from the earlier ones."""
-    marks, (sweeps, chains, _) = _marks(history), history.shape
-    changes = marks[sweeps // 2 :].mean(axis=0) - marks[: sweeps // 2].mean(axis=0)
+    indicators, (sweeps, chains, _) = _quantile_indicators(history), history.shape
+    changes = indicators[sweeps // 2 :].mean(axis=0) - indicators[: sweeps // 2].mean(axis=0)
     return (np.abs(changes.mean(axis=0)) * chains**0.5 / np.maximum(changes.std(axis=0), _STILL)).max(axis=1)
 
 
-def diagnose(history: Array, scouts: Sequence[Scouts], names: Names, arrived: bool) -> list[str]:
+def diagnose(history: Array, tail_proposals: Sequence[TailProposals], names: Names, arrived: bool) -> list[str]:
     size = history.shape[2]
     doubts = [] if arrived else ["the tempering did not reach it"]
     if (effective := effective_size(history)) < _FEWEST_DRAWS:
         doubts.append(f"the effective sample size is only {effective:.0f}")
-    places, values, ratios = map(np.concatenate, zip(*scouts, strict=True))
+    places, values, ratios = map(np.concatenate, zip(*tail_proposals, strict=True))
     beyond = (values < history.min(axis=(0, 1))[places]) | (values > history.max(axis=(0, 1))[places])
     masses = np.bincount(places, np.where(beyond, ratios, 0.0), size) / np.maximum(np.bincount(places, None, size), 1)
     points = np.quantile(history, [0.005, 0.05, 0.5, 0.95, 0.995], axis=(0, 1))

@@ -14,11 +14,11 @@ from cml.inference.resampling.surrogate import LIGHT, Surrogate, best_surrogate
 
 _KEPT_SHARE = 0.5  # of the effective sample, at each rise of the temperature
 _LONGEST_STRETCH = 10.0
-_SCOUTING = 2.0  # stretches from this factor on reach well beyond the population
+_FAR_STRETCH = 2.0  # stretches from this factor on reach well beyond the population
 _RIDGE = 1e-10  # of the spread, which resampling may have left singular
 
 
-class Scouts(NamedTuple):
+class TailProposals(NamedTuple):
     """Proposals far along one parameter each. The mean ``ratio`` of those in a region estimates its mass."""
 
     places: Array
@@ -34,26 +34,30 @@ class Particles:
         model: LocalModel,
         linear: Polyhedron,
         density: Callable[[Array], tuple[Array, Array]],
-        first: Surrogate,
+        initial: Surrogate,
         points: Array,
         random: np.random.Generator,
     ) -> None:
-        self._model, self._linear, self._density, self._first, self._random = model, linear, density, first, random
+        self._model, self._linear, self._density, self._initial, self._random = model, linear, density, initial, random
         self.points = points
         self.x, self.logs = density(points)
-        self.heat = 0.0  # the exponent of the posterior; the rest goes to the first distribution
+        self.exponent = 0.0  # the exponent of the posterior; the rest goes to the first distribution
         self._share = 1.0  # of the directions that one proposal moves
 
     def _tempered(self, points: Array, logs: Array) -> Array:
-        return logs if self.heat == 1 else self.heat * logs + (1 - self.heat) * self._first.log_density(points)
+        return (
+            logs
+            if self.exponent == 1
+            else self.exponent * logs + (1 - self.exponent) * self._initial.log_density(points)
+        )
 
-    def warm(self) -> None:
+    def temper(self) -> None:
         """Raise the heat as far as the weights allow, and resample."""
-        gains = self.logs - self._first.log_density(self.points)
-        wanted, rise = _KEPT_SHARE * np.isfinite(gains).sum(), 1 - self.heat
+        gains = self.logs - self._initial.log_density(self.points)
+        wanted, rise = _KEPT_SHARE * np.isfinite(gains).sum(), 1 - self.exponent
         while 1 / ((weights := special.softmax(rise * gains)) @ weights) < wanted:
             rise *= 0.8
-        self.heat = 1.0 if rise == 1 - self.heat else self.heat + rise
+        self.exponent = 1.0 if rise == 1 - self.exponent else self.exponent + rise
         # Systematic resampling adds the least noise.
         marks = (np.arange(len(weights)) + self._random.random()) / len(weights)
         chosen = np.minimum(np.searchsorted(np.cumsum(weights), marks), np.flatnonzero(weights)[-1])
@@ -63,18 +67,20 @@ class Particles:
         spread = np.atleast_2d(np.cov(self.points.T))
         return spread + (_RIDGE * spread.trace() or 1.0) * np.eye(len(spread))
 
-    def leap(self) -> float:
+    def surrogate_move(self) -> float:
         """Propose from the best stand-in, and return the share that is accepted."""
         size, spread, random = self.points.shape[1], self._spread(), self._random
         now = self._tempered(self.points, self.logs)
         surrogate = best_surrogate(self.points, now, spread, Surrogate(self._model.centre, np.eye(size), LIGHT))
         directions = random_directions(spread, random)[: math.ceil(self._share * size)]
         proposed = surrogate.moved(self.points, self._linear, directions, random)
-        accepted = self._decide(proposed, surrogate.log_density(self.points) - surrogate.log_density(proposed))[0]
+        accepted = self._accept_or_reject(
+            proposed, surrogate.log_density(self.points) - surrogate.log_density(proposed)
+        )[0]
         self._share = min(max(self._share * (0.5 if accepted < 0.25 else 1.5), 1 / size), 1.0)
         return accepted
 
-    def stretch(self) -> Scouts:
+    def stretch_move(self) -> TailProposals:
         """Multiply one parameter's distance from the middle, with the others following as they correlate."""
         random, root, count = self._random, self._model.root, len(self.points)
         places = random.choice(np.flatnonzero(self._model.errors), count)
@@ -85,11 +91,11 @@ class Particles:
         factors = _LONGEST_STRETCH ** random.uniform(-1, 1, count)
         others = factors ** random.choice([0.0, 0.5], count)  # the tail of a variance is a funnel in the means
         proposed = self.points + along * (factors - 1)[:, None] + (offsets - along) * (others - 1)[:, None]
-        _, x, ratios = self._decide(proposed, np.log(factors) + (root.shape[1] - 1) * np.log(others))
-        far = factors > _SCOUTING
-        return Scouts(places[far], x[np.arange(count), places][far], np.exp(ratios[far]))
+        _, x, ratios = self._accept_or_reject(proposed, np.log(factors) + (root.shape[1] - 1) * np.log(others))
+        far = factors > _FAR_STRETCH
+        return TailProposals(places[far], x[np.arange(count), places][far], np.exp(ratios[far]))
 
-    def _decide(self, proposed: Array, corrections: Array) -> tuple[float, Array, Array]:
+    def _accept_or_reject(self, proposed: Array, corrections: Array) -> tuple[float, Array, Array]:
         x, logs = self._density(proposed)
         ratios = self._tempered(proposed, logs) - self._tempered(self.points, self.logs) + corrections
         taken = -self._random.standard_exponential(len(ratios)) < ratios

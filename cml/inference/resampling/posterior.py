@@ -18,7 +18,7 @@ from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.local import LocalModel, model_of
 from cml.inference.inversion.polyhedron import Polyhedron
 from cml.inference.resampling.diagnosis import diagnose, drift, effective_size
-from cml.inference.resampling.particles import Particles, Scouts, random_directions
+from cml.inference.resampling.particles import Particles, TailProposals, random_directions
 from cml.inference.resampling.surrogate import HEAVY, Surrogate
 from cml.optimize.direction.qp import Infeasible, QPFailure
 from cml.problem.user_calls import Undefined, as_returned, call
@@ -96,7 +96,7 @@ def posterior_sample(context: ProfileContext, raw: Array, settings: Settings, de
         chosen = np.unique([*sample.argmin(axis=0), *sample.argmax(axis=0), *range(min(_CHECKED, len(sample)))])
         return found, list(context.fitted.problem.basis.solved(sample[chosen]))
 
-    return context.confirmed(sampled)
+    return context.with_checked_recording(sampled)
 
 
 def _sample(context: ProfileContext, raw: Array, settings: Settings, deadline: float) -> Posterior:
@@ -107,37 +107,39 @@ def _sample(context: ProfileContext, raw: Array, settings: Settings, deadline: f
     model = model_of(fitted, inverse, inverse)
     density = _Density(context, model, settings)
     chains = max(_FEWEST_CHAINS, _CHAINS_PER_PARAMETER * len(model.centre), len(raw) // _FEWEST_SWEEPS + 1)
-    first, points = _first_population(model, density, model.whitened(fitted.problem.basis.solved(raw)), chains, random)
-    particles = Particles(model, density.linear, density, first, points, random)
+    initial, points = _initial_population(
+        model, density, model.whitened(fitted.problem.basis.solved(raw)), chains, random
+    )
+    particles = Particles(model, density.linear, density, initial, points, random)
     if not np.isfinite(particles.logs).any():
         advice = "" if settings.log_prior else "; give a very small one as log_prior"
         raise InputError(f"the prior is 0 or undefined wherever the likelihood has weight{advice}")
     for _ in range(_MOST_STAGES):
-        particles.warm()
-        if particles.leap() < 0.5:
-            particles.leap()
-        if particles.heat == 1:
+        particles.temper()
+        if particles.surrogate_move() < 0.5:
+            particles.surrogate_move()
+        if particles.exponent == 1:
             break
     for _ in range(_BURN_IN):
-        particles.stretch()
-        particles.leap()
-    history, scouts = _sweep(particles, max(_WANTED_SIZE, len(raw)), deadline)
+        particles.stretch_move()
+        particles.surrogate_move()
+    history, tail_proposals = _sweep(particles, max(_WANTED_SIZE, len(raw)), deadline)
     everything = fitted.problem.basis.shown(history.reshape(-1, len(model.x)))
     offsets = everything - everything[0]  # so that a fixed parameter has no variance at all
-    doubts = diagnose(history, scouts, model.names, particles.heat == 1)
+    doubts = diagnose(history, tail_proposals, model.names, particles.exponent == 1)
     sample = random.permutation(everything)[: max(_KEPT, len(raw))]
     return Posterior(
         sample, everything[0] + offsets.mean(axis=0), np.atleast_2d(np.cov(offsets.T)), effective_size(history), doubts
     )
 
 
-def _sweep(particles: Particles, wanted: int, deadline: float) -> tuple[Array, list[Scouts]]:
+def _sweep(particles: Particles, wanted: int, deadline: float) -> tuple[Array, list[TailProposals]]:
     """Move the chains until they hold enough. While they drift, the earlier half of their history is let go."""
     states: list[Array] = []
-    scouts: list[Scouts] = []
+    tail_proposals: list[TailProposals] = []
     for left in reversed(range(_MOST_SWEEPS)):
-        scouts.append(particles.stretch())
-        particles.leap()
+        tail_proposals.append(particles.stretch_move())
+        particles.surrogate_move()
         states.append(particles.x)
         if len(states) % _FEWEST_SWEEPS:
             continue
@@ -145,29 +147,29 @@ def _sweep(particles: Particles, wanted: int, deadline: float) -> tuple[Array, l
         if time.monotonic() > deadline:
             break
         if left > _FEWEST_SWEEPS and drift(history).max() > _UNSETTLED:
-            del states[: len(states) // 2], scouts[: len(scouts) // 2]
+            del states[: len(states) // 2], tail_proposals[: len(tail_proposals) // 2]
         elif effective_size(history) >= wanted:
             break
-    return np.array(states), scouts
+    return np.array(states), tail_proposals
 
 
-def _first_population(
+def _initial_population(
     model: LocalModel, density: _Density, draws: Array, count: int, random: np.random.Generator
 ) -> tuple[Surrogate, Array]:
     """A heavy-tailed distribution around the draws, and a feasible sample from it. No likelihood is called."""
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
     # Where the draws barely vary, as on a bound, the likelihood's own unit spread takes over. They are too wide anyway.
     spread = (vectors * np.maximum(values / 2, 1.0)) @ vectors.T
-    first, linear = Surrogate(draws.mean(axis=0), np.linalg.inv(spread), HEAVY), density.linear
+    initial, linear = Surrogate(draws.mean(axis=0), np.linalg.inv(spread), HEAVY), density.linear
     try:
-        inner = Polyhedron.of_inequalities(linear.rows, linear.offsets - _INSIDE).project(first.centre)
+        inner = Polyhedron.of_inequalities(linear.rows, linear.offsets - _INSIDE).project(initial.centre)
     except (Infeasible, QPFailure, NumericalFailure):
         raise InputError("the inequalities leave the posterior no room; write them as equalities") from None
     points = (draws[np.arange(count) % len(draws)] + inner) / 2
     for _ in range(15):
-        proposed = first.moved(points, linear, random_directions(spread, random), random)
+        proposed = initial.moved(points, linear, random_directions(spread, random), random)
         # A point that is not yet feasible may go anywhere.
         stays = ~density.located(proposed)[1]
         stays[stays] = density.located(points[stays])[1]
         points = np.where(stays[:, None], points, proposed)
-    return first, points
+    return initial, points

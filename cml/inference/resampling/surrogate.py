@@ -37,9 +37,9 @@ class Surrogate(NamedTuple):
         spreads = np.sqrt((self.degrees + self.squared_distances(points)) / 2 / random.gamma(shape, size=len(points)))
         points, slacks = points.copy(), np.maximum(feasible.slacks(points), 0.0)
         for direction in directions:
-            pull, rates = self.precision @ direction, feasible.rows @ direction
-            curvature = float(direction @ pull)
-            means, errors = (self.centre - points) @ pull / curvature, spreads / math.sqrt(curvature)
+            weighted, rates = self.precision @ direction, feasible.rows @ direction
+            curvature = float(direction @ weighted)
+            means, errors = (self.centre - points) @ weighted / curvature, spreads / math.sqrt(curvature)
             lowest = -(slacks[:, rates > 0] / rates[rates > 0]).min(axis=1, initial=np.inf)
             highest = (slacks[:, rates < 0] / -rates[rates < 0]).min(axis=1, initial=np.inf)
             steps = means + errors * _truncated_normal((lowest - means) / errors, (highest - means) / errors, random)

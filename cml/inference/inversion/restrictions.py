@@ -21,39 +21,41 @@ _SAME = 1e-12  # the distance between their values there, at length 1
 _TO_THE_NULL = Settings(max_iters=100)
 
 
-def reduced_claim(claim: Constraints, fitted: Fitted, boundary: bool, by_inversion: bool = False) -> Constraints:
+def reduced_restrictions(
+    restrictions: Constraints, fitted: Fitted, boundary: bool, by_inversion: bool = False
+) -> Constraints:
     """From the user's parameters to the solver's. It has no rows if the model imposes it all.
 
     With ``boundary``, the model's inequalities count too: under a >= b, the claim a <= b is a = b.
     A single equality that is tested ``by_inversion`` stays one, so that the test agrees with the limits.
     """
     given, x, sizes = fitted.problem.constraints, fitted.solution.x, fitted.iterate.sizes
-    claim = reduce_constraints(claim, fitted.estimates, bounds=False).in_basis(fitted.problem.basis)
-    if claim.count and given.count:
-        claim = claim.only(~_repeated(claim, given, x, sizes))
-    one_value = by_inversion and claim.count == 1 and bool(claim.equality[0])
-    if not claim.count or (one_value and np.count_nonzero(claim.matrix) == 1):
-        return claim
+    restrictions = reduce_constraints(restrictions, fitted.estimates, bounds=False).in_basis(fitted.problem.basis)
+    if restrictions.count and given.count:
+        restrictions = restrictions.only(~_repeated(restrictions, given, x, sizes))
+    one_value = by_inversion and restrictions.count == 1 and bool(restrictions.equality[0])
+    if not restrictions.count or (one_value and np.count_nonzero(restrictions.matrix) == 1):
+        return restrictions
     boundary = boundary and not one_value
     model = given.only(given.equality | (given.is_linear & boundary))
-    both = reduce_constraints(model.adding(claim.linear, claim.nonlinear), x, sizes, bounds=boundary)
-    if claim.nonlinear:
-        both = _at_null(both, fitted, claim, boundary)
+    both = reduce_constraints(model.adding(restrictions.linear, restrictions.nonlinear), x, sizes, bounds=boundary)
+    if restrictions.nonlinear:
+        both = _at_null(both, fitted, restrictions, boundary)
     return _added(both, model)
 
 
-def _repeated(claim: Constraints, given: Constraints, x: Array, sizes: Array) -> Array:
+def _repeated(restrictions: Constraints, given: Constraints, x: Array, sizes: Array) -> Array:
     """The inequalities, and the curved equalities, that are the model's own, by their values at some points."""
     points = given.clip(x + _SPREAD * sizes * np.random.default_rng(0).uniform(-1, 1, (_POINTS, len(x))))
-    ours, theirs = (unit_rows(np.array([one.values(point) for point in points]).T)[0] for one in (claim, given))
-    repeated = np.zeros(claim.count, dtype=bool)
-    for row in np.flatnonzero(~(claim.is_linear & claim.equality)):
-        alike = (np.abs(theirs[:, 0] - ours[row, 0]) < _SAME) & (given.equality == claim.equality[row])
+    ours, theirs = (unit_rows(np.array([one.values(point) for point in points]).T)[0] for one in (restrictions, given))
+    repeated = np.zeros(restrictions.count, dtype=bool)
+    for row in np.flatnonzero(~(restrictions.is_linear & restrictions.equality)):
+        alike = (np.abs(theirs[:, 0] - ours[row, 0]) < _SAME) & (given.equality == restrictions.equality[row])
         repeated[row] = some(np.abs(theirs[alike] - ours[row]).max(axis=1) < _SAME)
     return repeated
 
 
-def _at_null(both: Constraints, fitted: Fitted, claim: Constraints, boundary: bool) -> Constraints:
+def _at_null(both: Constraints, fitted: Fitted, restrictions: Constraints, boundary: bool) -> Constraints:
     """Curved rows show how they depend on each other only where they hold, so the nearest such point is found."""
     x, sizes = fitted.solution.x, fitted.iterate.sizes
     found = quietly(Problem(QuadraticObjective(x, np.diag(sizes**-2.0)), both, x, fitted.problem.names), _TO_THE_NULL)
@@ -61,7 +63,11 @@ def _at_null(both: Constraints, fitted: Fitted, claim: Constraints, boundary: bo
         return both
     active_set = ActiveSet(found.iterate, found.x, found.multipliers, found.bound_multipliers)
     irregular = irregular_rows(active_set, found.stationary)
-    if irregular and irregular.defect == Defect.NO_SLOPE and (label := both.pick(irregular.rows)) in claim.labels:
+    if (
+        irregular
+        and irregular.defect == Defect.NO_SLOPE
+        and (label := both.pick(irregular.rows)) in restrictions.labels
+    ):
         warn(f"{label} has no slope where it holds, so it may hide several restrictions. {irregular.defect.value[1]}")
     degeneracy = Dependence(active_set).degeneracy
     return reduce_constraints(both.stated, x, sizes, degeneracy, boundary) if any(degeneracy) else both
