@@ -109,7 +109,23 @@ MEANINGS: dict[int, str] = {
 
 
 class InputError(ValueError):
-    """A wrong argument. ``retcode`` is the matching CML return code, or 99 where there is none."""
+    """The data, an argument or a setting cannot be used. The message names the cause.
+
+    It is a ``ValueError``. A fit that begins but does not converge raises nothing: it returns a result with a return
+    code, and a `ConvergenceWarning`.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong.
+    retcode : int, default 99
+        The matching return code of CML.
+
+    Attributes
+    ----------
+    retcode : int
+        That code, or 99 where CML has none for the mistake.
+    """
 
     def __init__(self, message: str, retcode: int = Code.UNKNOWN) -> None:
         super().__init__(message)
@@ -131,7 +147,7 @@ class WorkerDied(InputError):
 
 
 class NumericalFailure(Exception):
-    """Ends a fit from deep inside it; the solver turns it into a result with this code."""
+    """Ends a fit from deep inside it. The solver turns it into a result with this code, so users never see it."""
 
     def __init__(self, code: Code, detail: str, reason: Reason | None = None) -> None:
         super().__init__(code, detail, reason)
@@ -153,15 +169,38 @@ class NumericalFailure(Exception):
 
 
 class CMLWarning(UserWarning):
-    """The base of every warning of this toolkit."""
+    """The base class of every warning of this toolkit.
+
+    It is given itself where an answer may mislead, as a bootstrap near a boundary does.
+    ``warnings.simplefilter("error", cml.CMLWarning)`` turns all of the toolkit's warnings into exceptions.
+    """
 
 
 class ConvergenceWarning(CMLWarning):
-    """A fit ended with a return code other than 0."""
+    """A fit ended with a return code other than 0.
+
+    The result is still returned, with the same explanation in its ``message``. Its estimates need not be a maximum, and
+    may lack standard errors.
+    """
 
 
 class BetterMaximumWarning(CMLWarning):
-    """Inference has found a higher maximum than the fit's. ``x`` is ready to be a new start."""
+    """A confidence interval, test or profile has found a higher maximum than the fit's.
+
+    The estimates are then only a local maximum, so inference from them is not valid. Fit again from ``x``.
+
+    Parameters
+    ----------
+    message : str
+        The two log-likelihoods, and the better point.
+    x : ndarray, optional
+        That point.
+
+    Attributes
+    ----------
+    x : ndarray
+        The parameters at the higher log-likelihood, ready to be start values.
+    """
 
     def __init__(self, message: str, x: Any = None) -> None:
         super().__init__(message)

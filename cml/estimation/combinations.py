@@ -22,17 +22,36 @@ from cml.settings import Settings, checks
 
 
 class Combinations(Reported):
-    """What ``nlcom`` gives for an array or a dict.
+    """Several functions of the parameters, as `Result.nlcom` returns them for an array, a dict or a list.
+
+    It prints as a table of the estimates, their standard errors and their confidence intervals.
 
     Attributes
     ----------
-    estimate, se, lower, upper, pvalue
-        In the shape that the function returned; for a dict or a list, a vector in its order. ``se`` is the delta
-        method's, and ``pvalue`` is against 0.
-    limits, status
-        The same with a last axis of 2.
-    names, cov
-        Of the raveled entries.
+    estimate : ndarray
+        The functions' values, in the shape that the function returned. For a dict or a list it is a vector, in its
+        order.
+    se : ndarray
+        Their standard errors by the delta method, in the same shape.
+    limits : ndarray
+        The confidence limits, in that shape with a last axis of 2 for the lower and the upper one.
+    status : ndarray of str
+        How the search for each confidence limit ended, as in `Limits`.
+    names : list of str
+        The labels of the raveled entries.
+    cov : ndarray
+        The covariance matrix of the raveled entries, by the delta method.
+    method : str
+        The method of the intervals and p-values: ``"delta"``, ``"wald"`` or ``"lr"``.
+    alpha : float
+        The intervals have the level ``1 - alpha``.
+
+    Examples
+    --------
+    >>> result = cmlcount.poisson("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+    >>> ratios = result.nlcom({"low": "exp(`tension[T.L]`)", "medium": "exp(`tension[T.M]`)"})
+    >>> print(ratios.names, ratios.estimate.round(2), ratios.se.round(2))
+    ['low', 'medium'] [1.68 1.22] [0.11 0.08]
     """
 
     def __init__(
@@ -77,20 +96,35 @@ class Combinations(Reported):
         return Intervals([sides.get(at, NO_SIDES) for at in range(len(self.names))])
 
     def conf_int(self, alpha: float | None = None) -> Array:
+        """Give the confidence intervals, at the same level or at another.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The intervals have the level ``1 - alpha``; by default that of ``limits``.
+
+        Returns
+        -------
+        ndarray
+            In the shape of ``limits``.
+        """
         if alpha is None:
             return self.limits.copy()
         return self._shaped(self._intervals(checks.number(0, 1)("alpha", alpha)).sides, 0, float)
 
     @property
     def lower(self) -> Array:
+        """The lower confidence limits, in the shape of ``estimate``."""
         return self.limits[..., 0]
 
     @property
     def upper(self) -> Array:
+        """The upper confidence limits, in the shape of ``estimate``."""
         return self.limits[..., 1]
 
     @cached_property
     def pvalue(self) -> Array:
+        """For each entry, the p-value of the test that it is 0. It is computed when first read."""
         if self.method == "delta":
             return delta_reference(self._methods).test(self.estimate.ravel(), self.se.ravel())[1].reshape(self.se.shape)
         pvalues = np.full(len(self.names), np.nan)
@@ -105,6 +139,13 @@ class Combinations(Reported):
         return pvalues.reshape(self.se.shape)
 
     def to_frame(self) -> Any:
+        """Give the table as a data frame.
+
+        Returns
+        -------
+        DataFrame
+            A row for each raveled entry, with ``estimate``, ``se``, ``pvalue``, ``lower`` and ``upper``.
+        """
         columns = {name: getattr(self, name).ravel() for name in ("estimate", "se", "pvalue", "lower", "upper")}
         return data_frame(columns, self.names, "function")
 

@@ -19,6 +19,8 @@ _MOST_DIGITS = 15  # that a float holds
 
 
 class Row(NamedTuple):
+    """One row of the table: its label, and the parameter that each fit shows in it."""
+
     label: str
     names: dict[str, str]  # of its parameter, by the heading of each fit that has one
 
@@ -31,12 +33,46 @@ def compare(
     stars: bool | Sequence[float] = True,
     rows: Mapping[str, Sequence[Any]] | None = None,
 ) -> "Comparison":
-    """Estimates side by side, with their standard errors beneath. It prints and exports like a result.
+    """Set several fits side by side in one table, as a paper would show them.
 
-    The results may also come as one list, or as one dict whose keys head the columns, as ``names`` do. ``params``
-    chooses and orders the rows; a dict also relabels them, and different fits' parameters with one label share a row.
-    ``stars`` may give the significance levels, as in ``(0.1, 0.05, 0.01)``. ``rows`` adds lines of your own, each with
-    a cell for every result, as in ``{"Controls": ["No", "Yes"]}``.
+    Parameters
+    ----------
+    *results : Result
+        The fits, one for each column. They may also come as one list, or as one dict whose keys head the columns.
+        Results from `load_result` work too.
+    names : list of str, optional
+        The headings of the columns; by default (1), (2), ...
+    params : list or dict, optional
+        The parameters to show, in order; by default all. The name of a block or a factor stands for each of its
+        parameters. A dict also gives them labels, and parameters of different fits that get one label share a row.
+    decimals : int, default 3
+        The number of decimals. A number that would show no digit gets more.
+    stars : bool or list of float, default True
+        Mark the estimates whose p-value is below 0.05, 0.01 and 0.001; or below your own levels, such as ``(0.1, 0.05,
+        0.01)``.
+    rows : dict, optional
+        Further rows of your own, each with a cell for every result, as in ``{"Controls": ["No", "Yes"]}``.
+
+    Returns
+    -------
+    Comparison
+        The table, which prints and exports as a result does.
+
+    Notes
+    -----
+    The stars come from the p-values of each fit's own table, which are those of the Wald test under its constraints.
+    Near a boundary they may differ from what the estimate and its standard error suggest.
+
+    Examples
+    --------
+    >>> looms = cml.datasets.load("warpbreaks")
+    >>> small = cmlcount.poisson("breaks ~ wool", looms)
+    >>> large = cmlcount.poisson("breaks ~ wool + tension", looms)
+    >>> table = cml.compare({"small": small, "large": large}, params={"wool[T.B]": "Wool B"})
+    >>> print(table.to_frame()["large"][["estimate", "se"]].round(3))
+               estimate     se
+    parameter
+    Wool B       -0.206  0.052
     """
     if len(results) == 1 and isinstance(given := results[0], Mapping | list | tuple):
         names = list(map(str, given)) if isinstance(given, Mapping) and names is None else names
@@ -84,7 +120,10 @@ def _own_rows(rows: Any, headings: list[str], decimals: int) -> list[list[str]]:
 
 
 def _labels(results: Sequence[Estimates], params: Any) -> dict[str, str]:
-    """By name, in order. A parameter that only a later fit has goes after the one that it follows there."""
+    """Map the name of each parameter that is shown to its label, in the order of the rows.
+
+    A parameter that only a later fit has goes after the one that it follows there.
+    """
     known: list[str] = []
     for result in results:
         place = len(known) if result.names[0] not in known else 0
@@ -113,7 +152,10 @@ def _relabelled(name: str, part: str, label: str) -> str:
 
 
 def _rows(results: dict[str, Estimates], labels: dict[str, str]) -> list[Row]:
-    """A parameter joins the first row with its label in which it would hide no other."""
+    """Group the parameters into the rows of the table.
+
+    A parameter joins the first row with its label in which it would hide no other.
+    """
     rows: list[Row] = []
     for name, label in labels.items():
         names = {heading: name for heading, result in results.items() if name in result.names}
@@ -130,14 +172,17 @@ def _first_place(value: float) -> int:
 
 
 def _decimals_needed(value: float, decimals: int) -> int:
-    """More only where these would show no digit. Scientific notation shows two."""
+    """The decimals with which to print a value.
+
+    More only where these would show no digit. Scientific notation shows two.
+    """
     if not 0 < abs(value) < 10.0**-decimals / 2:
         return decimals
     return (first := _first_place(value)) + (first > _MOST_DECIMALS)
 
 
 def _number(value: float, decimals: int, error: float = 0.0) -> str:
-    """At least as finely as its error is printed."""
+    """Format a number, at least as finely as its standard error is printed."""
     if not math.isfinite(value):
         return number(value)
     own = _decimals_needed(value, decimals)
@@ -152,6 +197,12 @@ def _number(value: float, decimals: int, error: float = 0.0) -> str:
 
 
 class Comparison(Reported):
+    """Several fits side by side, as `compare` returns them.
+
+    Printed, it shows each estimate with its standard error beneath, and then each fit's observations, log-likelihood,
+    AIC and BIC. "(held)" stands for a standard error of 0, as of a parameter that is fixed or on a bound.
+    """
+
     def __init__(
         self,
         results: dict[str, Estimates],
@@ -165,7 +216,13 @@ class Comparison(Reported):
         self._frames = {heading: result.to_frame()[["estimate", "se", "pvalue"]] for heading, result in results.items()}
 
     def to_frame(self) -> Any:
-        """A row per label; under each heading its estimate, standard error and p-value."""
+        """Give the numbers of the table as a data frame.
+
+        Returns
+        -------
+        DataFrame
+            A row for each label. Under each fit's heading are the columns ``estimate``, ``se`` and ``pvalue``.
+        """
         import pandas as pd
 
         parts = {
@@ -227,7 +284,18 @@ class Comparison(Reported):
         return Report("", grids=[Grid(padded(["", *self._results]), rows)], notes=self._notes())
 
     def to_latex(self, booktabs: bool = False) -> str:
-        """One tabular with its notes, which needs no package unless ``booktabs`` asks for that one's rules."""
+        """Write the table as LaTeX.
+
+        Parameters
+        ----------
+        booktabs : bool, default False
+            Use the rules of the ``booktabs`` package. Otherwise the table needs no package.
+
+        Returns
+        -------
+        str
+            One ``tabular`` environment, with the notes in its last rows.
+        """
         top, middle, bottom = (
             (r"\toprule", r"\midrule", r"\bottomrule") if booktabs else (r"\hline\hline", r"\hline", r"\hline\hline")
         )

@@ -20,13 +20,14 @@ from cml.problem.sample.sample import Selection
 from cml.problem.user_calls import named_as
 from cml.recording.recorder import lift, recorder_of
 from cml.report.tables import Report
-from cml.settings import Settings, resolve
+from cml.settings import Settings, resolve, with_settings
 from cml.settings.checks import number
 
 _FIELDS = ("x", "fun", "success", "status", "message", "nit", "nfev", "njev", "jac", "hess_inv")
 _STATUS = {Code.MAX_ITERATIONS: 1, Code.FORCED_EXIT: 99}  # SciPy's numbers for these
 
 
+@with_settings(Settings, "bounds", "constraints", "par_names", "cov_par", "alpha", "starts", "max_time")
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -48,38 +49,67 @@ def minimize(
 
     Parameters
     ----------
-    fun
-        ``fun(x, *args)``, which returns minus the log-likelihood: its total, or one value per observation.
-    x0, args
-        The start values, and further arguments of ``fun``, ``jac`` and ``hess``.
-    method
-        Taken so that a call runs unchanged. The method is always SQP, which the table says.
-    jac, hess, hessp
-        Functions for the derivatives of ``fun``, which are checked at the estimates. With ``jac=True``, ``fun``
-        returns its value and its gradient. Anything else, such as "3-point", leaves them to the toolkit.
-    bounds, constraints
-        In SciPy's forms, or in those of ``cml.fit``.
-    tol
-        It may tighten the tolerances, but never loosens them.
-    callback
-        ``callback(xk)`` or ``callback(intermediate_result)``, after each iteration. It may raise StopIteration.
-    options
-        ``maxiter`` and ``disp`` are obeyed. Any other draws a warning.
-    scale
-        ``scale * fun`` is minus the log-likelihood: 0.5 for a deviance or a chi-square, and N for a mean.
+    fun : callable
+        ``fun(x, *args)`` returns minus the log-likelihood: its total, or one value for each observation. Weights,
+        robust errors and the bootstrap need the second form.
+    x0 : array or dict
+        The start values. A dict also names the parameters.
+    args : tuple, optional
+        Further arguments of ``fun``, ``jac``, ``hess`` and ``hessp``.
+    method : str, optional
+        Accepted so that a call to SciPy runs unchanged. The method is always sequential quadratic programming.
+    jac : callable or bool, optional
+        ``jac(x, *args)`` returns the gradient of ``fun``, which is checked at the estimates. ``True`` means that
+        ``fun`` returns its value and its gradient. Anything else, such as ``"3-point"``, leaves the gradient to the
+        toolkit.
+    hess : callable, optional
+        ``hess(x, *args)`` returns the Hessian of ``fun``, which is checked likewise.
+    hessp : callable, optional
+        ``hessp(x, p, *args)`` returns the Hessian times the vector ``p``. It is used only without ``hess``.
+    tol : float, optional
+        An upper limit on the setting ``scaled_grad_tol``. So it may tighten the test of convergence, but never loosens
+        it.
+    callback : callable, optional
+        ``callback(xk)`` or ``callback(intermediate_result)`` is called after each iteration. It may raise
+        ``StopIteration`` to end the fit.
+    options : dict, optional
+        ``maxiter`` limits the iterations, and ``disp`` prints the table. Any other option draws a warning.
+    scale : float, default 1
+        The factor that makes ``scale * fun`` minus the log-likelihood: 0.5 for a deviance or a chi-square, and N for a
+        mean over N observations.
     **changes
-        Any other setting, such as ``par_names`` or ``cov_par``.
+        Any other field of `Settings`.
 
     Returns
     -------
     MinimizeResult
-        A Result that also has SciPy's ``fun``, ``success``, ``status``, ``nit``, ``nfev``, ``jac`` and ``hess_inv``.
+        A `Result` that also has SciPy's ``fun``, ``success``, ``status``, ``nit``, ``nfev``, ``jac`` and ``hess_inv``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the return code is not 0.
+
+    See Also
+    --------
+    fit : The same fit for the log-likelihood itself, with the method and its references.
+    nl : For a sum of squares whose error variance is unknown.
+
+    Notes
+    -----
+    The default covariance is the inverse of the Hessian of ``scale * fun``, along the active constraints. Multiplying
+    ``fun`` by c leaves the estimates alone, but divides their variances by c. No fit can tell which multiple is the
+    log-likelihood, so the standard errors, confidence intervals and tests are right only if ``scale`` is.
 
     Examples
     --------
-    >>> found = minimize(lambda p, y: np.sum(p[0] - y * np.log(p[0])), [1], np.array([2.0, 3.0, 7.0]))
-    >>> print(found.success, found.x.round(4), found.se.round(4))
-    True [4.] [1.1547]
+    The mean of a Poisson distribution:
+
+    >>> def minus_loglik(p, counts):
+    ...     return np.sum(p[0] - counts * np.log(p[0]))
+    >>> found = cml.minimize(minus_loglik, [1], args=(np.array([2.0, 3.0, 7.0]),), bounds=[(1e-8, None)])
+    >>> print(found.success, found.x.round(3), found.se.round(3))
+    True [4.] [1.155]
     """
     if not callable(fun):
         raise InputError(f"fun must be a function, not {type(fun).__name__}")
@@ -108,6 +138,7 @@ def minimize(
 
 
 def _as_loglik(function: Callable[..., Any], args: tuple[Any, ...], scale: float, x: Any, _: None) -> Any:
+    """Turn ``fun``, or one of its derivatives, into that of the log-likelihood."""
     returned = function(x, *args)
     if isinstance(returned, tuple) or returned is None:  # which the checks of a likelihood explain
         return returned
@@ -119,7 +150,7 @@ def _from_products(product: Callable[..., Any], x: Array, *args: Any) -> Array:
 
 
 class _ValueAndGradient:
-    """One call serves for both."""
+    """Splits a function that returns both its value and its gradient, so that one call serves for both."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
@@ -138,7 +169,10 @@ class _ValueAndGradient:
 
 
 def _watching(callback: Callable[..., Any], method: Any, scale: float) -> Callable[[IterationState], bool]:
-    """SciPy tells the forms apart by the argument's name, and gives trust-constr one of its own."""
+    """Adapt a callback of SciPy's to the solver's.
+
+    SciPy tells the forms apart by the argument's name, and gives trust-constr one of its own.
+    """
     from scipy.optimize import OptimizeResult
 
     if not callable(callback):
@@ -177,18 +211,24 @@ class _InverseHessian(np.ndarray):
 
 
 class MinimizeResult(Result):
-    """A Result with the fields of SciPy's, as attributes and as keys.
+    """The result of `minimize`: a `Result` that also has SciPy's fields, as attributes and as keys.
 
     Attributes
     ----------
-    fun, jac, hess_inv
-        The value of ``fun``, its gradient, and the inverse of its Hessian along the active constraints.
-    success
+    fun : float
+        The value of ``fun`` at the estimates.
+    jac : ndarray
+        Its gradient there; NaN for a fixed parameter.
+    success : bool
         Whether the point is a minimum, even one without standard errors. ``converged`` asks for those too.
-    status
+    status : int
         0 on success, 1 after ``maxiter``, 99 if the fit was stopped, and else the return code.
-    nit, nfev, njev
-        The iterations, the evaluations of the function or its recording, and the points that got a gradient.
+    nit : int
+        The number of iterations.
+    nfev : int
+        The number of evaluations of the function, or of its recording.
+    njev : int
+        The number of iterates that got a gradient, ``nit + 1``.
     """
 
     def __init__(self, fitted: Fitted, covariance: Covariance, scale: float, method: Any) -> None:
@@ -202,16 +242,45 @@ class MinimizeResult(Result):
 
     @property
     def hess_inv(self) -> Array:
+        """The inverse of the Hessian of ``fun`` along the active constraints; the true one, and no BFGS estimate."""
         covariance = self._covariance if self._covariance.kind == "hessian" else Covariance(self._fitted)
         return (self._scale * covariance.shown).view(_InverseHessian)
 
     def keys(self) -> tuple[str, ...]:
+        """List the names of SciPy's fields.
+
+        Returns
+        -------
+        tuple of str
+            ``"x"``, ``"fun"``, ``"success"`` and the others. Each works as in ``result["fun"]``.
+        """
         return _FIELDS
 
     def items(self) -> list[tuple[str, Any]]:
+        """List SciPy's fields with their values.
+
+        Returns
+        -------
+        list of tuple
+            A pair of the name and the value for each field.
+        """
         return [(key, getattr(self, key)) for key in _FIELDS]
 
     def get(self, key: str, default: Any = None) -> Any:
+        """Look up one of SciPy's fields, as in a dict.
+
+        Parameters
+        ----------
+        key : str
+            The name of the field.
+        default : object, optional
+            What to return if there is no such field.
+
+        Returns
+        -------
+        object
+            The field's value, or ``default``.
+        """
         return getattr(self, key) if key in _FIELDS else default
 
     def __contains__(self, key: Any) -> bool:

@@ -65,7 +65,9 @@ class Predicting(Result):
         return np.ones(self._table.count) if weights is None else weights
 
     def _of_indices(self, function: Callable[..., Any]) -> tuple[Equations, OfIndices]:
-        """It gets the indices that it names, or else as many of the first as it takes.
+        """Wrap a user's function of the indices so that it gets the right ones, and check what it returns.
+
+        It gets the indices that it names, or else as many of the first as it takes.
 
         After ``mlexp``, one argument with another name gets the first linear combination with the terms added to it.
         """
@@ -152,7 +154,9 @@ class Predicting(Result):
         return np.array([errors, np.fmin.reduce(reached) + 0 * errors, np.fmax.reduce(reached) + 0 * errors])
 
     def _solved(self, gradients: Array) -> Array:
-        """A parameter that has run off to infinity leaves a trace in what does not depend on it.
+        """Take gradients to the solver's coordinates, with the entries that only mislead set to 0.
+
+        A parameter that has run off to infinity leaves a trace in what does not depend on it.
 
         And one that is held on a bound may have no slope there.
         """
@@ -230,7 +234,10 @@ class Predicting(Result):
 
 
 def _required_arguments(function: Callable[..., Any], names: list[str]) -> list[str]:
-    """A ufunc would take a further index for its output."""
+    """The names of the arguments that a function of the indices must be given.
+
+    A ufunc would take a further index for its output.
+    """
     if isinstance(function, np.ufunc):
         return [""] * function.nin
     try:
@@ -243,7 +250,7 @@ def _required_arguments(function: Callable[..., Any], names: list[str]) -> list[
 
 
 class IndexResult(Predicting):
-    """The result of an IndexModel or of ``mlexp``."""
+    """The result of an `IndexModel` or of `mlexp`: a `Result` that also has predictions and marginal effects."""
 
     @np.errstate(all="ignore")
     def predict(
@@ -253,10 +260,37 @@ class IndexResult(Predicting):
         band: str | None = None,
         alpha: float | None = None,
     ) -> Any:
-        """For each row of ``data``, or of the rows fitted: ``function(*indices)``, or the indices themselves.
+        """Compute the indices, or a function of them, for new data or for the rows of the fit.
 
-        Several indices come as a data frame. With ``band="confidence"``, a data frame of ``fit``, ``se``, ``lower``
-        and ``upper``, with the rows' labels. ``se`` is the delta method's, and the limits stay in the function's range.
+        Parameters
+        ----------
+        data : DataFrame, array, dict or path, optional
+            The regressors to predict for. The default is the rows that were fitted.
+        function : callable, optional
+            A function of the indices, such as ``np.exp``, that returns a value or a row of values for each row. It gets
+            the indices that its arguments name, or else as many of the first as it takes. The default gives the indices
+            themselves.
+        band : {"confidence"}, optional
+            Add a confidence interval for each value.
+        alpha : float, optional
+            The band has the level ``1 - alpha``; by default the fit's.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The values for each row; several indices come as a data frame. With ``band``, a data frame of ``fit``,
+            ``se``, ``lower`` and ``upper``, with the rows' labels.
+
+        Notes
+        -----
+        ``se`` is the delta method's. For a monotone function of one index, the band is that of the index, transformed.
+        So it stays within the function's range, and need not be symmetric.
+
+        Examples
+        --------
+        >>> result = cml.mlexp("-{xb: uoutput _cons} - duration*exp(-{xb:})", cml.datasets.load("strikes"))
+        >>> print(result.predict({"uoutput": [0.0, 0.05]}, np.exp).round(1))
+        [43.7 27.4]
         """
         if function is not None:
             return self._predicted(*self._of_indices(function), data, band, alpha)
@@ -272,9 +306,38 @@ class IndexResult(Predicting):
         method: str | None = None,
         at: Mapping[str, Any] | None = None,
     ) -> Any:
-        """Average effects of each variable on ``function(*indices)``, with delta-method errors, as a data frame.
+        """Compute the average effect of each variable on a function of the indices.
 
-        A number has the mean derivative, and a category the mean change from its first level; with ``discrete``, a 0/1
-        variable has the change too. ``at`` sets variables to a value in all rows, or to each of several in turn.
+        Parameters
+        ----------
+        function : callable
+            A function of the indices, such as the mean of the response, as for `predict`.
+        alpha : float, optional
+            The confidence intervals have the level ``1 - alpha``; by default the fit's.
+        discrete : bool, default False
+            Give a variable that holds only 0 and 1 the change from 0 to 1, in place of the derivative.
+        method : {"delta", "wald"}, optional
+            The method of the intervals and p-values. ``"wald"`` respects the inequalities, and is the default where one
+            is active.
+        at : dict, optional
+            Set variables to one value in all rows, as in ``{"age": 40}``, or to each of several in turn, as in
+            ``{"age": [30, 50]}``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each effect, with ``effect``, ``se``, ``pvalue``, ``lower`` and ``upper``.
+
+        Notes
+        -----
+        The effect of a number is the function's derivative, through every term in which that variable appears. The
+        effect of a category is the change from its first level. Both are averaged over the rows of the fit, with their
+        weights. The standard errors are the delta method's, and take the regressors as fixed.
+
+        Examples
+        --------
+        >>> result = cml.mlexp("-{xb: uoutput _cons} - duration*exp(-{xb:})", cml.datasets.load("strikes"))
+        >>> print(result.marginal_effects(np.exp)["effect"].round(-1).to_dict())
+        {'uoutput': -400.0}
         """
         return self._effects(*self._of_indices(function), alpha, discrete, method, at)

@@ -17,6 +17,7 @@ from cml.settings import Settings
 
 
 def refused_result(start: Array, names: Names, settings: Settings, error: InputError) -> tuple[Fitted, Covariance]:
+    """Make a fit that holds only the start values and the error's return code and message."""
     objective = NumericalObjective(lambda x, block: np.full(1, np.nan), Rows(lambda rows: None, 1), settings)
     objective.nobs = None
     unbounded = np.full(len(start), np.inf)

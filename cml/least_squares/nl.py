@@ -24,26 +24,88 @@ from cml.optimize.driver import maximise_likelihood
 from cml.problem.constraints.reading import read_constraints
 from cml.problem.problem import Problem
 from cml.problem.sample.sample import Sample, Selection
-from cml.settings import Settings, naming_data
+from cml.settings import Settings, naming_data, with_settings
 
 
+@with_settings(
+    LeastSquaresSettings,
+    *("response", "parameters", "nparameters", "template", "lnlsq", "loss", "constraints", "bounds"),
+    *("where", "miss", "variables", "weight", "weight_type", "sigma"),
+    *("vce", "cluster", "hac_lags", "hac_kernel", "noconstant", "hasconstant", "alpha"),
+    *("method", "eps", "delta", "search", "starts", "max_iters", "title", "title2", "log", "trace"),
+)
 def nl(
     model: str | Callable[..., Any], data: Any, initial: Any = None, settings: Settings | None = None, **options: Any
 ) -> LeastSquaresResult:
-    """Nonlinear least squares.
+    r"""Fit a regression function by nonlinear least squares, with or without constraints.
 
     Parameters
     ----------
-    model
-        An equation such as ``"y = {b0=1}*(1 - exp(-{b1}*x))"``; a built-in curve such as ``"log4: y x"``;
-        or a function ``model(theta, data)`` that returns the fitted values, with ``response=`` naming y.
-        Text may be a whole command of Stata or G7.
-    initial
-        Start values, as a dict, as an earlier result, as text or in the order of the parameters.
-        They override those in the model's text.
+    model : str or callable
+        An equation with its parameters in braces, such as ``"y = {b0=1}*(1 - exp(-{b1}*x))"``; a built-in curve, such
+        as ``"log4: y x"``; or a whole command of Stata or G7. It may also be a function ``model(theta, data)`` that
+        returns the fitted values, with ``response`` naming y.
+    data : DataFrame, array, dict or path
+        The columns that the model names. A function gets the data as it is given, or a data frame for a path.
+    initial : dict, array, str or Result, optional
+        The start values: by name, in the order of the parameters, as text such as ``"b0 1 b1 .3"``, or as an earlier
+        result. They override those in the model's text.
+    settings : Settings, optional
+        Options that were collected beforehand. A keyword overrides the field of its name.
     **options
-        nl's own (``vce``, ``weight``, ``where``, ``lnlsq``, ``loss``, ``method``, ...) and the engine's
-        settings, constraints included.
+        Any other field of `Settings`, except ``num_obs``, ``lag`` and derivatives of your own. Stata's words work too:
+        ``level`` (in percent), ``iterate``, and ``aweight``, ``fweight``, ``iweight`` or ``pweight`` in place of
+        ``weight`` and ``weight_type``. An option that is none of these goes to a model or template that takes it.
+
+    Returns
+    -------
+    LeastSquaresResult
+        A `Result` that also has the analysis of variance, predictions and residuals. Print it for a table.
+
+    Raises
+    ------
+    InputError
+        If the model, the data or an option cannot be used. The message names the cause.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the return code is not 0.
+
+    See Also
+    --------
+    mlexp : Maximise a log-likelihood that is written in the same language.
+
+    Notes
+    -----
+    The estimates minimise the residual sum of squares
+
+    .. math:: S(\theta) = \sum_i w_i \, (y_i - f(x_i, \theta))^2,
+
+    which is maximum likelihood if the errors are independent and normal. Their default covariance is :math:`s^2
+    (J'WJ)^{-1}`, where J holds the derivatives of the fitted values, and :math:`s^2 = S / (N - K)` for K free
+    parameters. Active constraints are projected out, as in `fit`.
+
+    That covariance treats f as linear near the estimates. Where it is not, ``conf_int("lr")`` gives better confidence
+    intervals, by profiling the sum of squares (Bates and Watts 1988, chapter 6).
+
+    References
+    ----------
+    Bates, D. M. and Watts, D. G. (1988). Nonlinear Regression Analysis and Its Applications. Wiley.
+
+    Moré, J. J. (1978). The Levenberg-Marquardt algorithm: implementation and theory. In Numerical Analysis, Lecture
+    Notes in Mathematics 630, 105-116. Springer.
+
+    Examples
+    --------
+    The Michaelis-Menten curve for the rate of an enzyme's reaction:
+
+    >>> enzyme = cml.datasets.load("puromycin")
+    >>> result = cml.nl("rate = {top=100}*conc/({half=1} + conc)", enzyme, where="state == 'treated'")
+    >>> print(result.params.round(3).to_dict(), round(result.rmse, 2))
+    {'top': 212.684, 'half': 0.064} 10.93
+    >>> print(result.conf_int("lr")["top"].round(1))
+    [197.3 229.3]
     """
     model, initial, options = read_command(model, initial, options)
     chosen, data = naming_data(read_options(settings, options), data), load(data) if callable(model) else data

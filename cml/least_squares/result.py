@@ -53,16 +53,29 @@ class RegressionFit:
 
 
 class LeastSquaresResult(Result):
-    """A fitted regression function.
+    """The result of `nl`: a `Result` that also has the statistics of a regression.
+
+    Its likelihood-ratio tests and confidence intervals use the F distribution, since the error variance is estimated.
+    ``test(smaller)`` is the extra-sum-of-squares test of a nested fit.
 
     Attributes
     ----------
-    rss, mss, tss, df_m, df_r, df_t, r2, r2_a, rmse, dev
-        As in Stata. Sums of squares are centred only if ``constant`` names a parameter.
-    iteration_log
-        The sum of squares (or the loss) after each iteration, with the parameters where they are known.
-    stored
-        All of Stata's e() results that apply, by name.
+    rss, mss, tss : float
+        The residual, model and total sums of squares. The last two are centred only if there is a ``constant``.
+    df_r, df_m, df_t : float
+        Their degrees of freedom.
+    r2, r2_a : float
+        R-squared, and R-squared adjusted for the degrees of freedom.
+    rmse : float
+        The root mean squared error, ``sqrt(rss / df_r)``.
+    dev : float
+        The residual deviance: -2 times the normal log-likelihood. It is NaN under a loss of your own.
+    loss : float
+        The value that was minimised: ``rss``, or the total of your own loss.
+    constant : str or None
+        The name of the parameter that counts as the constant term.
+    iteration_log : list of tuple
+        For each iteration, the sum of squares (or the loss) and the parameters, or ``None`` where those are not known.
     """
 
     _CRITERION = "criterion"
@@ -118,7 +131,26 @@ class LeastSquaresResult(Result):
     def covariance(
         self, kind: str | int, *, cluster: Any = None, lags: int | None = None, kernel: str | None = None
     ) -> Array:
-        """Another variance: "gnr", "robust", "hc2", "hc3", "cluster", "hac", "bootstrap" or "jackknife"."""
+        """Compute another kind of covariance of the estimates. The result itself does not change.
+
+        Parameters
+        ----------
+        kind : str
+            ``"gnr"``, ``"robust"``, ``"hc2"``, ``"hc3"``, ``"cluster"``, ``"hac"``, ``"bootstrap"`` or ``"jackknife"``,
+            as for ``vce`` in `nl`. The last two refit the model many times.
+        cluster : str, array or list, optional
+            A column name, or a label for each observation, for ``"cluster"`` and for resampling whole clusters. The
+            default is the fit's.
+        lags : int, optional
+            The number of lags for ``"hac"``; by default the fit's, or else N - 2.
+        kernel : str, optional
+            The weights of those lags: ``"bartlett"``, ``"parzen"`` or ``"quadratic-spectral"``.
+
+        Returns
+        -------
+        ndarray
+            The K x K covariance matrix.
+        """
         given = {"vce": kind, "cluster": cluster, "hac_lags": lags, "hac_kernel": kernel}
         options = self._options.replace(**{name: value for name, value in given.items() if value is not None})
         resampled = options.vce in ("bootstrap", "jackknife")
@@ -159,10 +191,38 @@ class LeastSquaresResult(Result):
         return self._regressed.regression
 
     def predict(self, data: Any = None, band: str | None = None, alpha: float | None = None) -> Any:
-        """Fitted values for ``data``, or for the rows fitted.
+        """Compute the fitted values, for new data or for the rows of the fit.
 
-        With ``band="confidence"`` (for the function) or "prediction" (for a new observation with its row's weight),
-        a data frame of ``fit``, ``se``, ``lower`` and ``upper``, with the rows' labels.
+        Parameters
+        ----------
+        data : DataFrame, array, dict or path, optional
+            The regressors to predict for. The default is the rows that were fitted.
+        band : {"confidence", "prediction"}, optional
+            Add an interval for each row: for the regression function, or for a new observation. A new observation has
+            its row's analytic weight or ``sigma``.
+        alpha : float, optional
+            The band has the level ``1 - alpha``; by default the fit's.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            A value for each row. With ``band``, a data frame of ``fit``, ``se``, ``lower`` and ``upper``, with the
+            rows' labels.
+
+        Notes
+        -----
+        The standard errors are the delta method's. They treat an active inequality as an equality, which draws a
+        warning. Under ``lnlsq`` the band is that of the logarithm, transformed back.
+
+        Examples
+        --------
+        >>> enzyme = cml.datasets.load("puromycin")
+        >>> result = cml.nl("rate = {top=100}*conc/({half=1} + conc)", enzyme, where="state == 'treated'")
+        >>> print(result.predict({"conc": [0.1, 1.0]}, band="prediction").round(1))
+               fit    se  lower  upper
+        row
+        0    129.6  11.7  103.4  155.8
+        1    199.9  12.2  172.7  227.1
         """
         if data is None:
             self._fingerprint.require(replay_will_do=False)
@@ -215,11 +275,23 @@ class LeastSquaresResult(Result):
         return new * (scaled.sum() / given.sum())
 
     def residuals(self) -> Array:
-        """The response less the fitted values, unweighted and on the response's own scale."""
+        """Compute the response less the fitted values.
+
+        Returns
+        -------
+        ndarray
+            A residual for each row of the fit, unweighted and on the response's own scale.
+        """
         return self._regression.y - self.predict()
 
     def derivatives(self) -> Any:
-        """The derivative of the fitted value by each parameter, as a data frame (Stata's "leave")."""
+        """Compute the derivatives of the fitted values with respect to the parameters, as Stata's ``leave`` does.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of the fit, and a column for each parameter.
+        """
         self._fingerprint.require(replay_will_do=False)
         with np.errstate(all="ignore"):
             slopes = self._regression.predict(self.x, None, slopes=True)[1]
@@ -229,7 +301,16 @@ class LeastSquaresResult(Result):
         )
 
     def normality(self) -> Normality:
-        """The Jarque-Bera test of the residuals that the fit minimised."""
+        """Test whether the residuals are normal, by the Jarque-Bera test of their skewness and kurtosis.
+
+        The residuals are those that the fit minimised: weighted, and of the logarithm under ``lnlsq``.
+
+        Returns
+        -------
+        tuple
+            A named tuple of the ``statistic``, its ``pvalue`` from chi-square(2), and the residuals' ``mean``,
+            ``variance``, ``skewness`` and ``kurtosis``.
+        """
         regression, frequencies = self._regression, self._options.weight_type == "frequency"
         residuals = regression.target - (regression.scale(self.predict()) if regression.scale else self.predict())
         if (weights := regression.rows.weights) is not None:
@@ -246,6 +327,7 @@ class LeastSquaresResult(Result):
 
     @property
     def stored(self) -> dict[str, Any]:
+        """A dict of the results that Stata's ``nl`` stores in ``e()``, under Stata's names, as far as they apply."""
         options, regression_fit, anova = self._options, self._regressed, self._anova
         scale = regression_fit.regression.scale if regression_fit.regression else None
         hac, covariance = options.vce == "hac", self._covariance
@@ -287,7 +369,13 @@ class LeastSquaresResult(Result):
         }
 
     def plot(self) -> Any:
-        """A matplotlib figure of the fit and its residuals: against the regressor if there is one, else the fit."""
+        """Plot the fit and its residuals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure, to show or to save.
+        """
         from cml.least_squares.plot import fit_figure
 
         regression_fit, table = self._regressed, self._fitted.sample.table

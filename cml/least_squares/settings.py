@@ -1,4 +1,4 @@
-"""The options of nl. docs/least-squares.md describes each."""
+"""The options of nl, and the reading of Stata's words for them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,8 +9,10 @@ import numpy as np
 
 from cml.errors import InputError, listing
 from cml.inference.covariance.choice import chosen_kind
+from cml.least_squares.descriptions import LEAST_SQUARES
 from cml.settings import Settings, resolve
 from cml.settings.checks import choice, flag, function, number, setting, text, texts, whole
+from cml.settings.documenting import described
 from cml.settings.fields import SEARCHES, WEIGHT_TYPES, WEIGHT_WORDS, missing_rule, own_derivatives
 
 variance_kind = choice(
@@ -27,9 +29,15 @@ _weight_type = choice(WEIGHT_TYPES | dict.fromkeys(("analytic", "importance")), 
 STATA_EPS, STATA_DELTA = 1e-5, 4e-7  # its defaults
 
 
+@described({"Least squares": LEAST_SQUARES})
 @dataclass(frozen=True, kw_only=True, repr=False)
 class LeastSquaresSettings(Settings):
-    """The engine's settings and nl's own. ``delta`` is Stata's here: the step of Gauss-Newton's differences."""
+    """The options of `nl`: those of `Settings`, and its own.
+
+    Parameters
+    ----------
+    **fields
+    """
 
     method: str | None = setting(None, _method)
     eps: float | None = setting(None, number())
@@ -61,7 +69,10 @@ class LeastSquaresSettings(Settings):
 
 
 def read_options(settings: Settings | None, options: dict[str, Any]) -> LeastSquaresSettings:
-    """Also takes Stata's words: level, iterate, aweight, fweight, iweight and pweight."""
+    """Check nl's options and fill in those that others imply, such as ``vce``.
+
+    It also takes Stata's words: level, iterate, aweight, fweight, iweight and pweight.
+    """
     options = dict(options)
     if "level" in options:
         options["alpha"] = 1 - number(1, 100)("level", options.pop("level")) / 100

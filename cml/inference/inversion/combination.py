@@ -1,4 +1,4 @@
-"""Functions of the parameters, with their errors, limits and p-values."""
+"""One function of the parameters, with its standard error, confidence interval and p-value."""
 
 import math
 from collections.abc import Sequence
@@ -27,6 +27,8 @@ TITLES = {"delta": "", "wald": " Wald", "lr": " likelihood-ratio"}
 
 @dataclass(frozen=True)
 class _Inverted(Portable):
+    """What a Combination keeps in order to invert its test again, at another level or for a p-value."""
+
     methods: Methods
     target: Target
     boundary: bool
@@ -34,7 +36,29 @@ class _Inverted(Portable):
 
 @dataclass(frozen=True, repr=False)
 class Combination:
-    """``se`` is the delta method's. ``limits``, their ``status`` and ``pvalue`` (against 0) are those of ``method``."""
+    """One function of the parameters, as `Result.nlcom` returns it.
+
+    Attributes
+    ----------
+    expression : str
+        The function's text or name.
+    estimate : float
+        Its value at the estimates.
+    se : float
+        Its standard error by the delta method, whatever the ``method``.
+    alpha : float
+        The confidence interval has the level ``1 - alpha``.
+    method : str
+        The method of the interval and the p-value. ``"delta"`` takes the function's estimate as normal. ``"wald"`` and
+        ``"lr"`` invert their tests under all constraints.
+
+    Examples
+    --------
+    >>> result = cmlcount.poisson("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+    >>> ratio = result.nlcom("exp(`wool[T.B]`)", method="lr")
+    >>> print(round(ratio.estimate, 3), ratio.limits.round(2), ratio.status)
+    0.814 [0.74 0.9 ] ('found', 'found')
+    """
 
     expression: str
     estimate: float
@@ -46,6 +70,7 @@ class Combination:
 
     @cached_property
     def pvalue(self) -> float:
+        """The p-value of the test that the function is 0; NaN if the constraints rule 0 out or fix the function."""
         if (inverted := self._inverted) is None:
             return float(self._reference.test(np.array([self.estimate]), np.array([self.se]))[1][0])
         with np.errstate(all="ignore"):
@@ -62,23 +87,39 @@ class Combination:
         return self._intervals(self.alpha).sides[0]
 
     def conf_int(self, alpha: float | None = None) -> Array:
+        """Give the confidence interval, at the same level or at another.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The interval has the level ``1 - alpha``; by default that of ``limits``.
+
+        Returns
+        -------
+        ndarray
+            The lower and the upper confidence limit.
+        """
         sides = self._intervals(number(0, 1)("alpha", alpha)).sides[0] if alpha else self._sides
         return np.array([limit for limit, _ in sides])
 
     @property
     def limits(self) -> Array:
+        """The lower and the upper confidence limit, as an array."""
         return self.conf_int()
 
     @property
     def status(self) -> tuple[str, ...]:
+        """How the search for each of the two confidence limits ended, as in `Limits`."""
         return tuple(status for _, status in self._sides)
 
     @property
     def lower(self) -> float:
+        """The lower confidence limit."""
         return float(self.limits[0])
 
     @property
     def upper(self) -> float:
+        """The upper confidence limit."""
         return float(self.limits[1])
 
     def __repr__(self) -> str:
@@ -90,6 +131,7 @@ class Combination:
 
 
 def describe_sides(statuses: Sequence[str]) -> str:
+    """A remark on an interval's two statuses, such as "lower at a constraint"; empty if both were simply found."""
     if statuses[0] == statuses[1] != FOUND:
         return f"both {statuses[0]}"
     return "; ".join(
@@ -98,14 +140,20 @@ def describe_sides(statuses: Sequence[str]) -> str:
 
 
 def default_method(methods: Methods) -> str:
-    """The delta method is right only while no inequality is active."""
+    """Choose the method for a function's confidence interval.
+
+    The delta method is right only while no inequality is active.
+    """
     return "wald" if methods.holds_inequalities else "delta"
 
 
 def inverted_limits(
     methods: Methods, method: str, targets: Sequence[Target], alpha: float, boundary: bool
 ) -> Intervals:
-    """For callers whose output may not show the status, so that what it says comes as a warning."""
+    """Find confidence limits by inverting a test, and warn of any that failed or may be too narrow.
+
+    The callers' output may not show the statuses, so what those say comes as a warning.
+    """
     with np.errstate(all="ignore"):
         methods.require_unchanged(method)
         intervals = methods.limits(method, targets, alpha, boundary)
@@ -115,14 +163,14 @@ def inverted_limits(
         label for label, sides in zip(labels, intervals.sides, strict=True) if HELD in dict(sides).values()
     ]:
         warn(
-            f"the limits of {listing(too_narrow)} hold the active constraints, for want of a positive-definite information "
-            'matrix, so they may be too narrow; method="lr" frees them'
+            f"the limits of {listing(too_narrow)} hold the active constraints, for want of a positive-definite "
+            'information matrix, so they may be too narrow; method="lr" frees them'
         )
     return intervals
 
 
 def combine(methods: Methods, functions: Functions, method: str, alpha: float, boundary: bool) -> Combination:
-    """Of one function."""
+    """Estimate a single function of the parameters, with its standard error and confidence interval."""
     label, ((estimate,), gradients, (stationary,)) = functions.labels[0], functions.linearise(methods.context)
     if math.isnan(estimate := float(estimate)):
         raise InputError(f"{label} is not finite at the estimates")

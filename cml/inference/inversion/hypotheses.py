@@ -49,9 +49,8 @@ def test_hypothesis(
     restrictions = reduced_restrictions(stated, methods.fitted, boundary and method != "delta", method != "score")
     restrictions = restrictions if restrictions.count else stated.in_basis(methods.fitted.problem.basis)
     rows, moving = methods.geometry.linearise(restrictions)
-    moving = moving | (
-        ~restrictions.is_linear & ~rows.rows.any(axis=1)
-    )  # a turning point has no slope, and yet it moves
+    # A function at a turning point has no slope, and yet it moves.
+    moving = moving | (~restrictions.is_linear & ~rows.rows.any(axis=1))
     if not moving.any() or (restrictions.violations(rows.offsets)[~moving] > _MET).any():
         raise InputError(f"there is nothing to test: the fit's own constraints decide {label}")
     restrictions = restrictions.only(moving)
