@@ -1,1 +1,1 @@
-"""Inference from a Problem and its Solution."""
+"""Inference from a Problem and its Solution: covariances, confidence intervals, tests, profiles and resampling."""

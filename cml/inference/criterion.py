@@ -1,4 +1,4 @@
-"""What a fit supports: the one rule for the methods that trust the criterion to be a likelihood."""
+"""Whether a fit's criterion is a true likelihood: the one rule for the methods that are valid only if it is."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,11 @@ from cml.inference.fitted import Fitted
 
 
 class Criterion(NamedTuple):
-    """A likelihood has no ``doubt``. A pseudo-likelihood and a loss have one, which ends a sentence on a method."""
+    """The kind of function that a fit maximised: a likelihood, a pseudo-likelihood or a loss.
+
+    ``doubt`` is empty for a likelihood. Otherwise it says why a method that trusts the likelihood misleads, as the end
+    of a sentence that begins with the method's name.
+    """
 
     doubt: str = ""
 
@@ -28,5 +32,6 @@ class Criterion(NamedTuple):
         return "wald" if self.doubt else "lr"
 
     def caution(self, method: str) -> None:
+        """Warn that this method assumes a likelihood, if the criterion is none."""
         if self.doubt:
             warn(f"{method} {self.doubt}. Wald's limits and tests hold all the same")

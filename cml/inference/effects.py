@@ -22,6 +22,8 @@ _TYPICAL = 0.1  # the share of the mean slope against which that of a row near 0
 
 
 class Effect(NamedTuple):
+    """One variable's average effect on one outcome of the function, with its gradient for the delta method."""
+
     label: str
     outcome: int
     value: float
@@ -37,13 +39,15 @@ def average_effects(
     discrete: bool,
     at: Mapping[str, Any],
 ) -> Iterator[Effect]:
-    """Effects of the data's own variables, and of the steps in them, through every term in which they appear.
+    """Yield the average effect of each of the data's variables, through every term in which it appears.
 
-    ``at`` sets variables to one value in all rows. What kind a variable is, and its spread, stay those of the data.
+    A step in a variable, such as ``x > 0``, may have an effect of its own. ``at`` sets variables to one value in all
+    rows. What kind a variable is, and its spread, stay those of the data.
     """
     shares, observed = weights / weights.sum(), table
 
     def change(model: Equations, rows: Table, name: str, low: Any, high: Any, width: Any = 1.0) -> Array:
+        """The mean difference quotient between two versions of a column, then its gradient; a row per outcome."""
         before, after = (Applied(model, x, rows.with_column(name, values)) for values in (low, high))
         sums = (after.values(function) - before.values(function)) @ (shares / width)
         return np.column_stack(
@@ -51,6 +55,7 @@ def average_effects(
         )
 
     def changes(model: Equations, rows: Table, name: str, label: str) -> Iterator[tuple[str, Array]]:
+        """The labelled effects of one variable: its contrasts, or else its derivative."""
         source = observed if name in at else rows
         if contrasts := _contrasts(model, source, name, discrete):
             for suffix, low, high in contrasts:
@@ -82,7 +87,10 @@ def average_effects(
 def _with_steps_as_columns(
     equations: Equations, table: Table, smooth: list[str]
 ) -> tuple[Equations, Table, dict[str, str]]:
-    """The same model, in which a derivative cannot cross a step; and the steps that have an effect of their own."""
+    """Replace each step function of a smooth variable by a column, so that no finite difference crosses a jump.
+
+    It returns the new equations, the wider table, and the steps that have an effect of their own.
+    """
     alone: dict[str, str] = {}
     steps: dict[str, Code] = {}
 
@@ -120,9 +128,10 @@ def _contrasts(equations: Equations, table: Table, name: str, discrete: bool) ->
 def _difference_points(
     predicted: Callable[[Array], Array], values: Array, known: Array, shares: Array
 ) -> tuple[Array, Array, bool]:
-    """For each row, two values between which its slope has settled; and whether all have, as no jump does.
+    """Choose each row's two points for a central difference, by shrinking its step until the slope settles.
 
-    Staying within the data's range keeps logarithms and splines defined.
+    It also returns whether all slopes have settled, which none does at a jump. The points stay within the data's range,
+    which keeps logarithms and splines defined.
     """
     spread, least, most = float(known.std()), min(known.min(), values.min()), max(known.max(), values.max())
     steps = best = _FIRST_STEP * (np.minimum(spread, values) if least > 0 else np.full(len(values), spread))

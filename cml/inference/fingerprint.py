@@ -1,4 +1,4 @@
-"""Noticing that the data or the constraints are no longer those of the fit, as in the next round of a loop."""
+"""Detecting that the data or the constraints have changed since the fit, as they may in the next round of a loop."""
 
 import math
 
@@ -18,7 +18,11 @@ _SAME_CONSTRAINT = 1e-9  # of a constraint's values
 
 
 class Fingerprint:
-    """Values at the estimates; and where a parameter is 0 or held, so that it may hide a change, at a point beside."""
+    """The values of the likelihood and the constraint functions at the time of the fit, to compare with later.
+
+    They are taken at the estimates. A parameter that is 0 or constrained may hide a change, so then they are also taken
+    at a point nearby.
+    """
 
     @np.errstate(all="ignore")
     def __init__(self, fitted: Fitted) -> None:
@@ -39,18 +43,26 @@ class Fingerprint:
         return [group.values(shown(x)) for x in reversed(self._points) for group in self._functions]
 
     def _checked_objective(self) -> Objective:
+        """The objective to compare, on a sample of the rows if the data is large."""
         objective = self._fitted.problem.objective.replayed
         rows = objective.rows
         return objective.on_rows(rows.sample(_ROWS)) if rows.width and rows.count > _ROWS else objective
 
     def _of_likelihood(self) -> Array:
-        """The last call is at the estimates, so that whatever the function keeps is of those."""
+        """A checksum of the rows' log-likelihoods at each point.
+
+        The last call is at the estimates, so that whatever the user's function keeps is of those.
+        """
         objective = self._checked_objective()
         return np.array([weighted_by_position(objective, x) for x in reversed(self._points)])
 
     @np.errstate(all="ignore")
     def changed(self, likelihood: bool = True, replay_will_do: bool = True) -> str:
-        """What has changed, or "". A recording without branches goes on answering for the fit's own data."""
+        """Say what has changed since the fit, or return "".
+
+        Without ``likelihood`` only the constraints are compared. With ``replay_will_do``, a recording without branches
+        counts as unchanged, since it goes on answering for the fit's own data.
+        """
         if not self._points:
             return ""
         for now, then in zip(self._of_constraints(), self._constraints, strict=True):
@@ -74,6 +86,7 @@ class Fingerprint:
         return bool(same) and objective.answers_for_fit(replay_will_do)
 
     def require(self, likelihood: bool = True, replay_will_do: bool = True) -> None:
+        """Raise InputError if anything has changed."""
         if cause := self.changed(likelihood, replay_will_do):
             raise InputError(
                 f"{cause}. This would not answer for the fit: ask before anything changes, or give each fit its own "

@@ -27,6 +27,8 @@ _NO_SAMPLE = Sample(None, Settings())
 
 @dataclass(frozen=True)
 class Fitted:
+    """A problem with its solution, settings and sample, and the derivatives at the estimates that inference needs."""
+
     problem: Problem
     solution: Solution
     settings: Settings
@@ -45,27 +47,28 @@ class Fitted:
 
     @cached_property
     def unrecorded(self) -> "Fitted":
-        """The same fit with the function itself, for where its recording is in doubt."""
+        """The same fit with the user's own function in place of its recording, for where that is in doubt."""
         return replace(self, problem=replace(self.problem, objective=self.problem.objective.unrecorded))
 
     @property
     def has_true_derivatives(self) -> bool:
-        """Whether they are the function's own, and not those of one branch of its recording."""
+        """Whether the derivatives are the function's own, and not those of one branch of its recording."""
         (point, known), problem = (self.iterate.point, self.iterate.derivatives), self.problem
         return problem.objective.matches_original(point.x, point.cost, known, problem.constraints)
 
     @property
     def estimates(self) -> Array:
-        """In the user's parameters. All else here is in the coordinates of the problem's basis."""
+        """The estimates of the user's parameters. All else here is in the coordinates of the problem's basis."""
         return self.problem.basis.shown(self.solution.x)
 
     @property
     def mean_gradient(self) -> Array:
-        """Of minus the mean log-likelihood, in the user's parameters."""
+        """The gradient of minus the mean log-likelihood, in the user's parameters."""
         return self.problem.basis.shown_gradient(self.solution.gradient) / (self.problem.objective.nobs or 1.0)
 
     @property
     def iterate(self) -> Iterate:
+        """The solver's last point with its derivatives. Raises InputError if the fit did not reach a maximum."""
         if not self.solution.unchecked:
             self.require_maximum()
         assert self.solution.iterate is not None
@@ -78,7 +81,7 @@ class Fitted:
 
     @cached_property
     def free_parameters(self) -> int:
-        """The one count behind AIC, BIC, t and nested tests: those estimated, less the independent equalities."""
+        """The number of estimated parameters less the independent equalities, for AIC, BIC, t and nested tests."""
         constraints, iterate = self.problem.constraints, self.solution.iterate
         if iterate is None or constraints.is_linear[constraints.equality].all():  # those are independent already
             return int(constraints.free.sum() - constraints.equality.sum())
@@ -86,7 +89,7 @@ class Fitted:
 
     @property
     def hessian(self) -> Array:
-        """Of minus the total log-likelihood."""
+        """The Hessian of minus the total log-likelihood at the estimates: the observed information."""
         hessian = self.iterate.derivatives.hessian
         assert hessian is not None
         return hessian
@@ -97,6 +100,7 @@ class Fitted:
 
     @cached_property
     def outer_product(self) -> Array:
+        """The weighted sum of the outer products of the rows' scores at the estimates."""
         self.need_observations("the outer product of the scores")
         with np.errstate(all="ignore"):
             return self.problem.objective.outer_product(self.point, self.problem.constraints, self.iterate.derivatives)
@@ -107,10 +111,11 @@ class Fitted:
         return problem.objective.map_scores(self.point, problem.constraints, self.iterate.derivatives, consume)
 
     def scores(self) -> Array:
-        """Of all rows, with a row per parameter."""
+        """The unweighted scores of all observations, with a row per parameter."""
         require_memory(2 * len(self.solution.x) * self.problem.objective.rows.count, "a table of all rows' scores")
         return np.concatenate(list(self.map_scores(lambda block, scores: as_dense(scores))), axis=1)
 
     def need_observations(self, purpose: str) -> None:
+        """Raise InputError unless the likelihood returns a value for each observation."""
         if not self.problem.objective.by_observation:
             raise InputError(f"{purpose} needs a log-likelihood that returns one value per observation, not a total")

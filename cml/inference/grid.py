@@ -1,4 +1,4 @@
-"""CML's grid settings, which profiles and histograms share."""
+"""Reading CML's settings for a grid of parameter values, which profiles and histograms share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,10 @@ from cml.settings import Settings
 
 
 def per_parameter(value: Any, label: str, places: Sequence[int], count: int, width: int = 1) -> Array:
-    """A setting with one entry for all, one for each parameter, or one for each selected parameter."""
+    """Expand a setting to an entry for each selected parameter.
+
+    It may hold one entry for all, one for each parameter, or one for each selected one. An entry has ``width`` numbers.
+    """
     array = as_floats(value, label)
     if array.size % width or array.size // width not in (1, count, len(places)) or np.isnan(array).any():
         entry = "a number" if width == 1 else "a pair (lower, upper)"
@@ -22,7 +25,7 @@ def per_parameter(value: Any, label: str, places: Sequence[int], count: int, wid
 
 
 def grid_spacing(settings: Settings, estimates: Array, errors: Array, places: Sequence[int]) -> tuple[Array, Array]:
-    """Centres and increments. By default the grid spans ``width`` standard errors each way."""
+    """The centre and increment of each selected parameter's grid. By default it spans ``width`` errors each way."""
     count = len(estimates)
     centres = per_parameter(estimates if settings.center is None else settings.center, "center", places, count)
     given = per_parameter(0.0 if settings.increment is None else settings.increment, "increment", places, count)

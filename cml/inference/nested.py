@@ -35,7 +35,11 @@ _UNSHOWN = (
 
 
 def test_nested(methods: Methods, small: Fitted, boundary: bool) -> Test:
-    """The smaller fit is looked for among the larger one's parameters, which shows what is being tested."""
+    """Test the smaller fit against the larger one of ``methods``, by their likelihood ratio.
+
+    The smaller fit is looked for among the larger one's parameter values. That shows which restrictions are tested, and
+    whether they lie on a boundary. If it is not found, the degrees of freedom are the difference in free parameters.
+    """
     large = methods.fitted
     small.require_maximum()
     _require_same_rows(large, small)
@@ -78,15 +82,17 @@ def test_nested(methods: Methods, small: Fitted, boundary: bool) -> Test:
 
 
 def _tolerance(fitted: Fitted) -> float:
+    """The difference up to which two log-likelihoods count as equal."""
     return _SAME + _SAME_SHARE * abs(fitted.solution.cost)
 
 
 def _gap(large: Fitted, small: Fitted, x: Array) -> float:
+    """How far the larger model's log-likelihood at x is from the smaller fit's."""
     return abs(large.problem.objective.evaluate(large.problem.basis.solved(x)).cost - small.solution.cost)
 
 
 def _violated(large: Fitted, x: Array) -> str:
-    """The constraints and bounds of the larger fit that x breaks."""
+    """List the constraints and bounds of the larger fit that x violates, as text; empty if there are none."""
     stated, sizes = large.problem.constraints.stated, large.problem.basis.shown_spread(large.iterate.sizes)
     sizes = np.maximum(sizes, np.abs(x))
     outside = np.flatnonzero(np.append(stated.lower - x, x - stated.upper) > _MET * np.tile(sizes, 2))
@@ -113,7 +119,10 @@ def _require_same_rows(large: Fitted, small: Fitted) -> None:
 
 
 def _require_same_data(large: Fitted, small: Fitted) -> None:
-    """The responses of index models must be equal. Of plain functions, one's columns must be among the other's."""
+    """Raise InputError if the two fits are evidently of different data.
+
+    The responses of index models must be equal. Of plain functions, one's columns must be among the other's.
+    """
     objectives = [fitted.problem.objective.unrecorded for fitted in (large, small)]
     if all(isinstance(one, IndexObjective) and one.rows.in_memory for one in objectives):
         sets = [column_digests(one.rows.take(slice(None)).responses) for one in objectives]
@@ -124,7 +133,7 @@ def _require_same_data(large: Fitted, small: Fitted) -> None:
 
 
 def _places(large: Fitted, small: Fitted) -> Array | None:
-    """Where each parameter of the smaller fit is in the larger."""
+    """The position of each of the smaller fit's parameters in the larger; None if one is not there by name."""
     names = large.problem.names
     if not set(small.problem.names) <= set(names):
         return None
@@ -132,7 +141,7 @@ def _places(large: Fitted, small: Fitted) -> Array | None:
 
 
 def _embedded(large: Fitted, small: Fitted, places: Array) -> Iterator[Array]:
-    """The smaller fit's estimates, with the other parameters at 0, at 1 or on a bound."""
+    """Yield the points that may be the smaller fit: its estimates, with the other parameters at 0, 1 or a bound."""
     given, x = large.problem.constraints, np.zeros(len(large.problem.names))
     x[places], others = small.estimates, np.setdiff1d(np.arange(len(x)), places)
     ends = np.column_stack([0 * x, 0 * x + 1, given.lower, given.upper])
@@ -156,7 +165,7 @@ def _limiting_parameter(large: Fitted, small: Fitted, places: Array) -> int | No
 
 
 def _restrictions(large: Fitted, small: Fitted, places: Array, x: Array, boundary: bool) -> Constraints:
-    """What the smaller fit imposes and the larger does not."""
+    """The restrictions that the smaller fit imposes and the larger does not."""
     names, given, own = large.problem.names, large.problem.constraints.stated, small.problem.constraints.stated
     lower, upper, axes = x.copy(), x.copy(), np.eye(len(x))
     lower[places], upper[places] = own.lower, own.upper
@@ -182,7 +191,10 @@ def _restrictions(large: Fitted, small: Fitted, places: Array, x: Array, boundar
 
 
 def _at_point(methods: Methods, restrictions: Constraints, x: Array, statistic: float, boundary: bool) -> Test:
-    """The null distribution needs the information at the smaller fit, which a refit from there measures."""
+    """Make the Test once the smaller fit is known to be the point x of the larger model.
+
+    The null distribution needs the information at x, which a restricted refit from there measures.
+    """
     large, label = (
         methods.fitted,
         ", ".join(restrictions.labels)

@@ -15,9 +15,10 @@ _WORTH_PROCESSES = 4.0  # seconds of work, against the second or two that starti
 
 
 def run_in_order(function: Callable[[Task], Outcome], tasks: Sequence[Task], workers: int | None) -> Iterator[Outcome]:
-    """A backend chosen with ``joblib.parallel_config``, such as Dask's, is always used.
+    """Yield ``function(task)`` for each task in order, using other processes where that pays.
 
-    Otherwise ``workers`` counts processes, and None starts them once the work proves long enough.
+    A backend chosen with ``joblib.parallel_config``, such as Dask's, is always used. Otherwise ``workers`` counts
+    processes, and None starts them once the work proves long enough.
     """
     import joblib
 
@@ -40,7 +41,10 @@ def run_in_order(function: Callable[[Task], Outcome], tasks: Sequence[Task], wor
 
 
 def _reaches_workers(parcel: Parcel) -> bool:
-    """A function may hold what no pickle can, or live in a module that only this process has."""
+    """Whether the function can be sent to worker processes, by trying it.
+
+    A function may hold what no pickle can, or live in a module that only this process has.
+    """
     try:
         list(stream_calls(callable, [(parcel,)], -1))
     except Exception:
@@ -49,6 +53,6 @@ def _reaches_workers(parcel: Parcel) -> bool:
 
 
 def _on_one_core(function: Any, task: Any) -> Any:
-    """The same digits in every process."""
+    """Run one task with a single BLAS thread, so that every process gives the same digits."""
     with one_blas_thread():
         return (function.content if isinstance(function, Parcel) else function)(task)

@@ -11,9 +11,11 @@ from cml.inference.fitted import Fitted
 
 
 class Reference(NamedTuple):
-    """``estimated`` degrees are those of a variance estimate (least squares, clusters), and hold for joint tests too.
+    """The t and F distributions with so many denominator ``degrees`` of freedom, or their limits.
 
-    A likelihood's are the observations less the free parameters, for one restriction at a time. ``df`` replaces both.
+    ``estimated`` degrees are those of a variance estimate (least squares, clusters), and hold for joint tests too. A
+    likelihood's are the observations less the free parameters, and hold for one restriction at a time. The setting
+    ``df`` replaces both.
     """
 
     degrees: float = math.inf  # infinite for the normal
@@ -59,6 +61,6 @@ class Reference(NamedTuple):
         return float(special.chdtri(restrictions, tail))
 
     def test(self, estimates: Array, errors: Array) -> tuple[Array, Array]:
-        """Ratios and two-sided p-values; NaN where the standard error is 0."""
+        """The t ratios and their two-sided p-values; NaN where the standard error is 0."""
         ratios = np.divide(estimates, errors, out=np.full(len(errors), np.nan), where=errors > 0)
         return ratios, self.tail(ratios**2)

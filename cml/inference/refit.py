@@ -1,4 +1,4 @@
-"""Solving a relative of a fitted problem: other constraints, other weights, another start."""
+"""Solving a variant of a fitted problem, with other constraints, other weights or another start."""
 
 import dataclasses
 
@@ -18,11 +18,15 @@ _QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5}
 
 
 def unwatched(settings: S) -> S:
-    """For a whole fit that is one of many."""
+    """The settings for a whole fit that is one of many: without output, callback, keys or workers of its own."""
     return settings.replace(**_QUIET, callback=None, key=False, user_search=False, diagnostic=0, output=0, workers=1)
 
 
 def quietly(problem: Problem, settings: Settings, like: Fitted | None = None, rough: float = 0.0) -> Solution:
+    """Solve an auxiliary problem, within the time that is left to the current call for inference.
+
+    ``like`` is a fit whose derivatives give the solver a warm start. ``rough`` loosens the stopping rule.
+    """
     settings = settings.replace(algorithm="auto") if settings._searches_alone else settings
     quiet = settings.replace(**_QUIET | {"max_time": min(checkpoint(), _QUIET["max_time"])})
     solution = solve(problem, quiet, like.iterate.derivatives if like else None, rough)
@@ -39,7 +43,10 @@ def refit(
     rough: float = 0.0,
     newton: bool = False,
 ) -> Solution:
-    """``patience`` scales the number of iterations allowed."""
+    """Solve the fitted problem again from ``start``, with other constraints or another objective if given.
+
+    ``patience`` scales the number of iterations allowed, and ``newton`` asks for the true Hessian at each.
+    """
     problem = fitted.problem
     constraints = constraints or problem.constraints
     changed = dataclasses.replace(

@@ -1,4 +1,4 @@
-"""The time limit and the progress of one call for limits, a test or a profile."""
+"""The time limit and the progress count of one call for confidence intervals, a test or a profile."""
 
 import math
 import time
@@ -18,6 +18,8 @@ STOPS = (OutOfTime, KeyboardInterrupt, WorkerDied)
 
 
 class Watch(NamedTuple):
+    """A deadline, and the function that advances a progress bar."""
+
     deadline: float = math.inf  # on the monotonic clock
     advance: Callable[[int], Any] = lambda count: None
 
@@ -27,6 +29,7 @@ _CURRENT: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 @contextmanager
 def watching(watch: Watch) -> Iterator[None]:
+    """Make this the watch that ``checkpoint`` consults within the block."""
     token = _CURRENT.set(watch)
     try:
         yield
@@ -39,7 +42,10 @@ def current_watch() -> Watch:
 
 
 def checkpoint(done: int = 0) -> float:
-    """Shows that so many more parts are done, and gives the minutes left. Raises OutOfTime if there are none."""
+    """Report that ``done`` more parts are finished, and return the minutes left.
+
+    It raises OutOfTime if there are none, except when it reports a finished part.
+    """
     if (watch := _CURRENT.get()) is None:
         return math.inf
     watch.advance(done)
@@ -49,6 +55,7 @@ def checkpoint(done: int = 0) -> float:
 
 
 def cause_of(stop: BaseException) -> str:
+    """Say in words which of the ``STOPS`` happened."""
     if isinstance(stop, WorkerDied):
         return str(stop)
     return "interrupted" if isinstance(stop, KeyboardInterrupt) else "max_time was reached"

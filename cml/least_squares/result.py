@@ -131,7 +131,7 @@ class LeastSquaresResult(Result):
     def covariance(
         self, kind: str | int, *, cluster: Any = None, lags: int | None = None, kernel: str | None = None
     ) -> Array:
-        """Compute another kind of covariance of the estimates. The result itself does not change.
+        """Compute another kind of covariance of the estimates. ``cov`` and the table do not change.
 
         Parameters
         ----------

@@ -12,7 +12,7 @@ _ROWS_CHECKED = 2000
 
 
 def chosen_kind(settings: Settings) -> str:
-    """``cov_par``, or the kind that ``cluster``, the HAC settings or sampling weights imply."""
+    """The kind of covariance: ``cov_par``, or the one that ``cluster``, the HAC settings or sampling weights imply."""
     clustered, hac = settings.cluster is not None, settings.hac_lags is not None or settings.hac_kernel != "bartlett"
     if hac and clustered and settings.cov_par is None:
         raise InputError("cluster and the HAC settings ask for different covariances; choose one with cov_par")
@@ -43,18 +43,23 @@ def warn_of_unused_clusters(kind: str, settings: Settings) -> None:
 
 
 def warn_if_robust_drops_clusters(kind: str | None, cluster: object) -> None:
-    """A fit reads "robust" with clusters as "cluster", so the same word afterwards could pass for that."""
+    """Warn that a "robust" covariance which is asked for after the fit ignores its clusters.
+
+    A fit reads "robust" with clusters as "cluster", so the same word afterwards could pass for that.
+    """
     if kind == "robust" and cluster is not None:
         warn('this robust covariance takes no account of the fit\'s clusters; "cluster" does')
 
 
 def refuse_foreign_options(kind: str, cluster: object, lags: object, kernel: object) -> None:
+    """Refuse an option that belongs to another kind of covariance."""
     for name, value, owner in (("cluster", cluster, "cluster"), ("lags", lags, "hac"), ("kernel", kernel, "hac")):
         if value is not None and kind != owner:
             raise InputError(f"{name} belongs to the {owner} covariance, not to {kind!r}")
 
 
 def refuse_unless_robust(kind: str, settings: Settings) -> None:
+    """Refuse a covariance that is no sandwich under sampling weights."""
     if settings.weight_type == "sampling" and kind in ("hessian", "opg", "gnr"):
         raise InputError(f'the {kind} covariance is wrong under sampling weights; use "robust", "cluster" or "hac"')
 
@@ -66,7 +71,10 @@ def check_weights(kind: str, problem: Problem, settings: Settings) -> None:
 
 
 def warn_of_fractional_frequencies(purpose: str, problem: Problem, settings: Settings) -> None:
-    """Survey weights that pass for frequencies make the sample look as large as the population."""
+    """Warn if weights that count as frequencies are not whole numbers.
+
+    Survey weights that pass for frequencies make the sample look as large as the population.
+    """
     if settings.weight is None or not settings._weights_repeat_rows:
         return
     rows = problem.objective.rows

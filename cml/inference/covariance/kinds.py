@@ -1,4 +1,4 @@
-"""The covariance of the estimates under constraints."""
+"""The covariance of the estimates under constraints: an inverse information matrix, or a sandwich (White 1982)."""
 
 import numpy as np
 
@@ -27,7 +27,11 @@ _CANCELLED = 1e-15  # a variance this far below the sum of its terms is their ro
 
 
 class Covariance:
-    """One kind of covariance. Equalities and active inequalities are projected out."""
+    """One kind of covariance of a fit's estimates, with the equalities and active inequalities projected out.
+
+    The *bread* is the projected inverse of the information. A sandwich is ``bread @ meat @ bread``, where the *meat* is
+    the variance of the total score; the other kinds are the bread itself.
+    """
 
     def __init__(self, fitted: Fitted, kind: str = "hessian", settings: Settings | None = None) -> None:
         self._fitted = fitted
@@ -68,29 +72,30 @@ class Covariance:
         return Reference.of(self._fitted, self.clusters)
 
     def at(self, fitted: Fitted) -> "Covariance":
-        """The same kind at a point of the same problem, from its derivatives there."""
+        """The same kind of covariance at another point of the same problem, from its derivatives there."""
         chosen = self.for_inversion
         return chosen if fitted is self._fitted else Covariance(fitted, chosen.kind, self._settings)
 
     @property
     def for_inversion(self) -> "Covariance":
-        """What Wald limits and tests are built on. A fit without a covariance gets the default one."""
+        """The covariance that Wald intervals and tests are built on. A fit without one gets the default kind."""
         if self.kind != "none":
             return self
         return Covariance(self._fitted, chosen_kind(self._settings.replace(cov_par=None)), self._settings)
 
     def inverse(self, working_set: WorkingSet, information: Array | None = None) -> Array | None:
-        """The inverse information with these constraint rows and bounds held."""
+        """The inverse information along the directions that keep these rows and bounds; None if it is singular."""
         matrix = self.information if information is None else information
         return projected_inverse(
             matrix, self._fitted.active_set, working_set, self._fitted.solution.identification.flat
         )
 
     def bread(self, working_set: WorkingSet, curved: bool = False) -> tuple[Array | None, bool]:
-        """The same, and whether it takes in the curvature of those rows.
+        """The projected inverse of the information, and whether it takes in the curvature of the working set's rows.
 
-        An estimate on a curved constraint responds to the data as the Lagrangian's Hessian says, so a sandwich
-        needs that one. CML's plain covariance uses the likelihood's own, unless that does not bend down.
+        An estimate on a curved constraint responds to the data as the Lagrangian's Hessian says, so a sandwich needs
+        that one, and ``curved`` asks for it. CML's plain covariance uses the likelihood's own, unless that is not
+        positive definite along the constraints.
         """
         fitted = self._fitted
         multipliers = fitted.solution.multipliers * working_set.rows
@@ -102,10 +107,12 @@ class Covariance:
             return self.inverse(working_set, fitted.iterate.lagrangian_hessian(self.information, multipliers)), True
 
     def sandwich(self, bread: Array) -> Array:
+        """The covariance that has this bread."""
         return bread @ self.meat.matrix @ bread if self.is_sandwich else bread
 
     @cached_property
     def held_bread(self) -> tuple[Array | None, bool]:
+        """What ``bread`` gives with the strongly active constraints held, as for the table's standard errors."""
         if self.kind == "none" or not (self._fitted.solution.stationary or self._fitted.solution.unchecked):
             return None, False
         return self.bread(self._fitted.active_set.strong)
@@ -127,7 +134,10 @@ class Covariance:
         return np.full((len(self._fitted.solution.x),) * 2, np.nan) if bread is None else self.sandwich(bread)
 
     def vanishes(self, gradients: Array) -> Array:
-        """Of which functions (a gradient per row) the scores say nothing, as of the mean of a single cluster."""
+        """Mark the functions (a gradient per row) whose sandwich variance is only rounding.
+
+        The scores say nothing of such a function, as of the mean of a single cluster.
+        """
         fitted, bread = self._fitted, self.held_bread[0]
         if bread is None or not self.is_sandwich:
             return np.zeros(len(gradients), dtype=bool)
@@ -139,18 +149,25 @@ class Covariance:
 
     @cached_property
     def vanished(self) -> Array:
+        """Marks the parameters whose sandwich variance is only rounding."""
         size = len(self._fitted.solution.x)
         return self.vanishes(np.eye(size)) if self.is_sandwich else np.zeros(size, dtype=bool)
 
     def variances(self, gradients: Array) -> Array:
-        """By the delta method. An unknown variance spoils only the functions that depend on it."""
+        """The variances of functions with these gradients (rows), by the delta method.
+
+        An unknown variance spoils only the functions that depend on it.
+        """
         unknown = np.isnan(self.matrix.diagonal())
         variances = _quadratic_forms(gradients, np.nan_to_num(self.matrix))
         return np.where(gradients[:, unknown].any(axis=1) | self.vanishes(gradients), np.nan, variances)
 
     @cached_property
     def matrix(self) -> Array:
-        """NaN where there is none: for a failed fit, and for parameters without a finite, unique estimate."""
+        """The covariance in the solver's coordinates.
+
+        It is NaN where there is none: for a failed fit, and for parameters without a finite, unique estimate.
+        """
         unknown = self._fitted.solution.undetermined | self.vanished
         return np.where(unknown | unknown[:, None], np.nan, self._unmasked) if some(unknown) else self._unmasked
 
@@ -176,7 +193,7 @@ class Covariance:
 
 
 class ResampledCovariance(Covariance):
-    """A covariance from refits. ``sandwich`` is the covariance that they estimate."""
+    """A covariance from a bootstrap or a jackknife. ``sandwich`` is the analytic covariance that it estimates."""
 
     def __init__(self, fitted: Fitted, matrix: Array, description: str, sandwich: Covariance) -> None:
         super().__init__(fitted)
@@ -201,7 +218,7 @@ class ResampledCovariance(Covariance):
 
     @property
     def for_inversion(self) -> Covariance:
-        """Refits understate the variance across an active inequality."""
+        """The sandwich if an inequality is active, since refits understate the variance across it; else this one."""
         return self._sandwich if self._fitted.active_set.binds else self
 
     def sandwich(self, bread: Array) -> Array:
@@ -209,12 +226,12 @@ class ResampledCovariance(Covariance):
 
 
 def standard_errors(variances: Array) -> Array:
-    """NaN where a variance is negative or undefined."""
+    """The square roots of variances; NaN where one is negative or undefined."""
     return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
 
 def _quadratic_forms(gradients: Array, covariance: Array) -> Array:
-    """Exactly 0 where the terms cancel, as they do for a function that a constraint holds."""
+    """g' V g for each row g; exactly 0 where the terms cancel, as they do for a function that a constraint fixes."""
     variances = (times_matrix(gradients, covariance) * gradients).sum(axis=1)
     rounding = _CANCELLED * (np.abs(gradients) @ np.sqrt(np.abs(covariance.diagonal()))) ** 2
     return np.where(np.abs(variances) <= rounding, 0.0, variances)

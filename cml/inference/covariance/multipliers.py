@@ -34,7 +34,10 @@ class _OnDemand(Mapping[str, Array]):
 
 
 def stated_multipliers(fitted: Fitted) -> tuple[Array, Array]:
-    """Of the rows and of the bounds (negative at an upper one), on the scale of the mean log-likelihood."""
+    """The multipliers of the rows and of the bounds as they were stated, on the scale of the mean log-likelihood.
+
+    That of an upper bound is negative.
+    """
     solution, reduction = fitted.solution, fitted.problem.constraints.reduction
     nobs = fitted.problem.objective.nobs or 1.0
     found = solution.multipliers / nobs, solution.bound_multipliers / nobs
@@ -42,6 +45,10 @@ def stated_multipliers(fitted: Fitted) -> tuple[Array, Array]:
 
 
 def lagrange(fitted: Fitted, covariance: Covariance) -> Mapping[str, Array]:
+    """The multipliers by kind of constraint, and their test matrices, under CML's names.
+
+    With many constraints the matrices are large, so each is computed only when it is read.
+    """
     stated, (multipliers, of_bounds) = fitted.problem.constraints.stated, stated_multipliers(fitted)
     equality, linear = stated.equality, stated.is_linear
     vectors = {
@@ -64,7 +71,7 @@ def lagrange(fitted: Fitted, covariance: Covariance) -> Mapping[str, Array]:
 
 @np.errstate(all="ignore")
 def _stated_gradients(fitted: Fitted) -> Array:
-    """In the solver's coordinates."""
+    """The gradients of the constraints as they were stated, in the solver's coordinates."""
     constraints, x = fitted.problem.constraints, fitted.solution.x
     if not fitted.solution.stationary or not constraints.reduction:
         return np.zeros((constraints.stated.count, len(x)))
@@ -76,7 +83,10 @@ def _stated_gradients(fitted: Fitted) -> Array:
 
 @np.errstate(all="ignore")
 def _test_matrix(fitted: Fitted, covariance: Covariance, normals: Array) -> Array:
-    """M such that ``lam' M lam`` is the score statistic. The normals of constraints that are not active are 0."""
+    """The matrix M for which ``lam' M lam`` is the score statistic of the multipliers lam.
+
+    ``normals`` holds the constraints' gradients, with 0 for those that are not active.
+    """
     matrix, active = np.zeros((len(normals),) * 2), normals.any(axis=1)
     if covariance.available and not active.any():
         return matrix

@@ -1,4 +1,4 @@
-"""Inverting an information matrix along the constraints that hold."""
+"""Inverting an information matrix in the null space of the active constraints."""
 
 from collections.abc import Sequence
 
@@ -36,10 +36,10 @@ def projected_inverse(
 
 
 def open_directions(active_set: ActiveSet, working_set: WorkingSet, flat: Sequence[Array], scale: Array) -> Array:
-    """An orthonormal basis, in units of ``scale``, of the steps that keep what is ``held`` and are not ``flat``.
+    """An orthonormal basis, in units of ``scale``, of the steps that keep the working set and are not ``flat``.
 
-    Leaving out a flat direction changes nothing for a parameter that it does not move. One that the constraints stop
-    is not left out, since that would hold a real one.
+    Leaving out a flat direction changes nothing for a parameter that it does not move. One that the constraints block
+    is not left out, since that would remove a direction in which the estimates do vary.
     """
     basis = active_set.null_space(working_set, scale)
     if not len(flat) or not basis.shape[1]:

@@ -1,4 +1,4 @@
-"""The variance of the total score under independence, clustering or serial correlation: the filling of a sandwich."""
+"""The meat of a sandwich: the variance of the total score under independence, clustering or serial correlation."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,6 +21,8 @@ _ROUNDING = 1e-10  # an eigenvalue of a matrix whose diagonal is about 1
 
 
 class Meat(NamedTuple):
+    """The variance of the total score, with the number of clusters behind it, and that of each way if there are two."""
+
     matrix: Array
     clusters: int | None = None  # of two ways, in the one with fewer
     ways: tuple[int, ...] = ()
@@ -31,7 +33,7 @@ class Meat(NamedTuple):
 
 
 def independent(fitted: Fitted) -> Meat:
-    """A frequency repeats its row's score, where any other weight scales it."""
+    """The meat for independent rows. A frequency repeats its row's score, where any other weight scales it."""
     if fitted.settings._weights_repeat_rows:
         return Meat(fitted.outer_product)
 
@@ -43,6 +45,7 @@ def independent(fitted: Fitted) -> Meat:
 
 
 def clustered(fitted: Fitted, settings: Settings) -> Meat:
+    """The meat for rows that are independent between clusters, from score sums that are gathered block by block."""
     objective, clusters = fitted.problem.objective, None
     if objective.rows.in_memory:
         clusters = fitted.sample.clusters(settings.cluster, objective.rows.count)
@@ -91,6 +94,7 @@ def cluster_products(labels: Array, table: Array, ways: Callable[[Array], Sequen
 
 
 def _sum_by_label(labels: Array, table: Array) -> tuple[Array, Array]:
+    """The distinct labels, and the table with the columns of each label added up."""
     present, places = np.unique(labels, return_inverse=True)
     if not isinstance(table, np.ndarray):
         return present, (table @ dummies(places, len(present))).tocsr()
@@ -98,12 +102,15 @@ def _sum_by_label(labels: Array, table: Array) -> tuple[Array, Array]:
 
 
 def default_lags(count: int) -> int:
-    """Newey and West's rule of thumb."""
+    """The number of lags for so many observations, by Newey and West's rule of thumb."""
     return int(4 * (count / 100) ** (2 / 9))
 
 
 def autocorrelated(fitted: Fitted, lags: int | None, kernel: str) -> Meat:
-    """The HAC estimate from rows in time order. A row of weight w counts as w observations at one time."""
+    """The HAC meat (Newey and West 1987; Andrews 1991), from rows in time order.
+
+    A row of weight w counts as w observations at one time.
+    """
     require_memory(_HAC_COPIES * len(fitted.solution.x) * fitted.problem.objective.rows.count, "the HAC covariance")
     scores = np.concatenate(list(fitted.map_scores(lambda block, scores: as_dense(block.weigh(scores)))), axis=1)
     lags = default_lags(scores.shape[1]) if lags is None else lags

@@ -1,6 +1,7 @@
-"""Boundaries towards which the likelihood falls without limit, as it does towards a singular covariance.
+"""Finding barriers: boundaries towards which the log-likelihood falls without limit, as at a singular covariance.
 
-No estimate ever lies on one, so it changes no sampling distribution, however near the quadratic model sees it.
+No estimate ever lies on a barrier, so it changes no sampling distribution, however near the quadratic model sees it. A
+barrier is recognised from three values of the likelihood on a ray that approaches it.
 """
 
 import math
@@ -20,17 +21,21 @@ _MOST, _MOST_PER_PARAMETER = 30, 2  # boundaries that are examined, at three cal
 _DIKIN_WEIGHT, _LEAST_SLACK = 1e2, 1e-3
 _GAPS = np.array([1e-1, 1e-2, 1e-3])  # of the way to the boundary
 _DIVERGING = 0.7  # the ratio of successive falls: 1 for a logarithm, 0.3 for a root, and 0.1 for a smooth function
-_REMOTE, _STEEPER = 12.5, 10.0  # a fall beyond any cut-off, and how many times the quadratic's it must be
+_REMOTE, _STEEPER = 12.5, 10.0  # a fall beyond any critical value; and its least ratio to the quadratic's
 _LONGEST, _BISECTIONS = 8.0, 16  # times the way to the tangent plane; and enough halvings for the least gap
 
 
 def without_barriers(fitted: Fitted, model: LocalModel) -> LocalModel:
+    """The same local model, without those of its inequalities and bounds that are barriers."""
     constraints = constraints_without_barriers(fitted, model)
     return model if constraints is model.constraints else replace(model, constraints=constraints)
 
 
 def _candidates(model: LocalModel) -> tuple[Array, Array]:
-    """For each inequality: 1 if it is curved, -1 for a linear row and 0 for a bound; and whether to examine it."""
+    """Choose the inequalities that may be barriers: the inactive ones that are near or curved.
+
+    It returns each inequality's kind (1 if curved, -1 for a linear row, 0 for a bound), and whether it is chosen.
+    """
     kinds = np.append(np.where(model.constraints.is_linear, -1, 1), np.zeros(2 * len(model.x)))[model.sources]
     return kinds, (model.feasible.offsets >= TOUCHING) & ((model.feasible.offsets < NEAR) | (kinds > 0))
 
@@ -40,7 +45,7 @@ def may_have_barriers(model: LocalModel) -> bool:
 
 
 def constraints_without_barriers(fitted: Fitted, model: LocalModel) -> Constraints:
-    """The model's constraints without the barriers. It must hold the equalities."""
+    """The model's constraints without the barriers. The model must have its equalities projected out."""
     given, feasible = model.constraints, model.feasible
     (kinds, near), inactive = _candidates(model), feasible.offsets >= TOUCHING
     if not near.any():
@@ -66,7 +71,10 @@ def constraints_without_barriers(fitted: Fitted, model: LocalModel) -> Constrain
 
 
 def _is_barrier(fitted: Fitted, given: Constraints, monitored: Array, step: Array) -> bool:
-    """Whether the likelihood does so on the way to the first of the ``watched`` boundaries that a ray meets."""
+    """Whether the log-likelihood falls without limit towards the first ``monitored`` boundary along ``step``.
+
+    It does if it is far below the quadratic model just short of the boundary, or keeps falling as a logarithm does.
+    """
     problem, solution = fitted.problem, fitted.solution
     length = _steps_to_boundary(given, monitored, solution.x, step)
     steps = np.outer(min(length, _LONGEST) * (1 - _GAPS), step)
@@ -81,7 +89,10 @@ def _is_barrier(fitted: Fitted, given: Constraints, monitored: Array, step: Arra
 
 
 def _steps_to_boundary(given: Constraints, monitored: Array, x: Array, step: Array) -> float:
-    """How many steps lead to the first boundary; infinite if a curved one bends away."""
+    """The multiple of ``step`` that reaches the first ``monitored`` boundary; infinite if none is within reach.
+
+    A linear boundary takes a ratio test, and a curved one bisection, since it may bend away from the ray.
+    """
     linear, curved = monitored[: given.count] & given.is_linear, monitored[: given.count] & ~given.is_linear
     slacks = np.concatenate([given.values(x), x - given.lower, given.upper - x])
     slopes = np.concatenate([given.matrix @ step, np.zeros(given.count - len(given.linear)), step, -step])

@@ -14,7 +14,7 @@ from cml.arrays import Array
 from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, QuadraticProfile, linked
 from cml.inference.reference import Reference
 
-_MAX_INFLATION = 10.0  # of a p-value: the cut-off is at most the plain one for alpha / 10
+_MAX_INFLATION = 10.0  # of a p-value: the critical value is at most the plain one for alpha / 10
 # Standard errors outside the feasible set, over which an estimate comes to contradict the normal approximation.
 _FADE_FROM, _FADE_TO = 2.5, 3.5
 _NEGLIGIBLE_TAIL = 9.0  # standard errors further out, where a tail adds only rounding
@@ -24,9 +24,11 @@ _FLAT = 1e-12  # a slope of T that is rounding
 
 
 def fading(feasible: Polyhedron, centre: Array, axes: Array | None = None) -> float:
-    """0 where the estimate without inequalities is about feasible, rising to 1 where it is far outside.
+    """How far to fade the boundary correction out: from 0 for not at all, to 1 for entirely.
 
-    Only the boundaries at the estimates count, and with ``axes`` only those that correlate with these.
+    It rises as the estimate without inequalities, ``centre``, moves far outside the feasible set, which contradicts the
+    normal approximation. Only the boundaries at the estimates count, and with ``axes`` only those that correlate with
+    these.
     """
     touching = feasible[feasible.offsets < TOUCHING]
     touching = touching if axes is None else touching[linked(touching.rows, axes)]
@@ -34,7 +36,10 @@ def fading(feasible: Polyhedron, centre: Array, axes: Array | None = None) -> fl
 
 
 class NullDistribution:
-    """For candidates on one side of the estimate. Without a ``profile`` it is the reference distribution itself."""
+    """The conditional null distribution of the statistic, for hypothesised values on one side of the estimate.
+
+    Without a ``profile`` it is the reference distribution itself. ``faded`` is the share of the correction to drop.
+    """
 
     def __init__(self, reference: Reference, profile: QuadraticProfile | None = None, faded: float = 0.0) -> None:
         self._reference = reference
@@ -46,7 +51,7 @@ class NullDistribution:
         return float(self._reference.tail(statistic) if z == plain else 2 * special.ndtr(-z))
 
     def critical(self, alpha: float) -> float:
-        """The root of the statistic whose p-value is alpha."""
+        """The critical value at level alpha, as the square root of a statistic."""
         plain, target = self._reference.critical(alpha), Reference().critical(alpha)
 
         def excess(root: float) -> float:
@@ -85,7 +90,10 @@ def _root_between(function: Callable[[float], float], one: float, other: float) 
 
 
 def _crossing(feasible: Polyhedron, origin: Array, axis: Array, base: float, root: float) -> float:
-    """The largest z with T(z) = root ** 2. On a convex function, Newton's method closes in from the right."""
+    """Find the largest z with T(z) = root ** 2, by Newton's method. It is infinite if T never rises that far.
+
+    T is convex, so the iterates close in from the right.
+    """
     z, far = root, root + _NEGLIGIBLE_TAIL
     for _ in range(60):
         point = origin + z * axis

@@ -1,4 +1,8 @@
-"""Null distributions under inequalities: mixtures of chi-squares, and a simulation where there is no mixture."""
+"""The null distributions of statistics under inequalities: chi-bar-square mixtures (Silvapulle and Sen 2005).
+
+Where the distribution is no mixture of chi-squares it is simulated, and where that would take too long the p-value is
+Kodde and Palm's (1986) upper bound.
+"""
 
 import math
 from collections.abc import Iterator
@@ -20,13 +24,16 @@ _WORK = 6e8  # multiplications in one simulation: a second or two
 _ITERATIONS_PER_EDGE = 30  # steps of a projection for each edge; nearly parallel edges need more than SciPy's three
 _BOUND = "Kodde and Palm's upper bound"
 ZERO_STATISTIC = 1e-9  # a statistic that is only rounding
-_NO_LENGTH = 1e-6  # what differences leave of a unit row outside a space that holds it
+_NO_LENGTH = 1e-6  # what finite differences leave of a unit row outside a space that holds it
 _DEPENDENT = 1e-10  # the same, squared and with a margin, for a cosine's distance from 1 and for an eigenvalue
 _EDGE = 1e-12  # keeps a quasi-random 0 from becoming an infinite draw
 
 
 class TailProbability(NamedTuple):
-    """``weights`` are those of the chi-squares from 0 degrees up; None where the distribution is no such mixture."""
+    """A p-value, with the null distribution that it comes from.
+
+    ``weights`` are those of the chi-squares from 0 degrees of freedom up; None if the distribution is no such mixture.
+    """
 
     pvalue: float
     weights: Array | None
@@ -34,9 +41,10 @@ class TailProbability(NamedTuple):
 
 
 def orthant_weights(covariance: Array) -> Array:
-    """Entry j: the chance that a normal vector's nearest non-negative point has j positive entries.
+    """The chi-bar-square weights of the non-negative orthant, for a normal vector with this covariance.
 
-    Closed forms up to three dimensions; quasi-random draws beyond.
+    Entry j is the probability that the vector's nearest non-negative point has j positive entries. There are closed
+    forms up to three dimensions; beyond, it takes quasi-random draws.
     """
     size = len(covariance)
     if size < 2:
@@ -48,14 +56,20 @@ def orthant_weights(covariance: Array) -> Array:
 
 
 def _face_weights(edges: Array) -> Array:
-    """Entry j: the chance that a normal vector's projection on the cone of these columns lies in a face of j edges."""
+    """Simulate the chi-bar-square weights of the cone that these columns generate.
+
+    Entry j is the probability that a standard normal vector's projection on the cone lies in a face with j edges.
+    """
     draws = _normal_draws(len(edges), _affordable_draws(*edges.shape))
     faces = [np.count_nonzero(weights) for weights, _ in _projections(edges, draws)]
     return np.bincount(faces, minlength=len(edges) + 1) / len(draws)
 
 
 def _projections(edges: Array, draws: Array) -> Iterator[tuple[Array, float]]:
-    """For each draw, the weights of the columns in its projection on their cone, and its distance from that."""
+    """Project each draw on the cone of these columns, by non-negative least squares.
+
+    It yields the columns' weights in the projection, and the draw's distance from it.
+    """
     from scipy.optimize import nnls
 
     for draw in draws:
@@ -64,28 +78,33 @@ def _projections(edges: Array, draws: Array) -> Iterator[tuple[Array, float]]:
 
 
 def _affordable_draws(size: int, rows: int) -> int:
-    """A power of 2, as Sobol's points need. A projection takes one to four times ``size`` steps over all entries."""
+    """The number of draws that a simulation can project within its budget; a power of 2, as Sobol's points need.
+
+    A projection takes one to four times ``size`` steps over all entries.
+    """
     work = size * rows * min(rows, 4 * size)
     return int(min(_DRAWS, 2 ** np.floor(np.log2(_WORK / max(work, 1)))))
 
 
 def _orthant_probability(covariance: Array) -> float:
+    """The probability that all entries of a centred normal vector are positive, by the arcsine formula for 2 or 3."""
     errors = np.sqrt(covariance.diagonal())
     angles = np.arcsin(np.clip(covariance / np.outer(errors, errors), -1, 1))[np.triu_indices(len(errors), 1)]
     return float(1 + angles.sum() * 2 / math.pi) / 2 ** len(errors)
 
 
 def _normal_draws(size: int, count: int) -> Array:
+    """Quasi-random standard normal vectors, from a Sobol sequence with a fixed seed so that p-values repeat."""
     from scipy.stats import qmc
 
     return special.ndtri(np.clip(qmc.Sobol(size, seed=0).random(count), _EDGE, 1 - _EDGE))
 
 
 def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Reference) -> TailProbability:
-    """The null distribution of a distance statistic.
+    """The p-value of a statistic that is a squared distance to the null set: Wald's, the score or the LR.
 
-    The rows of ``null`` (the hypothesis) and ``maintained`` (the model's own binding inequalities) are taken to
-    hold with equality, the least favourable case.
+    The rows of ``null`` (the hypothesis) and of ``maintained`` (the model's own active inequalities) are taken to hold
+    with equality, which is the least favourable case.
     """
     everywhere = np.ones(null.rows.shape[1], dtype=bool)
     tested, rest = split_space(null.rows[null.equality], everywhere)
@@ -115,7 +134,11 @@ def tail(statistic: float, null: Polyhedron, maintained: Array, reference: Refer
 
 
 def _mixture(equalities: int, unequal: Array, maintained: Array, within: bool) -> Array | None:
-    """The weights, if there are any. ``within`` says that the equalities decide all the maintained rows."""
+    """The chi-bar-square weights, or None if the null distribution is no mixture of chi-squares.
+
+    ``equalities`` counts those of the hypothesis, and ``unequal`` holds its inequalities. ``within`` says that the
+    equalities decide all the maintained rows.
+    """
     if not len(maintained) and _independent(unequal):
         return np.append(np.zeros(equalities), orthant_weights(unequal @ unequal.T)[::-1])
     if not len(maintained):
@@ -130,12 +153,15 @@ def _mixture(equalities: int, unequal: Array, maintained: Array, within: bool) -
 
 
 def _as_edges(rows: Array) -> Array:
-    """Columns, in coordinates of their own span."""
+    """The rows as the columns that generate a cone, in coordinates of their own span."""
     return (rows @ split_space(rows, np.ones(rows.shape[1], dtype=bool))[0]).T
 
 
 def kodde_palm_bound(statistic: float, equalities: int, rank: int, reference: Reference) -> TailProbability:
-    """The same without an information matrix: Kodde and Palm's (1986) bound, which is exact for one inequality."""
+    """Kodde and Palm's (1986) upper bound on the p-value, which needs no information matrix.
+
+    It is exact for one inequality.
+    """
     weights = np.zeros(rank + 1)
     weights[max(rank - 1, equalities) :] = 1.0
     weights /= weights.sum()
@@ -147,7 +173,10 @@ def _mixed_tail(statistic: float, weights: Array, reference: Reference) -> float
 
 
 def _distinct(rows: Array) -> Array:
-    """Unit rows, without zeros, repeats, and the opposites of earlier ones: two ends of a range never both bind."""
+    """Scale the rows to length 1, and drop zeros, repeats and the opposites of earlier rows.
+
+    An opposite is dropped because the two ends of a range are never both active.
+    """
     lengths = np.linalg.norm(rows, axis=1)
     rows = rows[lengths > _NO_LENGTH] / lengths[lengths > _NO_LENGTH, None]
     # Parallel rows have the same key, so only neighbours in its order are compared.
@@ -162,6 +191,7 @@ def _independent(rows: Array) -> bool:
 
 
 def _simulated_tail(statistic: float, null: Polyhedron, maintained: Array, count: int) -> float:
+    """Simulate the p-value: how often the squared distance to the null cone, less that to the model's, is as large."""
     equal = null.rows[null.equality]
     wide, narrow = maintained, np.vstack([maintained, _distinct(null.rows[~null.equality]), equal, -equal])
     span = split_space(narrow, np.ones(narrow.shape[1], dtype=bool))[0]

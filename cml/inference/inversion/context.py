@@ -1,4 +1,4 @@
-"""What every profile of one fit shares: the parameters' scales, and a quadratic model that proposes steps."""
+"""What all the profiles of one fit share: the parameters' scales, and a quadratic model that proposes steps."""
 
 import contextlib
 import math
@@ -27,11 +27,16 @@ _ADDED_CURVATURE = 1e-2  # the curvature lent to an undetermined parameter, so t
 
 
 class ProfileContext:
+    """The scales and the quadratic model of one fit, each computed when a profile first needs it."""
+
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
 
     def with_checked_recording(self, compute: Callable[["ProfileContext"], tuple[Outcome, Sequence[Array]]]) -> Outcome:
-        """``compute`` gives an outcome and the points that it rests on. A recording must be right at those."""
+        """Run ``compute``, and run it again with the user's own function if the recording of that proves wrong.
+
+        ``compute`` returns an outcome and the points that it rests on, which is where the recording is checked.
+        """
         outcome, points = compute(self)
         if all(map(self.fitted.problem.objective.matches_original, points)):
             return outcome
@@ -39,7 +44,7 @@ class ProfileContext:
 
     @cached_property
     def model(self) -> LocalModel | None:
-        """The likelihood's own normal approximation."""
+        """The normal approximation from the Hessian, whatever the fit's covariance; None if not positive definite."""
         return local_model(self.fitted, Covariance(self.fitted), curved=True)
 
     @cached_property
@@ -56,7 +61,7 @@ class ProfileContext:
 
     @cached_property
     def shown_scales(self) -> Array:
-        """The same for the user's parameters."""
+        """The ``scales`` of the user's parameters, where those differ from the solver's coordinates."""
         basis, model = self.fitted.problem.basis, self.model
         rough = basis.shown_spread(self.scales)
         if basis.matrix is None or model is None or self.fitted.solution.identification.flat:
@@ -66,6 +71,7 @@ class ProfileContext:
 
     @cached_property
     def sizes(self) -> Array:
+        """Each parameter's typical size, which sets the steps of finite differences."""
         return np.maximum(np.abs(self.fitted.solution.x), self.scales)
 
     @cached_property
@@ -87,7 +93,10 @@ class ProfileContext:
         return factorise(matrix, fitted.iterate, solution, 1.0).matrix
 
     def step(self, constraints: Constraints, x: Array, gradient: Array) -> tuple[Array, float]:
-        """The model's step from x, and the change of the cost that it promises. Raises Infeasible or QPFailure."""
+        """Minimise the quadratic model from x under these constraints. Raises Infeasible or QPFailure.
+
+        It returns the step, and the change of the cost that the model predicts for it.
+        """
         metric, free = self.metric, constraints.free
         if not constraints.count:  # usually only the held parameter binds, and one solve will do
             step = np.where(free, 0.0, constraints.lower - x)
@@ -109,7 +118,10 @@ class ProfileContext:
         return cholesky(self.metric, 0.0)
 
     def scale_of(self, target: Target) -> float:
-        """About how far a function moves when the parameters move by a standard error; 0 for a constant."""
+        """About how far a function moves when the parameters move by a standard error; 0 for a constant.
+
+        It is the delta method's standard error, unless the function's values nearby show that its slope misleads.
+        """
         x = self.fitted.solution.x
         gradient = target.gradient(x, self.sizes)
         regular = self.model is not None and not gradient[self.fitted.solution.undetermined].any()
@@ -133,7 +145,10 @@ class ProfileContext:
 
     @cached_property
     def _probes(self) -> list[Array]:
-        """They see what no derivative does: a product of two parameters at 0, a root, a kink."""
+        """Random feasible points near the estimates.
+
+        They reveal what no derivative does: a product of two parameters at 0, a square root, a kink.
+        """
         solution, constraints = self.fitted.solution, self.fitted.problem.constraints
         regular = self.model is not None and not solution.undetermined.any()
         root = self.model.root if self.model is not None and regular else np.diag(self.scales)

@@ -1,4 +1,4 @@
-"""The search for one side of a confidence interval."""
+"""Finding one confidence limit: the value at which the profile's root crosses the critical value."""
 
 import contextlib
 import math
@@ -19,13 +19,20 @@ _MOST_RESTARTS, _MOST_REFINEMENTS = 4, 50
 
 
 def find_limit(context: ProfileContext, target: Target, step: float, bound: float, root: float) -> Side:
-    """Where the statistic's root first reaches ``root``. Raises BetterMaximum."""
+    """Find the nearest value at which the statistic's root reaches ``root``, and its status. Raises BetterMaximum.
+
+    ``step`` is about one standard error, with the sign of the side, and ``bound`` ends the target's range there.
+    """
     return context.with_checked_recording(lambda one: _find_limit(one, target, step, bound, root))
 
 
 def _find_limit(
     context: ProfileContext, target: Target, step: float, bound: float, root: float
 ) -> tuple[Side, list[Array]]:
+    """Search along the profile path, and go on from any better fit that restarts find at its end.
+
+    It also returns the point that the answer rests on.
+    """
     path = ProfilePath(Profiler(context, target, rough=True), step, bound)
     for _ in range(_MOST_RESTARTS):
         limit, status = _search(path, root)
@@ -43,6 +50,7 @@ def _find_limit(
 
 
 def _search(path: ProfilePath, root: float) -> Side:
+    """Follow the path outward until it ends, and turn the way that it ended into a limit and a status."""
     end = path.advance(root=root)
     last = path.nodes[-1]
     if end == PathEnd.CROSSED:
@@ -55,7 +63,7 @@ def _search(path: ProfilePath, root: float) -> Side:
 
 
 def _refine(path: ProfilePath, root: float) -> Side:
-    """Secants within the last stride, with halving where they make no headway."""
+    """Locate the crossing within the last step, by the secant method, with bisection where that makes no progress."""
     inner, outer = path.nodes[-2:]
     for attempt in range(_MOST_REFINEMENTS):
         if inner.distance <= (distance := path.crossing(root)) and (distance <= outer.distance or outer.root < root):

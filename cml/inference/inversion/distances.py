@@ -1,6 +1,7 @@
-"""Boundaries at the distances that the likelihood itself gives them.
+"""Moving the boundaries of the local model to the distances that the likelihood itself gives them.
 
-The quadratic model may see a scale's bound at 0 two standard errors away, though the likelihood never comes near it.
+The quadratic model may see a scale's bound at 0 two standard errors away, though the likelihood never comes near it. So
+the likelihood ratio's boundary correction measures each near boundary, by profiling up to it.
 """
 
 import math
@@ -18,7 +19,7 @@ from cml.inference.inversion.targets import Target
 from cml.optimize.direction.qp import Infeasible, QPFailure
 
 _WORTH_MEASURING = 8.0  # standard errors away by the model
-NEGLIGIBLE_ROOT = 5.0  # the root of the true statistic beyond which a boundary changes no cut-off
+NEGLIGIBLE_ROOT = 5.0  # the root of the true statistic beyond which a boundary changes no critical value
 _REMOTE = 5.0  # times further from the estimates than the model would go, plus one: the ridge has left its tangent
 _SWEEPS = 3
 _MOST_MEASURED = 12
@@ -26,17 +27,24 @@ _REPEATED = 1e-9  # the distance from 1 of the cosine between a boundary and its
 
 
 class Measured(NamedTuple):
-    """A ``remote`` boundary is reached only as other parameters run far off, so it has a distance but no direction."""
+    """The boundaries at their measured distances.
+
+    A ``remote`` one is reached only as other parameters run far off, so it has a distance but no direction.
+    """
 
     polyhedron: Polyhedron
     remote: Array
 
     def relevant_to(self, axis: Array) -> Polyhedron:
+        """The boundaries that count for the function along ``axis``: a remote one only if it is that function's own."""
         return self.polyhedron[~self.remote | parallel(self.polyhedron.rows, axis)]
 
 
 def worth_measuring(model: LocalModel, axis: Array) -> tuple[int, ...]:
-    """The near boundaries, without repeats. Of many, only the function's own: each costs a walk along a profile."""
+    """Choose the boundaries to measure: those that are near but inactive, without repeats.
+
+    Of many, only the function's own are chosen, since each costs a profile path.
+    """
     feasible = model.feasible
     near = np.flatnonzero((feasible.offsets >= TOUCHING) & (feasible.offsets < _WORTH_MEASURING))
     keys = np.column_stack([feasible.rows, feasible.offsets])[near].round(9)
@@ -45,7 +53,10 @@ def worth_measuring(model: LocalModel, axis: Array) -> tuple[int, ...]:
 
 
 def measured_boundaries(context: ProfileContext, model: LocalModel, rows: tuple[int, ...]) -> Measured:
-    """These boundaries stand where the model falls as far as the true profile does. Other near ones stay."""
+    """Place each of these boundaries where the model falls as far as the true profile does on it.
+
+    One that the profile does not reach is dropped, and the other near ones stay where they are.
+    """
     feasible, statistics = model.feasible, {}
     remote, offsets = np.zeros(len(feasible), dtype=bool), feasible.offsets.copy()
     for row in rows:
@@ -70,7 +81,7 @@ def distance_at(others: Polyhedron, centre: Array, row: Array, statistic: float)
 
 
 def _is_hidden(model: LocalModel, row: int) -> bool:
-    """Whether other boundaries bar the way to it."""
+    """Whether the other boundaries keep the model from reaching this one, within the distance worth measuring."""
     feasible = model.feasible
     try:
         statistic = QuadraticProfile(feasible, model.centre, -feasible.rows[row]).statistic(feasible.offsets[row])
@@ -80,7 +91,7 @@ def _is_hidden(model: LocalModel, row: int) -> bool:
 
 
 def _on_boundary(context: ProfileContext, model: LocalModel, source: int) -> ProfilePoint | None:
-    """The best fit there; None where the profile does not get there within reason."""
+    """The best fit on this boundary; None if the profile fails or falls too far to matter before it gets there."""
     given = model.constraints
     if source < given.count:
         target, side, bound = Target.row_of(given, source), -1, 0.0

@@ -1,4 +1,7 @@
-"""How far the constraints let a function of the parameters go. The likelihood is never called."""
+"""Finding how far the constraints let a function of the parameters go, by least squares on its distance to a value.
+
+The likelihood is never called.
+"""
 
 import contextlib
 
@@ -17,13 +20,16 @@ from cml.problem.problem import Problem
 from cml.problem.quadratic import QuadraticObjective
 from cml.settings import Settings
 
-_PROXIMAL_WEIGHT = 1e-9  # the pull back to the start, which only makes the answer unique
+_PROXIMAL_WEIGHT = 1e-9  # of the squared distance from the start, which only makes the answer unique
 _DOUBLINGS = 8  # from a probe to well beyond any limit
 _SEARCH = Settings(max_iters=100, dir_tol=1e-7)  # an edge is printed as a limit, so it needs more digits than a fit
 
 
 class _DistanceToValue(QuadraticObjective):
-    """Half the squared distance of the function from a value, in units of its distance at the start."""
+    """The cost to minimise: half the squared distance of the function from a value, in units of that at the start.
+
+    A slight proximal term, centred on the start, makes the minimum unique.
+    """
 
     def __init__(self, context: ProfileContext, target: Target, start: Array, value: float) -> None:
         unit = abs(value - target.value(start)) or 1.0
@@ -65,7 +71,10 @@ def nearest_to_value(context: ProfileContext, target: Target, start: Array, valu
 
 
 def _extrapolate_past_kink(context: ProfileContext, target: Target, end: Array, value: float) -> Array:
-    """A search that stops on a kink of the function must not pass for the end of the feasible values."""
+    """Look for the value further along the ray from the estimates through ``end``; if it is not there, keep ``end``.
+
+    A search that stops on a kink of the function must not pass for the end of the feasible values.
+    """
     from scipy.optimize import brentq
 
     constraints, x = context.fitted.problem.constraints, context.fitted.solution.x
@@ -86,6 +95,7 @@ def _extrapolate_past_kink(context: ProfileContext, target: Target, end: Array, 
 
 
 def _minimise_distance(context: ProfileContext, target: Target, start: Array, value: float) -> Array:
+    """Minimise the distance from the value under the fit's constraints. If that fails, the start is returned."""
     problem = context.fitted.problem
     auxiliary = Problem(_DistanceToValue(context, target, start, value), problem.constraints, start, problem.names)
     found = quietly(auxiliary, _SEARCH)

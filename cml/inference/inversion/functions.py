@@ -1,4 +1,4 @@
-"""Functions of the parameters as ``nlcom`` takes them: text, a Python function of any shape, or several of those."""
+"""Reading the functions that ``nlcom`` takes: text, a Python function of any shape, or several of those."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -26,7 +26,10 @@ _PROBE = 0.1  # of the parameters' sizes: a function that stays exactly the same
 
 
 class Functions:
-    """``labels`` name the raveled entries. ``shape`` is () for one text, or one function that returns one number."""
+    """The functions of one call of ``nlcom``, kept as rows of constraints, which supply values and derivatives.
+
+    ``labels`` name the raveled entries. ``shape`` is () for one text, or one function that returns one number.
+    """
 
     def __init__(self, expression: Any, fitted: Fitted, method: str) -> None:
         self._fitted, self._hessians = fitted, 0 if method == "delta" else HESSIANS_OF_A_FIT
@@ -44,6 +47,7 @@ class Functions:
         self.shape = (len(self.labels),)
 
     def _read(self, expression: Any, name: str | None) -> tuple[int, ...]:
+        """Add the entries of one text or Python function, and return their shape."""
         problem, x = self._fitted.problem, self._fitted.estimates
         shape: tuple[int, ...] = ()
         if isinstance(expression, str):
@@ -72,7 +76,7 @@ class Functions:
 
     @cached_property
     def targets(self) -> list[Target]:
-        """The entries that are finite at the estimates."""
+        """A Target for each entry that is finite at the estimates."""
         return [Target.row_of(block, row) for block in self._blocks for row in range(block.count)]
 
     def linearise(self, context: ProfileContext) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""Tests of a hypothesis against the fitted model, with all its constraints."""
+"""Wald, score and likelihood-ratio tests of a hypothesis against the fitted model, with all its constraints."""
 
 import dataclasses
 import math
@@ -45,6 +45,11 @@ _SAME_SHARE = 1e-6  # of a p-value, for its distribution to be shown as a plain 
 def test_hypothesis(
     methods: Methods, hypothesis: str | Sequence[str] | Callable[..., Any], method: str, boundary: bool
 ) -> Test:
+    """Test text restrictions, or that a function is 0, by the given method.
+
+    The Wald and LR tests of a single equality are those that the confidence intervals invert. Several restrictions,
+    inequalities and score tests get chi-bar-square p-values.
+    """
     stated, label = _read(hypothesis, methods.fitted, 0 if method == "delta" else HESSIANS_OF_A_FIT)
     restrictions = reduced_restrictions(stated, methods.fitted, boundary and method != "delta", method != "score")
     restrictions = restrictions if restrictions.count else stated.in_basis(methods.fitted.problem.basis)
@@ -74,6 +79,7 @@ def test_hypothesis(
 def _read(
     hypothesis: str | Sequence[str] | Callable[..., Any], fitted: Fitted, hessians: int
 ) -> tuple[Constraints, str]:
+    """The hypothesis as constraints on the user's parameters, and its label."""
     given, x = fitted.problem.constraints, fitted.estimates
     if callable(hypothesis):
         function = FunctionConstraints(
@@ -99,7 +105,7 @@ def _no_variance(label: str) -> InputError:
 
 
 def _of_one_value(methods: Methods, target: Target, label: str, method: str, boundary: bool) -> Test:
-    """The test that the confidence limits invert."""
+    """Test that one function is 0, by the very test that its confidence interval inverts."""
     statistic = methods.statistic(method, target)
     if statistic is None or statistic.lacks_variance(target):
         raise _no_variance(label)
@@ -131,6 +137,7 @@ def _require_fit(statistic: float, label: str) -> None:
 
 
 def _linearised(model: LocalModel, restrictions: Constraints) -> Polyhedron:
+    """The restrictions' tangents in the model's whitened coordinates, by offset, without those that cannot move."""
     null, moving = model.linearise(restrictions)
     return null[moving][np.argsort(null.offsets[moving], kind="stable")]
 
@@ -138,6 +145,7 @@ def _linearised(model: LocalModel, restrictions: Constraints) -> Polyhedron:
 def _chi_bar_test(
     method: str, label: str, statistic: float, null: Polyhedron, binding: Array, reference: Reference, note: str = ""
 ) -> Test:
+    """Make the Test of a joint statistic. ``binding`` holds the model's boundaries that are active under the null."""
     reference = reference.for_restrictions(rank_of(null.rows))
     pvalue, weights, remark = tail(statistic, null, binding, reference)
     return Test(
@@ -146,13 +154,14 @@ def _chi_bar_test(
 
 
 def _by_projection(model: LocalModel, null: Polyhedron) -> tuple[float, Array]:
-    """The model's own statistic, and the rows of the boundaries that bind under the hypothesis."""
+    """Project the estimate on the null set, and return the statistic and the boundaries that are active there."""
     nearest = (model.feasible & null).project(model.centre)
     statistic = QuadraticProfile(model.feasible, model.centre, null.rows[0]).statistic_of(nearest)
     return statistic, model.feasible.rows[model.feasible.slacks(nearest) < TOUCHING]
 
 
 def _joint_wald(methods: Methods, restrictions: Constraints, label: str, boundary: bool) -> Test:
+    """The Wald test: the LR test in the covariance's quadratic, by projection, or by a fit if anything is curved."""
     wald = methods.wald
     if wald is None or any(wald.lacks_variance(Target.row_of(restrictions, row)) for row in range(restrictions.count)):
         raise _no_variance(label)
@@ -167,6 +176,7 @@ def _joint_wald(methods: Methods, restrictions: Constraints, label: str, boundar
 
 
 def _require_rank(methods: Methods, restrictions: Constraints, rank: int, label: str) -> None:
+    """Refuse a test of more restrictions than the covariance has the rank for, as with too few clusters."""
     needed, clusters = rank_of(methods.geometry.linearise(restrictions)[0].rows), methods.covariance.clusters
     if rank >= needed and not (clusters and needed >= clusters):
         return
@@ -201,7 +211,7 @@ def _by_delta_method(methods: Methods, restrictions: Constraints, label: str) ->
 
 
 def delta_reference(methods: Methods) -> Reference:
-    """The normal, as in Stata, except that few clusters need their t, and that ``df`` is obeyed."""
+    """The delta method's distribution: the normal, as in Stata, but the fit's t with clusters or with ``df`` set."""
     return methods.covariance.reference if methods.covariance.clusters or methods.fitted.settings.df else Reference()
 
 
@@ -214,7 +224,7 @@ def warn_if_delta_misleads(methods: Methods) -> None:
 
 
 def _at_null(fitted: Fitted, restricted: ProfilePoint) -> Fitted | None:
-    """The fitted problem, standing at its maximum under the hypothesis."""
+    """The fitted problem with its solution moved to the maximum under the hypothesis; None if that was not reached."""
     found, given = restricted.solution, fitted.problem.constraints
     if found is None or found.iterate is None or not found.stationary:
         return None
@@ -233,7 +243,11 @@ def _joint_lr(methods: Methods, restrictions: Constraints, label: str, boundary:
 def lr_test_at(
     methods: Methods, restrictions: Constraints, label: str, boundary: bool, restricted: ProfilePoint
 ) -> Test:
-    """``held`` is the fit under the claim."""
+    """Make the likelihood-ratio Test, given the ``restricted`` fit under the hypothesis.
+
+    The null distribution takes the information at that fit, or else at the estimates. If neither is regular, the
+    p-value is Kodde and Palm's bound.
+    """
     reference = methods.lr.reference
     at_null, note = _at_null(methods.fitted, restricted), "" if restricted.converged else _STALLED
     whole = methods.geometry.linearise(restrictions)[0]
@@ -250,6 +264,7 @@ def lr_test_at(
 
 
 def _joint_score(methods: Methods, restrictions: Constraints, label: str, boundary: bool) -> Test:
+    """Rao's score test: the Wald statistic of the Newton step that leaves the fit under the hypothesis."""
     fitted = methods.fitted
     at_null = _at_null(fitted, fit_under(methods.context, restrictions))
     if at_null is not None and not at_null.has_true_derivatives:

@@ -14,11 +14,14 @@ from cml.inference.refit import refit
 
 
 class Intervals(NamedTuple):
+    """The confidence limits of several functions, and the parameters at any ``better`` maximum that turned up."""
+
     sides: list[list[Side]]  # by parameter: the lower and the upper limit, each with its status
     better: Array | None = None
 
 
 def t_limits(x: Array, errors: Array, critical: float) -> Intervals:
+    """Estimates plus and minus ``critical`` standard errors. An error of 0 means that a constraint fixes the value."""
     return Intervals(
         [
             [(estimate + side * critical * error, FOUND if error else AT_CONSTRAINT) for side in (-1, 1)]
@@ -30,6 +33,7 @@ def t_limits(x: Array, errors: Array, critical: float) -> Intervals:
 
 
 def report_better(fitted: Fitted, point: ProfilePoint) -> Array:
+    """Refit from a point above the fit's maximum, warn of what is found, and return it in the user's parameters."""
     found = refit(fitted, point.x)
     cost = fitted.solution.cost + point.statistic / 2
     cost, x = (found.cost, found.x) if found.cost <= cost and found.stationary else (cost, point.x)

@@ -1,4 +1,8 @@
-"""The problem near a point, as a normal mean with unit covariance in a polyhedron."""
+"""The local model: near the estimates, the problem is that of a normal mean with unit covariance in a polyhedron.
+
+This is the limit experiment of constrained estimation (Silvapulle and Sen 2005, chapter 4). In it, a restricted fit is
+a projection, and a statistic is a difference of squared distances.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -31,7 +35,9 @@ class Boundaries(NamedTuple):
 
 @dataclass(frozen=True)
 class LocalModel:
-    """Parameters are ``x + root @ w``, and the estimate without inequalities is w = ``centre``.
+    """The normal approximation to the estimates, in whitened coordinates w, with the constraints linearised at x.
+
+    Parameters are ``x + root @ w``, and the estimate without inequalities is w = ``centre``.
 
     ``root @ root.T`` is the covariance with the equalities projected out but no inequality.
     """
@@ -47,7 +53,10 @@ class LocalModel:
     def from_covariance(
         cls, x: Array, covariance: Array, shift: Array, constraints: Constraints, names: Names
     ) -> "LocalModel":
-        """``x + shift`` is the estimate without inequalities. An unknown (NaN) variance counts as none."""
+        """Build the model from a square root of the covariance, which may be singular.
+
+        ``x + shift`` is the estimate without inequalities. An unknown (NaN) variance counts as none.
+        """
         covariance = np.nan_to_num(covariance)
         errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
         varying = errors > 0
@@ -74,14 +83,14 @@ class LocalModel:
         return np.where(sizes > 0, sizes, 1.0)
 
     def axes(self, gradients: Array) -> tuple[Array, Array]:
-        """For functions with these gradients (rows): unit axes, and standard errors, which are 0 for a constant."""
+        """The unit directions and the standard errors of functions with these gradients (rows); 0 for a constant."""
         rows = gradients @ self.root
         errors = np.linalg.norm(rows, axis=1)
         moving = errors > _CANCELLED * (np.abs(gradients) @ self.errors)
         return rows / np.where(moving, errors, 1.0)[:, None], np.where(moving, errors, 0.0)
 
     def linearise(self, constraints: Constraints) -> tuple[Polyhedron, Array]:
-        """The rows of some constraints in units of their standard errors, and which of them can move at all."""
+        """The tangents of some constraints in whitened coordinates, and which of them can move at all."""
         values, jacobian = constraints.linearise(self.x, self.sizes)
         rows, errors = self.axes(jacobian)
         return Polyhedron(rows, values / np.where(errors > 0, errors, 1.0), constraints.equality), errors > 0
@@ -109,7 +118,7 @@ class LocalModel:
 
     @property
     def labels(self) -> list[str]:
-        """Of the ``boundaries``."""
+        """The text of each of the ``boundaries``, for messages."""
         constraints = self.constraints
         return constraints.labels + [
             f"{name} {sign} {limit:g}"
@@ -132,12 +141,17 @@ class LocalModel:
         return [self.labels[at] for at in np.flatnonzero(on & no_variance & loose & ~rows[:, unknown].any(axis=1))]
 
     def whitened(self, points: Array) -> Array:
+        """The coordinates w of these parameter vectors (rows), by least squares."""
         scale = np.where(self.errors > 0, self.errors, 1.0)
         return np.linalg.lstsq(self.root / scale[:, None], ((points - self.x) / scale).T, rcond=None)[0].T
 
 
 def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) -> LocalModel | None:
-    """With the inequalities let go. None where the information matrix is then not positive definite."""
+    """Build a fit's local model, with the equalities projected out and the inequalities released.
+
+    It is None where the information matrix is then not positive definite. ``curved`` takes in the curvature of the
+    equalities, as ``Covariance.bread`` does.
+    """
     bread, of_lagrangian = covariance.bread(fitted.active_set.equalities, curved)
     if bread is None:
         return None
@@ -145,8 +159,8 @@ def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) ->
     active_bread = covariance.held_bread[0]
     faded = min(float(np.linalg.norm(model.centre)) / _FADE_FROM - 1, 1.0)
     if covariance.is_sandwich and active_bread is not None and faded > 0:
-        # Once pressed, the estimates stay on their constraints, and vary there as the table's sandwich says.
-        # Their covariance with the multipliers would pull the limits towards another, more efficient estimate.
+        # The estimates stay on strongly active constraints, and vary there as the table's sandwich says.
+        # Their covariance with the multipliers would shift the intervals towards another, more efficient estimate.
         cross = active_bread @ covariance.meat.matrix @ (bread - active_bread)
         return model_of(fitted, covariance.sandwich(bread) - faded * (cross + cross.T), bread)
     whole = covariance.is_inverse_information and not of_lagrangian and not fitted.solution.identification.flat
@@ -156,14 +170,17 @@ def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) ->
 
 
 def model_of(fitted: Fitted, covariance: Array, bread: Array | None = None) -> LocalModel:
-    """``bread`` turns the gradient into the step to the estimate without inequalities."""
+    """Build the local model at a fit's solution from a given covariance.
+
+    ``bread`` turns the gradient into the Newton step to the estimate without inequalities. Without it, that step is 0.
+    """
     problem, solution = fitted.problem, fitted.solution
     shift = np.zeros(len(solution.x)) if bread is None else -bread @ solution.gradient
     return LocalModel.from_covariance(solution.x, covariance, shift, _effective_constraints(fitted), problem.names)
 
 
 def _effective_constraints(fitted: Fitted) -> Constraints:
-    """Without the inequalities on undetermined parameters, which give way at no cost to the others."""
+    """The constraints without the inequalities on undetermined parameters, which give way at no cost to the others."""
     given, loose = fitted.problem.constraints, fitted.solution.undetermined
     if not loose.any():
         return given

@@ -1,4 +1,7 @@
-"""The fit under a null hypothesis. It is walked to, as a profile is, so that it stays on the estimates' ridge."""
+"""The restricted fit: the maximum of the likelihood under a null hypothesis.
+
+It is reached by continuation from the estimates, as a confidence limit is, so that it stays on their ridge.
+"""
 
 import contextlib
 import math
@@ -14,7 +17,10 @@ _ON_BOUND = 1e-9  # standard errors beyond a bound that are only rounding
 
 
 def fit_at_value(context: ProfileContext, target: Target, value: float) -> ProfilePoint:
-    """Raises Unreachable or BetterMaximum. The statistic is NaN if every solve fails."""
+    """Maximise the likelihood with the target held at this value. Raises Unreachable or BetterMaximum.
+
+    The statistic is NaN if every solve fails.
+    """
     scale, side = context.scale_of(target), 1 if value > target.value(context.fitted.solution.x) else -1
     if not scale or side * (value - target.bound(side)) > _ON_BOUND * scale:
         raise Unreachable
@@ -28,7 +34,7 @@ def fit_at_value(context: ProfileContext, target: Target, value: float) -> Profi
 
 
 def fit_under(context: ProfileContext, restrictions: Constraints) -> ProfilePoint:
-    """The same for several rows, or for inequalities."""
+    """Maximise the likelihood under several restrictions, or inequalities, along a homotopy from the estimates."""
 
     def follow_path(context: ProfileContext) -> tuple[ProfilePoint, list[Array]]:
         profiler = Profiler(context, Homotopy(restrictions, context.fitted.solution.x), rough=True)
@@ -40,6 +46,10 @@ def fit_under(context: ProfileContext, restrictions: Constraints) -> ProfilePoin
 
 
 def _follow_to(context: ProfileContext, profiler: Profiler, path: ProfilePath, value: float) -> ProfilePoint:
+    """Follow the path to the value, and return the best fit there.
+
+    A direct step to the value competes with the path. If the path ends sooner, whole fits from other starts are tried.
+    """
     fitted = context.fitted
     goal = path.distance_of(value)
     path.try_direct_step(goal, math.inf)
@@ -72,6 +82,7 @@ def _follow_to(context: ProfileContext, profiler: Profiler, path: ProfilePath, v
 
 
 def _best_of_starts(profiler: Profiler, value: float, starts: list[Array]) -> ProfilePoint | None:
+    """The best of the whole fits at this value from each start; None if none has a finite statistic."""
     found = []
     for start in {start.tobytes(): start for start in starts}.values():
         with contextlib.suppress(Unreachable):

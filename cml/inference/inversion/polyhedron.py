@@ -1,4 +1,4 @@
-"""Polyhedra in whitened coordinates, where a squared distance is a chi-square statistic."""
+"""Polyhedra and projections on them, in whitened coordinates, where a squared distance is a chi-square statistic."""
 
 import math
 from collections import deque
@@ -20,12 +20,12 @@ _MAX_MULTIPLIER = 1e7  # standard errors; a projection from further away has no 
 _ON = 1e-9  # a slack, or a cosine's distance from 1, that a projection's rounding explains
 _EXCHANGES, _INDEPENDENT = 30, 1e-4  # of working sets; and a pivot below which their rows would cost digits
 _WIDENING = 1e-5  # of the way to go: room between rows whose angle is too small for the QP solver to see
-_FACES = 32  # that are remembered: a cut-off is sought along three lines in turn, some ten points on each
+_FACES = 32  # active sets kept: a critical value is sought along three lines in turn, some ten points on each
 _REACHED = 1e-10  # of a statistic; the search for it stops a digit later
 
 
 class _Face(NamedTuple):
-    """The rows that held at the projection of a point, and the Cholesky factor of their inner products."""
+    """The active set at the projection of a point, and the Cholesky factor of those rows' inner products."""
 
     point: Array
     active: Array
@@ -34,7 +34,11 @@ class _Face(NamedTuple):
 
 @dataclass(frozen=True)
 class Polyhedron:
-    """``rows @ w + offsets`` is 0 where ``equality`` holds, and at least 0 elsewhere. Rows have length 1."""
+    """The points w at which ``rows @ w + offsets`` is 0 where ``equality`` holds, and at least 0 elsewhere.
+
+    Rows have length 1. ``&`` intersects two polyhedra, and indexing picks rows. The active sets of recent projections
+    are kept as warm starts.
+    """
 
     rows: Array
     offsets: Array
@@ -61,7 +65,7 @@ class Polyhedron:
         return points @ self.rows.T + self.offsets
 
     def project(self, point: Array) -> Array:
-        """The nearest point. Raises Infeasible if there is none."""
+        """The nearest point of the polyhedron. Raises Infeasible if it is empty."""
         slacks = self.slacks(point)
         if not (self.equality | (slacks < -_ROUNDING)).any():
             return point
@@ -76,9 +80,10 @@ class Polyhedron:
             return point + self._by_qp(point, slacks + _WIDENING * np.abs(slacks).max(where=slacks < 0, initial=1))
 
     def _from_nearest_face(self, point: Array, slacks: Array) -> Array | None:
-        """The projection is piecewise linear, and the next point usually lies on the same piece, or near it.
+        """Find the step to the projection by a primal-dual active-set method (Hintermueller, Ito and Kunisch 2002).
 
-        A primal-dual active-set method (Hintermueller, Ito and Kunisch 2002) goes there; None if it does not.
+        It starts from the active set of the nearest earlier point: the projection is piecewise linear, and the next
+        point usually lies on the same piece, or near it. It returns None if the method does not settle.
         """
         first = _Face(point, self.equality | (slacks < 0))
         _, active, factor = min(self._faces, key=lambda face: float(np.abs(face.point - point).sum()), default=first)
@@ -100,7 +105,7 @@ class Polyhedron:
         return None
 
     def _by_qp(self, point: Array, slacks: Array) -> Array:
-        """Rows take part only once they are broken."""
+        """Find the step to the projection by quadratic programs, adding rows only once they are violated."""
         chosen, violated = np.zeros(len(self), dtype=bool), self.equality | (slacks < -_ROUNDING)
         while violated.any():
             chosen = chosen | violated
@@ -114,6 +119,7 @@ class Polyhedron:
 
 
 def _shortest_step(rows: Array, slacks: Array, equality: Array) -> Array:
+    """The step of least norm that satisfies these rows, solved within their span and at unit scale."""
     if len(rows) == 1:
         return -slacks[0] * rows[0]
     basis = np.linalg.qr(rows.T)[0] if len(rows) < rows.shape[1] else np.eye(rows.shape[1])
@@ -126,11 +132,12 @@ def _shortest_step(rows: Array, slacks: Array, equality: Array) -> Array:
 
 
 def parallel(rows: Array, axis: Array) -> Array:
+    """Mark the unit rows that lie along this unit axis, either way."""
     return np.abs(rows @ axis) > 1 - _ON
 
 
 def linked(rows: Array, others: Array) -> Array:
-    """Which rows correlate with the others, directly or through each other. The rest change nothing."""
+    """Mark the rows that correlate with the others, directly or through each other. The rest change nothing."""
     found = np.zeros(len(rows), dtype=bool)
     while (new := ~found & (np.abs(rows @ others.T) > _UNCORRELATED).any(axis=1)).any():
         found, others = found | new, rows[new]
@@ -138,7 +145,10 @@ def linked(rows: Array, others: Array) -> Array:
 
 
 class QuadraticProfile:
-    """The profile along a unit ``axis`` of a normal mean in a polyhedron, when ``centre`` is observed."""
+    """The profile along a unit ``axis`` of a normal mean in a polyhedron, when ``centre`` is observed.
+
+    ``best`` is the constrained estimate: the projection of the centre.
+    """
 
     def __init__(self, feasible: Polyhedron, centre: Array, axis: Array) -> None:
         self.feasible = feasible
@@ -147,11 +157,11 @@ class QuadraticProfile:
         self.best = feasible.project(centre)
 
     def statistic_of(self, point: Array) -> float:
-        """How much further a point is from the centre than the best feasible one, in squares."""
+        """The statistic of a point: its squared distance from the centre, less that of the best feasible point."""
         return max(float((point - self.best) @ (point + self.best - 2 * self.centre)), 0.0)
 
     def point_on(self, level: float) -> Array:
-        """The best point at this level. Raises Infeasible where the polyhedron does not reach it."""
+        """The best point with ``axis @ w = level``. Raises Infeasible if the polyhedron has none."""
         plane = Polyhedron(self.axis[None], np.array([-level]), np.ones(1, dtype=bool))
         return (self.feasible & plane).project(self.centre)
 
@@ -159,7 +169,11 @@ class QuadraticProfile:
         return self.statistic_of(self.point_on(level))
 
     def point_at(self, statistic: float) -> tuple[Array, bool]:
-        """The furthest point along the axis within this statistic, and whether the polyhedron ends before that."""
+        """The furthest point along the axis within this statistic, and whether the polyhedron ends before that.
+
+        The profile's points are the projections of ``centre + multiplier * axis``, so the search is for that Lagrange
+        multiplier.
+        """
 
         def projection_at(multiplier: float) -> Array:
             return self.feasible.project(self.centre + multiplier * self.axis)
@@ -188,6 +202,7 @@ class QuadraticProfile:
         return self._ends_at(self.best, -self.axis)
 
     def _ends_at(self, point: Array, axis: Array) -> bool:
+        """Whether no feasible direction from this point has a positive component along the axis."""
         rows = self.feasible.rows[self.feasible.slacks(point) < _ON]
         cone = Polyhedron.of_inequalities(rows, np.zeros(len(rows)))
         return bool(np.linalg.norm(cone.project(axis)) < 1 / _MAX_MULTIPLIER)

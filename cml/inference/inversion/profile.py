@@ -1,4 +1,4 @@
-"""Profiles on a grid: the numbers behind profile-t plots and likelihood traces."""
+"""Profiles on a grid: the numbers behind profile-t plots and profile traces (Bates and Watts 1988, chapter 6)."""
 
 import functools
 import math
@@ -30,7 +30,11 @@ class Trace(NamedTuple):
 
 
 def profile(context: ProfileContext, places: Sequence[int], settings: Settings) -> tuple[list[Trace], Array | None]:
-    """The traces, and a better maximum if one turned up. Infeasible grid points are left out."""
+    """Profile these parameters, and return their traces and any better maximum that turned up.
+
+    Each side of each estimate is a branch of its own, so that they can run in parallel. Infeasible grid points are left
+    out.
+    """
     fitted, basis = context.fitted, context.fitted.problem.basis
     x, names, scales = fitted.estimates, fitted.problem.names, context.shown_scales
     centres, increments = grid_spacing(settings, x, scales, places)
@@ -73,7 +77,7 @@ def profile(context: ProfileContext, places: Sequence[int], settings: Settings) 
 def _profile_branch(
     context: ProfileContext, deadline: float, branch: tuple[int, Array]
 ) -> tuple[list[ProfilePoint], BaseException | None]:
-    """The points, and what stopped it before the last, if anything did."""
+    """Profile one parameter over one side's values. It returns the points, and what interrupted it, if anything did."""
     found: list[ProfilePoint] = []
 
     def points(one: ProfileContext) -> tuple[None, list[Array]]:
@@ -90,6 +94,7 @@ def _profile_branch(
 
 
 def _points(context: ProfileContext, branch: tuple[int, Array]) -> Iterator[ProfilePoint]:
+    """Solve at each value in turn, starting from the points before it."""
     problem = context.fitted.problem
     profiler = Profiler(
         context, Target.parameter(branch[0], problem.names, problem.constraints).in_basis(problem.basis)

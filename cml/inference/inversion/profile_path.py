@@ -1,4 +1,8 @@
-"""Following a profile outward from the estimates, in strides that stay on its ridge."""
+"""Following a profile outward from the estimates, by continuation with adaptive steps.
+
+The steps are short enough to stay on the estimates' ridge, where one long step could land on another. Only if the
+likelihood proves nearly quadratic does a single direct step go the whole way.
+"""
 
 import itertools
 import math
@@ -11,25 +15,27 @@ from cml.arrays import TINY
 from cml.inference.inversion.polyhedron import TOUCHING
 from cml.inference.inversion.profiler import ProfilePoint, Profiler, Unreachable
 
-ACCURACY = 4e-5  # of the root at a limit
-_CLOSE = 1e-2  # to that root, for a stop to be interpolated from
-_QUADRATIC = 0.15  # a leap whose root is within this share of the model's has passed over nothing of note
-_DECIDED = 4.5  # a root beyond any cut-off, where a leap need only be of the model's order
-_RISE = 0.7  # of the root per stride: short enough to stay on one ridge, and to meet a second peak
+ACCURACY = 4e-5  # the error allowed in the root at a confidence limit
+_CLOSE = 1e-2  # how near to that root a node must be, to be interpolated from
+_QUADRATIC = 0.15  # a direct step whose root is within this share of the model's has skipped nothing of note
+_DECIDED = 4.5  # a root beyond any critical value, where a direct step need only be of the model's order
+_RISE = 0.7  # of the root per step: short enough to stay on one ridge, and to meet a second peak
 _NEAR_END = 1e-6  # of the way to an end that cannot be evaluated itself
-_SETTLED = 1e-2  # the most that a statistic with a finite limit gains in the last stride there
+_SETTLED = 1e-2  # the most that a statistic with a finite limit gains in the last step there
 _INSIDE = 1e-7  # a fit exactly on the edge of several constraints has no room to move
-_FLAT_FROM, _FARTHEST = 30.0, 1e12  # in scales: where a profile may count as level, and where it does
+_FLAT_FROM, _FARTHEST = 30.0, 1e12  # in scales: where a profile may count as flat, and where it does
 _FLAT_SPAN, _LEAST_POWER = 4.0, 0.4  # the growth of the distance over which a rise must die away, and how fast
 _SAFETY_FACTOR = 3.0  # times the rise that is still to come by that rule
 _FAR_BOUND = 1e3  # a bound this large only stands for infinity; at a natural one the likelihood may still fall
 _MOST_STEPS, _MOST_FAILURES = 200, 8
-# The relative rise of a level profile; and the same where the solver fails beyond it.
+# The relative rise of a flat profile; and the same where the solver fails beyond it.
 _FLAT, _NEARLY_FLAT = 1e-6, 1e-3
 _MODELLED = 1e-6  # of the model's root, far inside ACCURACY
 
 
 class PathEnd(Enum):
+    """Why a profile path stopped."""
+
     CROSSED = auto()  # the root reached its goal
     ARRIVED = auto()  # at the value that was asked for
     EDGE = auto()  # the constraints allow no more
@@ -39,18 +45,25 @@ class PathEnd(Enum):
 
 
 class Node(NamedTuple):
+    """One solved point of a path, with the square root of its statistic."""
+
     distance: float  # from the estimate, in scales
     root: float
     point: ProfilePoint
 
 
 def _slope(one: Node, other: Node) -> float:
-    """Of the distance in the root."""
+    """The secant slope between two nodes, of the distance as a function of the root."""
     return (other.distance - one.distance) / ((other.root - one.root) or math.nan)
 
 
 class ProfilePath:
-    """One side of a profile. ``step`` is signed and about one standard error; ``bound`` ends the range."""
+    """One side of a profile, as the nodes that have been solved so far.
+
+    ``unit`` is signed and about one standard error; distances are multiples of it, or of a share of it beside a
+    strongly active constraint. ``bound`` ends the target's range by its bounds alone. ``edge`` starts there, and moves
+    inward if other constraints prove to end the range sooner.
+    """
 
     def __init__(self, profiler: Profiler, unit: float, bound: float) -> None:
         self.profiler = profiler
@@ -59,15 +72,16 @@ class ProfilePath:
         self.edge = bound
         self.nodes = [Node(0.0, 0.0, profiler.origin)]
         self.direct_step: Node | None = None  # the first try, even if it was not trusted
-        self._predicted = math.nan  # the model's root there
+        self._predicted = math.nan  # the root that the model predicts there
         self._power = 1.0  # of that root, which the distance is proportional to
         self._step = self._allowed_rise(self.nodes[0])
-        self._rejected: list[float] = []  # the statistics at the end of the way that did not fit the approach
+        self._rejected: list[float] = []  # the statistics at the end itself that did not fit the nodes before it
 
     def distance_of(self, value: float) -> float:
         return (value - self.profiler.origin.value) / self._unit
 
     def value_at(self, distance: float) -> float:
+        """The target's value at this distance: at most the bound itself, or just inside an edge that is no bound."""
         if distance >= (end := self.distance_of(self.edge)) * (1 - _INSIDE):
             if self.edge == self._bound:
                 return self._bound
@@ -83,19 +97,22 @@ class ProfilePath:
         self.profiler.keep(node.point)
 
     def restart(self, point: ProfilePoint) -> None:
-        """Go on from a better fit than the walk itself found."""
+        """Drop the nodes, and go on from a better fit than the path itself found."""
         self.nodes = [self.nodes[0], Node(self.distance_of(point.value), math.sqrt(point.statistic), point)]
         self.profiler.restart(point)
         self._step, self._rejected, self.direct_step = min(self._step, _RISE), [], None
 
     @property
     def took_direct_step(self) -> bool:
-        """Whether the likelihood proved nearly quadratic."""
+        """Whether the direct step was accepted, because the likelihood proved nearly quadratic."""
         return len(self.nodes) > 1 and self.nodes[1] is self.direct_step
 
     @property
     def statistic_at_end(self) -> float:
-        """After ARRIVED. Where the likelihood jumps at the end itself, its limit on the way there, if it has one."""
+        """The statistic at the goal, after ARRIVED.
+
+        Where the likelihood jumps at the goal itself, it is the statistic's limit on the way there, if it has one.
+        """
         last, before = self.nodes[-1].point.statistic, self.nodes[max(len(self.nodes) - 2, 0)].point.statistic
         if not self._end_is_open or last - before < _SETTLED:
             return last
@@ -103,15 +120,15 @@ class ProfilePath:
 
     @property
     def _end_is_open(self) -> bool:
-        """Whether the end is to be approached and not tried again."""
+        """Whether steps onto the end have failed, so that from now on it is only approached."""
         return len(self._rejected) > 2 or not all(map(math.isfinite, self._rejected))
 
     def crossing(self, root: float) -> float:
-        """The distance at which the root is reached, if the nearest stops leave no doubt about it; else NaN."""
+        """The distance at which the root is reached, by inverse interpolation; NaN unless that is accurate."""
         best, *others = sorted(self.nodes, key=lambda node: abs(node.root - root))[:3]
         if not others or not abs(best.root - root) < _CLOSE or not (slope := _slope(best, others[0])) > 0:
             return math.nan
-        if len(others) == 1:  # after a leap, the model's own miss shows how little the profile bends
+        if len(others) == 1:  # after a direct step, the model's own error shows how little the profile bends
             miss = abs(best.root - self._predicted) / root if best is self.direct_step else 1.0
             if not (best.root and abs(best.root - root) * miss < ACCURACY):
                 return math.nan
@@ -125,7 +142,10 @@ class ProfilePath:
         )
 
     def advance(self, goal: float = math.inf, root: float = math.inf) -> PathEnd:
-        """Until the distance reaches ``goal`` or the statistic's root reaches ``root``. Raises BetterMaximum."""
+        """Step outward until the distance reaches ``goal`` or the root reaches ``root``. Raises BetterMaximum.
+
+        A step is halved if its solve fails, or if the root rises too much over it.
+        """
         self.try_direct_step(goal, root)
         failures = 0
         for _ in range(_MOST_STEPS):
@@ -162,13 +182,19 @@ class ProfilePath:
         return self._end_after_failure(min(goal, self.distance_of(self.edge)))
 
     def _end_after_failure(self, end: float) -> PathEnd:
-        """Solvers fail right at an edge and very far out, where the answer is plain all the same."""
+        """Decide how a path has ended that could not go on.
+
+        Solvers fail right at an edge and very far out, where the answer is plain all the same.
+        """
         if self.nodes[-1].distance > 0.999 * end == 0.999 * self.distance_of(self.edge):
             return PathEnd.EDGE
         return PathEnd.FLAT if math.isinf(end) and self._is_flat(_NEARLY_FLAT, 1) else PathEnd.FAILED
 
     def try_direct_step(self, goal: float, root: float) -> None:
-        """Where the likelihood is nearly quadratic, one fit goes the whole way."""
+        """Solve once where the quadratic model puts the end of the path, and keep that node if it is as predicted.
+
+        Where the likelihood is nearly quadratic, this one fit goes the whole way.
+        """
         if len(self.nodes) > 1 or self.direct_step:
             return
         distance, predicted = self._modelled(min(goal, self.distance_of(self.edge)), root)
@@ -185,7 +211,7 @@ class ProfilePath:
             self.keep(node)
 
     def _modelled(self, end: float, root: float) -> tuple[float, float]:
-        """Where the quadratic model reaches the root, or the end if that comes first; and its root there."""
+        """The distance at which the quadratic model reaches the root, or ``end`` if nearer; and its root there."""
         distance, before = min(end, root), None
         for _ in range(6):
             predicted = math.sqrt(self.profiler.modelled(self.value_at(distance)).statistic)
@@ -200,22 +226,25 @@ class ProfilePath:
         return distance, predicted
 
     def _allowed_rise(self, last: Node) -> float:
-        """Beyond every cut-off, ever fewer digits matter."""
+        """The rise of the root that a step aims at. It grows, as beyond every critical value few digits matter."""
         return _RISE * (1 + self.profiler.quick) + last.root**2 / 12
 
     def _adapt_step(self, last: Node, node: Node) -> None:
-        # Early strides grow slowly, so as not to leap a hill; a profile that levels off gets long ones.
+        """Set the next step from the last one's slope, so that the root rises by about the allowed amount."""
+        # Early steps grow slowly, so as not to skip a second peak; a profile that levels off gets long ones.
         most = 1.5 if len(self.nodes) < 4 else 2.0 if len(self.nodes) < 8 else 4.0
         step, change = node.distance - last.distance, abs(node.root - last.root)
         self._step = min(most * self._step, step * self._allowed_rise(node) / change if change else math.inf)
 
     def _step_to(self, root: float) -> float:
+        """The step that would reach this root, by the secant through the last two nodes."""
         if len(self.nodes) < 2:
             return math.inf
         slope = _slope(*self.nodes[-2:])
         return (root - self.nodes[-1].root) * slope if slope > 0 else math.inf
 
     def _is_flat(self, tolerance: float = _FLAT, steps: int = 3) -> bool:
+        """Whether the profile has levelled off: far out, the root has barely changed over the last ``steps``."""
         recent = self.nodes[-steps - 1 :]
         if recent[-1].distance > _FARTHEST:
             return True
@@ -225,9 +254,9 @@ class ProfilePath:
         return spread and not climbing and rise < tolerance * max(recent[-1].root, 1.0)
 
     def _asymptote(self) -> float:
-        """A ceiling on a statistic that is closing in on its limit like a power of the distance; else infinity.
+        """An upper bound on a statistic that is closing in on its limit like a power of the distance; else infinity.
 
-        Going on would not settle it: far out on a ridge the solver loses the ridge, and reports a crossing.
+        Going on would not settle it: far out the solver loses the ridge, and reports a false crossing.
         """
         recent = self.nodes[-4:]
         if len(self.nodes) < 5 or not recent[-1].distance > max(_FLAT_FROM, _FLAT_SPAN * recent[0].distance):
@@ -238,6 +267,7 @@ class ProfilePath:
         return recent[-1].point.statistic + _SAFETY_FACTOR * slopes[-1] / power if power > _LEAST_POWER else math.inf
 
     def _ends_sooner(self, edge: float, tried: float) -> bool:
+        """Whether the constraints end the range short of the distance tried. If so, ``self.edge`` moves there."""
         if not self.distance_of(edge) < tried * (1 - _NEAR_END):
             return False
         self.edge = edge if self.distance_of(edge) > self.nodes[-1].distance else self.nodes[-1].point.value

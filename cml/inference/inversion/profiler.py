@@ -1,4 +1,4 @@
-"""The likelihood maximised with something held: the basis of inverted limits, of tests and of profiles."""
+"""Maximising the likelihood under a restriction: the one step behind confidence limits, tests and profiles."""
 
 import contextlib
 import math
@@ -25,7 +25,7 @@ _STALLS = (Code.LINE_SEARCH_FAILED, Code.INEQ_JACOBIAN_FAILED, Code.EQ_JACOBIAN_
 _SLIGHT = 2e-3  # a fall of the statistic below 0 that moves no limit by a thousandth of a standard error
 _PEAK_NOISE = 4.0  # times the cost's noise: the statistic is twice the difference of two costs
 _ROUGH, _EXPLORING = 3e-5, 3e-3  # decrements at which to take a last step: along the ridge, and in search of another
-_FULL, _QUICK = 0.3, 0.06  # shares of a refit's usual iterations: these start near, and can try a shorter stride
+_FULL, _QUICK = 0.3, 0.06  # shares of a refit's usual iterations: these start near, and can try a shorter step
 _NEWTON_UP_TO = 30  # parameters; a long ridge is ill-conditioned, which a secant rule learns too slowly
 _DIVERGING = 100.0  # times as many standard errors from the estimates as a quadratic allows
 _SMOOTH = 1e-4  # rounding in the statistic that does no harm
@@ -37,7 +37,10 @@ _AS_PREDICTED = 0.1  # of the model's statistic, for the likelihood to count as 
 
 
 class ProfilePoint(NamedTuple):
-    """``statistic`` is twice the fall of the log-likelihood: infinite where undefined, NaN where the solver failed."""
+    """The maximum x with the target held at ``value``.
+
+    ``statistic`` is twice the fall of the log-likelihood: infinite where undefined, NaN where the solver failed.
+    """
 
     value: float
     statistic: float
@@ -56,7 +59,7 @@ class Unreachable(Exception):
 
 
 class BetterMaximum(Exception):
-    """The profile has risen above the fit."""
+    """The profile has found a point above the fit's maximum, so the fit is only a local one."""
 
     def __init__(self, point: ProfilePoint) -> None:
         super().__init__(point)
@@ -64,9 +67,11 @@ class BetterMaximum(Exception):
 
 
 class Profiler:
-    """Each solve starts from the points that have been kept.
+    """Solves for the points of one profile, each from starts that the points kept so far predict.
 
-    A ``rough`` one spares the Hessians that prove each point a maximum. A ``hasty`` one never falls back on them.
+    It takes the cheapest way that works: Newton steps with the fit's Hessian, a rough solve, or a whole fit. Only a
+    ``rough`` profiler makes rough solves, which spare the Hessians that prove each point a maximum. A ``quick`` one
+    never falls back from those on a whole fit.
     """
 
     def __init__(
@@ -84,15 +89,19 @@ class Profiler:
         self._kept = [self.origin]
 
     def keep(self, point: ProfilePoint) -> ProfilePoint:
+        """Remember a point, so that later solves may start from it."""
         self._kept.append(point)
         return point
 
     def modelled(self, value: float) -> ProfilePoint:
-        """By the quadratic model at the estimates; NaN if that has no answer."""
+        """The point at this value as the quadratic model at the estimates predicts it; NaN if that has no answer."""
         return self._modelled(self._restriction.restricted(self._given, value), value)
 
     def first_step_share(self, step: float, bound: float) -> float:
-        """Off a boundary that the data presses hard against, the statistic rises far sooner than the error says."""
+        """The share of ``step`` that suits as the first step of a path.
+
+        Away from a constraint with a large multiplier, the statistic rises far sooner than the standard error says.
+        """
         value, restriction = self.origin.value + step, self._restriction
         if not (isinstance(restriction, Target) and restriction.is_linear and self._fitted.active_set.binds):
             return 1.0
@@ -103,9 +112,10 @@ class Profiler:
         return 2 * (self._fitted.problem.objective.evaluate(x).cost - self._fitted.solution.cost)
 
     def at(self, value: float, ceiling: float = math.inf) -> ProfilePoint:
-        """Raises Unreachable or BetterMaximum.
+        """Solve for the profile's point at this value. Raises Unreachable or BetterMaximum.
 
-        A ``ceiling`` makes it a trial: NaN if every start is above that, or if a rough solve does not succeed.
+        A ``ceiling`` makes it a mere attempt: the statistic is NaN if that of every start is above the ceiling, or if a
+        rough solve does not succeed.
         """
         checkpoint()
         constraints = self._restriction.restricted(self._given, value)
@@ -126,13 +136,14 @@ class Profiler:
         return self._checked(point)
 
     def solved_from(self, value: float, starts: list[Array]) -> ProfilePoint:
-        """A whole fit, from starts that need not lie on the way."""
+        """Solve at this value by a whole fit, from starts that need not lie on the path."""
         return self._checked(self._by_solver(self._restriction.restricted(self._given, value), value, starts))
 
     def best_of_restarts(self, point: ProfilePoint, distant_starts: bool) -> ProfilePoint:
-        """The best fit at this value: any solve can only overstate the statistic.
+        """Solve again at this point's value, and return the best fit, since any solve can only overstate the statistic.
 
-        A whole fit leaves a saddle. Starts ``from_afar`` may find a higher ridge, as mixtures and regimes have.
+        A whole fit leaves a saddle. With ``distant_starts``, fits from the estimates and from the start values may find
+        a higher ridge, as mixtures and regime models have.
         """
         constraints, fitted, best = self._restriction.restricted(self._given, point.value), self._fitted, point
         for start in (
@@ -159,6 +170,7 @@ class Profiler:
         self._kept, self.rough = [point], False
 
     def _checked(self, point: ProfilePoint) -> ProfilePoint:
+        """Raise BetterMaximum if the statistic is below 0 by more than noise; set a slighter negative one to 0."""
         if not point.statistic < 0:
             return point
         noise = max(self._noise_at(self._given, x) for x in (point.x, self.origin.x))
@@ -182,6 +194,7 @@ class Profiler:
         return ProfilePoint(value, max(2 * change, 0.0), constraints.clip(solution.x + step))
 
     def _extrapolated(self, constraints: Constraints, value: float) -> Array | None:
+        """Predict the parameters at this value by the secant through the two nearest kept points, if there are two."""
         nearest, *others = self._nearest(value)
         if not others or not (span := nearest.value - others[0].value):
             return None
@@ -190,7 +203,7 @@ class Profiler:
     def _starts(
         self, constraints: Constraints, modelled: ProfilePoint, guess: Array | None
     ) -> list[tuple[float, Array]]:
-        """Feasible starts with their statistics, the best first: any one of them may have landed somewhere silly."""
+        """Feasible starts with their statistics, the best first. There are several, since any one may be far off."""
         nearest = self._nearest(modelled.value)[0].x
         first = nearest is self.origin.x and guess is None
         proposals = [modelled.x if first else nearest if guess is None else guess, nearest]
@@ -204,7 +217,10 @@ class Profiler:
         return sorted((self._defined(constraints, x, nearest) for x in distinct), key=lambda start: start[0])
 
     def _defined(self, constraints: Constraints, x: Array, nearest: Array) -> tuple[float, Array]:
-        """A proposal that ends on a bound may need only a small retreat to be defined."""
+        """A start with its statistic, moved a tenth of the way back if the likelihood is undefined there.
+
+        A proposal that ends on a bound may need only that small retreat.
+        """
         if math.isinf(statistic := self._statistic_at(x)):
             back = self._feasible(constraints, x + (nearest - x) / 10)
             return (statistic, x) if back is None else (self._statistic_at(back), back)
@@ -216,7 +232,7 @@ class Profiler:
         return None
 
     def _start_from_constraints(self, constraints: Constraints, value: float, nearest: Array) -> Array:
-        """A start that the constraints alone lead to. Raises Unreachable if they end before the value."""
+        """Find a feasible start from the constraints alone. Raises Unreachable if they end before the value."""
         if not isinstance(self._restriction, Target):
             return constraints.clip(nearest)
         x = nearest_to_value(self._context, self._restriction, nearest, value)
@@ -227,7 +243,10 @@ class Profiler:
     def _by_quadratic_model(
         self, constraints: Constraints, modelled: ProfilePoint, guess: Array | None
     ) -> ProfilePoint | None:
-        """Where the likelihood is as good as quadratic, a gradient or two replace a whole fit."""
+        """Solve by one or two Newton steps with the fit's own Hessian; None unless the likelihood is nearly quadratic.
+
+        A gradient or two then replace a whole fit.
+        """
         fitted, context = self._fitted, self._context
         objective, known, predicted = fitted.problem.objective, fitted.iterate.derivatives, modelled.statistic
         curved = ~constraints.is_linear
@@ -250,6 +269,7 @@ class Profiler:
         return None
 
     def _by_rough_solve(self, constraints: Constraints, value: float, start: Array) -> ProfilePoint | None:
+        """Solve loosely and without second-order checks; None if a whole fit is needed after all."""
         found = refit(self._fitted, start, constraints, patience=_QUICK, rough=_ROUGH)
         if found.code == Code.MAX_ITERATIONS and len(start) <= _NEWTON_UP_TO and not self.quick:
             found = refit(self._fitted, found.x, constraints, patience=_QUICK, rough=_ROUGH, newton=True)
@@ -264,6 +284,7 @@ class Profiler:
         return point._replace(statistic=math.inf if found.code == Code.UNDEFINED_AT_START else math.nan)
 
     def _by_solver(self, constraints: Constraints, value: float, starts: list[Array]) -> ProfilePoint:
+        """Make a whole fit from each start in turn until one converges; failing that, take the best that stalled."""
         stalled: list[ProfilePoint] = []
         codes = set()
         for start in starts:
@@ -281,7 +302,10 @@ class Profiler:
         return ProfilePoint(value, math.inf if codes == {Code.UNDEFINED_AT_START} else math.nan, starts[0])
 
     def _refit_where_smooth(self, constraints: Constraints, start: Array) -> Solution:
-        """A solver can climb rounding error, as where 1 / alpha grows huge. What leads there then stays put."""
+        """Refit; if that ends in noise, refit with the parameters that cause it held at their estimates.
+
+        A solver can climb rounding error, as where 1 / alpha grows huge.
+        """
         fitted = self._fitted
         found = refit(fitted, start, constraints, patience=_FULL)
         if not math.isfinite(found.cost) or not (noise := self._noise_at(constraints, found.x)) > _SMOOTH:

@@ -1,4 +1,7 @@
-"""The quadratic likelihood that a covariance describes, under the true constraints: Wald's statistic is its LR."""
+"""The quadratic log-likelihood that a covariance describes, under the true constraints.
+
+Wald's statistic is its likelihood ratio, so the code for profiles also serves Wald's method where anything is curved.
+"""
 
 import numpy as np
 
@@ -16,7 +19,7 @@ _NO_VARIANCE = 1e-12  # a singular value of the scaled root that is only roundin
 
 
 def quadratic_fit(model: LocalModel) -> Fitted | None:
-    """None if the solver fails, as it may on a kink of a constraint."""
+    """Maximise the model's quadratic under its constraints. None if that fails, as it may on a kink of a constraint."""
     problem = _quadratic_problem(model)
     solution = quietly(problem, Settings(max_iters=200))
     if solution.code == Code.BAD_CONSTRAINTS:
@@ -25,7 +28,10 @@ def quadratic_fit(model: LocalModel) -> Fitted | None:
 
 
 def _quadratic_problem(model: LocalModel) -> Problem:
-    """Directions without variance become linear equalities, unless the problem's own equalities explain them."""
+    """The quadratic as a Problem, whose Hessian inverts the covariance.
+
+    Directions without variance become linear equalities, unless the problem's own equalities explain them.
+    """
     given, x = model.constraints, model.x
     scale = np.where(model.errors > 0, model.errors, model.sizes)
     root = model.root / scale[:, None]

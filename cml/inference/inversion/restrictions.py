@@ -1,4 +1,4 @@
-"""A hypothesis, reduced as constraints are: to the independent rows that it adds to the model's own."""
+"""Reducing a hypothesis, as constraints are reduced, to the independent restrictions that it adds to the model."""
 
 import numpy as np
 
@@ -24,10 +24,11 @@ _TO_THE_NULL = Settings(max_iters=100)
 def reduced_restrictions(
     restrictions: Constraints, fitted: Fitted, boundary: bool, by_inversion: bool = False
 ) -> Constraints:
-    """From the user's parameters to the solver's. It has no rows if the model imposes it all.
+    """The rows of a hypothesis that the model does not impose already, in the solver's coordinates.
 
-    With ``boundary``, the model's inequalities count too: under a >= b, the claim a <= b is a = b.
-    A single equality that is tested ``by_inversion`` stays one, so that the test agrees with the limits.
+    They are given in the user's parameters, and none may be left. With ``boundary``, the model's inequalities count
+    too: under a >= b, the hypothesis a <= b is a = b. A single equality that is tested ``by_inversion`` stays one, so
+    that the test agrees with the confidence interval.
     """
     given, x, sizes = fitted.problem.constraints, fitted.solution.x, fitted.iterate.sizes
     restrictions = reduce_constraints(restrictions, fitted.estimates, bounds=False).in_basis(fitted.problem.basis)
@@ -45,7 +46,7 @@ def reduced_restrictions(
 
 
 def _repeated(restrictions: Constraints, given: Constraints, x: Array, sizes: Array) -> Array:
-    """The inequalities, and the curved equalities, that are the model's own, by their values at some points."""
+    """Mark the inequalities and curved equalities that repeat one of the model's, by their values at random points."""
     points = given.clip(x + _SPREAD * sizes * np.random.default_rng(0).uniform(-1, 1, (_POINTS, len(x))))
     ours, theirs = (unit_rows(np.array([one.values(point) for point in points]).T)[0] for one in (restrictions, given))
     repeated = np.zeros(restrictions.count, dtype=bool)
@@ -56,7 +57,10 @@ def _repeated(restrictions: Constraints, given: Constraints, x: Array, sizes: Ar
 
 
 def _at_null(both: Constraints, fitted: Fitted, restrictions: Constraints, boundary: bool) -> Constraints:
-    """Curved rows show how they depend on each other only where they hold, so the nearest such point is found."""
+    """Reduce the model and the hypothesis together once more, at the nearest point that satisfies both.
+
+    Curved rows show how they depend on each other only where they hold.
+    """
     x, sizes = fitted.solution.x, fitted.iterate.sizes
     found = quietly(Problem(QuadraticObjective(x, np.diag(sizes**-2.0)), both, x, fitted.problem.names), _TO_THE_NULL)
     if found.iterate is None or not found.satisfies(both):
@@ -74,7 +78,10 @@ def _at_null(both: Constraints, fitted: Fitted, restrictions: Constraints, bound
 
 
 def _added(both: Constraints, model: Constraints) -> Constraints:
-    """The rows that the claim brought. The model's come first among the linear rows, and among the curved."""
+    """Pick the rows that came from the hypothesis out of the reduction of ``both``.
+
+    The model's rows come first among the linear ones, and among the curved.
+    """
     reduction, stated = both.reduction, both.stated
     assert reduction is not None
     sources, linear = reduction.sources, len(stated.linear)

@@ -1,7 +1,7 @@
-"""The Hessian under the least change of weights that makes a point stationary.
+"""Correcting the information for score tests: the Hessian under the least change of weights that makes the score 0.
 
-That removes the part of each observation's curvature which its score explains. In an exponential family what is
-left is Fisher's expected information, whatever the parametrisation.
+That removes the part of each observation's curvature which its score explains. In an exponential family what is left is
+Fisher's expected information, whatever the parametrisation.
 """
 
 import math
@@ -23,12 +23,12 @@ _STEP = 1e-2  # standard errors, for second differences by observation
 _SIGNIFICANT, _SUSPICIOUS = 2.5, 1.5
 _EXACT = 0.01  # the relative error of corrected information that changes no verdict
 _CURVATURE_CHANGE = 0.3  # the relative change of curvature that spoils a quadratic approximation
-_DEPENDENT = 1e-7  # a singular value of the unit scores that differences cannot tell from 0
+_DEPENDENT = 1e-7  # a singular value of the unit scores that finite differences cannot tell from 0
 _SLIGHT = 1e-3  # of the information: a gain that is not worth a second Hessian
 
 
 def values_by_row(fitted: Fitted, x: Array) -> Array:
-    """NaN where undefined."""
+    """Each row's log-likelihood at x; all NaN where the likelihood is undefined."""
     objective = fitted.problem.objective
     try:
         return np.concatenate(list(objective.rows.map(lambda block: objective.block_values(x, block).copy())))
@@ -67,7 +67,10 @@ class Gain(NamedTuple):
 
 
 class Reweighting:
-    """The scores that count are those along the directions that keep these rows and bounds."""
+    """The weights nearest to the fit's, in least squares, under which its point is stationary.
+
+    The scores that count are those along the directions that keep the rows and bounds of ``working_set``.
+    """
 
     def __init__(self, fitted: Fitted, working_set: WorkingSet) -> None:
         self._fitted = fitted
@@ -82,7 +85,7 @@ class Reweighting:
 
     @cached_property
     def _factors(self) -> Array | None:
-        """They keep the sum of the weights, and make the weighted scores add up to 0."""
+        """The factors on the weights that keep their sum, and make the weighted scores add up to 0; None if none do."""
         design = self._design
         if len(design) <= design.shape[1] or not np.isfinite(design).all():
             return None
@@ -90,6 +93,10 @@ class Reweighting:
         return np.linalg.lstsq(design.T, totals, rcond=_DEPENDENT)[0] / self._roots
 
     def along(self, direction: Array) -> Gain:
+        """Estimate what reweighting would add to the curvature along one direction, without computing a Hessian.
+
+        Each row's curvature comes from second differences, and is regressed on its scores.
+        """
         if self._factors is None or not direction @ self._fitted.solution.gradient > 0:
             return Gain(False, False)
         values = [values_by_row(self._fitted, x) for x in inward_steps(self._fitted, direction, _STEP, 2)]
@@ -108,6 +115,7 @@ class Reweighting:
 
     @cached_property
     def hessian(self) -> Array | None:
+        """The Hessian under the new weights; None if it cannot be computed."""
         if self._factors is None:
             return None
         fitted, weights = self._fitted, np.zeros(len(self._counted))

@@ -1,4 +1,4 @@
-"""The information for score tests, and the test of a fit's own constraints."""
+"""The information matrix for score tests, and the Lagrange multiplier test of a fit's own constraints."""
 
 import dataclasses
 
@@ -28,10 +28,11 @@ _BY_SCORES = "the Hessian is not positive definite here, so the outer product of
 
 
 def score_model(fitted: Fitted, covariance: Covariance, working_set: WorkingSet) -> tuple[LocalModel, str]:
-    """The normal approximation with only these rows and bounds held, and a note on where its information comes from.
+    """Build the local model for a score test, with only ``working_set`` held, and say where its information is from.
 
-    Where the score is not 0, the Hessian holds a part that is proportional to it. At a variance of 0 that part
-    cancels most of the information, and the statistic explodes.
+    Where the score is not 0, the Hessian holds a part that is proportional to it. At a variance of 0 that part cancels
+    most of the information, and the statistic explodes. So of the Hessian and those substitutes that apply, the one
+    that gives the smallest statistic is taken.
     """
     gradient, objective = fitted.solution.gradient, fitted.problem.objective
     bread, note = covariance.inverse(working_set), ""

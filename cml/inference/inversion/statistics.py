@@ -1,4 +1,4 @@
-"""A statistic of a function of the parameters, from which limits and tests both come; and the likelihood ratio."""
+"""Statistic, the test of one function of the parameters that confidence limits invert; and the likelihood ratio."""
 
 import math
 from abc import ABC, abstractmethod
@@ -32,7 +32,10 @@ _ROUNDING = 1e-13  # of an estimate: what is left of it where the constraints en
 
 
 class Outcome(NamedTuple):
-    """Of the test of one value. ``share`` is the p-value over the plain one: 1/2 on a boundary, 1 far from all."""
+    """The result of testing one value of a function.
+
+    ``share`` is the p-value over the one that ignores boundaries: 1/2 on a boundary, and 1 far from all.
+    """
 
     statistic: float
     pvalue: float
@@ -41,7 +44,11 @@ class Outcome(NamedTuple):
 
 
 class Statistic(ABC):
-    """``unknown`` marks the parameters that the normal approximation leaves out."""
+    """A test statistic for one function of the parameters, with the confidence limits that invert it.
+
+    Limits and tests use one null distribution, so a value is inside the interval exactly when it is not rejected.
+    ``unknown`` marks the parameters that the normal approximation leaves out.
+    """
 
     reference: Reference
     model: LocalModel | None
@@ -49,17 +56,18 @@ class Statistic(ABC):
     caveat = FOUND  # the status of a limit that is found
 
     def limits(self, target: Target, alpha: float, boundary: bool) -> list[Side]:
-        """Raises BetterMaximum."""
+        """The lower and the upper confidence limit, each with its status. Raises BetterMaximum."""
         return [self.limit(target, side, alpha, boundary) for side in (-1, 1)]
 
     def limit(self, target: Target, side: int, alpha: float, boundary: bool) -> Side:
+        """The confidence limit below (``side`` -1) or above (1) the estimate, with its status."""
         limit, status = self._limit(target, side, self._distribution(target, side, boundary).critical(alpha))
         if status == AT_CONSTRAINT and self.model and abs(limit) < _ROUNDING * abs(target.value(self.model.x)):
             limit = 0.0
         return limit, self._status(boundary) if status == FOUND else status
 
     def test(self, target: Target, value: float, boundary: bool) -> Outcome:
-        """Raises Unreachable or BetterMaximum."""
+        """Test that the target has this value. Raises Unreachable or BetterMaximum."""
         statistic, side, converged = self._at(target, value)
         if statistic < ZERO_STATISTIC:
             halved = boundary and self._boundary_at(target, value) is not None
@@ -71,21 +79,26 @@ class Statistic(ABC):
         return Outcome(statistic, pvalue, pvalue / float(plain) if plain else 1.0, converged)
 
     def lacks_variance(self, target: Target) -> bool:
+        """Whether the statistic needs a variance for this target, and has none."""
         return False
 
     def _status(self, boundary: bool) -> str:
         return self.caveat
 
     @abstractmethod
-    def _limit(self, target: Target, side: int, root: float) -> Side: ...
+    def _limit(self, target: Target, side: int, root: float) -> Side:
+        """The value on this side at which the statistic's square root reaches ``root``, with its status."""
 
     @abstractmethod
     def _at(self, target: Target, value: float) -> tuple[float, int, bool]:
-        """The statistic, the side of the estimate on which the value lies, and whether the fit there converged."""
+        """The statistic at a value, its side of the estimate, and whether the fit there converged."""
 
     @abstractmethod
     def _boundaries(self, axis: Array, tested: Array | None, statistic: float) -> Polyhedron:
-        """The boundaries as the null distribution places them. ``tested`` is the row of one with this statistic."""
+        """The boundaries as the null distribution is to see them, for the function along ``axis``.
+
+        If the hypothesis lies on a boundary, ``tested`` is that one's row, and ``statistic`` was observed on it.
+        """
 
     def _axis(self, target: Target) -> tuple[Array, float] | None:
         """The function's direction in the model, and its standard error; None if it has none."""
@@ -96,7 +109,7 @@ class Statistic(ABC):
         return (axis, float(error)) if error and not gradient[self.unknown].any() else None
 
     def _boundary_at(self, target: Target, value: float) -> Array | None:
-        """The row of a boundary that is the function itself at this value."""
+        """The row of the boundary that coincides with "target = value", or None if there is none."""
         if self.model is None or (found := self._axis(target)) is None:
             return None
         feasible, level = self.model.feasible, (value - target.value(self.model.x)) / found[1]
@@ -106,6 +119,7 @@ class Statistic(ABC):
     def _distribution(
         self, target: Target, side: int, boundary: bool, value: float | None = None, statistic: float = 0.0
     ) -> NullDistribution:
+        """The null distribution on this side: corrected for the boundaries where that is wanted and possible."""
         model = self.model
         if not boundary or model is None or self.caveat == HELD or not len(model.feasible):
             return NullDistribution(self.reference)
@@ -119,6 +133,7 @@ class Statistic(ABC):
 
 
 def profiled_limit(context: ProfileContext, target: Target, side: int, root: float) -> Side:
+    """Find one confidence limit on the profile, unless the target is a constant or has run off to infinity that way."""
     solution, bound = context.fitted.solution, target.bound(side)
     if not (scale := context.scale_of(target)):
         return target.value(solution.x), AT_CONSTRAINT
@@ -130,11 +145,14 @@ def profiled_limit(context: ProfileContext, target: Target, side: int, root: flo
 
 
 def profiled_statistic(context: ProfileContext, target: Target, value: float) -> tuple[float, int, bool]:
+    """The statistic of the fit at this value, the value's side of the estimate, and whether that fit converged."""
     point = fit_at_value(context, target, value)
     return point.statistic, 1 if value > target.value(context.fitted.solution.x) else -1, point.converged
 
 
 class LikelihoodRatio(Statistic):
+    """The likelihood-ratio statistic: twice the fall of the profile log-likelihood."""
+
     def __init__(self, context: ProfileContext, reference: Reference) -> None:
         self.context = context
         self.reference = reference
@@ -154,7 +172,10 @@ class LikelihoodRatio(Statistic):
         return profiled_statistic(self.context, target, value)
 
     def _boundaries(self, axis: Array, tested: Array | None, statistic: float) -> Polyhedron:
-        """The test of a boundary itself has just measured it, even if it is too far away for any limit."""
+        """The boundaries at the distances that the likelihood gives them, each set measured only once.
+
+        The test of a boundary itself has just measured it, so that one counts even if it is too far for any limit.
+        """
         assert self.model is not None
         if (rows := worth_measuring(self.model, axis)) not in self._measured:
             self._measured[rows] = measured_boundaries(self.context, self.model, rows)

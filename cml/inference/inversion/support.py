@@ -1,7 +1,8 @@
-"""Constraints that only keep the likelihood a probability, such as p >= 0 or shares that add up to 1.
+"""Recognising constraints that only keep the likelihood a probability, such as p >= 0 or shares that add up to 1.
 
-The data presses against these however true the model is, so their multipliers test nothing. The likelihood is
-never called beyond them; two signs on the near side give them away.
+These are strongly active however true the model is, so their multipliers test nothing. The likelihood is never called
+beyond them. Two signs on the feasible side reveal them: moving inward only rescales the probabilities, or some
+observation has probability 1 on the boundary.
 """
 
 import numpy as np
@@ -21,12 +22,12 @@ _ABOVE = 1.1  # a binary outcome reaches the floor exactly, and its Hessian scat
 _STEP = 1e-3  # standard errors
 _LEAST_STATISTIC = 1e-6  # the score statistic of one constraint, below which its direction is rounding
 _AT_ONE, _STRAIGHT = 1e-2, 0.1  # of a row's change in one step: its distance from probability 1, and its bend
-_DEPENDENT = 1e-8  # a singular value of unit gradients that differences cannot tell from 0
+_DEPENDENT = 1e-8  # a singular value of unit gradients that finite differences cannot tell from 0
 _MOVED = 1e-6  # of the largest change, for a row to respond at all
 
 
 def edges_of_support(context: ProfileContext) -> WorkingSet:
-    """Which of the active rows, and which of the active bounds, are such constraints."""
+    """Mark the strongly active rows and bounds that only keep the likelihood a probability."""
     fitted = context.fitted
     constraints, strong, gradient = fitted.problem.constraints, fitted.active_set.strong, fitted.solution.gradient
     numbers = np.flatnonzero(np.append(strong.rows, strong.bounds != 0))
@@ -42,7 +43,7 @@ def edges_of_support(context: ProfileContext) -> WorkingSet:
 
 
 def _releasing_steps(context: ProfileContext, information: Array) -> Array:
-    """For each strongly active constraint, minus Newton's step once it alone is let go; NaN if there is none."""
+    """For each strongly active constraint, minus Newton's step once it alone is released; NaN if there is none."""
     fitted, scales = context.fitted, context.scales
     strong, free = fitted.active_set.strong, fitted.problem.constraints.free
     normals = np.vstack([fitted.iterate.jacobian[strong.rows], np.eye(len(scales))[strong.bounds != 0]])
@@ -58,7 +59,7 @@ def _releasing_steps(context: ProfileContext, information: Array) -> Array:
 
 
 def _only_rescales(fitted: Fitted, direction: Array) -> bool:
-    """Whether going along it multiplies the probabilities by a common factor, as with an empty cell."""
+    """Whether moving along the direction multiplies the probabilities by a common factor, as with an empty cell."""
     solution = fitted.solution
     points = solution.x + np.outer(_SHRINKAGES, direction)
     falls = fitted.problem.objective.costs(fitted.problem.constraints.clip(points)) - solution.cost
@@ -66,7 +67,7 @@ def _only_rescales(fitted: Fitted, direction: Array) -> bool:
 
 
 def _makes_a_row_certain(fitted: Fitted, direction: Array) -> bool:
-    """Whether some observation has probability 1, and would have more beyond: a count of 0 at a mean of 0."""
+    """Whether some observation has probability 1, and would have more beyond the boundary: a count of 0 at mean 0."""
     objective = fitted.problem.objective
     if not objective.by_observation:
         return False
@@ -80,10 +81,10 @@ def _makes_a_row_certain(fitted: Fitted, direction: Array) -> bool:
 
 
 def information_lower_bound(fitted: Fitted) -> Array | None:
-    """A floor under Fisher's information, if the rows are probabilities of discrete outcomes; else None.
+    """A lower bound on Fisher's information, if the rows are probabilities of discrete outcomes; else None.
 
-    Whether or not an outcome of probability f and score s happens has information s s' f / (1 - f). So the floor
-    counts the rare events that did not happen, of which the Hessian knows nothing.
+    For an outcome of probability f and score s, whether or not it happens carries the information s s' f / (1 - f). So
+    the bound counts the rare events that did not happen, of which the Hessian knows nothing.
     """
     values, weights = values_by_row(fitted, fitted.solution.x), fitted.problem.objective.rows.weights
     scores = fitted.scores()

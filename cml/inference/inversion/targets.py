@@ -1,4 +1,4 @@
-"""What a profile holds: one function of the parameters, or all the rows of a hypothesis."""
+"""The restrictions that a profile imposes: one function of the parameters at a value, or all rows of a hypothesis."""
 
 import math
 from collections.abc import Callable
@@ -14,15 +14,20 @@ from cml.problem.parameters import Names
 
 
 class Restriction(Protocol):
-    """A family of constraints along one value, which the estimates satisfy at ``value(estimates)``."""
+    """A family of constraints indexed by one value, along which a profile moves."""
 
-    def value(self, x: Array) -> float: ...
+    def value(self, x: Array) -> float:
+        """The value at which the family's constraints hold at x, the estimates."""
 
-    def restricted(self, given: Constraints, value: float) -> Constraints: ...
+    def restricted(self, given: Constraints, value: float) -> Constraints:
+        """The ``given`` constraints with those of the family at this value."""
 
 
 class Target:
-    """A function of the parameters, kept as the one row of a constraint."""
+    """A scalar function of the parameters, to be profiled or tested.
+
+    It is kept as the one row of a constraint, which supplies its derivatives.
+    """
 
     def __init__(self, row: LinearRow | Nonlinear, given: Constraints) -> None:
         linear, curved = ([row], []) if isinstance(row, LinearRow) else ([], [row])
@@ -46,7 +51,7 @@ class Target:
         return cls(alone.linear[0] if alone.linear else alone.nonlinear[0], rows)
 
     def in_basis(self, basis: Basis) -> "Target":
-        """From a function of the user's parameters to one of the solver's coordinates."""
+        """The same function, of the solver's coordinates in place of the user's parameters."""
         return self if basis.matrix is None else Target.row_of(self._alone.in_basis(basis), 0)
 
     def value(self, x: Array) -> float:
@@ -59,13 +64,14 @@ class Target:
         return self._alone.curvature(x, np.ones(1), sizes)
 
     def bound(self, side: int) -> float:
-        """The end of its range that the bounds on a single parameter set."""
+        """The lower (``side`` -1) or upper (1) end of its range by the bounds; infinite unless it is one parameter."""
         if self.place is None:
             return side * math.inf
         factor, alone = float(self._alone.matrix[0, self.place]), self._alone
         return factor * float((alone.upper if factor * side > 0 else alone.lower)[self.place]) - alone.targets[0]
 
     def restricted(self, given: Constraints, value: float) -> Constraints:
+        """The ``given`` constraints and "function = value". A single parameter is fixed through its bounds instead."""
         if not self.is_linear:
             return given.adding(nonlinear=[Part(self._alone.nonlinear[0], np.zeros(1, dtype=int), value, True)])
         row = self._alone.linear[0]
@@ -80,7 +86,7 @@ class Target:
 
 
 class Homotopy:
-    """A hypothesis that is loosened to fit the estimates at 0, and is itself at 1."""
+    """A hypothesis whose rows are shifted, so that the estimates satisfy it at the value 0 and it is itself at 1."""
 
     def __init__(self, restrictions: Constraints, x: Array) -> None:
         values = restrictions.values(x)
@@ -96,5 +102,6 @@ class Homotopy:
 
 
 def name_of(function: Callable[..., Any]) -> str:
+    """A label for a Python function, such as "ratio(theta)", or "function(theta)" for a lambda."""
     name = getattr(function, "__name__", "<>")
     return f"{'function' if name.startswith('<') else name}(theta)"

@@ -1,7 +1,7 @@
-"""Fisher's information for a variance on its bound, where each observation has a variance of its own.
+"""Fisher's information for a variance component on its bound, where each observation has a variance of its own.
 
-A row -(log v + r^2 / v) / 2, with v linear in a parameter, gives v and r away by its first two derivatives.
-The third then shows whether the row has that form.
+For a row -(log v + r^2 / v) / 2, with v linear in a parameter, the first two derivatives determine v'/v and r^2/v, and
+so the expected curvature (v'/v)^2 / 2. The third derivative then shows whether the row has that form.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _AGREES = 0.02
 
 
 def with_expected_variances(fitted: Fitted) -> Array | None:
-    """The Hessian with the expected curvature for such parameters; None if there are none."""
+    """The Hessian, with the expected curvature for each variance component on its bound; None if there are none."""
     information, found = fitted.hessian.copy(), False
     for place in np.flatnonzero(fitted.active_set.strong.bounds):
         if (expected := _expected_curvature(fitted, int(place))) is not None:
@@ -25,6 +25,7 @@ def with_expected_variances(fitted: Fitted) -> Array | None:
 
 
 def _expected_curvature(fitted: Fitted, place: int) -> float | None:
+    """The expected curvature in this parameter, by one-sided finite differences; None if it is no such variance."""
     x, weights = fitted.solution.x, fitted.problem.objective.rows.weights
     step = _STEP / np.sqrt(fitted.outer_product[place, place] + abs(fitted.hessian[place, place]))
     step *= np.sign(fitted.solution.gradient[place])  # into the feasible set

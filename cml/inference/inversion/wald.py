@@ -21,9 +21,11 @@ _ON_BOUND = 1e-8  # standard errors from a bound, within which a limit is the bo
 
 
 class Wald(Statistic):
-    """``infinite`` parameters have no finite, unique estimate; the other ``unknown`` ones only lack a variance.
+    """The Wald statistic, found by projections where all is linear, and else by profiling the quadratic.
 
-    ``whole`` has all the constraints, where the model leaves out barriers.
+    ``infinite`` marks the parameters without a finite, unique estimate; the other ``unknown`` ones only lack a
+    variance. If the model leaves out barriers, ``full_context`` has all the constraints, since confidence limits still
+    end there.
     """
 
     model: LocalModel
@@ -48,7 +50,7 @@ class Wald(Statistic):
         return bool(target.gradient(self.model.x, self.model.sizes)[self.unknown].any())
 
     def is_pinned(self, target: Target) -> bool:
-        """Whether the covariance leaves a function no room, although it is no constant."""
+        """Whether the covariance gives a function no variance, although it is no constant."""
         varies = not target.is_linear or bool(target.gradient(self.model.x, self.model.sizes).any())
         return varies and not self.lacks_variance(target) and self._axis(target) is None
 
@@ -61,18 +63,22 @@ class Wald(Statistic):
 
     @cached_property
     def is_polyhedral(self) -> bool:
-        """Whether the constraints are linear and satisfied, so that projections say all there is to say."""
+        """Whether the constraints are linear and satisfied, so that projections are exact."""
         polyhedron, moving = self.model.boundaries
         violated = polyhedron.equality | (polyhedron.offsets < -TOUCHING)
         return not self.model.constraints.nonlinear and not (moving & violated).any()
 
     @cached_property
     def context(self) -> ProfileContext | None:
+        """What the profiles of the quadratic share; None if it could not be maximised."""
         fitted = quadratic_fit(self.model)
         return None if fitted is None else ProfileContext(fitted)
 
     def _projection_is_exact(self, target: Target, point: Array | None = None) -> bool:
-        """Whether projections give the answer; or this one does, which is clear of every curved constraint."""
+        """Whether a projection on the linearised constraints gives the exact answer for this target.
+
+        Under curved inequalities it still does, if the projection ``point`` and the estimates are clear of them all.
+        """
         if self.is_polyhedral or not target.is_linear or point is None:
             return self.is_polyhedral and target.is_linear
         model, curved = self.model, ~self.model.constraints.is_linear
@@ -99,6 +105,7 @@ class Wald(Statistic):
         return (limit, status) if nearest is None else (nearest, AT_CONSTRAINT)
 
     def _projected_limit(self, target: Target, side: int, root: float) -> tuple[Side, Array | None]:
+        """The confidence limit under the linearised constraints, and the whitened point at which it is reached."""
         estimate, bound = target.value(self.model.x), target.bound(side)
         if (found := self._axis(target)) is None:
             return (estimate, AT_CONSTRAINT), None
@@ -109,7 +116,7 @@ class Wald(Statistic):
         return (bound if on_bound else limit, AT_CONSTRAINT if ended or on_bound else FOUND), point
 
     def _feasible_end_before(self, target: Target, value: float, point: Array | None) -> float | None:
-        """The end of the function's feasible values, if the barriers that the model lacks set one before this value."""
+        """The end of the function's feasible values, if a barrier that the model lacks puts it before this value."""
         if self.full_context is None or not math.isfinite(value):
             return None
         fitted, estimate = self.full_context.fitted, target.value(self.model.x)

@@ -1,4 +1,4 @@
-"""Many reweighted fits of an index model at once, as matrix products."""
+"""Bootstrap fits of an index model in batches: Newton's method for many sets of weights at once, as matrix products."""
 
 import contextlib
 import itertools
@@ -49,7 +49,7 @@ class _Piece:
         self._at_estimate = self._expand(x[None])
 
     def sums(self, x: Array | None, weights: Array, hessian: bool) -> tuple[Array, Array, Array | float]:
-        """Log-likelihoods, gradients and Hessians, by replicate. Without x, all stand at the estimate."""
+        """These rows' log-likelihoods, gradients and Hessians, by replicate. Without x, all are at the estimates."""
         found = self._at_estimate if x is None else self._expand(x)
         weights = weights[:, self._rows].astype(float)
 
@@ -70,6 +70,7 @@ class _Piece:
         return (totals, gradients, hessians) if link is None else (totals, gradients @ link, link.T @ hessians @ link)
 
     def _expand(self, x: Array) -> Expansion:
+        """The rows' log-likelihoods, with their derivatives in the indices, for each row of x."""
         indices, x = [], x if self._objective.link is None else self._objective.link(x)
         for span, matrix, offset in zip(self._objective.spans, self._matrices, self._offsets, strict=True):
             index = np.dot(x[:, span], matrix.T)
@@ -80,7 +81,10 @@ class _Piece:
 
 
 class BatchedNewton:
-    """Full Newton steps from the estimate. A replicate that does not converge plainly is left to the solver."""
+    """Takes full Newton steps from the estimates, for a batch of replicates together.
+
+    A replicate that does not converge plainly is left to the solver.
+    """
 
     def __init__(self, fitted: Fitted, objective: IndexObjective) -> None:
         self._fitted = fitted
@@ -101,6 +105,7 @@ class BatchedNewton:
 
     @classmethod
     def suited_to(cls, fitted: Fitted) -> "BatchedNewton | None":
+        """A batched solver for this fit; None unless it is a small, regular index model without curved constraints."""
         objective, settings = fitted.problem.objective, fitted.settings
         objective = objective.replay if isinstance(objective, RecordedObjective) else objective
         if (
@@ -115,7 +120,7 @@ class BatchedNewton:
         return cls(fitted, objective) if small and plain else None
 
     def solve(self, weights: Array) -> Iterator[tuple[int, Array, float, Array]]:
-        """For each row of weights that converges: its position, the estimates, the cost and its gradient."""
+        """Fit each row of weights. For each that converges, yield its position, estimates, cost and gradient."""
         constraints = self._fitted.problem.constraints
         tolerance = StoppingRule(self._fitted.settings).wanted(self._fitted.iterate)
         free, places = constraints.free, np.arange(len(weights))
@@ -151,6 +156,7 @@ class BatchedNewton:
                 places, x, weights = places[going], x[going], weights[going]
 
     def _steps_within_constraints(self, x: Array, gradients: Array, hessians: Array, valid: Array) -> Array:
+        """Each valid replicate's Newton step, or that of a quadratic program where it would be infeasible."""
         constraints = self._fitted.problem.constraints
         steps = np.full_like(x, np.nan)
         steps[valid] = -np.linalg.solve(hessians[valid], gradients[valid, :, None])[:, :, 0]
@@ -169,6 +175,7 @@ class BatchedNewton:
 
 
 def _well_conditioned(hessians: Array, least_pivot: float) -> Array:
+    """Mark the matrices whose Cholesky pivots all exceed this share of their diagonal entries."""
     with contextlib.suppress(np.linalg.LinAlgError):
         pivots = np.diagonal(np.linalg.cholesky(hessians), axis1=1, axis2=2) ** 2
         return np.asarray((pivots > least_pivot * np.diagonal(hessians, axis1=1, axis2=2)).all(axis=1))

@@ -1,4 +1,7 @@
-"""Whether Metropolis chains have found the whole posterior. ``history`` is sweeps x chains x parameters."""
+"""Diagnostics of whether Metropolis chains have found the whole posterior.
+
+``history`` is sweeps x chains x parameters throughout.
+"""
 
 from collections.abc import Sequence
 
@@ -17,12 +20,12 @@ _STILL = 1e-9  # stands in for the spread of a fixed parameter
 
 
 def _quantile_indicators(history: Array) -> Array:
-    """Whether each state is below the 3%, 50% and 97% points: bounded, so that heavy tails do not upset them."""
+    """Indicators of each state being below the 3%, 50% and 97% points. Unlike means, heavy tails do not upset them."""
     return 1.0 * (history[..., None] < np.quantile(history, [0.03, 0.5, 0.97], axis=(0, 1)).T)
 
 
 def effective_size(history: Array) -> float:
-    """The least over the parameters and their tails, from the scatter between the chains."""
+    """The effective sample size, from the variance between the chains: the least over parameters and quantiles."""
     indicators, (sweeps, chains, _) = _quantile_indicators(history), history.shape
     total, between = indicators.var(axis=(0, 1)), indicators.mean(axis=0).var(axis=0, ddof=1)
     return chains * float((total[between > 0] / between[between > 0]).min(initial=sweeps))
@@ -36,6 +39,7 @@ def drift(history: Array) -> Array:
 
 
 def diagnose(history: Array, tail_proposals: Sequence[TailProposals], names: Names, arrived: bool) -> list[str]:
+    """List the reasons to distrust the sample, as phrases for a warning. ``arrived`` says that the tempering ended."""
     size = history.shape[2]
     doubts = [] if arrived else ["the tempering did not reach it"]
     if (effective := effective_size(history)) < _FEWEST_DRAWS:

@@ -24,6 +24,8 @@ _SAME_SIGNATURE, _NEAR_ZERO = 1e-6, 1e-9  # relative and absolute
 
 
 class Saved(NamedTuple):
+    """The contents of a file of draws."""
+
     header: dict[str, Any]
     replicates: list[Replicate]
     posterior: Array | None  # the last posterior sample, in a file of the weighted likelihood bootstrap
@@ -31,19 +33,21 @@ class Saved(NamedTuple):
 
 
 def holds_draws(path: str | os.PathLike[str]) -> bool:
+    """Whether the file begins as a file of draws does."""
     with contextlib.suppress(OSError), open(path, "rb") as stream:
         return _OPENING in stream.read(len(_OPENING) + 3)
     return False
 
 
 def saved_header(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Empty if there is none to be had; opening the file then says why."""
+    """The file's first line as a dict. It is empty if that cannot be read; opening the file then says why."""
     with contextlib.suppress(OSError, ValueError, RecursionError), open(path, "rb") as stream:
         return dict(json.loads(stream.readline())) if holds_draws(path) else {}
     return {}
 
 
 def read_draws(path: str | os.PathLike[str]) -> Saved:
+    """Read a file of draws, ignoring a last line that was cut short. Raises InputError if it is damaged."""
     if not holds_draws(path):
         raise InputError(f"{os.fspath(path)!r} is not a file of draws, and has been left as it is", Code.BAD_DATA_SET)
     *lines, torn = Path(path).read_bytes().split(b"\n")
@@ -76,7 +80,10 @@ def read_draws(path: str | os.PathLike[str]) -> Saved:
 
 
 class DrawsWriter:
-    """``saved`` holds the replicates that the file had when it was opened."""
+    """Appends replicates and posterior samples to an open file of draws.
+
+    ``saved`` holds the replicates that the file had when it was opened.
+    """
 
     def __init__(self, stream: IO[bytes], saved: list[Replicate]) -> None:
         self._stream = stream
@@ -102,7 +109,10 @@ class DrawsWriter:
         self._append([{"posterior": sample[:count].tolist(), "more": sample[count:].tolist()}])
 
     def _append(self, records: list[dict[str, Any]]) -> None:
-        """After a failure the file keeps its whole lines, and the run goes on without it."""
+        """Write these records, and warn once if that fails.
+
+        After a failure the file keeps its whole lines, and the run goes on without it.
+        """
         if self._failed:
             return
         try:
@@ -120,7 +130,10 @@ def _lines(records: list[dict[str, Any]]) -> bytes:
 
 
 def _write(stream: IO[bytes], records: list[dict[str, Any]]) -> None:
-    """The stream is unbuffered, so that a failure shows here and not when it is closed."""
+    """Write the records in full, and sync them to disk.
+
+    The stream is unbuffered, so that a failure shows here and not when it is closed.
+    """
     pending = memoryview(_lines(records))
     while pending:
         pending = pending[stream.write(pending) :]
@@ -151,7 +164,10 @@ def open_draws(path: str | os.PathLike[str], header: dict[str, Any]) -> Iterator
 
 
 def _first_difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """Numbers that a fit produced may differ in their last digits between machines."""
+    """Name the first thing in which a saved header differs from this run's; None if they are of one problem.
+
+    Numbers that a fit produced may differ in their last digits between machines.
+    """
     for key, value in wanted.items():
         old = saved.get(key)
         if key in ("estimate", "signature") and isinstance(old, list) and len(old) == len(value):
@@ -171,4 +187,5 @@ def _first_difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str | No
 
 
 def _plain(values: Any) -> list[float | None]:
+    """The numbers as JSON can hold them, with None for any that is not finite."""
     return [float(value) if math.isfinite(value) else None for value in values]

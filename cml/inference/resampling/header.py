@@ -14,7 +14,10 @@ from cml.problem.recorded.trust import weighted_by_position
 def describe_run(
     context: ProfileContext, method: str, scheme: Scheme, saved: dict[str, Any], simulated: list[float]
 ) -> dict[str, Any]:
-    """``saved`` is the header of the file that is to be resumed, if any."""
+    """Make the header that identifies a run: its method, its seed, and digests and values of its problem.
+
+    ``saved`` is the header of the file that is to be resumed, if any.
+    """
     fitted = context.fitted
     problem, x = fitted.problem, fitted.estimates
     constraints, rows = problem.constraints.stated, problem.objective.rows

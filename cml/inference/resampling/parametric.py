@@ -27,7 +27,10 @@ def repeats_rows(fitted: Fitted) -> bool:
 
 
 class Simulator:
-    """Replicate r depends on the seed and on r alone. Each is fitted on the rows that the fit itself used."""
+    """Makes the replicates of a parametric bootstrap, with the interface of Replicator.
+
+    Replicate r depends on the seed and on r alone. Each is fitted on the rows that the fit itself used.
+    """
 
     def __init__(self, fitted: Fitted, simulate: Callable[..., Any], seed: int) -> None:
         refuse_unless_takes(simulate, "simulate", "theta, data, rng")
@@ -51,7 +54,10 @@ class Simulator:
         return self._front(data, self._names.as_start(self._x), self._settings, self._selection)[0]
 
     def _data(self, number: int) -> Any:
-        """From a copy, since a simulation is most easily written into the data that it gets."""
+        """Simulate the data of one replicate.
+
+        The user's function gets a copy, since a simulation is most easily written into the data that it gets.
+        """
         random = np.random.default_rng([self._seed, number])
         data = self._simulate(self._x.copy(), copy.deepcopy(self._given), random)
         if data is None:
@@ -59,11 +65,11 @@ class Simulator:
         return data
 
     def signature(self) -> list[float]:
-        """Of the first replicate's data, by which a file of draws knows its simulation."""
+        """Column sums of the first replicate's data, by which a file of draws recognises its simulation."""
         return [float(np.nansum(np.abs(column))) for column in numeric_columns(self._data(0))][:_SIGNED_COLUMNS]
 
     def complete(self, saved: list[Replicate]) -> None:
-        """Its files lack nothing."""
+        """Do nothing: saved parametric replicates always say which parameters they left undetermined."""
 
     def run(self, begin: int, end: int, workers: int | None) -> Iterator[list[Replicate]]:
         return run_in_order(self._replicate, range(begin, end), workers)

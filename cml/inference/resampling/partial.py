@@ -30,7 +30,10 @@ def moments(draws: Array, counts: Array | None = None) -> tuple[Array, Array, Ar
 
 
 def _positive(correlations: Array) -> Array:
-    """Correlations from different sets of draws need not fit together."""
+    """Make a correlation matrix positive semidefinite, by setting its negative eigenvalues to 0 and rescaling.
+
+    Correlations from different sets of draws need not fit together.
+    """
     np.fill_diagonal(correlations, 1.0)
     values, vectors = np.linalg.eigh(correlations)
     if values[0] >= 0:
@@ -45,6 +48,6 @@ def columns(draws: Array) -> list[Array]:
 
 
 def quantiles(draws: Array, alpha: float) -> Array:
-    """A row of lower and a row of upper percentile limits."""
+    """The percentile confidence limits: a row of the lower ones, and a row of the upper."""
     shares = [alpha / 2, 1 - alpha / 2]
     return np.array([np.quantile(one, shares) if len(one) > 1 else [np.nan] * 2 for one in columns(draws)]).T

@@ -1,4 +1,7 @@
-"""A population of Metropolis chains that is tempered from a known distribution to the posterior."""
+"""A population of Metropolis chains that is tempered from a known distribution to the posterior.
+
+This is a sequential Monte Carlo sampler (Del Moral, Doucet and Jasra 2006).
+"""
 
 import math
 from collections.abc import Callable
@@ -19,7 +22,10 @@ _RIDGE = 1e-10  # of the spread, which resampling may have left singular
 
 
 class TailProposals(NamedTuple):
-    """Proposals far along one parameter each. The mean ``ratio`` of those in a region estimates its mass."""
+    """Proposals that went far along one parameter each, with their Metropolis-Hastings ratios.
+
+    Counting the others as 0, the mean ratio of those in a region estimates its mass, even if no chain has been there.
+    """
 
     places: Array
     values: Array
@@ -27,7 +33,10 @@ class TailProposals(NamedTuple):
 
 
 class Particles:
-    """``points`` are in the model's coordinates. ``density`` maps them to parameters and their log posterior."""
+    """The chains' current states, which follow the density ``initial ** (1 - exponent) * posterior ** exponent``.
+
+    ``points`` are in the model's whitened coordinates. ``density`` maps them to parameters and their log posterior.
+    """
 
     def __init__(
         self,
@@ -52,7 +61,7 @@ class Particles:
         )
 
     def temper(self) -> None:
-        """Raise the heat as far as the weights allow, and resample."""
+        """Raise the exponent as far as the importance weights keep enough of the effective sample, and resample."""
         gains = self.logs - self._initial.log_density(self.points)
         wanted, rise = _KEPT_SHARE * np.isfinite(gains).sum(), 1 - self.exponent
         while 1 / ((weights := special.softmax(rise * gains)) @ weights) < wanted:
@@ -64,11 +73,12 @@ class Particles:
         self.points, self.x, self.logs = self.points[chosen], self.x[chosen], self.logs[chosen]
 
     def _spread(self) -> Array:
+        """The covariance of the points, with a slight ridge."""
         spread = np.atleast_2d(np.cov(self.points.T))
         return spread + (_RIDGE * spread.trace() or 1.0) * np.eye(len(spread))
 
     def surrogate_move(self) -> float:
-        """Propose from the best stand-in, and return the share that is accepted."""
+        """Make a Metropolis-Hastings move by Gibbs steps of the best surrogate, and return the share accepted."""
         size, spread, random = self.points.shape[1], self._spread(), self._random
         now = self._tempered(self.points, self.logs)
         surrogate = best_surrogate(self.points, now, spread, Surrogate(self._model.centre, np.eye(size), LIGHT))
@@ -81,7 +91,10 @@ class Particles:
         return accepted
 
     def stretch_move(self) -> TailProposals:
-        """Multiply one parameter's distance from the middle, with the others following as they correlate."""
+        """Make a Metropolis-Hastings move into the tails, and return the proposals that went far.
+
+        It multiplies one parameter's distance from the median, with the others following as they correlate.
+        """
         random, root, count = self._random, self._model.root, len(self.points)
         places = random.choice(np.flatnonzero(self._model.errors), count)
         axes = root[places]
@@ -96,6 +109,10 @@ class Particles:
         return TailProposals(places[far], x[np.arange(count), places][far], np.exp(ratios[far]))
 
     def _accept_or_reject(self, proposed: Array, corrections: Array) -> tuple[float, Array, Array]:
+        """Apply the Metropolis-Hastings rule, with ``corrections`` as the logs of the proposals' Hastings factors.
+
+        It returns the share accepted, the proposed parameters, and the log acceptance ratios.
+        """
         x, logs = self._density(proposed)
         ratios = self._tempered(proposed, logs) - self._tempered(self.points, self.logs) + corrections
         taken = -self._random.standard_exponential(len(ratios)) < ratios

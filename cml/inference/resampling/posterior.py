@@ -35,6 +35,8 @@ _ROUNDING = 1e-9  # standard errors by which a point on a boundary may seem beyo
 
 
 class Posterior(NamedTuple):
+    """A posterior sample with its moments, its effective size, and any reasons to distrust it."""
+
     sample: Array  # in random order
     mean: Array
     cov: Array
@@ -56,7 +58,7 @@ class _Density:
         self.linear = model.feasible[np.append(given.is_linear, np.ones(2 * len(model.x), dtype=bool))[model.sources]]
 
     def located(self, points: Array) -> tuple[Array, Array]:
-        """The parameters, and which of them are feasible."""
+        """The parameters at these whitened points, moved onto any curved equalities, and which are feasible."""
         constraints, iterate = self._model.constraints, self._fitted.iterate
         x = constraints.clip(self._model.x + points @ self._model.root.T)
         allowed: Any = (self.linear.slacks(points) >= -_ROUNDING).all(axis=1)
@@ -90,8 +92,10 @@ def _log_prior(prior: Callable[..., Any], x: Array, is_log: bool) -> float:
 
 
 def posterior_sample(context: ProfileContext, raw: Array, settings: Settings, deadline: float) -> Posterior:
+    """Sample the posterior, starting from the ``raw`` draws of the weighted likelihood bootstrap."""
+
     def sampled(context: ProfileContext) -> tuple[Posterior, list[Array]]:
-        """A recording is most likely to be wrong at the sample's extremes."""
+        """The sample, and the points at which to check a recording, which is likeliest wrong at the extremes."""
         sample = (found := _sample(context, raw, settings, deadline)).sample
         chosen = np.unique([*sample.argmin(axis=0), *sample.argmax(axis=0), *range(min(_CHECKED, len(sample)))])
         return found, list(context.fitted.problem.basis.solved(sample[chosen]))
@@ -100,6 +104,7 @@ def posterior_sample(context: ProfileContext, raw: Array, settings: Settings, de
 
 
 def _sample(context: ProfileContext, raw: Array, settings: Settings, deadline: float) -> Posterior:
+    """Temper a first population into the posterior, burn it in, run the chains, and diagnose them."""
     fitted, random = context.fitted, np.random.default_rng([settings.state, 0, 1])
     inverse = projected_inverse(context.metric, fitted.active_set, fitted.active_set.equalities)
     if inverse is None or not inverse.any():
@@ -134,7 +139,7 @@ def _sample(context: ProfileContext, raw: Array, settings: Settings, deadline: f
 
 
 def _sweep(particles: Particles, wanted: int, deadline: float) -> tuple[Array, list[TailProposals]]:
-    """Move the chains until they hold enough. While they drift, the earlier half of their history is let go."""
+    """Run the chains until their effective size is ``wanted``. While they drift, the earlier half is discarded."""
     states: list[Array] = []
     tail_proposals: list[TailProposals] = []
     for left in reversed(range(_MOST_SWEEPS)):

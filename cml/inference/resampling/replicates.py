@@ -1,4 +1,7 @@
-"""Refits under random weights. Replicate r depends on the seed and on r alone, never on who computes it."""
+"""Bootstrap replicates as refits under random weights.
+
+Replicate r depends on the seed and on r alone, never on which worker computes it.
+"""
 
 import functools
 import math
@@ -22,6 +25,8 @@ from cml.problem.objective import Objective
 
 
 class Replicate(NamedTuple):
+    """The outcome of one refit, in the user's parameters. ``g`` is the gradient of minus the mean log-likelihood."""
+
     retcode: int
     f: float  # the mean log-likelihood under the replicate's weights
     x: Array
@@ -30,7 +35,7 @@ class Replicate(NamedTuple):
 
     @property
     def estimates(self) -> Array:
-        """NaN for each parameter that the replicate does not determine."""
+        """The estimates, with NaN for each parameter that the replicate does not determine."""
         if self.undetermined is None:
             return self.x * np.nan if self.retcode else self.x
         return np.where(np.isin(np.arange(len(self.x)), self.undetermined), np.nan, self.x)
@@ -43,7 +48,10 @@ def determined(replicates: Sequence[Replicate], size: int) -> Array:
 
 
 class Scheme(NamedTuple):
-    """Poisson weights, or with an ``exponent`` those of the weighted likelihood bootstrap."""
+    """How a replicate's weights are drawn, by row, by cluster or by block.
+
+    They are Poisson, or with an ``exponent`` those of the weighted likelihood bootstrap (Newton and Raftery 1994).
+    """
 
     seed: int
     exponent: float | None
@@ -52,6 +60,7 @@ class Scheme(NamedTuple):
     block: int | None = None  # neighbouring rows that share a weight
 
     def weights(self, number: int, base: Array | None, count: int) -> Array:
+        """The weights of replicate ``number`` for ``count`` rows, whose own weights are ``base``."""
         random = np.random.default_rng([self.seed, number])
         if self.block:  # from a random first row, so that no two neighbours are always parted
             blocks = (np.arange(count) + random.integers(self.block)) // self.block
@@ -65,7 +74,7 @@ class Scheme(NamedTuple):
         return factors if base is None else factors * base
 
     def _draw(self, random: np.random.Generator, base: Array | None, count: int) -> Array:
-        """A row of frequency w is resampled like w rows."""
+        """Draw ``count`` independent weights. A row of frequency w in ``base`` is resampled like w rows."""
         if self.exponent is None:
             return unit_poisson(random, count) if base is None else random.poisson(base).astype(float)
         if base is None:
@@ -97,6 +106,8 @@ def unit_poisson(random: np.random.Generator, count: int) -> Array:
 
 
 class Replicator:
+    """Makes the replicates of a weighted bootstrap: in batches where the model allows, and else by single refits."""
+
     def __init__(self, fitted: Fitted, scheme: Scheme) -> None:
         self._fitted = fitted
         self._scheme = scheme
@@ -125,6 +136,7 @@ class Replicator:
                 saved[number] = again if again.retcode == one.retcode else one
 
     def _batch(self, end: int, first: int) -> list[Replicate]:
+        """The replicates of the batch from ``first``, short of ``end``. Any left unsettled get a whole refit."""
         objective, basis = self._fitted.problem.objective, self._fitted.problem.basis
         rows = objective.rows
         numbers = range(first, first + (self._batched.size if self._batched else 1))
@@ -149,6 +161,7 @@ def _weighted(objective: Objective, weights: Array) -> Objective:
 
 
 def refit_weighted(fitted: Fitted, weights: Array) -> Replicate:
+    """Refit from the estimates under these weights; with the user's own function, if its recording proves wrong."""
     objective, x, total = fitted.problem.objective, fitted.solution.x, weights.sum()
     if not total:
         return Replicate(Code.BAD_WEIGHTS, math.nan, x * np.nan, x * np.nan)
@@ -159,6 +172,7 @@ def refit_weighted(fitted: Fitted, weights: Array) -> Replicate:
 
 
 def replicate_of(found: Solution, basis: Basis, total: float) -> Replicate:
+    """The Replicate of a solution, whose rows' weights add up to ``total``."""
     undetermined = None
     if found.code == Code.SINGULAR_HESSIAN:  # short of a stationary point, no estimate can be trusted
         undetermined = tuple(np.flatnonzero(basis.shown_mask(found.undetermined) | (not found.stationary)).tolist())

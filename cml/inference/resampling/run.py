@@ -29,6 +29,8 @@ _NEAR = 2.0  # standard errors from a boundary
 
 @dataclass(frozen=True)
 class Resampled:
+    """What a run of resampling produced, and why it stopped."""
+
     replicates: list[Replicate]
     stopped: Code  # CONVERGED if the run was not cut short
     posterior: Posterior | None = None
@@ -39,6 +41,8 @@ class Resampled:
 
 
 class Plan(NamedTuple):
+    """The kind of resampling that was asked for. By default it is the plain bootstrap."""
+
     bayes: bool = False
     block: int | None = None
     simulate: Callable[..., Any] | None = None
@@ -50,7 +54,10 @@ class Plan(NamedTuple):
 
 
 def resample(context: ProfileContext, settings: Settings, plan: Plan, advance: Callable[[int], Any]) -> Resampled:
-    """``advance`` hears of each number of replicates finished."""
+    """Make the replicates, resuming and saving a file of draws if one is set; for ``bayes``, then the posterior.
+
+    ``advance`` is called with each number of replicates finished. A stop keeps those that are done.
+    """
     fitted, deadline, bayes = context.fitted, time.monotonic() + 60 * settings.max_time, plan.bayes
     if plan.simulate is None:
         fitted.need_observations("resampling")
@@ -122,6 +129,7 @@ def check_posterior(context: ProfileContext, settings: Settings) -> None:
 
 
 def _check_bootstrap(context: ProfileContext, settings: Settings, plan: Plan) -> None:
+    """Warn where the bootstrap is inconsistent, as near a boundary (Andrews 2000), or ignores clusters or weights."""
     fitted = context.fitted
     model = context.model or model_of(fitted, np.diag(context.scales**2 * fitted.problem.constraints.free))
     if len(near := model.sources[model.feasible.offsets < _NEAR]):
@@ -140,6 +148,7 @@ def _check_bootstrap(context: ProfileContext, settings: Settings, plan: Plan) ->
 
 
 def _choose_scheme(context: ProfileContext, settings: Settings, plan: Plan, saved: dict[str, Any]) -> Scheme:
+    """Choose how the weights are drawn. A file that is resumed, with the header ``saved``, keeps its own way."""
     fitted = context.fitted
     count = fitted.problem.objective.rows.count
     if plan.block and count < _FEWEST_BLOCKS * plan.block:
@@ -157,6 +166,7 @@ def _choose_scheme(context: ProfileContext, settings: Settings, plan: Plan, save
 
 
 def _warn_of_losses(found: Resampled, wanted: int, names: Names, cause: str) -> None:
+    """Warn of a run that was cut short, of failed replicates, and of an unreliable posterior."""
     done = len(found.replicates)
     if found.stopped:
         warn(f"resampling stopped after {done} of {wanted} replicates: {cause or MEANINGS[found.stopped]}")

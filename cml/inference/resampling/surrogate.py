@@ -1,4 +1,4 @@
-"""Student distributions that stand in for a posterior, and moves that respect them inside a polyhedron."""
+"""Student distributions that approximate a posterior, and Gibbs moves that keep them invariant inside a polyhedron."""
 
 import math
 from typing import NamedTuple
@@ -15,6 +15,8 @@ _BELOW_ONE = -1e-17  # the logarithm of a probability whose quantile is still fi
 
 
 class Surrogate(NamedTuple):
+    """A multivariate Student distribution, from which Metropolis-Hastings proposals are made."""
+
     centre: Array
     precision: Array
     degrees: float
@@ -24,7 +26,7 @@ class Surrogate(NamedTuple):
         return (offsets @ self.precision * offsets).sum(axis=1)
 
     def log_density(self, points: Array) -> Array:
-        """Up to a constant."""
+        """The log density at these points (rows), up to a constant."""
         return -(self.degrees + len(self.centre)) / 2 * np.log1p(self.squared_distances(points) / self.degrees)
 
     def moved(self, points: Array, feasible: Polyhedron, directions: Array, random: np.random.Generator) -> Array:
@@ -50,7 +52,7 @@ class Surrogate(NamedTuple):
 
 
 def _truncated_normal(low: Array, high: Array, random: np.random.Generator) -> Array:
-    """By inversion in the left tail, where logarithms keep all digits."""
+    """Draw standard normals truncated to these intervals, by inversion in the left tail, where logs keep all digits."""
     mirrored = low > 0
     low, high = np.where(mirrored, -high, low), np.where(mirrored, -low, high)
     shares = random.random(len(low))
@@ -59,7 +61,10 @@ def _truncated_normal(low: Array, high: Array, random: np.random.Generator) -> A
 
 
 def best_surrogate(points: Array, logs: Array, spread: Array, local: Surrogate) -> Surrogate:
-    """The candidate that follows these log densities most closely. ``spread`` is the points' covariance."""
+    """Choose the Student distribution that follows the log densities ``logs`` at the points most closely.
+
+    The candidates are ``local``, some that match the points' mean and covariance ``spread``, and one from a regression.
+    """
     moments = Surrogate(points.mean(axis=0), np.linalg.inv(spread), LIGHT)
     candidates = [local, moments]
     candidates += [Surrogate(moments.centre, moments.precision * nu / (nu - 2), nu) for nu in (HEAVY, 4 * HEAVY)]
