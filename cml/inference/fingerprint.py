@@ -74,6 +74,7 @@ class Fingerprint:
         return ""
 
     def _is_same_likelihood(self, replay_will_do: bool) -> bool:
+        """Whether the checksums are the fit's; and on large data, which they only sample, the total too."""
         objective, solution = self._fitted.problem.objective, self._fitted.solution
         replay, counted = objective.replayed, objective.evaluations
         try:

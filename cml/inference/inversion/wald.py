@@ -95,6 +95,7 @@ class Wald(Statistic):
         )
 
     def _limit(self, target: Target, side: int, root: float) -> Side:
+        """Project; profile the quadratic if the projection is not exact; and stop at any barrier on the way."""
         (limit, status), point = self._projected_limit(target, side, root)
         if not self._projection_is_exact(target, point) and self.context:
             point = None
@@ -134,6 +135,7 @@ class Wald(Statistic):
         return reached if abs(reached - value) > SHORT * abs(value - estimate) else None
 
     def _at(self, target: Target, value: float) -> tuple[float, int, bool]:
+        """The statistic at a value, found as in ``_limit``. Raises Unreachable if the value is not feasible."""
         found, point = None, None
         if (direction := self._axis(target)) is not None:
             axis, level = direction[0], (value - target.value(self.model.x)) / direction[1]

@@ -80,6 +80,7 @@ class _Density:
 
 
 def _log_prior(prior: Callable[..., Any], x: Array, is_log: bool) -> float:
+    """The log of the user's prior at x; minus infinity where it is undefined."""
     try:
         value = as_returned(call(prior, x.copy()), "log_prior" if is_log else "prior_proc")
     except Undefined:

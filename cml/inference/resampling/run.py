@@ -116,6 +116,7 @@ def check_replicates(settings: Settings) -> None:
 
 
 def check_posterior(context: ProfileContext, settings: Settings) -> None:
+    """Refuse a posterior with two priors, clusters or sampling weights, or without a finite, unique maximum."""
     check_prior(settings)
     if (
         settings.cluster is not None
