@@ -34,7 +34,10 @@ class _OnDemand(Mapping[str, Array]):
 
 
 def stated_multipliers(fitted: Fitted) -> tuple[Array, Array]:
-    """Of the rows and of the bounds (negative at an upper one), on the scale of the mean log-likelihood."""
+    """The multipliers of the rows and of the bounds as they were stated, on the scale of the mean log-likelihood.
+
+    That of an upper bound is negative.
+    """
     solution, reduction = fitted.solution, fitted.problem.constraints.reduction
     nobs = fitted.problem.objective.nobs or 1.0
     found = solution.multipliers / nobs, solution.bound_multipliers / nobs
@@ -42,20 +45,24 @@ def stated_multipliers(fitted: Fitted) -> tuple[Array, Array]:
 
 
 def lagrange(fitted: Fitted, covariance: Covariance) -> Mapping[str, Array]:
-    stated, (multipliers, held) = fitted.problem.constraints.stated, stated_multipliers(fitted)
+    """The multipliers by kind of constraint, and their test matrices, under CML's names.
+
+    With many constraints the matrices are large, so each is computed only when it is read.
+    """
+    stated, (multipliers, of_bounds) = fitted.problem.constraints.stated, stated_multipliers(fitted)
     equality, linear = stated.equality, stated.is_linear
     vectors = {
         "lineq": multipliers[equality & linear],
         "nlineq": multipliers[equality & ~linear],
         "linineq": multipliers[~equality & linear],
         "nlinineq": multipliers[~equality & ~linear],
-        "bounds": np.column_stack([np.maximum(held, 0.0), np.maximum(-held, 0.0)]) + 0.0,
+        "bounds": np.column_stack([np.maximum(of_bounds, 0.0), np.maximum(-of_bounds, 0.0)]) + 0.0,
     }
     gradients = _stated_gradients(fitted)
     normals = {
         "eqcov": gradients[equality],
         "ineqcov": (gradients * (multipliers != 0)[:, None])[~equality],
-        "boundcov": np.diag(np.sign(held)),
+        "boundcov": np.diag(np.sign(of_bounds)),
     }
     makers = {name: functools.partial(_test_matrix, fitted, covariance, rows) for name, rows in normals.items()}
     found = _OnDemand({name: vector.copy for name, vector in vectors.items()} | makers)
@@ -64,7 +71,7 @@ def lagrange(fitted: Fitted, covariance: Covariance) -> Mapping[str, Array]:
 
 @np.errstate(all="ignore")
 def _stated_gradients(fitted: Fitted) -> Array:
-    """In the solver's coordinates."""
+    """The gradients of the constraints as they were stated, in the solver's coordinates."""
     constraints, x = fitted.problem.constraints, fitted.solution.x
     if not fitted.solution.stationary or not constraints.reduction:
         return np.zeros((constraints.stated.count, len(x)))
@@ -76,7 +83,10 @@ def _stated_gradients(fitted: Fitted) -> Array:
 
 @np.errstate(all="ignore")
 def _test_matrix(fitted: Fitted, covariance: Covariance, normals: Array) -> Array:
-    """M such that ``lam' M lam`` is the score statistic. The normals of constraints that are not active are 0."""
+    """The matrix M for which ``lam' M lam`` is the score statistic of the multipliers lam.
+
+    ``normals`` holds the constraints' gradients, with 0 for those that are not active.
+    """
     matrix, active = np.zeros((len(normals),) * 2), normals.any(axis=1)
     if covariance.available and not active.any():
         return matrix

@@ -1,4 +1,4 @@
-"""Many reweighted fits of an index model at once, as matrix products."""
+"""Bootstrap fits of an index model in batches: Newton's method for many sets of weights at once, as matrix products."""
 
 import contextlib
 import itertools
@@ -49,7 +49,7 @@ class _Piece:
         self._at_estimate = self._expand(x[None])
 
     def sums(self, x: Array | None, weights: Array, hessian: bool) -> tuple[Array, Array, Array | float]:
-        """Log-likelihoods, gradients and Hessians, by replicate. Without x, all stand at the estimate."""
+        """These rows' log-likelihoods, gradients and Hessians, by replicate. Without x, all are at the estimates."""
         found = self._at_estimate if x is None else self._expand(x)
         weights = weights[:, self._rows].astype(float)
 
@@ -60,16 +60,17 @@ class _Piece:
 
         totals = np.vecdot(found.values.reshape(-1, weights.shape[1]), weights)
         gradients = np.hstack([summed(*pair) for pair in zip(found.first, self._matrices, strict=True)])
-        turn = None if self._objective.link is None else as_dense(self._objective.link.matrix)
+        link = None if self._objective.link is None else as_dense(self._objective.link.matrix)
         if not hessian:
-            return totals, gradients if turn is None else gradients @ turn, 0.0
+            return totals, gradients if link is None else gradients @ link, 0.0
         hessians = np.zeros((*gradients.shape, gradients.shape[1]))
         for (row, column), (products, (a, b)) in self._products.items():
             if (second := found.second[row][column]) is not None:
                 hessians[:, a, b] = hessians[:, b, a] = summed(second, products)
-        return (totals, gradients, hessians) if turn is None else (totals, gradients @ turn, turn.T @ hessians @ turn)
+        return (totals, gradients, hessians) if link is None else (totals, gradients @ link, link.T @ hessians @ link)
 
     def _expand(self, x: Array) -> Expansion:
+        """The rows' log-likelihoods, with their derivatives in the indices, for each row of x."""
         indices, x = [], x if self._objective.link is None else self._objective.link(x)
         for span, matrix, offset in zip(self._objective.spans, self._matrices, self._offsets, strict=True):
             index = np.dot(x[:, span], matrix.T)
@@ -80,7 +81,10 @@ class _Piece:
 
 
 class BatchedNewton:
-    """Full Newton steps from the estimate. A replicate that does not converge plainly is left to the solver."""
+    """Takes full Newton steps from the estimates, for a batch of replicates together.
+
+    A replicate that does not converge plainly is left to the solver.
+    """
 
     def __init__(self, fitted: Fitted, objective: IndexObjective) -> None:
         self._fitted = fitted
@@ -89,11 +93,11 @@ class BatchedNewton:
         steps = objective.fit_steps(x, fitted.problem.constraints, fitted.iterate.derivatives)
         # A Hessian only steers the steps, so single precision does no harm where it is well scaled and conditioned.
         hessian = fitted.hessian + np.diag(~fitted.problem.constraints.free)
-        tame = (
+        well_scaled = (
             np.abs(np.log10(hessian.diagonal())).max() < _SINGLE_RANGE
             and _well_conditioned(hessian[None], _SINGLE_PIVOT)[0]
         )
-        precision = np.float32 if tame else np.float64
+        precision = np.float32 if well_scaled else np.float64
         edges = np.linspace(0, count, -(-count * self.size // _PIECE_CELLS) + 1).astype(int).tolist()
         self._pieces = [
             _Piece(objective, slice(*pair), self.size, steps, x, precision) for pair in itertools.pairwise(edges)
@@ -101,6 +105,7 @@ class BatchedNewton:
 
     @classmethod
     def suited_to(cls, fitted: Fitted) -> "BatchedNewton | None":
+        """A batched solver for this fit; None unless it is a small, regular index model without curved constraints."""
         objective, settings = fitted.problem.objective, fitted.settings
         objective = objective.replay if isinstance(objective, RecordedObjective) else objective
         if (
@@ -115,7 +120,7 @@ class BatchedNewton:
         return cls(fitted, objective) if small and plain else None
 
     def solve(self, weights: Array) -> Iterator[tuple[int, Array, float, Array]]:
-        """For each row of weights that converges: its position, the estimates, the cost and its gradient."""
+        """Fit each row of weights. For each that converges, yield its position, estimates, cost and gradient."""
         constraints = self._fitted.problem.constraints
         tolerance = StoppingRule(self._fitted.settings).wanted(self._fitted.iterate)
         free, places = constraints.free, np.arange(len(weights))
@@ -129,14 +134,14 @@ class BatchedNewton:
             except Undefined:
                 return
             costs, gradients = -sums[0], np.where(free, -sums[1], 0.0)
-            sound = costs <= last_costs + tolerance
+            valid = costs <= last_costs + tolerance
             if anew:
                 hessians = np.where(np.outer(free, free), -sums[2], np.diag(~free))
-                sound &= _well_conditioned(hessians, _LEAST_PIVOT)
-            steps = self._steps_within_constraints(x, gradients, hessians, sound)
+                valid &= _well_conditioned(hessians, _LEAST_PIVOT)
+            steps = self._steps_within_constraints(x, gradients, hessians, valid)
             changes = np.einsum("bij,bj->bi", hessians, steps)
             slopes = (gradients * steps).sum(axis=1)
-            decrements = np.where(sound, -slopes, np.nan)
+            decrements = np.where(valid, -slopes, np.nan)
             # Only Newton's quadratic rate rules out an estimate that is drifting off to infinity.
             done = (decrements <= tolerance) & (decrements <= _QUADRATIC_RATE * last_decrements)
             x = constraints.clip(x + steps)
@@ -150,14 +155,15 @@ class BatchedNewton:
             if not going.all():
                 places, x, weights = places[going], x[going], weights[going]
 
-    def _steps_within_constraints(self, x: Array, gradients: Array, hessians: Array, sound: Array) -> Array:
+    def _steps_within_constraints(self, x: Array, gradients: Array, hessians: Array, valid: Array) -> Array:
+        """Each valid replicate's Newton step, or that of a quadratic program where it would be infeasible."""
         constraints = self._fitted.problem.constraints
         steps = np.full_like(x, np.nan)
-        steps[sound] = -np.linalg.solve(hessians[sound], gradients[sound, :, None])[:, :, 0]
+        steps[valid] = -np.linalg.solve(hessians[valid], gradients[valid, :, None])[:, :, 0]
         ahead = x + steps
-        broken = (constraints.clip(ahead) != ahead).any(axis=1)
-        broken |= constraints.violations(ahead @ constraints.matrix.T - constraints.targets).any(axis=1)
-        for at in np.flatnonzero(broken & sound):
+        violated = (constraints.clip(ahead) != ahead).any(axis=1)
+        violated |= constraints.violations(ahead @ constraints.matrix.T - constraints.targets).any(axis=1)
+        for at in np.flatnonzero(violated & valid):
             rows = constraints.matrix, constraints.values(x[at]), constraints.equality
             program = QuadraticProgram(
                 hessians[at], gradients[at], *rows, constraints.lower - x[at], constraints.upper - x[at]
@@ -169,6 +175,7 @@ class BatchedNewton:
 
 
 def _well_conditioned(hessians: Array, least_pivot: float) -> Array:
+    """Mark the matrices whose Cholesky pivots all exceed this share of their diagonal entries."""
     with contextlib.suppress(np.linalg.LinAlgError):
         pivots = np.diagonal(np.linalg.cholesky(hessians), axis1=1, axis2=2) ** 2
         return np.asarray((pivots > least_pivot * np.diagonal(hessians, axis1=1, axis2=2)).all(axis=1))
