@@ -1,9 +1,12 @@
 """Imports run one way, and importing the package stays light."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import cml
 
@@ -33,6 +36,38 @@ def test_imports_run_down_the_layers():
                 path,
                 module,
             )
+
+
+def import_graph():
+    """The modules that each one imports, also within functions and for type checking."""
+    paths = [path for package in ("cml", "cmlcount") for path in (ROOT.parent / package).rglob("*.py")]
+    modules = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in paths}
+
+    def home(name):
+        parent = name.rpartition(".")[0]
+        return next((one for one in (name, f"{name}.__init__", parent, f"{parent}.__init__") if one in modules), None)
+
+    return {name: set(map(home, imported_modules(path))) - {None, name} for name, path in modules.items()}
+
+
+def assert_no_cycle(graph):
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])), pytrace=False)
+
+
+def test_no_modules_import_each_other():
+    assert_no_cycle(import_graph())
+
+
+def test_no_subpackages_import_each_other():
+    """Such as cml.problem.recorded. The modules directly in cml.problem lie both above and below those."""
+    graph = {}
+    for module, imported in import_graph().items():
+        if (package := module.rpartition(".")[0]).count(".") >= 2:
+            graph.setdefault(package, set()).update({name.rpartition(".")[0] for name in imported} - {package})
+    assert_no_cycle(graph)
 
 
 def test_importing_loads_nothing_heavy():

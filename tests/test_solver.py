@@ -9,7 +9,8 @@ from scipy.optimize import minimize
 from support import assert_same_fit, normal_rows, poisson_data, poisson_rows, tobit, tobit_data, tobit_rows
 
 import cml
-from cml.optimize.direction.qp import Infeasible, QPSolver, QuadraticProgram, solve_unit_scale
+from cml.optimize.direction.program import Infeasible, QuadraticProgram
+from cml.optimize.direction.qp import QPSolver, solve_unit_scale
 
 DATA = tobit_data()
 START = np.array([1.0, 1, 1, 1])

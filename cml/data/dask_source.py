@@ -9,10 +9,10 @@ from typing import Any
 import dask
 import numpy as np
 
+from cml.data.base_source import Mapper, Part, Source
 from cml.data.blas import one_blas_thread
 from cml.data.rows import Block, Rows
 from cml.data.shipping import Pickler
-from cml.data.sources import Mapper, Part, Source
 from cml.data.tables import Table, count_rows
 from cml.errors import Code, InputError
 from cml.settings import Settings

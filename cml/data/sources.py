@@ -1,7 +1,7 @@
 """Data that is too large for memory, as a sequence of tables: a file read in parts, or a Dask collection."""
 
 import itertools
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.base_source import Mapper, Part, Source
 from cml.data.blocks import map_blocks
 from cml.data.clusters import ways_of
 from cml.data.tables import Table, is_path
@@ -17,31 +18,10 @@ from cml.settings import Settings
 if TYPE_CHECKING:
     from cml.data.files.parquet import ParquetTable, Piece
 
-Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
-# Applies a function of (part number, prepared part) to every part, and yields the outcomes in order.
-Mapper = Callable[[Callable[[int, Any], Any]], Iterator[Any]]
-
 STREAM_FROM = 2**27  # bytes of data; a smaller file is simply read
 _PART_CELLS = 2**21
 _HEAD_ROWS = 100
-
-
-class Source(ABC):
-    """``as_frames`` says whether a user's function gets the parts as data frames or as matrices."""
-
-    parts: int
-    sample_cells: int  # how much of the data may be gathered for start values
-    as_frames: bool
-    selected: Sequence[str] = ()  # if given, the function gets these columns as a matrix
-
-    @abstractmethod
-    def head(self) -> Table:
-        """A few rows, for the columns' names and types."""
-
-    @abstractmethod
-    def prepare(self, columns: Sequence[str], build: Callable[[int, Table], Part], threads: int | None) -> Mapper:
-        """``build`` turns each part, of which only these columns are needed, into what later functions receive."""
 
 
 class FileSource(Source):

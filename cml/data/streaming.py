@@ -7,11 +7,11 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.base_source import Mapper, Source
 from cml.data.blocks import add_up, spread_rows
 from cml.data.clusters import ways_of
 from cml.data.formulas.formula import Formula
 from cml.data.rows import Block, Outcome, Rows, observations
-from cml.data.sources import Mapper, Source
 from cml.data.tables import Table, stack
 from cml.errors import Code, InputError, rows_counted_from
 from cml.settings import Settings

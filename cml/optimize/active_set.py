@@ -6,7 +6,7 @@ import numpy as np
 
 from cml.arrays import EPS, Array, some
 from cml.caching import cached_property
-from cml.optimize.direction.qp import Multipliers, WorkingSet
+from cml.optimize.direction.program import Multipliers, WorkingSet
 from cml.optimize.iterate import Iterate
 from cml.optimize.linear_algebra import LARGE, basis_by_lu, orthonormal_rows, split_space, unit_rows
 from cml.problem.constraints.elimination import ROUNDING, Echelon

@@ -8,7 +8,8 @@ import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.errors import Code, NumericalFailure, listing
-from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
+from cml.optimize.direction.program import Infeasible, QPFailure, QuadraticProgram
+from cml.optimize.direction.qp import QPSolver
 from cml.optimize.direction.subproblem import FRACTION_TO_BOUNDARY
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.linear_system import LinearSystem

@@ -7,7 +7,7 @@ import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.caching import cached_property
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 from cml.optimize.linear_algebra import least_norm, least_squares, unit_rows
 from cml.problem.constraints.canonical import Constraints
 from cml.problem.objective import Derivatives, Point

@@ -8,11 +8,12 @@ import numpy as np
 from cml.arrays import EPS, Array, some
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.diagnosis.qualification import random_lines
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 from cml.optimize.iterate import FEASIBLE
 from cml.optimize.linear_algebra import least_norm, unit_rows
 from cml.problem.constraints.elimination import nonnegative_mix, opposed_rows
-from cml.problem.constraints.reduction import NEARLY, Degeneracy, Repeat
+from cml.problem.constraints.reduction import NEARLY
+from cml.problem.constraints.reduction_record import Degeneracy, Repeat
 
 _FOLLOWED, _TINY = 1e-2, 1e-10  # of the sizes: a step over which any bend shows, and one that changes only rounding
 _OVER_NOISE = 1e3

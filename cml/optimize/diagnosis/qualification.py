@@ -12,7 +12,7 @@ import numpy as np
 from cml.arrays import EPS, Array, some
 from cml.errors import Code
 from cml.optimize.active_set import ActiveSet
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 from cml.optimize.linear_algebra import unit_rows
 
 _LINES = 3  # through the point; one might run along a kink

@@ -8,7 +8,7 @@ from cml.optimize.active_set import ActiveSet
 from cml.optimize.diagnosis.dependence import Dependence
 from cml.optimize.solution import Solution
 from cml.problem.constraints.canonical import Constraints
-from cml.problem.constraints.reduction import Repeat
+from cml.problem.constraints.reduction_record import Repeat
 
 
 @np.errstate(all="ignore")

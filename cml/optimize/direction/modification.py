@@ -12,7 +12,7 @@ import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.optimize.active_set import expected_active
-from cml.optimize.direction.qp import Multipliers
+from cml.optimize.direction.program import Multipliers
 from cml.optimize.iterate import Iterate
 from cml.optimize.linear_algebra import cholesky, cholesky_solve, rescaled, unit_rows
 

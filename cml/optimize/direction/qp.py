@@ -1,14 +1,14 @@
-"""The quadratic program of an SQP step, and the interface of its two solvers."""
+"""Solving a quadratic program: from the last working set if that will do, and else by DAQP or cvxpy."""
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
 
 import daqp
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from cml.arrays import Array, every
+from cml.optimize.direction.program import Infeasible, QPFailure, QPSolution, QuadraticProgram, WorkingSet
 from cml.optimize.linear_algebra import LARGE, cholesky, cholesky_solve, rescaled, unit_rows
 
 _TIGHT, _LOOSE = 1e-12, 1e-8  # DAQP's tolerances; nearly parallel constraints defeat the first
@@ -18,58 +18,6 @@ _EXCHANGES = 1  # of the last working set; a few more would cost what DAQP does
 _BLOCK_EXCHANGES = 12  # the same in a large program, where each mends all faults at once
 _INDEPENDENT = 1e-8  # a pivot of the Schur complement, below which it keeps too few digits
 _REDUNDANT = 1e-14  # a pivot that is only rounding, since the rows have unit length
-
-
-class QuadraticProgram(NamedTuple):
-    """Minimise ``d'Hd/2 + g'd`` with ``rows @ d + offsets`` zero or non-negative and d within bounds."""
-
-    hessian: Array  # positive definite
-    gradient: Array
-    rows: Array
-    offsets: Array
-    equality: Array
-    lower: Array
-    upper: Array
-
-    def violation(self, step: Array) -> float:
-        values = self.rows @ step + self.offsets
-        rows = np.where(self.equality, np.abs(values), -values).max(initial=0.0)
-        return float(max(rows, (self.lower - step).max(), (step - self.upper).max()))
-
-
-class QPSolution(NamedTuple):
-    """``H step + g = rows' multipliers + bound_multipliers``; the last are negative at upper bounds."""
-
-    step: Array
-    multipliers: Array
-    bound_multipliers: Array
-
-
-class Infeasible(Exception):
-    """The constraints of a quadratic program leave no point."""
-
-
-class QPFailure(Exception):
-    """A solver gave up on a quadratic program."""
-
-
-class Multipliers(Protocol):
-    @property
-    def multipliers(self) -> Array: ...
-
-    @property
-    def bound_multipliers(self) -> Array: ...
-
-
-class WorkingSet(NamedTuple):
-    """The rows held as equalities, and the bounds held: 1 at the lower, -1 at the upper, else 0."""
-
-    rows: Array
-    bounds: Array
-
-    @classmethod
-    def of(cls, solution: Multipliers) -> "WorkingSet":
-        return cls(solution.multipliers != 0, np.sign(solution.bound_multipliers))
 
 
 class QPSolver:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.importing import import_keeping_random_state
-from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolution, QuadraticProgram
+from cml.optimize.direction.program import Infeasible, QPFailure, QPSolution, QuadraticProgram
 
 cp = import_keeping_random_state("cvxpy")
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from cml.arrays import Array, some
 from cml.errors import Code, NumericalFailure
-from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolution, QPSolver, QuadraticProgram
+from cml.optimize.direction.program import Infeasible, QPFailure, QPSolution, QuadraticProgram
+from cml.optimize.direction.qp import QPSolver
 from cml.optimize.iterate import Iterate
 
 # A linearisation that is met only this many parameter sizes away says nothing about the constraint.

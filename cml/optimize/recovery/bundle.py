@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cml.arrays import Array
-from cml.optimize.direction.qp import QPSolution, QuadraticProgram
+from cml.optimize.direction.program import QPSolution, QuadraticProgram
 from cml.optimize.iterate import Iterate
 from cml.optimize.state import Task
 from cml.problem.differences.stencil import CENTRAL, Stencil

@@ -9,13 +9,14 @@ from cml.arrays import Array
 from cml.errors import Code, NumericalFailure, Reason
 from cml.optimize.diagnosis.nonsmoothness import is_locally_convex, kinked_constraints
 from cml.optimize.direction.modification import factorise
-from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram
+from cml.optimize.direction.program import Infeasible, QPFailure, QuadraticProgram
 from cml.optimize.iterate import Iterate
 from cml.optimize.state import Outcome, QuadraticModel, State, Task
 from cml.optimize.step.acceptance import jump
 from cml.optimize.step.advance import advance
 from cml.optimize.termination import check_limits, solution_at
-from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.canonical import Constraints
+from cml.problem.constraints.rows import LinearRow
 from cml.problem.objective import Point
 
 CORNER = "corner"

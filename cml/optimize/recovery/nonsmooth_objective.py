@@ -8,7 +8,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.errors import Code, Reason
 from cml.optimize.active_set import ActiveSet
-from cml.optimize.direction.qp import Infeasible, QPFailure
+from cml.optimize.direction.program import Infeasible, QPFailure
 from cml.optimize.iterate import Iterate
 from cml.optimize.recovery.bundle import Bundle, BundleSolution
 from cml.optimize.solution import Solution

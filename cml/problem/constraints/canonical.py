@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,49 +9,16 @@ from cml.arrays import Array
 from cml.errors import listing
 from cml.problem.basis import OWN, Basis
 from cml.problem.constraints.nonlinear import Nonlinear, Part, Turned
+from cml.problem.constraints.reduction_record import Reduction
+from cml.problem.constraints.rows import ConstraintRows, LinearRow
 from cml.problem.differences.stencil import Region
 
-if TYPE_CHECKING:
-    from cml.problem.constraints.reduction import Reduction
 
+class Constraints(ConstraintRows):
+    """The constraints of a problem: their values and derivatives, and other sets of constraints made from them."""
 
-class LinearRow(NamedTuple):
-    """``coefficients @ x = target``, or ``>= target``."""
-
-    coefficients: Array
-    target: float
-    equality: bool
-    label: str
-
-
-class Constraints(Region):
-    reduction: "Reduction | None" = None  # the way back to the constraints as the user stated them
+    reduction: "Reduction[Constraints] | None" = None  # the way back to the constraints as the user stated them
     basis = OWN  # from these coordinates to the parameters of the stated constraints
-    names: Sequence[str] = ()  # of the parameters, for the labels of bounds
-
-    def __init__(
-        self,
-        lower: Array,
-        upper: Array,
-        linear: Sequence[LinearRow] = (),
-        nonlinear: Sequence[Nonlinear] = (),
-    ) -> None:
-        super().__init__(lower, upper)
-        self.linear = list(linear)
-        self.nonlinear = [group for group in nonlinear if group.labels]
-        self.matrix = np.array([row.coefficients for row in linear]).reshape(len(linear), len(lower))
-        self.targets = np.array([row.target for row in linear])
-        self._free_matrix = self.matrix * self.free
-        self.labels = [row.label for row in linear]
-        equality = [row.equality for row in linear]
-        self.spans = []
-        for group in self.nonlinear:
-            self.spans.append(slice(len(self.labels), len(self.labels) + len(group.labels)))
-            self.labels += group.labels
-            equality += [group.equality] * len(group.labels)
-        self.equality = np.array(equality, dtype=bool)
-        self.count = len(self.labels)
-        self.is_linear = np.arange(self.count) < len(linear)
 
     def with_bounds(self, lower: Array, upper: Array) -> "Constraints":
         other = copy.copy(self)
@@ -83,14 +49,6 @@ class Constraints(Region):
     @property
     def is_differenced(self) -> bool:
         return any(group.is_differenced for group in self.nonlinear)
-
-    def label_of(self, number: int) -> str:
-        """Of a row; or after the rows, of a lower and then of an upper bound."""
-        if number < self.count:
-            return self.labels[number]
-        upper, place = divmod(number - self.count, len(self.lower))
-        name = self.names[place] if self.names else f"parameter {place + 1}"
-        return f"{name} <= {self.upper[place]:g}" if upper else f"{name} >= {self.lower[place]:g}"
 
     def in_basis(self, basis: Basis) -> "Constraints":
         """The same constraints on other coordinates."""

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Set
 import numpy as np
 
 from cml.arrays import Array, nonzeros
-from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.elimination import ROUNDING, Echelon, balancing_sizes, nonnegative_mix, opposed_rows
 from cml.problem.constraints.linearity import LinearPart
 from cml.problem.constraints.nonlinear import Nonlinear
+from cml.problem.constraints.rows import ConstraintRows
 from cml.problem.differences.steps import first_lengths
 
 _SAME = 100 * ROUNDING  # of an entry, for two rows to be parallel once each has been divided by one of its own
@@ -40,7 +40,7 @@ class LinearSystem:
 
     def __init__(
         self,
-        stated: Constraints,
+        stated: ConstraintRows,
         parts: Mapping[Nonlinear, LinearPart],
         x: Array,
         sizes: Array | None,
@@ -122,7 +122,7 @@ class LinearSystem:
 
 
 def _tabulate(
-    stated: Constraints, parts: Mapping[Nonlinear, LinearPart], tight: Set[int], with_bounds: bool
+    stated: ConstraintRows, parts: Mapping[Nonlinear, LinearPart], tight: Set[int], with_bounds: bool
 ) -> tuple[Array, Array, Array, Array]:
     """The table, the errors of its entries, the stated numbers, and which parameters each row mentions."""
     blocks, numbers = [np.column_stack([stated.matrix, -stated.targets])], [np.arange(len(stated.linear))]

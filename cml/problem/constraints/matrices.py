@@ -6,7 +6,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import Code, InputError
-from cml.problem.constraints.canonical import LinearRow
+from cml.problem.constraints.rows import LinearRow
 from cml.problem.parameters import Names
 
 _MOST_TERMS = 6  # in the label of a row; a longer one is named by its position

@@ -5,8 +5,9 @@ import numpy as np
 from cml.arrays import Array
 from cml.expressions.graph import Graph, Term
 from cml.problem.blocks import Block
-from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.nonlinear import Nonlinear, TextConstraint
+from cml.problem.constraints.rows import LinearRow
 from cml.problem.constraints.semidefinite import Semidefinite
 from cml.problem.parameters import Names
 

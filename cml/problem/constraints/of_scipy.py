@@ -10,9 +10,9 @@ from cml.arrays import Array, as_floats
 from cml.data.sparse import as_matrix
 from cml.errors import Code, InputError, listing, warn
 from cml.problem.blocks import in_blocks
-from cml.problem.constraints.canonical import LinearRow
 from cml.problem.constraints.matrices import matrix_rows
 from cml.problem.constraints.nonlinear import FunctionConstraints
+from cml.problem.constraints.rows import LinearRow
 from cml.problem.parameters import Names
 from cml.problem.user_calls import appending
 from cml.recording.library.shapes import concatenate

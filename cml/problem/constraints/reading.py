@@ -14,12 +14,13 @@ from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
 from cml.expressions.relations import parse_relations
 from cml.problem.blocks import in_blocks
-from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.matrices import matrix_rows
 from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, TextConstraint
 from cml.problem.constraints.of_kinds import constraints_of_kinds
 from cml.problem.constraints.of_scipy import read_scipy_constraint
 from cml.problem.constraints.reduction import reduce_constraints
+from cml.problem.constraints.rows import LinearRow
 from cml.problem.functions.autodiff import differentiate_constraints
 from cml.problem.parameters import Names
 from cml.settings import Settings

@@ -6,91 +6,18 @@ equalities. A ``Reduction`` leads the multipliers back to the constraints as the
 A stated constraint has a number: the rows come first, then the lower bounds, then the upper bounds.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
 
 from cml.arrays import Array
-from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.elimination import ROUNDING, Echelon, difference
 from cml.problem.constraints.linear_system import LinearSystem
-from cml.problem.constraints.linearity import LinearPart, linear_part
+from cml.problem.constraints.linearity import linear_part
 from cml.problem.constraints.nonlinear import FunctionConstraints, Nonlinear, Part
-from cml.problem.constraints.plateaus import with_plateau
-from cml.problem.differences.steps import first_lengths
+from cml.problem.constraints.reduction_record import NO_DEGENERACY, Degeneracy, Reduction, Repeat, with_any_plateau
+from cml.problem.constraints.rows import LinearRow
 
 NEARLY = 1e-4  # of each entry: what is left of a row that repeats others to the digits that people type
-
-
-class Degeneracy(NamedTuple):
-    """What the gradients at an estimate have shown of the rows, by their stated numbers."""
-
-    # Rows that stay 0 along some equalities: a slack that their noise cannot reach, and those equalities.
-    implied: dict[int, tuple[float, list[int]]]
-    opposed: list[tuple[int, Array]]  # weights under which inequalities add up to 0, and the one that is then implied
-    cuts: list[Array]  # weights under which linear rows add up to an inequality that the solver must be told
-
-
-NO_DEGENERACY = Degeneracy({}, [], [])
-
-
-class Repeat(NamedTuple):
-    """A stated row that follows from the ``others``, or ``nearly`` does."""
-
-    row: int
-    others: list[int]
-    nearly: bool = False
-
-
-@dataclass
-class Reduction:
-    """``sources`` holds the stated number of each reduced row; ``loads`` the weights of the ``basis`` within it."""
-
-    stated: Constraints
-    system: LinearSystem
-    sources: Array
-    basis: Array
-    loads: Array
-    opposed: list[Array]
-    repeats: list[Repeat]
-    linear_parts: dict[Nonlinear, LinearPart]
-    audited: list[Nonlinear]  # the stated groups whose own Jacobians can be checked
-    degeneracy: Degeneracy = NO_DEGENERACY
-    substituted: bool = False
-
-    def stated_weights(self, weights: Array, bound_weights: Array) -> Array:
-        """A combination of reduced rows and of bounds (negative at an upper one), by stated number."""
-        count, rewritten = self.stated.count, self.sources < 0
-        found = np.concatenate([np.zeros(count), np.maximum(bound_weights, 0.0), np.maximum(-bound_weights, 0.0)])
-        np.add.at(found, self.sources[~rewritten], weights[~rewritten])
-        found[self.basis] += weights[: len(self.loads)] @ self.loads
-        cut_weights = weights[rewritten][rewritten.sum() - len(self.degeneracy.cuts) :]
-        return sum((weight * cut for weight, cut in zip(cut_weights, self.degeneracy.cuts, strict=True)), found)
-
-    def stated_multipliers(self, multipliers: Array, bound_multipliers: Array) -> tuple[Array, Array]:
-        """Of inequalities that make an equality, only those that press get a multiplier."""
-        found, count = self.stated_weights(multipliers, bound_multipliers), self.stated.count
-        unequal = np.append(~self.stated.equality, np.ones(2 * len(bound_multipliers), dtype=bool))
-        for weights in reversed(self.opposed):
-            members = unequal & (weights > 0)
-            found = difference(found, (found[members] / weights[members]).min() * weights)
-        lower, upper = np.split(found[count:], 2)
-        return found[:count], lower - upper
-
-    def is_linear(self, group: Nonlinear) -> bool:
-        """Whether all the rows of a function have proved so."""
-        return group in self.linear_parts and len(self.linear_parts[group].rows) == len(group.labels)
-
-    def describes(self, x: Array, sizes: Array) -> bool:
-        """Whether, here too, the rows that were taken as linear are so, and no other function has a plateau."""
-        if not all(part.holds_at(x, group.values(x)).all() for group, part in self.linear_parts.items()):
-            return False
-        for group, span in zip(self.stated.nonlinear, self.stated.spans, strict=True):
-            rows = np.setdiff1d(np.arange(span.start, span.stop), self.system.numbers) - span.start
-            if group in self.audited and _leveled(group, rows, self.system, x, sizes) is not group:
-                return False
-        return True
 
 
 @np.errstate(all="ignore")
@@ -121,7 +48,7 @@ def reduce_constraints(
     sources, audited = [linear_sources, np.full(len(degeneracy.cuts), -1)], []
     for group, span in zip(stated.nonlinear, stated.spans, strict=True):
         numbers = np.setdiff1d(np.arange(span.start, span.stop), system.numbers)
-        leveled = _leveled(group, numbers - span.start, system, x, sizes)
+        leveled = with_any_plateau(group, numbers - span.start, system, x, sizes)
         audited += [group] * (leveled is group)
         slacks = np.array([degeneracy.implied.get(at, (0.0,))[0] for at in numbers.tolist()])
         equal = np.isin(numbers, list(tight)) | group.equality
@@ -152,15 +79,6 @@ def _cut(system: LinearSystem, weights: Array) -> LinearRow:
     row = difference(np.maximum(terms, 0.0).sum(axis=0), np.maximum(-terms, 0.0).sum(axis=0))
     label = " with ".join(map(system.region.label_of, np.flatnonzero(weights).tolist()))
     return LinearRow(row[:-1], -float(row[-1]), False, label)
-
-
-def _leveled(group: Nonlinear, rows: Array, system: LinearSystem, x: Array, sizes: Array | None) -> Nonlinear:
-    """The group, wrapped if one of these rows has a plateau."""
-    if not len(rows) or not isinstance(group, FunctionConstraints):
-        return group
-    region, x = system.region, system.onto_equalities(x)
-    sizes = first_lengths(x) if sizes is None else sizes
-    return with_plateau(group, rows, system.echelon.rows[:, :-1], x, sizes, region) or group
 
 
 def _linear_rows(system: LinearSystem, stated: Constraints, substituted: bool) -> tuple[list[LinearRow], Array, Array]:

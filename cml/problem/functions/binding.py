@@ -10,20 +10,20 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.alignment import aligned
+from cml.data.base_source import Source
 from cml.data.columns import is_pandas
 from cml.data.guard import Guarded, lent
 from cml.data.rows import Block, Rows
-from cml.data.sources import Source
 from cml.data.streaming import Plain, stream
 from cml.data.tables import Table, count_columns, count_rows, take_rows
 from cml.errors import Code, InputError
+from cml.problem.differences.nearby import aside
 from cml.problem.differences.stencil import Region
 from cml.problem.functions.analytic import AnalyticObjective
 from cml.problem.functions.autodiff import differentiate_likelihood
 from cml.problem.functions.numerical import NumericalObjective
 from cml.problem.functions.workers import Workers
 from cml.problem.objective import Objective, Recordable
-from cml.problem.recorded.trust import aside
 from cml.problem.sample.sample import Sample
 from cml.problem.sample.selecting import select_sample
 from cml.problem.user_calls import Undefined, as_returned, call, describe, warn_of_single_precision

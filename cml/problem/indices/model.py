@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.base_source import Source
 from cml.data.columns import Column
 from cml.data.design import SCALAR, Design
 from cml.data.formulas.formula import Formula
-from cml.data.sources import Source, as_table
+from cml.data.sources import as_table
 from cml.data.streaming import Plain, stream
 from cml.data.tables import Table
 from cml.errors import Code, InputError, describe_rows, listing, unknown_name

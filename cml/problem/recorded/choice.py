@@ -11,6 +11,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, listing
+from cml.problem.differences.nearby import aside
 from cml.problem.differences.stencil import Region
 from cml.problem.functions.numerical import asks_for_differences
 from cml.problem.indices.distribution import UserDistribution
@@ -19,7 +20,7 @@ from cml.problem.objective import Objective, Recordable
 from cml.problem.recorded.by_rows import record_distribution, record_rows
 from cml.problem.recorded.objective import RecordedObjective
 from cml.problem.recorded.on_tape import record_tape
-from cml.problem.recorded.trust import AT_START, NEARER, agrees, aside, values_of
+from cml.problem.recorded.trust import AT_START, NEARER, agrees, values_of
 from cml.problem.swept import SweptObjective
 from cml.recording.costs import Budget
 from cml.recording.refusal import Unrecordable

@@ -7,6 +7,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.blocks import block_slices
 from cml.data.rows import Block
+from cml.problem.differences.nearby import beside
 from cml.problem.differences.stencil import Region
 from cml.problem.differences.steps import first_lengths
 from cml.problem.objective import Derivatives, Objective
@@ -22,7 +23,6 @@ NEARER = 1e-4  # of the usual way aside, for a start of 0 whose regressor is hug
 _SAME = 1e-10  # of a row's value and of the typical one; another order of operations leaves far less
 _JITTER, _NOISY = 1e-12, 30.0  # a move that changes only the rounding, and the multiple of that which is excused
 _MOST_NOISE = 1e-3  # of a typical row, beyond which rounding would excuse anything
-_ASIDE = 1e-5  # of each parameter: far more than _SAME can miss, and too little to cross most branches
 _PROBE, _MOST_PROBES = 1e-2, 6  # standard errors; each further step is a tenth of the last
 _CUBIC = 400.0  # the fall of a miss from one to the next, between the 100 of a square and the 1,000 of a cube
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly
@@ -79,18 +79,6 @@ def weighted_by_position(objective: Objective, x: Array) -> float:
         return float(objective.rows.total(kernel)[0])
     except Undefined:
         return math.nan
-
-
-def beside(x: Array, lengths: Array, region: Region) -> Array:
-    """A point about so far from x and within the bounds, in a direction that is random but the same in every fit."""
-    random = np.random.default_rng(0)
-    step = lengths * random.uniform(0.5, 1.0, len(x)) * random.choice([-1.0, 1.0], len(x))
-    return region.clip(x + np.where(region.clip(x + step) == x + step, step, -step))
-
-
-def aside(x: Array, region: Region, share: float = 1.0) -> Array:
-    """A point beside x at which nothing is 0 or equal by accident."""
-    return beside(x, share * _ASIDE * first_lengths(x), region)
 
 
 def predicts(plain: Objective, x: Array, cost: float, known: Derivatives, region: Region) -> bool:

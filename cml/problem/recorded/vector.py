@@ -11,9 +11,10 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.sparse import as_dense
+from cml.problem.differences.nearby import aside
 from cml.problem.differences.stencil import Region
 from cml.problem.differences.steps import first_lengths
-from cml.problem.recorded.trust import AT_START, NEARER, aside, same_values
+from cml.problem.recorded.trust import AT_START, NEARER, same_values
 from cml.problem.user_calls import call
 from cml.recording.costs import Budget, is_vector_worth_a_try
 from cml.recording.refusal import Unrecordable

@@ -8,12 +8,12 @@ import numpy as np
 
 from cml.arrays import Array, every, some
 from cml.data.alignment import aligned, index_of
+from cml.data.base_source import Source
 from cml.data.clusters import ways_of
 from cml.data.columns import Column, is_pandas
 from cml.data.derived import lags_among, with_derived
 from cml.data.lags import Lagged
 from cml.data.per_row import counted, per_row
-from cml.data.sources import Source
 from cml.data.streaming import NoRowsLeft
 from cml.data.tables import Table, count_rows, take_rows, without_column
 from cml.errors import Code, InputError, describe_rows, listing, warn

@@ -1,0 +1,21 @@
+"""Points near a given one, at which a function can be probed."""
+
+import numpy as np
+
+from cml.arrays import Array
+from cml.problem.differences.stencil import Region
+from cml.problem.differences.steps import first_lengths
+
+_ASIDE = 1e-5  # of each parameter: far more than a comparison of values can miss, and too little to cross most branches
+
+
+def beside(x: Array, lengths: Array, region: Region) -> Array:
+    """A point about so far from x and within the bounds, in a direction that is random but the same in every fit."""
+    random = np.random.default_rng(0)
+    step = lengths * random.uniform(0.5, 1.0, len(x)) * random.choice([-1.0, 1.0], len(x))
+    return region.clip(x + np.where(region.clip(x + step) == x + step, step, -step))
+
+
+def aside(x: Array, region: Region, share: float = 1.0) -> Array:
+    """A point beside x at which nothing is 0 or equal by accident."""
+    return beside(x, share * _ASIDE * first_lengths(x), region)
