@@ -163,13 +163,13 @@ class TestOnACluster:
     def test_levels_agree_across_partitions_and_little_travels(self, client, monkeypatch):
         import dask.dataframe
 
-        sizes, original = [], dask_source._Shipped.__init__
+        sizes, original = [], dask_source._PickledFunction.__init__
 
-        def recording(shipped, function):
-            original(shipped, function)
-            sizes.append(len(shipped.payload))
+        def recording(pickled, function):
+            original(pickled, function)
+            sizes.append(len(pickled.payload))
 
-        monkeypatch.setattr(dask_source._Shipped, "__init__", recording)
+        monkeypatch.setattr(dask_source._PickledFunction, "__init__", recording)
         frame = dask.dataframe.from_pandas(LEVELLED, npartitions=5)
         frame, local = frame[frame.g > 100], LEVELLED[LEVELLED.g > 100]  # which empties one partition
         result, expected = cmlcount.poisson("y ~ x*area - x:area", frame), cmlcount.poisson("y ~ x + area", local)
@@ -198,16 +198,16 @@ class TestOnACluster:
 
         frame = dask.dataframe.from_pandas(FRAME, npartitions=6)
         expected = cmlcount.poisson("y ~ x + z", frame)
-        victim, calls, original = next(iter(client.run(os.getpid).values())), [], dask_source._Shipped.__init__
+        victim, calls, original = next(iter(client.run(os.getpid).values())), [], dask_source._PickledFunction.__init__
 
-        def killing(shipped, function):
+        def killing(pickled, function):
             calls.append(function)
             if len(calls) == 6:  # the data is on the workers, and the iterations are under way
                 os.kill(victim, signal.SIGKILL)
                 time.sleep(0.1)
-            original(shipped, function)
+            original(pickled, function)
 
-        monkeypatch.setattr(dask_source._Shipped, "__init__", killing)
+        monkeypatch.setattr(dask_source._PickledFunction, "__init__", killing)
         result = cmlcount.poisson("y ~ x + z", frame)
         assert len(calls) >= 6
         assert (result.x.tobytes(), result.cov.tobytes()) == (expected.x.tobytes(), expected.cov.tobytes())

@@ -248,7 +248,7 @@ print(result.jit, "numba" in sys.modules, result.retcode)
         assert output.startswith(printed) and output.endswith(" 0\n")
 
     def test_kernels_compile_where_nothing_can_be_cached(self):
-        from cml.recording.tape.machine import kernel
+        from cml.recording.tape.compiling import kernel
 
         homeless = type(normal)((lambda x: x + 1).__code__.replace(co_filename="<nowhere>"), {})
         assert kernel(homeless)(1) == 2

@@ -122,7 +122,7 @@ def test_numba_may_be_switched_off():
 
 
 def test_a_damaged_cache_is_made_anew(tmp_path, monkeypatch):
-    from cml.recording.tape.machine import kernel, numba
+    from cml.recording.tape.compiling import kernel, numba
 
     def double(x):
         return 2 * x

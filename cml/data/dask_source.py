@@ -44,12 +44,12 @@ class DaskSource(Source):
         collection = self._collection
         if self.as_frames:
             collection = collection[[name for name in collection.columns if str(name) in columns]]
-        builder, pieces = _Shipped(build), np.ravel(collection.to_delayed())
+        builder, pieces = _PickledFunction(build), np.ravel(collection.to_delayed())
         prepared = dask.persist(*(_task(_build, builder, at, piece, self._settings) for at, piece in enumerate(pieces)))
 
         def mapper(function: Callable[[int, Any], Any]) -> Iterator[Any]:
-            shipped = _Shipped(function)
-            outcomes = dask.compute(*(_task(_apply, shipped, at, part) for at, part in enumerate(prepared)))
+            pickled = _PickledFunction(function)
+            outcomes = dask.compute(*(_task(_apply, pickled, at, part) for at, part in enumerate(prepared)))
             return (outcome for found in outcomes for outcome in found)
 
         return mapper
@@ -59,7 +59,7 @@ def _task(function: Callable[..., Any], *arguments: Any) -> Any:
     return dask.delayed(function, pure=False)(*arguments, dask_key_name=f"cml{function.__name__}-{uuid.uuid4().hex}")
 
 
-class _Shipped:
+class _PickledFunction:
     """A function, pickled without the rows that its objective holds: a kernel reads only the block it is given."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -78,9 +78,9 @@ class _RowlessPickler(Pickler):
 
 
 # Each part is a list of one item, or of none for an empty partition.
-def _build(build: _Shipped, number: int, piece: Any, settings: Settings) -> list[Any]:
+def _build(build: _PickledFunction, number: int, piece: Any, settings: Settings) -> list[Any]:
     return [build(number, Table(piece, settings))] if count_rows(piece) else []
 
 
-def _apply(function: _Shipped, number: int, part: list[Any]) -> list[Any]:
+def _apply(function: _PickledFunction, number: int, part: list[Any]) -> list[Any]:
     return [function(number, item) for item in part]

@@ -97,9 +97,9 @@ class ParquetSource(FileSource):
         return self._read(self._runs[number], columns)
 
     def _read(self, pieces: Sequence["Piece"], columns: Sequence[str], most: int = 0) -> Table:
-        from cml.data.files.reader import naming
+        from cml.data.files.reader import naming_file
 
-        with naming(self._path):
+        with naming_file(self._path):
             return Table(self._table.read(pieces, columns, most=most))
 
 
@@ -142,7 +142,7 @@ def open_source(data: Any, settings: Settings) -> Source | None:
         return MappedSource(data, None, settings, as_frames=False) if large else None
     from cml.data.files import gauss, parquet, reader
 
-    with reader.naming(data):
+    with reader.naming_file(data):
         path, kind = reader.identify(data)
         large = asked or path.stat().st_size >= STREAM_FROM
         if kind == "Parquet":

@@ -141,12 +141,12 @@ def stream(
         max(2, source.sample_cells // len(columns) // source.parts),
         settings.replace(num_obs=None, weight_type=None, threads=1, callback=None),
     )
-    surveyed = list(
-        source.prepare(columns, lambda _, table: table, settings.threads)(_Survey(columns, formulas, size, keep))
+    sampled = list(
+        source.prepare(columns, lambda _, table: table, settings.threads)(_PartSampler(columns, formulas, size, keep))
     )
-    if not surveyed:
+    if not sampled:
         raise InputError("the data has no rows", Code.BAD_DATA_SET)
-    numbers, lengths, samples = zip(*surveyed, strict=True)
+    numbers, lengths, samples = zip(*sampled, strict=True)
     firsts = dict(zip(numbers, np.cumsum([0, *lengths]).tolist(), strict=False))
 
     def build_part(number: int, table: Table) -> B | None:
@@ -158,7 +158,7 @@ def stream(
             part.rows.labels = part.sample.cluster_labels()
         return part
 
-    def census(mapper: Mapper) -> list[tuple[int, int, int, float, Sequence[float]]]:
+    def count_parts(mapper: Mapper) -> list[tuple[int, int, int, float, Sequence[float]]]:
         found = mapper(lambda at, part: part and (at, *_counts(part.rows), part.tallies))
         return [entry for entry in found if entry]
 
@@ -167,10 +167,12 @@ def stream(
             stack([one for one in samples if one.count] or list(samples)), local.replace(threads=settings.threads)
         )
     except InputError:
-        census(source.prepare(columns, build_part, settings.threads))  # meets the same fault, and knows its true row
+        count_parts(
+            source.prepare(columns, build_part, settings.threads)
+        )  # meets the same fault, and knows its true row
         raise
     mapper = source.prepare(columns, build_part, settings.threads)
-    numbers, counts, weighted, weights, tallies = zip(*census(mapper), strict=True)
+    numbers, counts, weighted, weights, tallies = zip(*count_parts(mapper), strict=True)
     factor = observations(settings, sum(weights), sum(weighted)) / sum(weights)
     return Streamed(
         sample,
@@ -185,7 +187,7 @@ def _counts(rows: Rows) -> tuple[int, int, float]:
 
 
 @dataclass
-class _Survey:
+class _PartSampler:
     columns: list[str]
     formulas: Sequence[Formula]
     size: int

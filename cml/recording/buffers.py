@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from cml.recording.library.calls import call_function, call_ufunc
-from cml.recording.recorder import Holder, Recorder, is_sparse, lift, recorder_of
-from cml.recording.tracer import BINARY, ORDERS, UNARY
+from cml.recording.recorder import Recorder, TracerHolder, is_sparse, lift, recorder_of
+from cml.recording.tracer import BINARY, RELATIONAL, UNARY
 
 
 class Buffer(np.ndarray):
@@ -27,7 +27,7 @@ class Buffer(np.ndarray):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if recorder := recorder_of(value) or recorder_of(key):
-            _shadow(self, recorder)[key] = value
+            _make_traced(self, recorder)[key] = value
         else:
             super().__setitem__(key, value)
 
@@ -47,14 +47,14 @@ for _name in (*BINARY, *(f"r{name}" for name in BINARY)):
     setattr(Buffer, f"__{_name}__", _with_lists(f"__{_name}__"))
 
 
-class Shadowed(Buffer, Holder):
+class TracedBuffer(Buffer, TracerHolder):
     """Everything goes to the shadow. What is written into a view of a buffer is written into that buffer too."""
 
     source: tuple[Any, Any] | None
 
     def __getattribute__(self, name: str) -> Any:
-        own = name.startswith("_") or name in ("shadow", "source")
-        return object.__getattribute__(self, name) if own else getattr(self.shadow, name)
+        own = name.startswith("_") or name in ("tracer", "source")
+        return object.__getattribute__(self, name) if own else getattr(self.tracer, name)
 
     def __array_finalize__(self, _: Any) -> None:
         self.__class__ = Buffer  # type: ignore[assignment]
@@ -66,13 +66,13 @@ class Shadowed(Buffer, Holder):
         return call_function(function, arguments, options)
 
     def __getitem__(self, key: Any) -> Any:
-        return self.shadow[key]
+        return self.tracer[key]
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self.shadow[key] = value
+        self.tracer[key] = value
         if self.source is not None:
             owner, places = self.source
-            owner[_as_key(np.unravel_index(places[key], owner.shape))] = self.shadow[key]
+            owner[_as_key(np.unravel_index(places[key], owner.shape))] = self.tracer[key]
 
 
 def _as_key(positions: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -85,17 +85,17 @@ def _as_key(positions: tuple[Any, ...]) -> tuple[Any, ...]:
     return key if len(moving) == 1 and np.all(steps) else positions
 
 
-def _to_shadow(name: str) -> Callable[..., Any]:
-    return lambda self, *others: getattr(self.shadow, name)(*others)
+def _forwarded_to_tracer(name: str) -> Callable[..., Any]:
+    return lambda self, *others: getattr(self.tracer, name)(*others)
 
 
-for _name in (*BINARY, *(f"r{name}" for name in BINARY), *ORDERS, *UNARY, "iter", "bool", "float", "repr", "str"):
-    setattr(Shadowed, f"__{_name}__", _to_shadow(f"__{_name}__"))
+for _name in (*BINARY, *(f"r{name}" for name in BINARY), *RELATIONAL, *UNARY, "iter", "bool", "float", "repr", "str"):
+    setattr(TracedBuffer, f"__{_name}__", _forwarded_to_tracer(f"__{_name}__"))
 
 
-def _shadow(buffer: Any, recorder: Recorder) -> Any:
+def _make_traced(buffer: Any, recorder: Recorder) -> Any:
     if buffer.dtype.char != "d":
-        recorder.spoil(f"a value that depends on the parameters is stored in an array of {buffer.dtype}")
+        recorder.abort(f"a value that depends on the parameters is stored in an array of {buffer.dtype}")
     plain, owner, source = np.asarray(buffer), buffer.base, None
     if isinstance(owner, Buffer) and (whole := np.asarray(owner)).flags.c_contiguous:
         first = (plain.ctypes.data - whole.ctypes.data) // plain.itemsize
@@ -104,8 +104,8 @@ def _shadow(buffer: Any, recorder: Recorder) -> Any:
             for length, stride in zip(plain.shape, plain.strides, strict=True)
         )
         source = owner, first + sum(np.ix_(*steps))
-    buffer.__class__ = Shadowed
-    buffer.shadow, buffer.source = recorder.constant(plain), source
+    buffer.__class__ = TracedBuffer
+    buffer.tracer, buffer.source = recorder.constant(plain), source
     recorder.holders.append(weakref.ref(buffer))
     return buffer
 

@@ -23,7 +23,7 @@ from cml.recording.library.calls import FUNCTIONS, call_function, call_ufunc, pu
 from cml.recording.library.shapes import column_stack, joined_rows
 from cml.recording.recorder import Traced, recorder_of
 from cml.recording.refusal import is_library
-from cml.recording.tape.values import Number
+from cml.recording.tape.values import TapeScalar
 
 _UNCHANGED = (int, float, str, bool, type(None), type)
 _SMALL = 200  # entries of a container that is searched for arrays and functions
@@ -71,13 +71,13 @@ class Copier:
         if isinstance(item, types.ModuleType):
             name = item.__name__
             recorded = name.partition(".")[0] in ("numpy", "scipy", "math") and name != "numpy.random"
-            return _Facade(item, self) if recorded or not is_library(name) else item
+            return _Proxy(item, self) if recorded or not is_library(name) else item
         if item is np.empty or item is np.empty_like:  # or chance would shape the recording
             return self(np.zeros if item is np.empty else np.zeros_like)
         if kind is np.ufunc:
             return _Ufunc(item)
         if item is np.r_ or item is np.c_:
-            return _Joiner(item)
+            return _Concatenator(item)
         if kind.__module__.startswith("scipy.stats"):
             return _traced_distribution(item)
         if kind is functools.partial:
@@ -91,7 +91,7 @@ class Copier:
         if callable(item) and ((name := public_name(item)) in FUNCTIONS or name.startswith("numpy.")):
             return _library_function(item) if hasattr(item, "__name__") else item
         if kind is types.SimpleNamespace or (not is_library(kind.__module__) and hasattr(item, "__dict__")):
-            return _Facade(item, self) if _is_simple(kind) else item
+            return _Proxy(item, self) if _is_simple(kind) else item
         return as_buffer(item)
 
     def _container(self, item: Any, depth: int) -> Any:
@@ -135,22 +135,22 @@ class Copier:
         def load(*arguments: Any) -> Any:
             return self(builtins.__import__(*arguments))
 
-        own = {"max": _extreme(max), "min": _extreme(min), "isinstance": _is_instance, "__import__": load}
+        own = {"max": _max_or_min(max), "min": _max_or_min(min), "isinstance": _is_instance, "__import__": load}
         return vars(builtins) | own
 
     def _numba_function(self, function: Any) -> Callable[..., Any]:
         self._needs_views = True
 
-        def either(*arguments: Any, **options: Any) -> Any:
+        def dispatch(*arguments: Any, **options: Any) -> Any:
             if (recorder := recorder_of([arguments, list(options.values())])) is None:
                 return function(
                     *(np.asarray(one) if isinstance(one, np.ndarray) else one for one in arguments), **options
                 )
             if not self._compiled:
-                recorder.give_up(f"{function.__name__} is compiled already, and only jit=True records it")
+                recorder.abort_final(f"{function.__name__} is compiled already, and only jit=True records it")
             return self(function.py_func)(*arguments, **options)
 
-        return either
+        return dispatch
 
 
 def _with_nested(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -165,7 +165,7 @@ def _is_simple(kind: type) -> bool:
     return not any(hasattr(kind, name) for name in ("__len__", "__getitem__", "__add__", "__enter__", "__iter__"))
 
 
-class _Facade:
+class _Proxy:
     """A module or an object of the user's, whose attributes are copied as they are read."""
 
     def __init__(self, original: Any, copier: Copier) -> None:
@@ -190,28 +190,28 @@ class _Facade:
 
 
 def _library_function(function: Any) -> Callable[..., Any]:
-    def either(*arguments: Any, **options: Any) -> Any:
+    def dispatch(*arguments: Any, **options: Any) -> Any:
         return as_buffer(call_function(function, arguments, options))
 
     def of_number(x: Any, *rest: Any) -> Any:
-        return x.through(ufunc) if type(x) is Number and not rest else either(x, *rest)
+        return x.apply_unary(ufunc) if type(x) is TapeScalar and not rest else dispatch(x, *rest)
 
     ufunc: Any = np.log if function is math.log else FUNCTIONS.get(public_name(function))
-    return of_number if isinstance(ufunc, np.ufunc) else either
+    return of_number if isinstance(ufunc, np.ufunc) else dispatch
 
 
 def _is_instance(item: Any, kinds: Any) -> bool:
     if isinstance(item, Traced):
-        item = np.zeros((0,) * len(item.shape), bool if item.is_flag else float)[()]
+        item = np.zeros((0,) * len(item.shape), bool if item.is_boolean else float)[()]
     return isinstance(item, kinds)
 
 
-def _extreme(function: Any) -> Callable[..., Any]:
-    def either(*items: Any, **options: Any) -> Any:
+def _max_or_min(function: Any) -> Callable[..., Any]:
+    def dispatch(*items: Any, **options: Any) -> Any:
         items = (list(items[0]),) if len(items) == 1 else items
         return function(*items, **options) if options else call_function(function, items, options)
 
-    return either
+    return dispatch
 
 
 class _Ufunc:
@@ -221,8 +221,8 @@ class _Ufunc:
         self._ufunc = ufunc
 
     def __call__(self, *inputs: Any, **options: Any) -> Any:
-        if type(inputs[0]) is Number and len(inputs) == 1 and not options:
-            return inputs[0].through(self._ufunc)
+        if type(inputs[0]) is TapeScalar and len(inputs) == 1 and not options:
+            return inputs[0].apply_unary(self._ufunc)
         if type(inputs[0]) in (list, tuple) or type(inputs[-1]) in (list, tuple):
             return call_ufunc(self._ufunc, "__call__", inputs, options)
         return self._ufunc(*inputs, **options)
@@ -233,15 +233,15 @@ class _Ufunc:
         return lambda *inputs, **options: call_ufunc(self._ufunc, name, inputs, options)
 
 
-class _Joiner:
-    def __init__(self, joiner: Any) -> None:
-        self._joiner = joiner
+class _Concatenator:
+    def __init__(self, concatenator: Any) -> None:
+        self._concatenator = concatenator
 
     def __getitem__(self, key: Any) -> Any:
         items = key if isinstance(key, tuple) else (key,)
         if (recorder := recorder_of(items)) is None:
-            return as_buffer(self._joiner[key])
-        return recorder.run("r_ or c_", joined_rows if self._joiner is np.r_ else column_stack, (items,), {})
+            return as_buffer(self._concatenator[key])
+        return recorder.run("r_ or c_", joined_rows if self._concatenator is np.r_ else column_stack, (items,), {})
 
 
 class _Distribution:
@@ -268,7 +268,7 @@ class _Distribution:
                 method,
             )
 
-        def either(*arguments: Any, **options: Any) -> Any:
+        def dispatch(*arguments: Any, **options: Any) -> Any:
             arguments, options = arguments + self._arguments, options | self._options
             if (recorder := recorder_of([arguments, list(options.values())])) is None:
                 return getattr(distribution, method)(*arguments, **options)
@@ -285,7 +285,7 @@ class _Distribution:
                 f"{name}.{method}", distributions.evaluate_multivariate, (name, method, *arguments), options
             )
 
-        return either
+        return dispatch
 
 
 def _multivariate_name(distribution: Any) -> str:

@@ -10,7 +10,10 @@ from cml.recording.lines import count_lines
 
 _LEAST_WORK = 40_000  # rows times calls; a smaller fit is not much more than a failed try
 _WORTH_A_TRY, _WORTH_NUMBA = 5e6, 1e7  # Numba takes longer to load, but a fit is seldom alone
-_AFFORDABLE, _HOPELESS = 2e7, 2.0  # of a tape: a price that is always risked, and else its multiple of differences
+_AFFORDABLE, _FAR_TOO_COSTLY = (
+    2e7,
+    2.0,
+)  # of a tape: a price that is always risked, and else its multiple of differences
 _NUMBER, _CALL, _ENTRY, _SPECIAL, _TERM, _PRODUCT_BY_BLAS = 70, 700, 1.5, 15, 0.3, 0.1  # in the user's function
 _LINE = 200  # of Python, with what it calls in C on single numbers and small arrays
 _AROUND_A_CALL = 5_000  # the solver's own work for each call of the function
@@ -72,9 +75,11 @@ class Budget:
     def tape_pays(self, work: Work) -> bool:
         return self.exceeds(max(_WORTH_NUMBA, work.by_tape(self._parameters, self._sweeps)), work)
 
-    def is_hopeless(self, work: Work) -> bool:
+    def is_far_too_costly(self, work: Work) -> bool:
         """For the work of a call that is still under way. This never calls the function."""
-        return work.by_tape(self._parameters, self._sweeps) > max(_AFFORDABLE, _HOPELESS * self._by_differences(work))
+        return work.by_tape(self._parameters, self._sweeps) > max(
+            _AFFORDABLE, _FAR_TOO_COSTLY * self._by_differences(work)
+        )
 
     def _by_differences(self, work: Work) -> float:
         python = max(work.numbers * _NUMBER + work.calls * _CALL, self._lines * _LINE) + _AROUND_A_CALL

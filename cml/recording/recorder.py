@@ -26,7 +26,7 @@ class Traced:
 
     __slots__ = ()
     recorder: "Recorder"
-    is_flag: bool
+    is_boolean: bool
 
     @property
     @abstractmethod
@@ -37,14 +37,14 @@ class Traced:
         """Its value at the point of the recording."""
 
 
-class Holder:
+class TracerHolder:
     """A plain array into which something traced was written. From then on the ``shadow`` stands for it."""
 
-    shadow: Any
+    tracer: Any
 
     def release(self: Any) -> None:
         """Become a plain array again, with the values of the shadow."""
-        values, self.__class__ = self.shadow.plain(), type(self).__base__
+        values, self.__class__ = self.tracer.plain(), type(self).__base__
         self[...] = values
 
 
@@ -54,7 +54,7 @@ class Recorder(ABC):
     def __init__(self) -> None:
         self.owner: int | None = get_ident()  # the thread that records, until the recorder closes
         self.fault: Unrecordable | None = None
-        self.holders: list[weakref.ref[Holder]] = []
+        self.holders: list[weakref.ref[TracerHolder]] = []
 
     @property
     def is_open(self) -> bool:
@@ -68,26 +68,26 @@ class Recorder(ABC):
         self.owner = None
         while self.holders:
             if (holder := self.holders.pop()()) is not None:  # the function has kept it
-                Holder.release(holder)
+                TracerHolder.release(holder)
 
-    def abandon(self, fault: Unrecordable) -> NoReturn:
+    def abort_with(self, fault: Unrecordable) -> NoReturn:
         """The user's code may catch the fault and try again, so it is kept, and the call goes on with plain values."""
         self.fault, self.owner = self.fault or fault, None
         raise self.fault
 
-    def spoil(self, reason: str, is_final: bool = False) -> NoReturn:
-        self.abandon(Unrecordable.here(reason, is_final))
+    def abort(self, reason: str, is_final: bool = False) -> NoReturn:
+        self.abort_with(Unrecordable.here(reason, is_final))
 
-    def give_up(self, reason: str) -> NoReturn:
+    def abort_final(self, reason: str) -> NoReturn:
         """For what no recorder can do."""
-        self.spoil(reason, is_final=True)
+        self.abort(reason, is_final=True)
 
     def run(self, name: str, function: Callable[..., Any], arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         """An error must spoil the recording: caught by the user, it would be a branch without a guard."""
         try:
             return function(*arguments, **options)
         except Exception as error:
-            self.spoil(f"this use of {name} is not recorded ({type(error).__name__}: {error})")
+            self.abort(f"this use of {name} is not recorded ({type(error).__name__}: {error})")
 
     @abstractmethod
     def constant(self, values: Any) -> Any:
@@ -98,14 +98,14 @@ class Recorder(ABC):
         """One of the expressions' elementwise operations, with broadcasting."""
 
     @abstractmethod
-    def arrange(self, function: Callable[..., Any], *operands: Any) -> Any:
+    def rearrange(self, function: Callable[..., Any], *operands: Any) -> Any:
         """What a function gives that only moves entries about, and fills in zeros."""
 
     def reshape(self, array: Any, shape: tuple[int, ...], order: Any) -> Any:
-        return self.arrange(lambda cells: cells.reshape(shape, order=order), array)
+        return self.rearrange(lambda cells: cells.reshape(shape, order=order), array)
 
     def concatenate(self, parts: Sequence[Any], axis: int) -> Any:
-        return self.arrange(lambda *cells: np.concatenate(cells, axis), *parts)
+        return self.rearrange(lambda *cells: np.concatenate(cells, axis), *parts)
 
     @abstractmethod
     def fold(self, operation: str, array: Any, axis: int) -> Any:
@@ -119,11 +119,11 @@ class Recorder(ABC):
         """``steps(*operands, pivot)`` does for stacks of matrices what ``real`` does."""
 
     @abstractmethod
-    def decide(self, flags: Any) -> Any:
+    def branch_on(self, flags: Any) -> Any:
         """The truth values now, which the replay will guard."""
 
     @abstractmethod
-    def anywhere(self, flags: Any) -> Any: ...
+    def any_true(self, flags: Any) -> Any: ...
 
     @abstractmethod
     def accumulate(self, operation: str, array: Any) -> Any:
@@ -134,11 +134,11 @@ class Recorder(ABC):
 
     def weighted_sums(self, array: Any, lengths: Array, places: Array, weights: Array) -> Any:
         """The product of a sparse matrix and the array. Each row has so many of the ``places`` and ``weights``."""
-        self.spoil("a sum by group, or a product with a sparse matrix")
+        self.abort("a sum by group, or a product with a sparse matrix")
 
     def recurrence(self, values: Array, rule: Callable[[Any], Any]) -> Any:
         """The array that equals ``rule`` of itself, where each entry depends only on earlier ones."""
-        self.spoil("a recursive filter")
+        self.abort("a recursive filter")
 
 
 def recorder_of(item: Any) -> Recorder | None:
@@ -149,8 +149,8 @@ def recorder_of(item: Any) -> Recorder | None:
                 return found
     elif isinstance(item, Traced):
         return item.recorder if item.recorder.is_open else None
-    elif isinstance(item, Holder):
-        return recorder_of(item.shadow)
+    elif isinstance(item, TracerHolder):
+        return recorder_of(item.tracer)
     elif isinstance(item, np.ndarray) and item.dtype.char == "O":
         return recorder_of(item.tolist())
     return None
@@ -159,7 +159,7 @@ def recorder_of(item: Any) -> Recorder | None:
 def unwrapped(item: Any) -> Any:
     if type(item) in _NESTS:
         return type(item)(map(unwrapped, item))
-    item = item.shadow if isinstance(item, Holder) else item
+    item = item.tracer if isinstance(item, TracerHolder) else item
     return item.plain() if isinstance(item, Traced) else item
 
 
@@ -169,8 +169,8 @@ def lift(item: Any) -> Any:
         return item if item.recorder.is_open else lift(item.plain())
     if isinstance(item, float):
         return item
-    if isinstance(item, Holder):
-        return lift(item.shadow)
+    if isinstance(item, TracerHolder):
+        return lift(item.tracer)
     if not isinstance(item, int) and (recorder := recorder_of(item)):
         return _from_nest(recorder, item.tolist() if isinstance(item, np.ndarray) else item)
     array = np.asarray(item)
@@ -182,7 +182,7 @@ def lift(item: Any) -> Any:
 def _from_nest(recorder: Recorder, nest: Sequence[Any]) -> Any:
     parts = [lift(part) for part in nest]
     if not shape_of(parts[0]):
-        return recorder.arrange(lambda *cells: np.array(cells), *parts)
+        return recorder.rearrange(lambda *cells: np.array(cells), *parts)
     return recorder.concatenate([part[None] for part in parts], 0)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from cml.recording.copying import Copier
-from cml.recording.leftovers import make_plain
+from cml.recording.leaked import make_plain
 from cml.recording.library.shapes import concatenate
 from cml.recording.recorder import Recorder, lift
 from cml.recording.refusal import Unrecordable

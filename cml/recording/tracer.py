@@ -16,7 +16,7 @@ BINARY = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power, "matmul": np.matmul,
     "and": np.bitwise_and, "or": np.bitwise_or, "floordiv": np.floor_divide, "mod": np.mod,
 }  # fmt: skip
-ORDERS = {
+RELATIONAL = {
     "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal, "ne": np.not_equal,
 }  # fmt: skip
 UNARY = {"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
@@ -40,7 +40,7 @@ class Tracer(Traced):
     def copy(self, order: Any = "C") -> Any:
         if not self.recorder.is_open:
             return self.plain().copy()
-        return self.recorder.arrange(np.copy, self) if self.ndim else self
+        return self.recorder.rearrange(np.copy, self) if self.ndim else self
 
     def __getitem__(self, key: Any) -> Any:
         recorder = self.recorder
@@ -50,7 +50,7 @@ class Tracer(Traced):
         if self.recorder.is_open:
             self.recorder.run("assignment", lambda: self.put(key, lift(value)), (), {})
         elif other := recorder_of([key, value]):
-            other.give_up("an assignment into an array that was kept from an earlier call")
+            other.abort_final("an assignment into an array that was kept from an earlier call")
         else:
             self.plain()[unwrapped(key)] = unwrapped(value)
 
@@ -60,27 +60,27 @@ class Tracer(Traced):
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         return call_function(function, arguments, options)
 
-    def _escaping(self, how: str) -> Any:
+    def _concrete_value(self, how: str) -> Any:
         if self.recorder.is_open:
-            if self.is_flag:
-                return self.recorder.decide(self)
-            self.recorder.give_up(f"a value that depends on the parameters is turned into {how}")
+            if self.is_boolean:
+                return self.recorder.branch_on(self)
+            self.recorder.abort_final(f"a value that depends on the parameters is turned into {how}")
         return self.plain()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return np.array(self._escaping("a plain array"), dtype, copy=copy or None)
+        return np.array(self._concrete_value("a plain array"), dtype, copy=copy or None)
 
     def __float__(self) -> float:
-        return float(self._escaping("a float"))
+        return float(self._concrete_value("a float"))
 
     def __int__(self) -> int:
-        return int(self._escaping("an integer"))
+        return int(self._concrete_value("an integer"))
 
     def __round__(self, digits: Any = None) -> Any:
-        return round(self._escaping("a rounded number"), digits)
+        return round(self._concrete_value("a rounded number"), digits)
 
     def __reduce__(self) -> Any:
-        return operator.getitem, ([self._escaping("a pickle")], 0)
+        return operator.getitem, ([self._concrete_value("a pickle")], 0)
 
     def __copy__(self, _: Any = None) -> Any:
         return self.copy()
@@ -90,7 +90,7 @@ class Tracer(Traced):
     def __bool__(self) -> bool:
         if not self.recorder.is_open:
             return bool(self.plain())
-        return bool(self.recorder.decide(self if self.is_flag else self.recorder.apply("!=", self, 0.0)))
+        return bool(self.recorder.branch_on(self if self.is_boolean else self.recorder.apply("!=", self, 0.0)))
 
     def __len__(self) -> int:
         if not self.shape:
@@ -113,7 +113,7 @@ class Tracer(Traced):
         if name.startswith("_") or name == "recorder":
             raise AttributeError(name)
         if self.recorder.is_open and hasattr(np.ndarray, name):
-            self.recorder.give_up(f".{name} is not recorded")
+            self.recorder.abort_final(f".{name} is not recorded")
         return getattr(self.plain(), name)
 
     @property
@@ -126,7 +126,7 @@ class Tracer(Traced):
 
     @property
     def dtype(self) -> Any:
-        return np.dtype(bool if self.is_flag else float)
+        return np.dtype(bool if self.is_boolean else float)
 
     @property
     def T(self) -> Any:
@@ -157,8 +157,8 @@ class Tracer(Traced):
         return [part.tolist() for part in self] if self.ndim else self
 
     def astype(self, dtype: Any, copy: bool = True) -> Any:
-        if not self.recorder.is_open or not (self.is_flag or np.dtype(dtype).char == "d"):
-            return self._escaping(str(np.dtype(dtype))).astype(dtype)
+        if not self.recorder.is_open or not (self.is_boolean or np.dtype(dtype).char == "d"):
+            return self._concrete_value(str(np.dtype(dtype))).astype(dtype)
         return self.recorder.apply("*", self, 1.0) if np.dtype(dtype).kind != "b" else self.copy()
 
     # Arithmetic with a pandas column gives a Series, so a stand-in must answer as one too.
@@ -201,7 +201,7 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments, **options: call_function(function, arguments, options)
 
 
-for _name, _ufunc in (BINARY | ORDERS | UNARY).items():
+for _name, _ufunc in (BINARY | RELATIONAL | UNARY).items():
     setattr(Tracer, f"__{_name}__", _forward(_ufunc))
 for _name, _ufunc in BINARY.items():
     setattr(Tracer, f"__r{_name}__", _reflected(_ufunc))

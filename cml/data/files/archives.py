@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from cml.data.files.foreign import damage
+from cml.data.files.foreign import reporting_damage
 from cml.data.files.grid import fault
-from cml.data.files.lacking import refuse_lacking_zip
+from cml.data.files.unsupported import refuse_unsupported_zip
 from cml.errors import listing
 
 MOST_INFLATION = 100  # tables pack 3 to 30 times; far more is the mark of a file made to fill the memory
@@ -29,9 +29,9 @@ def check_inflation(packed: int, unpacked: int, free: int) -> None:
 
 def zip_kind(path: Path) -> str:
     """Workbooks are zip files too."""
-    with damage("Excel or zip"), zipfile.ZipFile(path) as archive:
+    with reporting_damage("Excel or zip"), zipfile.ZipFile(path) as archive:
         names = set(archive.namelist())
-    refuse_lacking_zip(names)
+    refuse_unsupported_zip(names)
     return "Excel" if "[Content_Types].xml" in names else "zip"
 
 
@@ -39,13 +39,13 @@ def zip_kind(path: Path) -> str:
 def unpacked(path: Path, kind: str) -> Iterator[Path]:
     """The archive's one file, in a temporary folder. It keeps only its ending, which may tell its kind."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, open(path, "rb") as packed:
-        with damage(kind):
+        with reporting_damage(kind):
             name, source = (path.stem, gzip.open(packed)) if kind == "gzip" else _only_member(packed, path)  # noqa: SIM115
         ending = PurePosixPath(name).suffix
         target = Path(folder, "data" + (ending if ending[1:].isalnum() else ""))
         with source, open(target, "wb") as copy:
             while True:
-                with damage(kind):
+                with reporting_damage(kind):
                     chunk = source.read(_CHUNK)
                 if not chunk:
                     break

@@ -68,14 +68,14 @@ class Body:
             if self._is_comment(row):
                 continue
             if not self._fits(row):
-                raise self._misfit(row, count, parted)
+                raise self._width_error(row, count, parted)
             kept.append(row)
         return kept
 
     def _fits(self, row: Row) -> bool:
         return len(row.cells) >= self.least and not any(row.cells[self.width :])
 
-    def _misfit(self, row: Row, count: int, parted: bool) -> InputError:
+    def _width_error(self, row: Row, count: int, parted: bool) -> InputError:
         found = f"line {row.line} has {len(row.cells)} cells where the table has {self.least}"
         if len(marked := self._marked_apart(row)) == len(row.cells) - self.least > 0:
             return fault(

@@ -65,15 +65,15 @@ class Cells:
         self._is_word = np.ones(len(distinct), dtype=bool)
         self._numbers: dict[int, dict[str, float]] = {}
         self._texts: dict[int, str | None] = {}  # of the cells that had a closer look; None if missing
-        closer = self._worth_a_look()
+        closer = self._codes_to_inspect()
         for code, cell in zip(closer.tolist(), self._labels.iloc[closer].tolist(), strict=True):
-            self._look_at(code, cell)
+            self._inspect(code, cell)
         self.is_numeric = name not in options.text and not self._is_word.any()
         sure = (found for found in self._numbers.values() if len(found) == 1)
         # The decimal marks that some cell leaves no doubt about.
         self.marks = {mark for found in sure for mark in found} if self.is_numeric else set()
 
-    def _worth_a_look(self) -> Array:
+    def _codes_to_inspect(self) -> Array:
         import pandas as pd
 
         labels = self._labels
@@ -82,7 +82,7 @@ class Cells:
         special = labels.str.lower().isin({*_SPECIAL, *map(str.lower, self._options.missing)})
         return np.flatnonzero(special | ~labels.str.fullmatch(_PLAIN_LABEL))
 
-    def _look_at(self, code: int, cell: str | float) -> None:
+    def _inspect(self, code: int, cell: str | float) -> None:
         text = unicodedata.normalize("NFC", cell.strip().replace("\r\n", "\n")) if isinstance(cell, str) else str(cell)
         as_text, codes = self.name in self._options.text, self._options.missing
         absent = text in ("", ".", *codes) if as_text else is_missing(text, codes)
@@ -116,7 +116,9 @@ class Cells:
             unclear = [code for code, values in found.items() if mark not in values]
         if unclear:
             advice = 'Pass read_table decimal="." or decimal=",", or spell all numbers alike'
-            return self._as_text(), self.blame(unclear, line_of, "leaves open which sign is the decimal mark", advice)
+            return self._as_text(), self.describe_fault(
+                unclear, line_of, "leaves open which sign is the decimal mark", advice
+            )
         return self._as_numbers(mark, line_of), None
 
     def _as_numbers(self, mark: str | None, line_of: LineOf) -> Any:
@@ -125,7 +127,7 @@ class Cells:
         if may_be_long_ids(values) and (exact := self._long_integers(mark or ".")) is not None:
             return exact.take(self._codes)
         if mark and not self._options.decimal:
-            self._doubt_thousands(values, mark, line_of)
+            self._warn_of_thousands(values, mark, line_of)
         return Numbers(self.name, values[self._codes], mark or "", set()).convert(self._options)
 
     def _long_integers(self, mark: str) -> Any:
@@ -135,7 +137,7 @@ class Cells:
         absent = {exact_integer(code, mark) for code in self._options.missing if code_value(code, mark) is not None}
         return exact_integers([None if whole.get(at) in absent else whole.get(at) for at in range(len(self._labels))])
 
-    def _doubt_thousands(self, values: Array, mark: str, line_of: LineOf) -> None:
+    def _warn_of_thousands(self, values: Array, mark: str, line_of: LineOf) -> None:
         """Warn where "1,234" is read as thousands, though the rest of the column does not bear that out."""
         group = "," if mark == "." else "."
         unclear = {at for at, found in self._numbers.items() if found.get(group, found[mark]) != found[mark]}
@@ -145,7 +147,11 @@ class Cells:
         rest = np.abs(values[list(self._numbers.keys() - set(grouped))])
         if not _NEAR_THOUSANDS <= rest.max() < 1000 or len(grouped) > _MANY_NUMBERS * len(rest):
             reading = f"is read as {values[min(grouped)]:.0f}, but others in the column have no thousands separator"
-            warn(self.blame(grouped, line_of, reading, f'Correct it, or confirm it with read_table decimal="{mark}"'))
+            warn(
+                self.describe_fault(
+                    grouped, line_of, reading, f'Correct it, or confirm it with read_table decimal="{mark}"'
+                )
+            )
 
     def _as_text(self) -> Any:
         import pandas as pd
@@ -173,20 +179,20 @@ class Cells:
         advice = (
             "Open the workbook in a spreadsheet program, compute it anew (Ctrl+Shift+F9 in LibreOffice) and save it"
         )
-        return self.blame(codes, line_of, "is a formula that was never computed", advice) if codes else None
+        return self.describe_fault(codes, line_of, "is a formula that was never computed", advice) if codes else None
 
     def _stray_words(self, line_of: LineOf) -> str | None:
         words = np.flatnonzero(self._is_word)
         if errors := [code for code, text in self._texts.items() if text in SHEET_ERRORS]:
             advice = f"Correct it, or pass read_table missing=[{self._text(errors[0])!r}]"
-            return self.blame(errors, line_of, "is a spreadsheet's error, not a value", advice)
+            return self.describe_fault(errors, line_of, "is a spreadsheet's error, not a value", advice)
         first = words[:_MANY_LABELS].tolist()  # which tell the kind of the column, however many follow
         marked = {code: parts for code in first if (parts := split_mark(self._text(code)))}
         if not (self._is_mostly_numbers(words) or self._is_measured(list(marked.values()), len(first))):
             return None
         if not marked:
             advice = stray_advice(self.name, self._text(words[0]))
-            return self.blame(words, line_of, "is not a number, unlike others in the column", advice)
+            return self.describe_fault(words, line_of, "is not a number, unlike others in the column", advice)
         mark = marked[min(marked)][1].strip()
         reason = (
             "is a percentage, which may mean two numbers"
@@ -197,7 +203,7 @@ class Cells:
             "Save plain numbers, with any flag or unit in a column of its own, or pass read_table "
             f"text=[{self.name!r}] to keep the cells as they are written"
         )
-        return self.blame(marked, line_of, reason, advice)
+        return self.describe_fault(marked, line_of, reason, advice)
 
     def _is_mostly_numbers(self, words: Array) -> bool:
         if not self._numbers:
@@ -218,7 +224,7 @@ class Cells:
     def _text(self, code: int) -> str:
         return self._texts.get(code) or str(self._labels.iloc[code])
 
-    def blame(self, codes: Collection[int], line_of: LineOf, reason: str, advice: str) -> str:
+    def describe_fault(self, codes: Collection[int], line_of: LineOf, reason: str, advice: str) -> str:
         first = min(codes)  # codes are in order of appearance
         row = int(np.argmax(self._codes == first))
         shown = "the cell" if self._text(first) == UNCOMPUTED else repr(self._text(first)[:60])

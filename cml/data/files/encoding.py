@@ -27,7 +27,7 @@ def open_text(path: Path, encoding: str | None) -> BinaryIO:
         is_utf8 = encoding is None or codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
     except (LookupError, ValueError):
         raise fault(f"there is no encoding {encoding!r}") from None
-    if is_utf8 and _is_ready(path):
+    if is_utf8 and _is_clean_utf8(path):
         return open(path, "rb")
     text = _decode(path.read_bytes(), encoding).lstrip("\ufeff").rstrip("\x1a\0")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -37,7 +37,7 @@ def open_text(path: Path, encoding: str | None) -> BinaryIO:
     return io.BytesIO(text.encode(errors="replace"))
 
 
-def _is_ready(path: Path) -> bool:
+def _is_clean_utf8(path: Path) -> bool:
     with open(path, "rb") as stream:
         while chunk := stream.read(_CHUNK) + stream.readline(_CHUNK):
             if b"\0" in chunk or chunk.endswith((b"\x1a", b"\r")):

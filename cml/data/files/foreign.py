@@ -16,7 +16,7 @@ _MOST_CELLS_PER_BYTE = 1100  # a cell takes a byte or more, and deflate packs at
 _TRANSPORT_RECORD = 80  # bytes; a SAS transport file is a whole number of them
 
 
-def optional(module: str, purpose: str) -> Any:
+def import_optional(module: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -26,7 +26,7 @@ def optional(module: str, purpose: str) -> Any:
 
 
 @contextmanager
-def damage(kind: str) -> Iterator[None]:
+def reporting_damage(kind: str) -> Iterator[None]:
     """These libraries answer a damaged file with any exception at all."""
     try:
         yield
@@ -40,17 +40,17 @@ def read_stata(path: Path) -> Any:
     import pandas as pd
 
     # From memory, where a read never takes more than there is, whatever the header claims.
-    with damage("Stata"):
+    with reporting_damage("Stata"):
         frame = pd.read_stata(io.BytesIO(path.read_bytes()), convert_categoricals=False, convert_dates=False)
     return _without_empty_text(frame)
 
 
 def read_spss_or_sas(path: Path, kind: str, options: Options) -> Any:
     """The codes that the file declares as missing are missing."""
-    library = optional("pyreadstat", f"reading {kind}")
+    library = import_optional("pyreadstat", f"reading {kind}")
     read = getattr(library, _READERS[kind])
     encoding = {"encoding": options.encoding} if options.encoding else {}  # a portable file states its own letters
-    with damage(kind):
+    with reporting_damage(kind):
         _, described = read(str(path), metadataonly=True, **encoding)
         # The library makes room for as many rows as the header claims.
         if (described.number_rows or 0) * described.number_columns > _MOST_CELLS_PER_BYTE * path.stat().st_size:

@@ -17,7 +17,7 @@ _ZEROS = (0, datetime.time(), datetime.timedelta())  # as the cell's format make
 _CHUNK, _OVERLAP = 2**20, 100  # bytes; the second is more than either pattern spans
 
 
-def stand_in_test(archive: zipfile.ZipFile) -> Callable[[Any], bool] | None:
+def placeholder_test(archive: zipfile.ZipFile) -> Callable[[Any], bool] | None:
     """What tells the cells whose value may stand in for a result. None if the workbook has no formulas."""
     parts = [name for name in archive.namelist() if name.endswith(".xml")]
     if not any(_holds(archive, name, _FORMULA) for name in parts):

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from cml.arrays import EXACT_BELOW
-from cml.data.files.foreign import damage, optional
+from cml.data.files.foreign import import_optional, reporting_damage
 from cml.data.files.grid import distinct, fault, note_repeats
 from cml.data.files.widening import exact_integers, widen
 from cml.errors import listing
@@ -34,16 +34,16 @@ class ParquetTable:
     """A named index is a column like any other, and so is each ``key=value`` in the names of folders."""
 
     def __init__(self, path: Path) -> None:
-        self._parquet = optional("pyarrow.parquet", "reading Parquet")
-        self._arrow = optional("pyarrow", "reading Parquet")
+        self._parquet = import_optional("pyarrow.parquet", "reading Parquet")
+        self._arrow = import_optional("pyarrow", "reading Parquet")
         self._files = _parts(path) if path.is_dir() else [path]
         self._labels = [f"Parquet ({file.relative_to(path)})" if path.is_dir() else "Parquet" for file in self._files]
         self._metadata, schemas = [], []
         for file, label in zip(self._files, self._labels, strict=True):
-            with damage(label), self._parquet.ParquetFile(file) as opened:
+            with reporting_damage(label), self._parquet.ParquetFile(file) as opened:
                 self._metadata.append(opened.metadata)
                 schemas.append(opened.schema_arrow)
-        with damage("Parquet"):
+        with reporting_damage("Parquet"):
             self._given_names = [schema.names for schema in schemas]
             schemas = list(map(self._with_distinct_names, schemas))
             self._categories = dict(pair for one in self._metadata for pair in _categories(one.metadata or {}))
@@ -88,7 +88,7 @@ class ParquetTable:
     def read_all(self, least: int | None) -> Any:
         """All rows, or at least that many. An index without a name labels the rows of a single file."""
         if not self.pieces:
-            with damage("Parquet"):
+            with reporting_damage("Parquet"):
                 return self._to_frame(self._schema.empty_table())
         unnamed = [name for name in self._schema.names if name not in self.names] if len(self._files) == 1 else []
         ends = np.cumsum([piece.rows for piece in self.pieces])
@@ -108,7 +108,7 @@ class ParquetTable:
         for piece in pieces:
             by_file.setdefault(piece.file, []).append(piece)
         tables = [self._read_file(run, columns, threads, most) for run in by_file.values()]
-        with damage("Parquet"):
+        with reporting_damage("Parquet"):
             return self._to_frame(self._arrow.concat_tables(tables))
 
     def _read_file(self, run: list[Piece], columns: Sequence[str], threads: bool, most: int) -> Any:
@@ -119,7 +119,7 @@ class ParquetTable:
         given = dict(zip(distinct(self._given_names[file]), self._given_names[file], strict=True))
         wanted = list(dict.fromkeys(given.get(name, name) for name in stored))
         with (
-            damage(self._labels[file]),
+            reporting_damage(self._labels[file]),
             self._parquet.ParquetFile(self._files[file], metadata=self._metadata[file]) as opened,
         ):
             if most and stored:

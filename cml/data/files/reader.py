@@ -14,9 +14,9 @@ from cml.arrays import Array
 from cml.data.files import archives, foreign, gauss, workbooks
 from cml.data.files.excel import read_sheet
 from cml.data.files.grid import Options, column_names, copy_name, distinct, fault, note_repeats
-from cml.data.files.lacking import refuse_lacking
 from cml.data.files.parquet import ParquetTable
 from cml.data.files.text import read_text
+from cml.data.files.unsupported import refuse_unsupported
 from cml.data.files.widening import widen
 from cml.errors import Code, InputError
 from cml.settings.checks import texts, whole
@@ -82,7 +82,9 @@ def read_table(
         The number of lines to pass over at the top, and the most rows of data to read.
     """
     missing, text = texts("missing", missing), texts("text", text)
-    return strictly(read_leniently(path, Options(sep, decimal, encoding, header, sheet, missing, text, skip, nrows)))
+    return raise_problems(
+        read_leniently(path, Options(sep, decimal, encoding, header, sheet, missing, text, skip, nrows))
+    )
 
 
 def read_for_function(path: str | os.PathLike[str]) -> Any:
@@ -92,10 +94,10 @@ def read_for_function(path: str | os.PathLike[str]) -> Any:
     for name in [name for name in problems if copy_name(name, 2) in frame]:
         del problems[name]
         frame.columns = [copy_name(name, 1, frame.columns) if one == name else one for one in frame.columns]
-    return strictly(frame)
+    return raise_problems(frame)
 
 
-def strictly(frame: Any) -> Any:
+def raise_problems(frame: Any) -> Any:
     for problem in frame.attrs.pop("problems", {}).values():
         raise fault(problem)
     return frame
@@ -104,7 +106,7 @@ def strictly(frame: Any) -> Any:
 def read_leniently(path: str | os.PathLike[str], options: Options | None = None) -> Any:
     """Leaves a faulty column's problem in ``attrs``, to be raised only if a model uses that column."""
     options = _checked(options or Options())
-    with naming(path):
+    with naming_file(path):
         found, kind = identify(path)
         if kind in ("gzip", "zip"):
             with archives.unpacked(found, kind) as inner:
@@ -163,7 +165,7 @@ def _read_typed(path: Path, kind: str, options: Options) -> Any:
         return note_repeats(opened._replace(values=opened.values[: options.nrows]).frame(distinct(names)), names)
     if kind == "NumPy":
         values = open_numpy(path)[: options.nrows]
-        with foreign.damage("NumPy"):
+        with foreign.reporting_damage("NumPy"):
             values = np.array(values, dtype=values.dtype.newbyteorder("="))
             return pd.DataFrame(values, columns=None if values.dtype.names else column_names(None, values.shape[1]))
     if kind == "Parquet":
@@ -172,7 +174,7 @@ def _read_typed(path: Path, kind: str, options: Options) -> Any:
 
 
 @contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except (InputError, OSError) as error:
@@ -195,13 +197,13 @@ def identify(path: str | os.PathLike[str]) -> tuple[Path, str]:
     gauss.refuse_old_layout(found, head)
     kind = next((kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)), None)
     kind = kind or ("SPSS portable" if _SPSS_PORTABLE.match(head.translate(None, b"\r\n")) else None)
-    refuse_lacking(found, head, is_known=kind not in (None, "gzip"))  # EViews packs its .wf2 with gzip
+    refuse_unsupported(found, head, is_known=kind not in (None, "gzip"))  # EViews packs its .wf2 with gzip
     kind = kind or ("Stata" if _OLD_STATA.match(head) else _ENDINGS.get(found.suffix.lower(), "text"))
     return found, archives.zip_kind(found) if kind == "zip" else kind
 
 
 def open_numpy(path: Path) -> Array:
-    with foreign.damage("NumPy"):
+    with foreign.reporting_damage("NumPy"):
         values = np.load(path, mmap_mode="r", allow_pickle=False)
     if (
         not values.size

@@ -8,7 +8,7 @@ import numpy as np
 
 from cml.arrays import EXACT_BELOW, Array
 
-_GLANCE = 100  # values that nearly always show a column not to be whole
+_FIRST_VALUES = 100  # values that nearly always show a column not to be whole
 
 
 def widen(frame: Any) -> Any:
@@ -35,7 +35,8 @@ def _wider(values: Any) -> str | None:
 def whole_if_possible(values: Array) -> Array:
     """Whole numbers as integers, so that categories are named as people expect."""
     if values.dtype.kind == "f" and all(
-        (np.abs(part) < EXACT_BELOW).all() and (part == np.trunc(part)).all() for part in (values[:_GLANCE], values)
+        (np.abs(part) < EXACT_BELOW).all() and (part == np.trunc(part)).all()
+        for part in (values[:_FIRST_VALUES], values)
     ):
         return values.astype(np.int64)
     return values
@@ -43,7 +44,7 @@ def whole_if_possible(values: Array) -> Array:
 
 def may_be_long_ids(values: Array) -> bool:
     """Whether these floats are all whole or missing, and some so large that digits may have been lost."""
-    if any((np.floor(part) < part).any() for part in (values[:_GLANCE], values)):
+    if any((np.floor(part) < part).any() for part in (values[:_FIRST_VALUES], values)):
         return False
     return bool(((np.abs(values) >= EXACT_BELOW) & np.isfinite(values)).any())
 

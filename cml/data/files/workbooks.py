@@ -10,7 +10,7 @@ from typing import Any
 from cml.data.files import formulas
 from cml.data.files.archives import FREELY_UNPACKED_WORKBOOK, check_members
 from cml.data.files.cells import UNCOMPUTED
-from cml.data.files.foreign import damage, optional
+from cml.data.files.foreign import import_optional, reporting_damage
 from cml.data.files.grid import fault
 from cml.errors import listing, unknown_name, warn
 
@@ -24,8 +24,8 @@ Sheet = dict[int, dict[int, Any]]  # values by line, counted from 1, and by colu
 
 
 def load_xlsx(path: Path, wanted: str | int | None) -> Sheet:
-    openpyxl = optional("openpyxl", "reading Excel")
-    with damage("Excel"), open(path, "rb") as stream:
+    openpyxl = import_optional("openpyxl", "reading Excel")
+    with reporting_damage("Excel"), open(path, "rb") as stream:
         check_members(archive := zipfile.ZipFile(stream), path, FREELY_UNPACKED_WORKBOOK)
 
         def sheets(computed: bool) -> list[Any]:
@@ -38,7 +38,7 @@ def load_xlsx(path: Path, wanted: str | int | None) -> Sheet:
             lambda at: any(map(any, found[at].iter_rows(max_row=_CORNER, max_col=_CORNER, values_only=True))),
         )
         absent = openpyxl.cell.read_only.EMPTY_CELL
-        is_stand_in = formulas.stand_in_test(archive)
+        is_placeholder = formulas.placeholder_test(archive)
         doubtful: dict[int, set[int]] = {}
 
         def values() -> Iterator[dict[int, Any]]:
@@ -47,7 +47,7 @@ def load_xlsx(path: Path, wanted: str | int | None) -> Sheet:
                     yield {}
                     continue
                 present = [(at, cell) for at, cell in enumerate(cells) if cell is not absent]
-                if is_stand_in and (places := {at for at, cell in present if is_stand_in(cell)}):
+                if is_placeholder and (places := {at for at, cell in present if is_placeholder(cell)}):
                     doubtful[line] = places
                 yield {at: cell.value for at, cell in present if cell.value is not None or cell.data_type != "n"}
 
@@ -63,7 +63,7 @@ def _rows(sheet: Any) -> Any:
 
 
 def load_xls(path: Path, wanted: str | int | None) -> Sheet:
-    xlrd = optional("xlrd", "reading Excel's .xls format")
+    xlrd = import_optional("xlrd", "reading Excel's .xls format")
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -75,7 +75,7 @@ def load_xls(path: Path, wanted: str | int | None) -> Sheet:
             return UNCOMPUTED
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    with damage("Excel .xls"):
+    with reporting_damage("Excel .xls"):
         book = xlrd.open_workbook(file_contents=(content := path.read_bytes()), ragged_rows=True, logfile=io.StringIO())
         sheet = book.sheet_by_index(_choose(book.sheet_names(), wanted, lambda at: book.sheet_by_index(at).nrows > 0))
         # xlwt stores empty text for a formula and for nothing else.

@@ -87,14 +87,14 @@ def text_of(node: ast.AST) -> str:
 def _parse(text: str) -> ast.expr:
     quoted: dict[str, str] = {}
 
-    def stand_in(found: re.Match[str]) -> str:
+    def placeholder(found: re.Match[str]) -> str:
         if found[1] is None:
             return found[0]
         quoted[name := f"quoted_column_{len(quoted)}_"] = found[1]
         return f" {name} "
 
     try:
-        tree = ast.parse(_TEXT_OR_QUOTED.sub(stand_in, text).strip(), mode="eval").body
+        tree = ast.parse(_TEXT_OR_QUOTED.sub(placeholder, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"cannot read the formula term {text!r}; put an odd name in backticks") from None
     for node in ast.walk(tree):

@@ -61,7 +61,7 @@ def _first_levels(code: Code, column: Column, given: Any) -> list[Any] | None:
         raise InputError(f"the levels of {code.text} must be a list without repeats")
     levels = column.category()[1] if given is None else given
     check_level_count(code.text, len(levels))
-    _warn_of_twins(code.text, levels)
+    _warn_of_similar_levels(code.text, levels)
     return levels
 
 
@@ -116,7 +116,7 @@ def _as_factor(code: Code, codes: Array, levels: list[Any], options: tuple[list[
         raise InputError(f"cannot compute the formula term {code.text}: {error}") from None
 
 
-def _warn_of_twins(term: str, levels: Sequence[Any]) -> None:
+def _warn_of_similar_levels(term: str, levels: Sequence[Any]) -> None:
     """Levels that differ only in case, padding or a last full stop are usually one level, mistyped."""
     seen: dict[str, str] = {}
     for level in (level for level in levels if isinstance(level, str) and len(level) > 2):

@@ -6,7 +6,9 @@ from cml.arrays import Array
 from cml.problem.differences.stencil import Region
 from cml.problem.differences.steps import first_lengths
 
-_ASIDE = 1e-5  # of each parameter: far more than a comparison of values can miss, and too little to cross most branches
+_GENERIC_STEP = (
+    1e-5  # of each parameter: far more than a comparison of values can miss, and too little to cross most branches
+)
 
 
 def beside(x: Array, lengths: Array, region: Region) -> Array:
@@ -16,6 +18,6 @@ def beside(x: Array, lengths: Array, region: Region) -> Array:
     return region.clip(x + np.where(region.clip(x + step) == x + step, step, -step))
 
 
-def aside(x: Array, region: Region, share: float = 1.0) -> Array:
+def generic_point_near(x: Array, region: Region, share: float = 1.0) -> Array:
     """A point beside x at which nothing is 0 or equal by accident."""
-    return beside(x, share * _ASIDE * first_lengths(x), region)
+    return beside(x, share * _GENERIC_STEP * first_lengths(x), region)

@@ -17,7 +17,7 @@ from cml.data.rows import Block, Rows
 from cml.data.streaming import Plain, stream
 from cml.data.tables import Table, count_columns, count_rows, take_rows
 from cml.errors import Code, InputError
-from cml.problem.differences.nearby import aside
+from cml.problem.differences.nearby import generic_point_near
 from cml.problem.differences.stencil import Region
 from cml.problem.functions.analytic import AnalyticObjective
 from cml.problem.functions.autodiff import differentiate_likelihood
@@ -187,7 +187,7 @@ def _first_call(
 
 
 def _beside(function: Callable[..., Any], x: Array, data: Any, region: Region, label: str) -> Array:
-    return as_returned(call(function, aside(x, region), data), label)
+    return as_returned(call(function, generic_point_near(x, region), data), label)
 
 
 def _split_rows(data: Any, sample: Sample, settings: Settings) -> Rows:

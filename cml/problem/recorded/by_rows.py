@@ -25,8 +25,8 @@ from cml.recording.rows.recorder import RowRecorder
 from cml.recording.rows.terms import Terms, is_binary
 from cml.recording.rows.values import RowArray
 from cml.recording.subject import Subject
+from cml.recording.tape.builder import MOST_NODES
 from cml.recording.tape.codes import SPECIAL
-from cml.recording.tape.draft import MOST_NODES
 from cml.settings import Settings
 
 _NEGLIGIBLE = 1e7  # nanoseconds, which whatever follows the fit will win back
@@ -116,7 +116,7 @@ def _check_price(
     graph, size = terms.graph, len(terms.x)
     long = graph.dependents([term], map(graph.symbol, terms.leaves([term], Column, Linear)))
     operations = [node.operation for index in long if (node := graph.nodes[index]).arguments]
-    nodes = sum(bool(graph.nodes[index].arguments) for index in graph.ancestry([term])) + _slopes(coefficients)
+    nodes = sum(bool(graph.nodes[index].arguments) for index in graph.ancestry([term])) + _count_partials(coefficients)
     specials = sum(operation in SPECIAL for operation in operations)
     work = Work(0, len(operations), count * (len(operations) + len(widths)), count * specials, count * sum(widths))
     if (price := by_rows(count, nodes, len(operations), widths)) < _NEGLIGIBLE:
@@ -128,7 +128,7 @@ def _check_price(
         raise Unrecordable("a recording would not pay for this function", is_final=True)
 
 
-def _slopes(coefficients: list[Term]) -> int:
+def _count_partials(coefficients: list[Term]) -> int:
     """Of the operations behind the coefficients: one for each parameter that each depends on."""
     graph, parameters, count = coefficients[0].graph, dict[int, int](), 0
     for index in graph.ancestry(coefficients):

@@ -11,7 +11,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.errors import InputError, listing
-from cml.problem.differences.nearby import aside
+from cml.problem.differences.nearby import generic_point_near
 from cml.problem.differences.stencil import Region
 from cml.problem.functions.numerical import asks_for_differences
 from cml.problem.indices.distribution import UserDistribution
@@ -83,14 +83,14 @@ def _recorded_distribution(
         Subject(distribution.loglik, [()], compiled=bool(settings.jit)),
         objective.rows.sample(_PILOT_ROWS),
     )
-    replay = record_distribution(subject, objective, aside(start, region), sample.pilot(_PILOT_ROWS))
-    recorded = RecordedObjective(objective, replay, "rows", _never)
+    replay = record_distribution(subject, objective, generic_point_near(start, region), sample.pilot(_PILOT_ROWS))
+    recorded = RecordedObjective(objective, replay, "rows", _no_new_recording)
     if not recorded.on_rows(sample).matches(start):
         raise Unrecordable(AT_START)
     return recorded
 
 
-def _never(_: Array) -> None:
+def _no_new_recording(_: Array) -> None:
     return None
 
 
@@ -111,40 +111,44 @@ def _recorded_function(
     rows = functools.partial(record_rows, subject, rows=source.size, weights=weights, settings=settings, budget=budget)
     if len(subject.pieces) == 1:
         try:
-            replay = _checked(objective, rows, x, truth, region)
-            return RecordedObjective(objective, replay, "rows", functools.partial(_again, objective, rows, region))
+            replay = _verified_replay(objective, rows, x, truth, region)
+            return RecordedObjective(
+                objective, replay, "rows", functools.partial(_record_again, objective, rows, region)
+            )
         except Unrecordable as refusal:
             if refusal.is_final:
                 raise
     tape = functools.partial(record_tape, subject, weights=weights)
-    replay = _checked(objective, functools.partial(tape, budget=budget), x, truth, region)
-    return RecordedObjective(objective, replay, "tape", functools.partial(_again, objective, tape, region))
+    replay = _verified_replay(objective, functools.partial(tape, budget=budget), x, truth, region)
+    return RecordedObjective(objective, replay, "tape", functools.partial(_record_again, objective, tape, region))
 
 
-def _checked(objective: Objective, record: Callable[[Array], Any], x: Array, truth: Array, region: Region) -> Any:
+def _verified_replay(
+    objective: Objective, record: Callable[[Array], Any], x: Array, truth: Array, region: Region
+) -> Any:
     """Recorded beside x and compared at x, so that whatever has escaped the stand-ins shows."""
     for share in (1.0, NEARER):
-        replay = _of_kind(objective, record(beside := aside(x, region, share)))
+        replay = _matching_output(objective, record(nearby := generic_point_near(x, region, share)))
         if agrees(replay, x, truth):
             return replay
-        if not np.isfinite((there := values_of(objective, beside)).sum()):
+        if not np.isfinite((there := values_of(objective, nearby)).sum()):
             continue
-        if replay.guards and replay.evaluate(x).cost == math.inf and agrees(replay, beside, there):
+        if replay.guards and replay.evaluate(x).cost == math.inf and agrees(replay, nearby, there):
             return replay
         break
     raise Unrecordable(AT_START)
 
 
-def _of_kind(objective: Objective, replay: SweptObjective) -> SweptObjective:
+def _matching_output(objective: Objective, replay: SweptObjective) -> SweptObjective:
     if objective.by_observation and (not replay.by_observation or replay.rows.count != objective.rows.count):
         raise Unrecordable(AT_START)
     replay.by_observation = objective.by_observation
     return replay
 
 
-def _again(objective: Objective, record: Callable[[Array], Any], region: Region, x: Array) -> Any:
+def _record_again(objective: Objective, record: Callable[[Array], Any], region: Region, x: Array) -> Any:
     """None on the very edge of a branch, where a recording would give the derivatives of one side only."""
     with contextlib.suppress(Unrecordable):
-        replay = _of_kind(objective, record(aside(x, region, NEARER**0.5)))
+        replay = _matching_output(objective, record(generic_point_near(x, region, NEARER**0.5)))
         return replay if agrees(replay, x, values_of(objective, x)) else None
     return None

@@ -95,9 +95,9 @@ def predicts(plain: Objective, x: Array, cost: float, known: Derivatives, region
     for number in range(_MOST_PROBES):
         step = longest / 10**number
         miss = abs(plain.evaluate(x + step).cost - cost - gradient @ step - step @ hessian @ step / 2)
-        if (bend := _MISS * (curvatures @ step**2) / 2) < noise and number > 1:
+        if (allowance := _MISS * (curvatures @ step**2) / 2) < noise and number > 1:
             break
-        if miss <= bend + noise or _CUBIC * miss < before < math.inf:
+        if miss <= allowance + noise or _CUBIC * miss < before < math.inf:
             return True
         before = miss
     return bool(np.isinf(miss))  # beyond an active constraint the function may be undefined

@@ -11,7 +11,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.sparse import as_dense
-from cml.problem.differences.nearby import aside
+from cml.problem.differences.nearby import generic_point_near
 from cml.problem.differences.stencil import Region
 from cml.problem.differences.steps import first_lengths
 from cml.problem.recorded.trust import AT_START, NEARER, same_values
@@ -44,7 +44,7 @@ class RecordedVector:
         budget = None if settings.jit else Budget(size, lambda: call(function, x.copy())).for_vector(hessians)
         subject = Subject(function, [()], bool(settings.jit))
         # Beside x, so that whatever has escaped the tracers shows.
-        recorded = cls(subject, make_tape(subject, aside(x, region), budget), region)
+        recorded = cls(subject, make_tape(subject, generic_point_near(x, region), budget), region)
         if recorded._expanded(x, values, first_lengths(x), None) is None:
             raise Unrecordable(AT_START)
         return recorded
@@ -67,7 +67,7 @@ class RecordedVector:
         self._agreed_at = x if found else None
         if found is None and self._tape.guards:  # the function has taken another branch
             with contextlib.suppress(Unrecordable):
-                tape = make_tape(self._subject, aside(x, self._region, NEARER**0.5))
+                tape = make_tape(self._subject, generic_point_near(x, self._region, NEARER**0.5))
                 return _checked(tape, x, values, sizes, weights)
         return found
 

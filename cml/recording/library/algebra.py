@@ -59,16 +59,16 @@ def _einsum(subscripts: str, *items: Any, optimize: Any = False) -> Any:
         both = have + "".join(letter for letter in word if letter not in have)
         kept = "".join(letter for letter in both if letter in output + "".join(words[at + 1 :]))
         summed = "".join(letter for letter in both if letter not in kept)
-        left, right = _spread(result, have, kept + summed), _spread(operand, word, kept + summed)
+        left, right = _aligned_axes(result, have, kept + summed), _aligned_axes(operand, word, kept + summed)
         if summed and summed[-1] in have and summed[-1] in word:
             result, summed = (left[..., None, :] @ right[..., None])[..., 0, 0], summed[:-1]
         else:
             result = left * right if at else right
         result, have = result.sum(tuple(range(-len(summed), 0))) if summed else result, kept
-    return _spread(result, have, output)
+    return _aligned_axes(result, have, output)
 
 
-def _spread(array: Any, word: str, wanted: str) -> Any:
+def _aligned_axes(array: Any, word: str, wanted: str) -> Any:
     """With its axes in the order wanted, and new ones for the letters that it lacks."""
     ordered = np.transpose(array, [word.index(letter) for letter in wanted if letter in word])
     return ordered[tuple(slice(None) if letter in word else None for letter in wanted)]

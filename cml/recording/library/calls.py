@@ -7,7 +7,7 @@ import numpy as np
 
 from cml.recording.library import algebra, elementwise, reductions, shapes
 from cml.recording.library.elementwise import UFUNCS, where
-from cml.recording.recorder import Holder, Recorder, Traced, is_sparse, lift, recorder_of, unwrapped
+from cml.recording.recorder import Recorder, Traced, TracerHolder, is_sparse, lift, recorder_of, unwrapped
 
 FUNCTIONS: dict[str, Callable[..., Any]] = (
     algebra.FUNCTIONS | elementwise.FUNCTIONS | reductions.FUNCTIONS | shapes.FUNCTIONS
@@ -29,7 +29,7 @@ def call_function(function: Any, arguments: Sequence[Any], options: dict[str, An
         return function(*unwrapped(arguments), **{name: unwrapped(value) for name, value in options.items()})
     name = public_name(function)
     if name not in FUNCTIONS:
-        recorder.give_up(f"{name} is not recorded")
+        recorder.abort_final(f"{name} is not recorded")
     return recorder.run(name, FUNCTIONS[name], arguments, options)
 
 
@@ -38,7 +38,7 @@ def call_ufunc(ufunc: Any, method: str, inputs: Sequence[Any], options: dict[str
     if recorder is None:
         return getattr(ufunc, method)(*unwrapped(inputs), **{name: unwrapped(value) for name, value in options.items()})
     if ufunc not in UFUNCS and ufunc is not np.matmul:
-        recorder.give_up(f"{ufunc.__name__} is not recorded")
+        recorder.abort_final(f"{ufunc.__name__} is not recorded")
     return recorder.run(ufunc.__name__, _METHODS[method], (recorder, ufunc, *inputs), options)
 
 
@@ -64,7 +64,7 @@ def _call(recorder: Recorder, ufunc: Any, *inputs: Any, out: Any = None, **optio
     if type(target) is np.ndarray:  # it can hold no stand-in, but ``+=`` binds the name to what is returned
         return result
     target[...] = result
-    return target.shadow if isinstance(target, Holder) else target
+    return target.tracer if isinstance(target, TracerHolder) else target
 
 
 def _reduce(_: Recorder, ufunc: Any, array: Any, axis: Any = 0, dtype: Any = None, keepdims: bool = False) -> Any:

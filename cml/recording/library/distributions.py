@@ -63,12 +63,12 @@ def _log1p_over(c: Any, x: Any) -> Any:
     return x * where(near, series, np.log1p(z) / where(near, 1.0, z))
 
 
-def _extreme(x: Any, c: Any) -> Any:
+def _genextreme(x: Any, c: Any) -> Any:
     reduced = _log1p_over(-c, x)
     return (c - 1) * reduced - np.exp(-reduced)
 
 
-def _choose(n: Any, k: Any) -> Any:
+def _log_binomial(n: Any, k: Any) -> Any:
     return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
 
@@ -81,7 +81,7 @@ def _normal_mass(a: Any, b: Any) -> Any:
     return np.log(where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a)))
 
 
-def _end(sign: float) -> Formula:
+def _support_end(sign: float) -> Formula:
     """The end on this side of where 1 - cx > 0."""
     return lambda c: where(sign * c > 0, np.divide(1.0, c), sign * np.inf)
 
@@ -110,10 +110,10 @@ CONTINUOUS = {
     "gumbel_r": Distribution(lambda x: -x - np.exp(-x), lambda x: -np.exp(-x)),
     "gumbel_l": Distribution(lambda x: x - np.exp(x), logsf=lambda x: -np.exp(x)),
     "genextreme": Distribution(
-        _extreme,
+        _genextreme,
         lambda x, c: -np.exp(-_log1p_over(-c, x)),
         None,
-        (_end(-1), _end(1)),
+        (_support_end(-1), _support_end(1)),
         lambda c: [np.isfinite(c)],
         is_open=True,
     ),
@@ -121,7 +121,7 @@ CONTINUOUS = {
         lambda x, c: -(1 + c) * _log1p_over(c, x),
         None,
         lambda x, c: -_log1p_over(c, x),
-        (0.0, lambda c: _end(1)(-c)),
+        (0.0, lambda c: _support_end(1)(-c)),
         lambda c: [np.isfinite(c)],
     ),
     "skewnorm": Distribution(lambda x, a: _LOG_2 + _normal(x) + log_ndtr(a * x), valid=lambda a: [np.isfinite(a)]),
@@ -187,7 +187,7 @@ DISCRETE = {
         lambda k, p: times_log(k, p) + times_log1p(1 - k, -p), support=(0.0, 1.0), valid=lambda p: [_is_probability(p)]
     ),
     "binom": Distribution(
-        lambda k, n, p: _choose(n, k) + times_log(k, p) + times_log1p(n - k, -p),
+        lambda k, n, p: _log_binomial(n, k) + times_log(k, p) + times_log1p(n - k, -p),
         support=TRIALS,
         valid=lambda n, p: [_is_count(n), _is_probability(p)],
     ),
@@ -200,7 +200,7 @@ DISCRETE = {
         lambda mu: [mu >= 0],
     ),
     "nbinom": Distribution(
-        lambda k, n, p: _choose(n + k - 1, k) + n * np.log(p) + times_log1p(k, -p),
+        lambda k, n, p: _log_binomial(n + k - 1, k) + n * np.log(p) + times_log1p(k, -p),
         support=COUNTS,
         valid=lambda n, p: [n > 0, (p > 0) & (p <= 1)],
     ),
@@ -211,7 +211,7 @@ DISCRETE = {
         valid=lambda p: [(p > 0) & (p <= 1)],
     ),
     "betabinom": Distribution(
-        lambda k, n, a, b: _choose(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b),
+        lambda k, n, a, b: _log_binomial(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b),
         support=TRIALS,
         valid=lambda n, a, b: [_is_count(n), a > 0, b > 0],
     ),

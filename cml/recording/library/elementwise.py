@@ -157,7 +157,7 @@ def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None
     return _select([x != x, x == np.inf, x == -np.inf], [nan, *ends], x)
 
 
-def _extreme(operation: str) -> Callable[..., Any]:
+def _max_or_min(operation: str) -> Callable[..., Any]:
     """Python's max and min, without the branch that they take."""
     return lambda *items: functools.reduce(functools.partial(apply, operation), items if items[1:] else items[0])
 
@@ -171,8 +171,8 @@ _MATH |= {"fsum": sum, "prod": math.prod}
 _MATH |= {"erf": special.erf, "erfc": special.erfc, "gamma": special.gamma, "lgamma": special.gammaln}
 FUNCTIONS: dict[str, Callable[..., Any]] = {f"math.{name}": function for name, function in _MATH.items()} | {
     "math.log": lambda x, *base: np.log(x) / np.log(*base) if base else np.log(x),
-    "builtins.max": _extreme("max"),
-    "builtins.min": _extreme("min"),
+    "builtins.max": _max_or_min("max"),
+    "builtins.min": _max_or_min("min"),
     "numpy.where": where,
     "numpy.clip": _clip,
     "numpy.select": _select,

@@ -61,8 +61,8 @@ def _cov(item: Any, rowvar: bool = True, bias: bool = False, ddof: int | None = 
 
 def _any(item: Any, axis: Any = None) -> Any:
     array = as_array(item)
-    flags = array if array.is_flag else array != 0
-    return array.recorder.anywhere(flags) if axis is None else fold("max", flags, axis) != 0
+    flags = array if array.is_boolean else array != 0
+    return array.recorder.any_true(flags) if axis is None else fold("max", flags, axis) != 0
 
 
 def _log_sum(array: Any, top: Any, axis: Any, weights: Any = None) -> Any:

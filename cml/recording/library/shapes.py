@@ -36,7 +36,7 @@ def at_least(rank: int, item: Any) -> Any:
 def _moving(function: Callable[..., Any]) -> Callable[..., Any]:
     def moved(item: Any, *arguments: Any, **options: Any) -> Any:
         array = lift(item)
-        return recorder_for(array).arrange(lambda cells: function(cells, *arguments, **options), array)
+        return recorder_for(array).rearrange(lambda cells: function(cells, *arguments, **options), array)
 
     return moved
 
@@ -164,7 +164,7 @@ def _sort(item: Any, axis: int = -1, kind: Any = None) -> Any:
     if array.size > _MOST_SORTED or array.ndim > 1:
         raise TypeError(f"only a vector of up to {_MOST_SORTED} values is supported")
     array = array[np.argsort(array.plain(), kind="stable")]
-    array.recorder.decide(array[1:] >= array[:-1])
+    array.recorder.branch_on(array[1:] >= array[:-1])
     return array
 
 

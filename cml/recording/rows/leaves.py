@@ -61,7 +61,7 @@ class Total:
     count: int
 
 
-class Shelf:
+class ArrayInterner:
     """Hands out one object for equal arrays, so that what the function computes twice is one symbol."""
 
     def __init__(self) -> None:
@@ -73,7 +73,7 @@ class Shelf:
                 return known
         return None
 
-    def keep(self, array: Array, copy: bool = False) -> Array:
+    def intern(self, array: Array, copy: bool = False) -> Array:
         if (known := self.find(array)) is None:
             self._known.setdefault(_fingerprint(array), []).append(known := array.copy() if copy else array)
         return known

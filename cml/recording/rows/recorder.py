@@ -22,7 +22,7 @@ _FEW_CALLS, _CALLS_PER_PARAMETER = 60, 8  # before any rows have shown; a small 
 _FEW_NODES, _MOST_NODES, _NODES_PER_ROW, _NODES_PER_PARAMETER = 200, 20_000, 2, 4  # Python builds them all
 _ROWS_PER_CELL = 10  # each cell costs Python as much as so many rows cost a tape
 _LONGEST_CHAIN = 16
-_LANES = 4
+_ROW_TAGS = 4
 
 
 class RowRecorder(Recorder):
@@ -49,24 +49,24 @@ class RowRecorder(Recorder):
         self._calls += 1
         size = math.prod(shape)
         if size > self._most_cells or len(self.graph.nodes) + size > self._most_nodes or self._calls > self._most_calls:
-            self.spoil("a row takes too many operations")
+            self.abort("a row takes too many operations")
         return np.array([term.index for term in terms], int).reshape(shape)
 
-    def _meet_rows(self, count: int, shape: tuple[int, ...]) -> None:
+    def _note_rows(self, count: int, shape: tuple[int, ...]) -> None:
         """An array has so many rows, each of this shape."""
         self._most_calls = _MOST_CALLS
         if math.prod(shape) >= max(LONG, count // _ROWS_PER_CELL):
-            self.spoil("a row takes too many operations")
+            self.abort("a row takes too many operations")
 
     def need_positions(self, array: RowArray | None = None) -> None:
         if self._any_rows or (array is not None and array.within is not None):
-            self.spoil("the function depends on which rows it is given")
+            self.abort("the function depends on which rows it is given")
 
     def one_row(self, terms: list[Term], row: int) -> list[Term]:
         self.need_positions()
         self._single_rows += 1
         if self._single_rows > _MOST_SINGLE_ROWS:
-            self.spoil("a loop over the rows")
+            self.abort("a loop over the rows")
         return self.terms.in_row(terms, row)
 
     def _long_axis(self, shape: tuple[int, ...], count: int = 0) -> int | None:
@@ -81,7 +81,7 @@ class RowRecorder(Recorder):
         if axis is None:
             return RowArray(self, self._cells(values.shape, map(self.graph.constant, values.flat)))
         shape, by_cell = (*values.shape[:axis], 1, *values.shape[axis + 1 :]), np.moveaxis(values, axis, -1)
-        self._meet_rows(values.shape[axis], shape)
+        self._note_rows(values.shape[axis], shape)
         cells = self._cells(shape, (self.terms.column(by_cell[place]) for place in np.ndindex(by_cell.shape[:-1])))
         if self._any_rows and self.graph.symbols(self.terms_of(cells)):
             self.need_positions()
@@ -90,14 +90,14 @@ class RowRecorder(Recorder):
     def small_cells(self, operand: Any) -> Array:
         array = operand if isinstance(operand, RowArray) else self._constant(np.asarray(operand), None)
         if array.axis is not None:
-            self.spoil("rows go into an array that has none")
+            self.abort("rows go into an array that has none")
         return array.cells
 
     def _with_rows(self, operand: Any, axis: int, count: int) -> RowArray:
         """The operand, with rows along this axis (counted from the end) if it is that long there."""
         if isinstance(operand, RowArray) and operand.axis is not None:
             if (operand.axis - operand.ndim, operand.count) != (axis, count):
-                self.spoil("long arrays of different shapes meet")
+                self.abort("long arrays of different shapes meet")
             return operand
         shape = shape_of(operand)
         at = len(shape) + axis if len(shape) >= -axis and (shape[axis] != 1 or count == 1) else None
@@ -121,12 +121,12 @@ class RowRecorder(Recorder):
         arrays = [self._with_rows(one, *where) for one in operands]
         long = [array for array in arrays if array.axis is not None]
         if len({array.within for array in long}) > 1:
-            self.spoil("rows under different masks meet")
+            self.abort("rows under different masks meet")
         return arrays, long[0]
 
-    def _result(self, cells: Array, lead: RowArray | None, is_flag: bool) -> RowArray:
+    def _result(self, cells: Array, lead: RowArray | None, is_boolean: bool) -> RowArray:
         result = RowArray(self, cells) if lead is None else lead.like(cells, cells.ndim - lead.ndim + (lead.axis or 0))
-        result.is_flag = is_flag
+        result.is_boolean = is_boolean
         return result
 
     def apply(self, operation: str, *operands: Any) -> RowArray:
@@ -135,7 +135,7 @@ class RowRecorder(Recorder):
         terms = (graph.apply(operation, *(Term(graph, int(node)) for node in nodes)) for nodes in together)
         return self._result(self._cells(together.shape, terms), lead, operation in COMPARISONS)
 
-    def spread(self, target: RowArray, value: Any) -> RowArray:
+    def broadcast_to(self, target: RowArray, value: Any) -> RowArray:
         """The value, broadcast to the target's shape."""
         return target.like(np.broadcast_to(self._aligned([target, value])[0][1].cells, target.cells.shape), target.axis)
 
@@ -151,23 +151,23 @@ class RowRecorder(Recorder):
     def _looked_up(self, array: RowArray, places: Array, axis: int) -> RowArray:
         self.need_positions()
         shape, by_cell = (*places.shape[:axis], 1, *places.shape[axis + 1 :]), np.moveaxis(places, axis, -1)
-        self._meet_rows(places.shape[axis], shape)
+        self._note_rows(places.shape[axis], shape)
         terms = (self.terms.look_up(array.cells.ravel(), by_cell[cell]) for cell in np.ndindex(by_cell.shape[:-1]))
-        return RowArray(self, self._cells(shape, terms), axis, places.shape[axis], array.is_flag)
+        return RowArray(self, self._cells(shape, terms), axis, places.shape[axis], array.is_boolean)
 
-    def arrange(self, function: Callable[..., Any], *operands: Any) -> RowArray:
+    def rearrange(self, function: Callable[..., Any], *operands: Any) -> RowArray:
         first = operands[0]
         if len(operands) > 1 or first.axis is None:
             cells = function(*map(self.small_cells, operands))
-            return RowArray(self, cells, is_flag=all(getattr(one, "is_flag", False) for one in operands))
+            return RowArray(self, cells, is_boolean=all(getattr(one, "is_boolean", False) for one in operands))
         # Two trials with rows of different number show where the rows go, and that they stay in order.
-        few, more = (function(first.cells * _LANES + _lanes(first.ndim, first.axis, count)) for count in (2, 3))
+        few, more = (function(first.cells * _ROW_TAGS + _row_tags(first.ndim, first.axis, count)) for count in (2, 3))
         grown = [at for at in range(more.ndim) if few.shape[at] != more.shape[at]]
         if len(grown) == 1 and (few.shape[grown[0]], more.shape[grown[0]]) == (2, 3):
-            cells = more.take([0], grown[0]) // _LANES
-            if ((more == cells * _LANES + _lanes(more.ndim, grown[0], 3)) | (cells == 0)).all():
+            cells = more.take([0], grown[0]) // _ROW_TAGS
+            if ((more == cells * _ROW_TAGS + _row_tags(more.ndim, grown[0], 3)) | (cells == 0)).all():
                 return first.like(cells, grown[0])
-        self.spoil("the rows are mixed with another axis")
+        self.abort("the rows are mixed with another axis")
 
     def reshape(self, array: Any, shape: tuple[int, ...], order: Any) -> Any:
         if array.axis is None:
@@ -179,7 +179,7 @@ class RowRecorder(Recorder):
                 return array.like(array.cells.reshape((*shape[:at], 1, *shape[at + 1 :]), order=order), at)
         periods = array.count // shape[0]
         if array.axis or order != "C" or array.count % shape[0] or periods > _MOST_PERIODS:
-            self.spoil("the rows are mixed with another axis")
+            self.abort("the rows are mixed with another axis")
         return np.stack([array[period::periods] for period in range(periods)], 1).reshape(shape)
 
     def concatenate(self, parts: Sequence[Any], axis: int) -> RowArray:
@@ -213,16 +213,16 @@ class RowRecorder(Recorder):
                 for place in np.ndindex(lines.shape[:-1])
             )
             result = array.like(self._cells(lines.shape[:-1], terms), array.axis and array.axis - (at < array.axis))
-            result.is_flag = False
+            result.is_boolean = False
             return result
         if operation != "+" or self._any_rows:
-            self.spoil("a reduction over the rows")
+            self.abort("a reduction over the rows")
         totals = (self.terms.total(term, array.count) for term in self._where_selected(array))
         return RowArray(self, self._cells(array.cells.squeeze(at).shape, totals))
 
     def accumulate(self, operation: str, array: Any) -> Any:
         if array.axis == 0:
-            self.spoil("a running sum or product over the rows")
+            self.abort("a running sum or product over the rows")
         return np.stack(list(itertools.accumulate(array, functools.partial(self.apply, operation))))
 
     def _where_selected(self, array: RowArray) -> list[Term]:
@@ -240,7 +240,7 @@ class RowRecorder(Recorder):
             return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
         self.need_positions()
         axis = left.shape.index(max(left.shape[:-1]))
-        self._meet_rows(left.shape[axis], ())
+        self._note_rows(left.shape[axis], ())
         by_cell, columns = np.moveaxis(np.asarray(left, float), axis, -2), [self.terms_of(one) for one in right.cells.T]
         terms = (self.terms.index(by_cell[place], one) for place in np.ndindex(by_cell.shape[:-2]) for one in columns)
         cells = self._cells((*left.shape[:axis], 1, *left.shape[axis + 1 : -1], len(columns)), terms)
@@ -252,19 +252,19 @@ class RowRecorder(Recorder):
     def matrix_function(self, steps: Callable[..., Any], real: Callable[..., Any], *operands: Any) -> Any:
         return steps(*operands, needs_pivots(unwrapped(operands[0])))
 
-    def decide(self, flags: Any) -> Any:
+    def branch_on(self, flags: Any) -> Any:
         if flags.axis is not None or self._any_rows:
-            self.spoil("a branch on each row")
+            self.abort("a branch on each row")
         outcome = flags.plain()
         tests = zip(flags.terms(), np.ravel(outcome), strict=True)
         self.guards += [(term.apply("!") if holds else term, 0) for term, holds in tests if term.number is None]
         return outcome
 
-    def anywhere(self, flags: Any) -> Any:
+    def any_true(self, flags: Any) -> Any:
         if flags.axis is None:
             return flags.sum() != 0
         if flags.plain().any():
-            self.spoil("a branch on some row")
+            self.abort("a branch on some row")
         self.guards += [(term, flags.count) for term in self._where_selected(flags)]
         return np.False_
 
@@ -276,5 +276,5 @@ def _folded(operation: str, terms: list[Term]) -> Term:
     return functools.reduce(lambda a, b: a.apply(operation, b), terms)
 
 
-def _lanes(rank: int, axis: int, count: int) -> Array:
+def _row_tags(rank: int, axis: int, count: int) -> Array:
     return np.arange(count).reshape([count if at == axis else 1 for at in range(rank)])

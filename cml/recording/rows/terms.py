@@ -8,7 +8,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.expressions.graph import Graph, Term
 from cml.expressions.program import Program
-from cml.recording.rows.leaves import Column, Dummies, Index, Shelf, Total, sample
+from cml.recording.rows.leaves import ArrayInterner, Column, Dummies, Index, Total, sample
 
 
 class Terms:
@@ -17,7 +17,7 @@ class Terms:
         self.graph = Graph()
         self.graph.constant(0)  # node 0, with which NumPy fills what it leaves empty
         self.parameters = [self.graph.symbol(place) for place in range(len(x))]
-        self._shelf = Shelf()
+        self._interner = ArrayInterner()
         self._symbols: dict[Any, Term] = {}
 
     def column(self, values: Array) -> Term:
@@ -25,9 +25,13 @@ class Terms:
         few = sample(values)
         if (few == few[0]).all() and (values == few[0]).all():
             return self.graph.constant(few[0])
-        if is_binary(few) and self._shelf.find(values) is None and (other := self._shelf.find(1 - values)) is not None:
+        if (
+            is_binary(few)
+            and self._interner.find(values) is None
+            and (other := self._interner.find(1 - values)) is not None
+        ):
             return 1 - self.column(other)
-        values = self._shelf.keep(values, copy=True)
+        values = self._interner.intern(values, copy=True)
         return self._symbol(id(values), Column(values))
 
     def index(self, matrix: Any, coefficients: Sequence[Term], picks: Array | None = None) -> Term:
@@ -38,11 +42,11 @@ class Terms:
             free = [one for one in coefficients if one.number is None]
             return offset + self.index(matrix[:, ~fixed], free) if free else offset
         if isinstance(matrix, Dummies):
-            codes = self._shelf.keep(matrix.codes)
+            codes = self._interner.intern(matrix.codes)
             identity, matrix = id(codes), Dummies(codes, matrix.levels)
         else:
-            identity = id(matrix := self._shelf.keep(matrix))
-        picks = None if picks is None else self._shelf.keep(picks)
+            identity = id(matrix := self._interner.intern(matrix))
+        picks = None if picks is None else self._interner.intern(picks)
         key = identity, id(picks), tuple(coefficient.index for coefficient in coefficients)
         return self._symbol(key, Index(matrix, tuple(coefficients), picks))
 

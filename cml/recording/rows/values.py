@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.recording.recorder import Holder, Traced, lift
+from cml.recording.recorder import Traced, TracerHolder, lift
 from cml.recording.tracer import Tracer
 
 _ALL = slice(None)
@@ -17,29 +17,29 @@ class RowArray(Tracer):
     After indexing by a traced mask it stands only for the rows ``within`` that mask, whose number is not known.
     """
 
-    __slots__ = ("axis", "cells", "count", "is_flag", "recorder", "source", "within")
+    __slots__ = ("axis", "cells", "count", "is_boolean", "recorder", "source", "within")
     recorder: Any
 
     def __init__(
-        self, recorder: Any, cells: Any, axis: int | None = None, count: int = 0, is_flag: bool = False
+        self, recorder: Any, cells: Any, axis: int | None = None, count: int = 0, is_boolean: bool = False
     ) -> None:
         self.recorder = recorder
         self.cells: Array = np.asarray(cells)
         self.axis = axis
         self.count = count
-        self.is_flag = is_flag
+        self.is_boolean = is_boolean
         self.within: int | None = None
         self.source: tuple[RowArray, Any] | None = None  # of which it is a view
 
     def like(self, cells: Any, axis: int | None) -> "RowArray":
-        other = RowArray(self.recorder, cells, axis, self.count, self.is_flag)
+        other = RowArray(self.recorder, cells, axis, self.count, self.is_boolean)
         other.within = self.within
         return other
 
     @property
     def shape(self) -> tuple[int, ...]:
         if self.within is not None and self.recorder.is_open:
-            self.recorder.spoil("the number of rows that a mask selects is not known")
+            self.recorder.abort("the number of rows that a mask selects is not known")
         return self.full_shape
 
     @property
@@ -67,21 +67,23 @@ class RowArray(Tracer):
             array = by_cell.swapaxes(self.axis, -1)[..., 0]
         if self.within is not None:
             array = array[RowArray(self.recorder, [self.within], 0, self.count, True).plain()]
-        return (array != 0 if self.is_flag else array)[()]
+        return (array != 0 if self.is_boolean else array)[()]
 
     def pick(self, key: Any) -> Any:
         if isinstance(key, Traced):
             return self._masked(key)
-        key = _spelt_out(key, self.ndim)
+        key = _expanded_key(key, self.ndim)
         if self.axis is None:
             return self.recorder.look_up(self, key)
         if chosen := self._one_per_row(key):
             return self._chosen(*chosen)
         rows, rest = self._split(key)
-        result = self.recorder.arrange(lambda cells: cells[rest], self)
+        result = self.recorder.rearrange(lambda cells: cells[rest], self)
         if isinstance(rows, int):
             row = self.recorder.one_row(result.terms(), range(self.count)[rows])
-            result = RowArray(self.recorder, result.with_terms(row).cells.squeeze(result.axis), is_flag=self.is_flag)
+            result = RowArray(
+                self.recorder, result.with_terms(row).cells.squeeze(result.axis), is_boolean=self.is_boolean
+            )
         elif rows is not _ALL:
             picks = self._positions(rows)
             result = result.with_terms(
@@ -93,7 +95,7 @@ class RowArray(Tracer):
     def put(self, key: Any, value: Any) -> None:
         recorder = self.recorder
         if isinstance(key, RowArray):
-            selected = recorder.spread(self._masked(key), value)
+            selected = recorder.broadcast_to(self._masked(key), value)
             self.cells[...] = recorder.apply(
                 "cond",
                 key[(..., *[None] * (self.ndim - key.ndim))],
@@ -101,22 +103,24 @@ class RowArray(Tracer):
                 self,
             ).cells
         elif self.axis is None:
-            self.cells[_spelt_out(key, self.ndim)] = recorder.small_cells(value)
+            self.cells[_expanded_key(key, self.ndim)] = recorder.small_cells(value)
         else:
-            self._put_rows(*self._split(_spelt_out(key, self.ndim)), value)
+            self._put_rows(*self._split(_expanded_key(key, self.ndim)), value)
         if self.source is not None:
             self.source[0].put(self.source[1], self.like(self.cells, self.axis))
 
     def _put_rows(self, rows: Any, rest: tuple[Any, ...], value: Any) -> None:
         recorder, numbered = self.recorder, 1 + np.arange(self.cells.size).reshape(self.cells.shape)
-        places = recorder.arrange(lambda cells: cells[rest], self.like(numbered, self.axis))
+        places = recorder.rearrange(lambda cells: cells[rest], self.like(numbered, self.axis))
         old = places.like(self.cells.ravel()[places.cells - 1], places.axis)
         picks = None if rows is _ALL else np.atleast_1d(self._positions(rows))
         if isinstance(rows, int):
             small = np.broadcast_to(recorder.small_cells(value), old.cells.squeeze(old.axis).shape)
             new = recorder.one_row(recorder.terms_of(small), 0)
         else:
-            new = recorder.spread(old if picks is None else old.with_terms(old.terms(), len(picks)), value).terms()
+            new = recorder.broadcast_to(
+                old if picks is None else old.with_terms(old.terms(), len(picks)), value
+            ).terms()
         new = new if picks is None else recorder.terms.placed(new, picks, old.terms(), self.count)
         self.cells.flat[places.cells.ravel() - 1] = [term.index for term in new]
 
@@ -125,8 +129,10 @@ class RowArray(Tracer):
         return np.arange(self.count)[rows]
 
     def _masked(self, mask: Any) -> "RowArray":
-        if not (mask.is_flag and mask.ndim == 1 and mask.axis == self.axis == 0 and self.within is mask.within is None):
-            self.recorder.spoil("indexing by a value that depends on the parameters")
+        if not (
+            mask.is_boolean and mask.ndim == 1 and mask.axis == self.axis == 0 and self.within is mask.within is None
+        ):
+            self.recorder.abort("indexing by a value that depends on the parameters")
         selected = self.like(self.cells.copy(), 0)
         selected.within = int(mask.cells[0])
         return selected
@@ -157,11 +163,11 @@ class RowArray(Tracer):
         at = [place for place, part in enumerate(key) if part is not None][self.axis or 0]
         rows = key[at]
         if any(array.ndim != 1 or (len(arrays) > 1 and array is rows) for array in arrays):
-            self.recorder.spoil("indexing that mixes the rows with another axis")
+            self.recorder.abort("indexing that mixes the rows with another axis")
         return _ALL if type(rows) is slice and rows == _ALL else rows, (*key[:at], _ALL, *key[at + 1 :])
 
 
-def _spelt_out(key: Any, rank: int) -> tuple[Any, ...]:
+def _expanded_key(key: Any, rank: int) -> tuple[Any, ...]:
     """With a slice for every axis that it leaves out."""
     parts = [_key_part(part) for part in (key if type(key) is tuple else (key,))]
     used = sum(
@@ -175,5 +181,5 @@ def _spelt_out(key: Any, rank: int) -> tuple[Any, ...]:
 def _key_part(part: Any) -> Any:
     if part is None or part is ... or type(part) is slice:
         return part
-    array = np.asarray(lift(part) if isinstance(part, Holder) else part)
+    array = np.asarray(lift(part) if isinstance(part, TracerHolder) else part)
     return int(array) if not array.ndim and array.dtype.kind in "iu" else array

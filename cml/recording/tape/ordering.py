@@ -6,27 +6,27 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.recording.refusal import Unrecordable
+from cml.recording.tape.builder import TapeBuilder
 from cml.recording.tape.codes import ARRAY_CONSTANTS, Op
-from cml.recording.tape.draft import Draft
-from cml.recording.tape.machine import kernel
+from cml.recording.tape.compiling import kernel
 
 
-def put_in_order(draft: Draft) -> tuple[tuple[Array, ...], Array, Array]:
+def put_in_order(builder: TapeBuilder) -> tuple[tuple[Array, ...], Array, Array]:
     """What the roots need, depth first, so that few tangents are alive at once: the nodes, constants and roots.
 
     The constant 0 and the parameters keep their numbers; then come the other constants, then the operations.
     Arrays are made out here, since Numba takes seconds to compile that.
     """
-    leaves, constants = draft.parameters + 1, np.concatenate([draft.single_constants, draft.array_constants])
-    fixed, roots = np.zeros(leaves + len(constants)), np.empty(len(draft.roots), np.uint32)
-    size, terms = len(fixed) + len(draft.codes), len(draft.weights)
+    leaves, constants = builder.parameters + 1, np.concatenate([builder.single_constants, builder.array_constants])
+    fixed, roots = np.zeros(leaves + len(constants)), np.empty(len(builder.roots), np.uint32)
+    size, terms = len(fixed) + len(builder.codes), len(builder.weights)
     nodes: list[Array] = [np.zeros(size, kind) for kind in (np.uint8, np.uint32, np.uint32, bool)]
     sums: list[Array] = [np.empty(terms), np.empty(terms, np.uint32)]
     places = np.full(size, -1, np.int32)
     places[:leaves], nodes[3][1:leaves] = np.arange(leaves), True
-    old = draft.codes, draft.first, draft.second, draft.weights, draft.operands, draft.roots
-    stack = np.empty(2 * len(draft.codes) + 2 * terms + 4, np.int32)
-    size, terms = _order(old, constants, len(draft.single_constants), (*nodes, *sums), fixed, roots, places, stack)
+    old = builder.codes, builder.first, builder.second, builder.weights, builder.operands, builder.roots
+    stack = np.empty(2 * len(builder.codes) + 2 * terms + 4, np.int32)
+    size, terms = _order(old, constants, len(builder.single_constants), (*nodes, *sums), fixed, roots, places, stack)
     if size < 0:
         raise Unrecordable("the tape is not in order")
     return (*(part[:size] for part in nodes), *(part[:terms] for part in sums)), fixed, roots

@@ -17,14 +17,14 @@ from cml.arrays import Array
 from cml.recording.costs import Budget, Work
 from cml.recording.recorder import COMPARISONS, Recorder, Traced, lift, needs_pivots, shape_of
 from cml.recording.refusal import Unrecordable, users_line
+from cml.recording.tape.builder import MOST_NODES, TapeBuilder
 from cml.recording.tape.codes import CODES, SPECIAL
-from cml.recording.tape.draft import MOST_NODES, Draft
-from cml.recording.tape.values import FUNCTIONS, Cells, Number, cells_of
+from cml.recording.tape.values import FUNCTIONS, TapeArray, TapeScalar, cells_of
 
-TOO_DEAR = "a tape would not pay for this function"
+TOO_COSTLY = "a tape would not pay for this function"
 _SMALL = 256  # entries
-_RAMP = 2**15  # numbers of nodes that are kept ready as cells
-_FAN = 32  # terms of one sum; a tree of them rounds about as well as NumPy's sum
+_NODE_POOL = 2**15  # numbers of nodes that are kept ready as cells
+_FAN_IN = 32  # terms of one sum; a tree of them rounds about as well as NumPy's sum
 _BOTH_WAYS = 5  # times that a branch has gone each way, after which every step would need a new tape
 _FOLDS = {"+": np.add, "*": np.multiply, "min": np.minimum, "max": np.maximum}
 
@@ -32,56 +32,56 @@ _FOLDS = {"+": np.add, "*": np.multiply, "min": np.minimum, "max": np.maximum}
 class TapeRecorder(Recorder):
     def __init__(self, x: Array, budget: Budget | None) -> None:
         super().__init__()
-        self.draft = Draft(len(x))
+        self.builder = TapeBuilder(len(x))
         self.count = len(x) + 1
-        self.constants = self.draft.constants
+        self.constants = self.builder.constants
         self._calls = self._specials = self._products = 0
         self._budget, self._priced_at = budget, 0
         self._algebra_since: int | None = None  # the count when a large matrix operation began
         self._branches: Counter[tuple[int, bool]] = Counter()
-        self.numbers = self.draft.numbers
+        self.numbers = self.builder.numbers
         self._guards: list[tuple[Any, Any]] = []
-        self._postponed: dict[tuple[Any, ...], list[Any]] = defaultdict(list)
+        self._deferred: dict[tuple[Any, ...], list[Any]] = defaultdict(list)
         self._small = _SMALL
-        self._ramp, self._ramp_start = np.zeros(0, complex), 0
-        self.theta = Cells(self, x + 1j * np.arange(1, self.count))
+        self._node_pool, self._node_pool_start = np.zeros(0, complex), 0
+        self.theta = TapeArray(self, x + 1j * np.arange(1, self.count))
 
     @property
     def work(self) -> Work:
         numbers = len(self.numbers) // 4
         products = self._products + (0 if self._algebra_since is None else self.count - self._algebra_since)
         entries = max(self.count - numbers - products, 0)
-        return Work(numbers, self._calls, entries, self._specials, self.draft.terms, products)
+        return Work(numbers, self._calls, entries, self._specials, self.builder.terms, products)
 
     def count_distribution(self, values: Any) -> None:
         self._specials += np.size(cells_of(values))
 
-    def wrap(self, cells: Any, is_flag: bool = False) -> Any:
+    def wrap(self, cells: Any, is_boolean: bool = False) -> Any:
         if cells.ndim:
-            return Cells(self, cells, is_flag)
+            return TapeArray(self, cells, is_boolean)
         cell = complex(cells)
-        return Number(self, int(cell.imag), cell.real, is_flag) if cell.imag else np.float64(cell.real)
+        return TapeScalar(self, int(cell.imag), cell.real, is_boolean) if cell.imag else np.float64(cell.real)
 
     def constant(self, values: Any) -> Any:
         return self.wrap(np.array(values, complex))
 
-    def number(self, code: int, value: float, first: int, second: int) -> Number:
+    def number(self, code: int, value: float, first: int, second: int) -> TapeScalar:
         node = self.count
         self.count = node + 1
         if node > MOST_NODES:
             self.reserve(0)
         self.numbers += (node, code, first, second)
-        return Number(self, node, value)
+        return TapeScalar(self, node, value)
 
     def reserve(self, size: int) -> int:
         first = self.count
         self.count += size
-        if (length := self.count + self.draft.terms) > MOST_NODES:
-            self.spoil(f"the tape would be longer than {MOST_NODES:,} operations")
-        if self._budget and length > self._priced_at + _RAMP:
+        if (length := self.count + self.builder.terms) > MOST_NODES:
+            self.abort(f"the tape would be longer than {MOST_NODES:,} operations")
+        if self._budget and length > self._priced_at + _NODE_POOL:
             self._priced_at = length
-            if self._budget.is_hopeless(self.work):
-                self.abandon(Unrecordable(TOO_DEAR))
+            if self._budget.is_far_too_costly(self.work):
+                self.abort_with(Unrecordable(TOO_COSTLY))
         return first
 
     @contextlib.contextmanager
@@ -94,70 +94,74 @@ class TapeRecorder(Recorder):
         if outermost:
             self._products, self._algebra_since = self._products + self.count - first, None
 
-    def _fresh(self, values: Any, is_flag: bool = False) -> Any:
+    def _new_nodes(self, values: Any, is_boolean: bool = False) -> Any:
         """New nodes with these values, which are yet to be defined."""
         if not values.ndim:
-            return Number(self, self.reserve(1), float(values), is_flag)
+            return TapeScalar(self, self.reserve(1), float(values), is_boolean)
         first, size = self.count, values.size
-        at = first - self._ramp_start
-        if at + size > len(self._ramp):
+        at = first - self._node_pool_start
+        if at + size > len(self._node_pool):
             self.reserve(size)
-            self._ramp, self._ramp_start, at = np.zeros(max(size, _RAMP), complex), first, 0
-            self._ramp.imag = np.arange(first, first + len(self._ramp))
+            self._node_pool, self._node_pool_start, at = np.zeros(max(size, _NODE_POOL), complex), first, 0
+            self._node_pool.imag = np.arange(first, first + len(self._node_pool))
         self.count = first + size
-        cells = self._ramp[at : at + size] if values.ndim == 1 else self._ramp[at : at + size].reshape(values.shape)
+        cells = (
+            self._node_pool[at : at + size]
+            if values.ndim == 1
+            else self._node_pool[at : at + size].reshape(values.shape)
+        )
         cells.real = values
-        return Cells(self, cells, is_flag)
+        return TapeArray(self, cells, is_boolean)
 
-    def _postpone(self, key: tuple[Any, ...], values: Any, operands: Sequence[Any], is_flag: bool = False) -> Any:
+    def _defer(self, key: tuple[Any, ...], values: Any, operands: Sequence[Any], is_boolean: bool = False) -> Any:
         """``key`` holds a function that will do the same to stacked operands, and its further arguments."""
         self._calls += 1
         entry: list[Any] = [self.count]
         for operand in operands:
             kind = type(operand)
-            if kind is Cells or kind is np.ndarray:
-                array = operand.cells if kind is Cells else operand
+            if kind is TapeArray or kind is np.ndarray:
+                array = operand.cells if kind is TapeArray else operand
                 key += (array.shape, array.dtype)
                 entry.append(array.tobytes())
             else:
                 key += ((), None)
-                entry.append(complex(operand.value, operand.node) if kind is Number else operand)
-        self._postponed[key].append(tuple(entry))  # which the garbage collector soon stops visiting
-        return self._fresh(values, is_flag)
+                entry.append(complex(operand.value, operand.node) if kind is TapeScalar else operand)
+        self._deferred[key].append(tuple(entry))  # which the garbage collector soon stops visiting
+        return self._new_nodes(values, is_boolean)
 
-    def _catch_up(self) -> None:
+    def _write_deferred(self) -> None:
         self._small = -1
-        for (function, extra, *forms), entries in self._postponed.items():
+        for (function, extra, *forms), entries in self._deferred.items():
             firsts, *columns = zip(*entries, strict=True)
             rank, operands = max(2, *map(len, forms[::2])), []
             for shape, dtype, column in zip(forms[::2], forms[1::2], columns, strict=True):
                 array = np.array(column) if dtype is None else np.frombuffer(b"".join(column), dtype)
                 array = array.reshape(len(firsts), *[1] * (rank - len(shape)), *shape)
-                operands.append(Cells(self, array) if array.dtype.kind == "c" else array)
+                operands.append(TapeArray(self, array) if array.dtype.kind == "c" else array)
             cells = function(self, extra, *operands).cells.reshape(len(firsts), -1)
-            self.draft.copy(np.add.outer(firsts, np.arange(cells.shape[1])), cells)
+            self.builder.copy(np.add.outer(firsts, np.arange(cells.shape[1])), cells)
 
-    def finish(self, result: Any) -> Draft:
+    def finish(self, result: Any) -> TapeBuilder:
         self.owner, self._budget = get_ident(), None
         try:
-            self._catch_up()
+            self._write_deferred()
         finally:
             self.owner = None
         outputs = np.ravel(np.asarray(cells_of(result), complex))
         tests, outcomes = (
             np.concatenate([np.zeros(0), *map(np.ravel, part)]) for part in zip(([], []), *self._guards, strict=True)
         )
-        self.draft.close(self.count, outputs, tests, outcomes)
-        return self.draft
+        self.builder.close(self.count, outputs, tests, outcomes)
+        return self.builder
 
     def apply(self, operation: str, *operands: Any) -> Any:
         if operation == "cond":
             return self._choose(*operands)
-        if all(type(operand) is Number or isinstance(operand, float) for operand in operands):
-            nodes = [one.node if type(one) is Number else self.draft.constant(one) for one in operands]
+        if all(type(operand) is TapeScalar or isinstance(operand, float) for operand in operands):
+            nodes = [one.node if type(one) is TapeScalar else self.builder.constant(one) for one in operands]
             value = FUNCTIONS[operation](*(np.float64(getattr(one, "value", one)) for one in operands))
             result = self.number(CODES[operation], float(value), nodes[0], nodes[-1] * (len(nodes) - 1))
-            result.is_flag = operation in COMPARISONS
+            result.is_boolean = operation in COMPARISONS
             return result
         return self.elementwise(operation, *operands)
 
@@ -167,71 +171,69 @@ class TapeRecorder(Recorder):
         if operation in SPECIAL:
             self._specials += values.size
         if values.size <= self._small:
-            return self._postpone((_elementwise, operation), values, operands, operation in COMPARISONS)
+            return self._defer((_elementwise, operation), values, operands, operation in COMPARISONS)
         self._calls += 1
-        first, result = self.count, self._fresh(values, operation in COMPARISONS)
-        self.draft.operation(first, CODES[operation], values.shape, *map(cells_of, operands))
+        first, result = self.count, self._new_nodes(values, operation in COMPARISONS)
+        self.builder.operation(first, CODES[operation], values.shape, *map(cells_of, operands))
         return result
 
     def _choose(self, test: Any, yes: Any, no: Any) -> Any:
         if not isinstance(test, Traced):
             return self.wrap(np.where(test, cells_of(yes), cells_of(no)).astype(complex, copy=False))
-        test = test if test.is_flag else self.apply("!=", test, 0.0)
+        test = test if test.is_boolean else self.apply("!=", test, 0.0)
         return self.apply("+", self.apply("guarded", test, yes), self.apply("guarded", self.apply("!", test), no))
 
-    def arrange(self, function: Callable[..., Any], *operands: Any) -> Any:
+    def rearrange(self, function: Callable[..., Any], *operands: Any) -> Any:
         self._calls += 1
-        cells = (np.complex128(one.cells) if type(one) is Number else cells_of(one) for one in operands)
-        return self.wrap(function(*cells), all(getattr(one, "is_flag", False) for one in operands))
+        cells = (np.complex128(one.cells) if type(one) is TapeScalar else cells_of(one) for one in operands)
+        return self.wrap(function(*cells), all(getattr(one, "is_boolean", False) for one in operands))
 
     def fold(self, operation: str, array: Any, axis: int) -> Any:
         if array.cells.size <= self._small:
-            return self._postpone(
-                (_fold, (operation, axis)), _FOLDS[operation].reduce(array.cells.real, axis), (array,)
-            )
+            return self._defer((_fold, (operation, axis)), _FOLDS[operation].reduce(array.cells.real, axis), (array,))
         cells = np.moveaxis(array.cells, axis, -1)
         if operation == "+":
             return self.wrap(self._combine(np.float64(1), cells))
         while (length := cells.shape[-1]) > 1:
-            pairs = (Cells(self, cells[..., first : length - length % 2 : 2]) for first in (0, 1))
+            pairs = (TapeArray(self, cells[..., first : length - length % 2 : 2]) for first in (0, 1))
             cells = np.concatenate([self.elementwise(operation, *pairs).cells, cells[..., length - length % 2 :]], -1)
         return self.wrap(cells[..., 0].copy())
 
     def _combine(self, weights: Any, cells: Array, values: Any = None) -> Array:
         """Weighted sums along the last axis."""
         shape = np.broadcast_shapes(weights.shape, cells.shape)
-        if shape[-1] > _FAN and not weights.ndim:
-            padded = np.concatenate([cells, np.zeros((*shape[:-1], -shape[-1] % _FAN))], -1)
-            return self._combine(weights, self._combine(weights, padded.reshape(*shape[:-1], -1, _FAN)))
+        if shape[-1] > _FAN_IN and not weights.ndim:
+            padded = np.concatenate([cells, np.zeros((*shape[:-1], -shape[-1] % _FAN_IN))], -1)
+            return self._combine(weights, self._combine(weights, padded.reshape(*shape[:-1], -1, _FAN_IN)))
         self._add_terms(int(np.count_nonzero(weights)) * (math.prod(shape) // max(weights.size, 1)))
         values = np.add.reduce(weights * cells.real, -1) if values is None else values
-        first, result = self.count, self._fresh(np.asarray(values))
-        self.draft.sums(first, shape, weights, cells)
+        first, result = self.count, self._new_nodes(np.asarray(values))
+        self.builder.sums(first, shape, weights, cells)
         return np.asarray(result.cells)
 
     def matmul(self, left: Any, right: Any) -> Any:
         first, second = _value_of(left), _value_of(right)
         values = first @ second
         if first.size <= self._small and second.size <= self._small:
-            return self._postpone((_matmul, second.ndim == 1), values, (left, right))
+            return self._defer((_matmul, second.ndim == 1), values, (left, right))
         rows, columns = cells_of(left), cells_of(right)
         rows = (rows[None] if first.ndim == 1 else rows)[..., :, None, :]
         columns = (columns[:, None] if second.ndim == 1 else columns).swapaxes(-1, -2)[..., None, :, :]
-        if type(left) is not Cells or type(right) is not Cells:
-            weights, cells = (rows, columns) if type(right) is Cells else (columns, rows)
+        if type(left) is not TapeArray or type(right) is not TapeArray:
+            weights, cells = (rows, columns) if type(right) is TapeArray else (columns, rows)
         else:  # a constant factor becomes a weight, and a constant 0 drops out
             rows, columns = np.broadcast_arrays(rows, columns)
             with self._algebra(rows.size):
                 fixed, both = rows.imag == 0, (rows.imag != 0) & (columns.imag != 0)
                 weights, cells = np.where(fixed, rows.real, columns.real), np.where(fixed, columns, rows)
                 weights[both] = 1.0
-                cells[both] = self.elementwise("*", Cells(self, rows[both]), Cells(self, columns[both])).cells
+                cells[both] = self.elementwise("*", TapeArray(self, rows[both]), TapeArray(self, columns[both])).cells
         return self.wrap(self._combine(weights, cells, values))
 
     def matrix_function(self, steps: Callable[..., Any], real: Callable[..., Any], *operands: Any) -> Any:
         values = real(*map(_value_of, operands))  # which raises as it does in the user's own call
         if all(math.prod(shape_of(one)) <= self._small and one.ndim == 2 for one in operands):
-            return self._postpone((_matrix_function, steps), values, operands)
+            return self._defer((_matrix_function, steps), values, operands)
         if operands[0].ndim > 2:  # LAPACK gains nothing on a stack of small matrices
             return _matrix_function(self, steps, *operands)
         with self._algebra():
@@ -242,21 +244,21 @@ class TapeRecorder(Recorder):
         self._guards.append((np.copy(flags.cells), outcome := flags.plain()))
         return outcome
 
-    def decide(self, flags: Any) -> Any:
+    def branch_on(self, flags: Any) -> Any:
         outcome = self.guard(flags)
         if self._budget:
             line, taken = users_line(), int(np.count_nonzero(outcome))
             self._branches.update({(line, True): taken, (line, False): np.size(outcome) - taken})
             if min(self._branches[line, True], self._branches[line, False]) > _BOTH_WAYS:
-                self.spoil("a branch on a parameter goes either way by observation, which np.where would avoid")
+                self.abort("a branch on a parameter goes either way by observation, which np.where would avoid")
         return outcome
 
-    def anywhere(self, flags: Any) -> Any:
+    def any_true(self, flags: Any) -> Any:
         return self.apply("!=", flags if not flags.ndim else self.fold("+", flags.reshape(-1), -1), 0.0)
 
     def recurrence(self, values: Array, rule: Callable[[Any], Any]) -> Any:
-        first, result = self.count, self._fresh(values)
-        self.draft.copy(np.arange(first, first + values.size), rule(result).cells)
+        first, result = self.count, self._new_nodes(values)
+        self.builder.copy(np.arange(first, first + values.size), rule(result).cells)
         return result
 
     def accumulate(self, operation: str, array: Any) -> Any:
@@ -270,19 +272,21 @@ class TapeRecorder(Recorder):
         self._add_terms(len(columns) * len(places))
         rows, cells = np.repeat(np.arange(count), lengths), columns[:, places]
         values = np.array([np.bincount(rows, weights * column.real, count) for column in cells])
-        first, result = self.count, self._fresh(values)
-        self.draft.runs(first, np.tile(lengths, len(columns)), np.tile(weights, len(columns)), self.draft.nodes(cells))
-        return Cells(self, result.cells.T.reshape(count, *array.shape[1:]))
+        first, result = self.count, self._new_nodes(values)
+        self.builder.runs(
+            first, np.tile(lengths, len(columns)), np.tile(weights, len(columns)), self.builder.nodes(cells)
+        )
+        return TapeArray(self, result.cells.T.reshape(count, *array.shape[1:]))
 
     def _add_terms(self, count: int) -> None:
         self._calls += 1
-        self.draft.terms += count
+        self.builder.terms += count
         self.reserve(0)
 
 
 def _value_of(operand: Any) -> Any:
     kind = type(operand)
-    return operand.cells.real if kind is Cells else operand.value if kind is Number else operand
+    return operand.cells.real if kind is TapeArray else operand.value if kind is TapeScalar else operand
 
 
 def _elementwise(recorder: TapeRecorder, operation: str, *operands: Any) -> Any:

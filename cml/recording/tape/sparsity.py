@@ -12,9 +12,13 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.recording.tape.codes import Op
-from cml.recording.tape.machine import LANES, kernel
+from cml.recording.tape.compiling import LANES, kernel
 
-CURVED, CARRIED, INTERMEDIATE = 1, 2, 4  # a node's roles: it adds to the Hessian; its row is needed; it has a column
+NONLINEAR, HAS_TANGENT, INTERMEDIATE = (
+    1,
+    2,
+    4,
+)  # a node's roles: it adds to the Hessian; its row is needed; it has a column
 PLACE, FIRST, COUNT = 0, 1, 2  # of a row: its first group of LANES values, and its stretch of the columns
 FULL = 4  # a row is dense once one entry in so many is not 0, from where BLAS beats scattering
 _ALWAYS_DENSE = 2 * LANES  # parameters
@@ -80,10 +84,10 @@ def _find_roles(nodes: Any, begin: int, kept: Array, bases: Array, roles: Array,
         if not varies[node]:
             continue
         code, a, b, base = codes[node], left[node], right[node], bases[node]
-        curved = code >= Op.DIVIDE or (Op.MULTIPLY <= code <= Op.GUARDED and varies[a] and varies[b])
-        roles[node] = CURVED * curved + CARRIED * (last_use[node] > 0)
+        nonlinear = code >= Op.DIVIDE or (Op.MULTIPLY <= code <= Op.GUARDED and varies[a] and varies[b])
+        roles[node] = NONLINEAR * nonlinear + HAS_TANGENT * (last_use[node] > 0)
         if base != node:
-            last_use[base] = max(last_use[base], base * curved)
+            last_use[base] = max(last_use[base], base * nonlinear)
             continue
         for term in range(0 if not roles[node] else b - a if code == Op.DOT else 2):
             base = bases[operands[a + term] if code == Op.DOT else b if term else a]
@@ -122,7 +126,7 @@ def _find_rows(
             continue
         is_sum = codes[node] == Op.DOT
         terms = right[node] - left[node] if is_sum else 2
-        if roles[node] & CARRIED:
+        if roles[node] & HAS_TANGENT:
             if filled + width > len(columns):
                 return 0, 0, 0
             first, count, longest = filled, 0, bases[0]

@@ -10,13 +10,13 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.recording.tape.codes import Op
-from cml.recording.tape.machine import call_special, inlined, kernel
+from cml.recording.tape.compiling import call_special, inlined, kernel
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 @kernel
-def _rare(code: int, a: float, b: float, address: int) -> float:
+def _other_operation(code: int, a: float, b: float, address: int) -> float:
     if code >= Op.LOGIT:
         return call_special(address, a, b, code >= Op.OWENS_T)
     match code:
@@ -126,12 +126,12 @@ def sweep_values(nodes: Any, begin: int, addresses: Array, values: Array) -> Non
         elif code == Op.LN:
             value = math.log(a)
         else:
-            value = _rare(code, a, b, addresses[code])
+            value = _other_operation(code, a, b, addresses[code])
         values[node] = value
 
 
 @inlined
-def slopes(code: int, a: float, b: float) -> tuple[float, float]:
+def simple_partials(code: int, a: float, b: float) -> tuple[float, float]:
     """Of the operations before DOT. No helper here takes an array, whose references Numba would count."""
     if code >= Op.MULTIPLY:
         return b, a
@@ -153,7 +153,7 @@ def sweep_adjoints(nodes: Any, begin: int, values: Array, partials: Array, place
         if code >= Op.DIVIDE:
             p, q = partials[0, places[node]], partials[1, places[node]]
         else:
-            p, q = slopes(code, values[a], values[b])
+            p, q = simple_partials(code, values[a], values[b])
         if p != 0:
             adjoints[a] += adjoint * p
         if q != 0 and b:

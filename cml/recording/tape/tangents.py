@@ -9,9 +9,9 @@ import numpy as np
 
 from cml.arrays import Array, Matrix
 from cml.recording.tape.codes import Op
-from cml.recording.tape.machine import LANES, inlined, kernel, mix_lanes
-from cml.recording.tape.sparsity import CARRIED, COUNT, CURVED, FIRST, FULL, INTERMEDIATE, PLACE, Plan
-from cml.recording.tape.sweeps import slopes
+from cml.recording.tape.compiling import LANES, inlined, kernel, mix_lanes
+from cml.recording.tape.sparsity import COUNT, FIRST, FULL, HAS_TANGENT, INTERMEDIATE, NONLINEAR, PLACE, Plan
+from cml.recording.tape.sweeps import simple_partials
 
 _QUEUE = 128  # products of two dense rows that wait for one matrix product, within the inner cache
 _GROUP = 8 * LANES  # bytes
@@ -36,15 +36,15 @@ class Tangents(NamedTuple):
         values = space[-(space.ctypes.data // 8) % LANES :][: len(space) - LANES]  # on a line of the cache
         own = plan.rows[1 : parameters + 1]
         values[LANES] = values[own[:, PLACE] * LANES + np.arange(parameters) * (own[:, COUNT] > 1)] = 1.0
-        multiples, bends = np.zeros(len(plan.bases)), np.zeros(len(plan.bases))
+        multiples, curvatures = np.zeros(len(plan.bases)), np.zeros(len(plan.bases))
         multiples[1 : parameters + 1] = 1.0
-        _along_bases(nodes, begin, plan.bases, plan.roles, *known, adjoints, multiples, bends)
+        _sweep_multiples(nodes, begin, plan.bases, plan.roles, *known, adjoints, multiples, curvatures)
         half, product = (np.zeros((width, width) if queue else (0, 0)) for _ in range(2))
         waiting = values[len(values) - queue :].reshape(2, -1, width) if queue else np.zeros((2, 0, width))
-        sums = bends, waiting[0], waiting[1], half, product
-        _rows(nodes, begin, plan[:4], *known, adjoints, multiples, values, np.zeros(width, np.uint32), sums)
+        sums = curvatures, waiting[0], waiting[1], half, product
+        _sweep_tangents(nodes, begin, plan[:4], *known, adjoints, multiples, values, np.zeros(width, np.uint32), sums)
         if queue:
-            half.ravel()[: parameters * (width + 1) : width + 1] += bends[1 : parameters + 1]
+            half.ravel()[: parameters * (width + 1) : width + 1] += curvatures[1 : parameters + 1]
         return cls(plan, parameters, values, multiples, half)
 
     def _intermediates(self) -> Array:
@@ -101,7 +101,7 @@ def _mix(size: int, target: int, p: float, first: int, q: float, second: int) ->
 
 
 @kernel
-def _along_bases(
+def _sweep_multiples(
     nodes: Any,
     begin: int,
     bases: Array,
@@ -111,7 +111,7 @@ def _along_bases(
     places: Array,
     adjoints: Array,
     multiples: Array,
-    bends: Array,
+    curvatures: Array,
 ) -> None:
     """Each node's multiple, and each base's ``bend``: the factor on its row' row in the Hessian."""
     codes, left, right, _, weights, operands = nodes
@@ -127,18 +127,22 @@ def _along_bases(
             continue
         first, second, place = multiples[a], multiples[b], places[node]
         if base != node:
-            p, q = (partials[0, place], partials[1, place]) if code >= Op.DIVIDE else slopes(code, values[a], values[b])
+            p, q = (
+                (partials[0, place], partials[1, place])
+                if code >= Op.DIVIDE
+                else simple_partials(code, values[a], values[b])
+            )
             multiple = _times(p, first) + _times(q, second)
         multiples[node] = multiple
-        if not (roles[node] & CURVED and len(adjoints) and adjoints[node] != 0):
+        if not (roles[node] & NONLINEAR and len(adjoints) and adjoints[node] != 0):
             continue
         mixed = 1.0
         if code >= Op.DIVIDE:
-            bends[bases[a]] += adjoints[node] * _times(_times(partials[2, place], first), first)
-            bends[bases[b]] += adjoints[node] * _times(_times(partials[4, place], second), second)
+            curvatures[bases[a]] += adjoints[node] * _times(_times(partials[2, place], first), first)
+            curvatures[bases[b]] += adjoints[node] * _times(_times(partials[4, place], second), second)
             mixed = partials[3, place]
         if base != node:
-            bends[base] += 2 * adjoints[node] * _times(_times(mixed, first), second)
+            curvatures[base] += 2 * adjoints[node] * _times(_times(mixed, first), second)
 
 
 @kernel
@@ -150,7 +154,7 @@ def _add_product(half: Array, lefts: Array, rights: Array, product: Array) -> No
 
 
 @kernel
-def _rows(
+def _sweep_tangents(
     nodes: Any,
     begin: int,
     plan: Any,
@@ -166,7 +170,7 @@ def _rows(
     """The rows of the bases, into ``work``; and while they are at hand, their products into ``half``."""
     codes, left, right, _, weights, operands = nodes
     bases, roles, rows, columns = plan
-    bends, lefts, rights, half, product = sums
+    curvatures, lefts, rights, half, product = sums
     width, zeros, queued, intermediates = len(positions), np.int64(work.ctypes.data), 0, 0
     to_left, to_right, to_half = np.int64(lefts.ctypes.data), np.int64(rights.ctypes.data), np.int64(half.ctypes.data)
     for node in range(np.uint64(begin), np.uint64(len(codes))):
@@ -176,13 +180,17 @@ def _rows(
         p, q, mixed = 0.0, 0.0, 0.0
         if code != Op.DOT:
             place = places[node]
-            p, q = (partials[0, place], partials[1, place]) if code >= Op.DIVIDE else slopes(code, values[a], values[b])
+            p, q = (
+                (partials[0, place], partials[1, place])
+                if code >= Op.DIVIDE
+                else simple_partials(code, values[a], values[b])
+            )
             p, q = _times(p, multiples[a]), _times(q, multiples[b])
-            if role & CURVED and len(adjoints):
+            if role & NONLINEAR and len(adjoints):
                 mixed = _times(partials[3, place] if code >= Op.DIVIDE else 1.0, 2 * adjoints[node])
                 mixed = _times(_times(mixed, multiples[a]), multiples[b])
         one, other = (bases[a], bases[b]) if code != Op.DOT else (bases[0], bases[0])
-        if role & CARRIED:
+        if role & HAS_TANGENT:
             at, first, count = (
                 np.int64(rows[node, PLACE]) * LANES,
                 np.int64(rows[node, FIRST]),
@@ -220,7 +228,7 @@ def _rows(
         for turn in range(2):
             weight = mixed
             if turn:
-                weight, one, other = bends[node], bases[node], bases[node]
+                weight, one, other = curvatures[node], bases[node], bases[node]
             if weight == 0:
                 continue
             if rows[one, COUNT] > rows[other, COUNT]:

@@ -11,8 +11,8 @@ from cml.arrays import Array, Matrix
 from cml.expressions.operations import OPERATIONS
 from cml.expressions.partials import RESULT, partials_of
 from cml.expressions.program import Program
+from cml.recording.tape.builder import TapeBuilder
 from cml.recording.tape.codes import NAMES, Op
-from cml.recording.tape.draft import Draft
 from cml.recording.tape.ordering import put_in_order
 from cml.recording.tape.sparsity import Plan, plan_tangents
 from cml.recording.tape.sweeps import sweep_adjoints, sweep_values
@@ -22,7 +22,7 @@ _ROWS = {(0,): 0, (1,): 1, (0, 0): 2, (1, 0): 3, (1, 1): 4}  # of the partials, 
 _NONE = np.zeros(0)
 
 
-class Kind(NamedTuple):
+class OperationGroup(NamedTuple):
     """The nodes of one operation whose arguments vary alike."""
 
     operation: str
@@ -31,7 +31,7 @@ class Kind(NamedTuple):
     nodes: dict[Any, Array]  # of the result and of each argument
 
 
-class Expanded(NamedTuple):
+class Expansion(NamedTuple):
     """By output, and for their weighted sum."""
 
     values: Array
@@ -43,17 +43,17 @@ class Expanded(NamedTuple):
 class Tape:
     """Where a guard fails, all outputs are NaN. It holds no state, so threads may share it."""
 
-    def __init__(self, draft: Draft) -> None:
-        self._outcomes, self.guards = draft.outcomes, len(draft.outcomes)
-        self._nodes, self._fixed, roots = put_in_order(draft)
-        self._outputs, self._tests = np.split(roots.astype(np.intp), [len(roots) - len(draft.outcomes)])
+    def __init__(self, builder: TapeBuilder) -> None:
+        self._outcomes, self.guards = builder.outcomes, len(builder.outcomes)
+        self._nodes, self._fixed, roots = put_in_order(builder)
+        self._outputs, self._tests = np.split(roots.astype(np.intp), [len(roots) - len(builder.outcomes)])
         self._begin, self._plans = len(self._fixed), dict[bool, Plan]()
         codes, left, right, varies = self._nodes[:4]
         tabled = np.flatnonzero((codes >= Op.DIVIDE) & varies)
         keys = codes[tabled].astype(np.uint16) * 4 + varies[left[tabled]] * np.uint16(2) + varies[right[tabled]]
         tabled, sizes = tabled[np.argsort(keys, kind="stable")], np.bincount(keys)
         self._places = np.zeros(len(codes), np.uint32)
-        self._places[tabled], self._kinds, first = np.arange(len(tabled)), [], 0
+        self._places[tabled], self._groups, first = np.arange(len(tabled)), [], 0
         for key in np.flatnonzero(sizes).tolist():
             span = slice(first, first := first + int(sizes[key]))
             nodes = {
@@ -61,7 +61,7 @@ class Tape:
                 0: left[tabled[span]].astype(np.intp),
                 1: right[tabled[span]].astype(np.intp),
             }
-            self._kinds.append(Kind(NAMES[key // 4], (0,) * (key >> 1 & 1) + (1,) * (key & 1), span, nodes))
+            self._groups.append(OperationGroup(NAMES[key // 4], (0,) * (key >> 1 & 1) + (1,) * (key & 1), span, nodes))
         self._tabled = len(tabled)
 
     def __len__(self) -> int:
@@ -79,14 +79,14 @@ class Tape:
     def values(self, x: Array) -> Array:
         return self._run(x)[1]
 
-    def expand(self, x: Array, weights: Array | None, hessian: bool, scores: bool) -> Expanded:
+    def expand(self, x: Array, weights: Array | None, hessian: bool, scores: bool) -> Expansion:
         values, outputs = self._run(x)
         size, adjoints, partials = len(x), np.zeros(len(values)), self._partials(values, hessian)
         np.add.at(adjoints, self._outputs, 1.0 if weights is None else weights)
         sweep_adjoints(self._nodes, self._begin, values, partials, self._places, adjoints)
         gradient = adjoints[1 : size + 1].copy()
         if not (hessian or scores):
-            return Expanded(outputs, gradient, None, None)
+            return Expansion(outputs, gradient, None, None)
         if scores not in self._plans:
             self._plans[scores] = plan_tangents(self._nodes, size, self._begin, self._outputs[: None if scores else 0])
         known = values, partials, self._places
@@ -94,16 +94,16 @@ class Tape:
             self._nodes, size, self._begin, self._plans[scores], known, adjoints if hessian else _NONE
         )
         jacobian = found.jacobian(self._outputs).T if scores else None
-        return Expanded(outputs, gradient, found.hessian() if hessian else None, jacobian)
+        return Expansion(outputs, gradient, found.hessian() if hessian else None, jacobian)
 
     def _partials(self, values: Array, second: bool) -> Array:
         """NumPy computes them for all nodes of a kind at once, from the same table as any expression's."""
         partials = np.zeros((len(_ROWS) if second else 2, self._tabled))
-        for kind in self._kinds:
-            program, rows, symbols = _program(kind.operation, kind.varying, second)
-            found = program.with_derivatives({symbol: values.take(kind.nodes[symbol]) for symbol in symbols})
+        for group in self._groups:
+            program, rows, symbols = _program(group.operation, group.varying, second)
+            found = program.with_derivatives({symbol: values.take(group.nodes[symbol]) for symbol in symbols})
             for row, part in zip(rows, found[1:], strict=True):
-                partials[row, kind.span] = part
+                partials[row, group.span] = part
         return partials
 
 

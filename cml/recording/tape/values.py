@@ -14,9 +14,9 @@ import numpy as np
 from cml.arrays import Array
 from cml.expressions.operations import OPERATIONS
 from cml.recording.library.elementwise import UFUNCS
-from cml.recording.recorder import Holder, Traced, lift
+from cml.recording.recorder import Traced, TracerHolder, lift
+from cml.recording.tape.builder import MOST_NODES
 from cml.recording.tape.codes import CODES
-from cml.recording.tape.draft import MOST_NODES
 from cml.recording.tracer import Tracer
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
@@ -25,51 +25,51 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "&": np.logical_and, "|": np.logical_or, "!": np.logical_not, "negate": operator.neg,
 }  # fmt: skip
 FUNCTIONS = {name: rule.function for name, rule in OPERATIONS.items()} | ARITHMETIC
-_SMOOTH = {ufunc: rule for ufunc, rule in UFUNCS.items() if isinstance(rule, str) and ufunc.nin == 1 and rule != "!"}
+_UNARY = {ufunc: rule for ufunc, rule in UFUNCS.items() if isinstance(rule, str) and ufunc.nin == 1 and rule != "!"}
 _NUMBERS = frozenset((float, np.float64, int, np.int64))
 _float64, _new = np.float64, object.__new__
 
 
-class Number(Tracer):
-    __slots__ = ("is_flag", "node", "recorder", "value")
+class TapeScalar(Tracer):
+    __slots__ = ("is_boolean", "node", "recorder", "value")
     recorder: Any
     shape = ()
     ndim = 0
 
-    def __init__(self, recorder: Any, node: int, value: float, is_flag: bool = False) -> None:
+    def __init__(self, recorder: Any, node: int, value: float, is_boolean: bool = False) -> None:
         self.recorder = recorder
         self.node = node
         self.value = value
-        self.is_flag = is_flag
+        self.is_boolean = is_boolean
 
     @property
     def cells(self) -> complex:
         return complex(self.value, self.node)
 
     def plain(self) -> Any:
-        return np.bool_(self.value) if self.is_flag else _float64(self.value)
+        return np.bool_(self.value) if self.is_boolean else _float64(self.value)
 
     def pick(self, key: Any) -> Any:
-        return self.recorder.wrap(np.array(self.cells)[key], self.is_flag)
+        return self.recorder.wrap(np.array(self.cells)[key], self.is_boolean)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if not options and method == "__call__" and self.recorder.is_open:
-            if ufunc in _SMOOTH:
-                return self.through(ufunc)
+            if ufunc in _UNARY:
+                return self.apply_unary(ufunc)
             if inputs[-1] is self and type(inputs[0]) in _NUMBERS and ufunc in _REFLECTED:
                 return _REFLECTED[ufunc](self, inputs[0])
         return Tracer.__array_ufunc__(self, ufunc, method, *inputs, **options)
 
-    def through(self, ufunc: np.ufunc) -> Any:
-        if ufunc not in _SMOOTH or self.recorder.owner != get_ident():
+    def apply_unary(self, ufunc: np.ufunc) -> Any:
+        if ufunc not in _UNARY or self.recorder.owner != get_ident():
             return ufunc(self)
-        return self.recorder.number(CODES[_SMOOTH[ufunc]], float(ufunc(self.value)), self.node, 0)
+        return self.recorder.number(CODES[_UNARY[ufunc]], float(ufunc(self.value)), self.node, 0)
 
     def __neg__(self) -> Any:
-        return self.through(np.negative)
+        return self.apply_unary(np.negative)
 
     def __abs__(self) -> Any:
-        return self.through(np.absolute)
+        return self.apply_unary(np.absolute)
 
     def __pow__(self, exponent: Any) -> Any:
         if type(exponent) is int and exponent == 2 and self.recorder.is_open:
@@ -80,16 +80,16 @@ class Number(Tracer):
 def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any]:
     general, code, function = getattr(Tracer, name), CODES[sign], ARITHMETIC[sign]
 
-    def method(self: Number, other: Any) -> Any:
+    def method(self: TapeScalar, other: Any) -> Any:
         recorder, kind = self.recorder, type(other)
         if recorder.owner != get_ident():  # is_open, which would take a tenth longer
             return general(self, other)
-        if kind is Number and other.recorder is recorder:
+        if kind is TapeScalar and other.recorder is recorder:
             value, node = other.value, other.node
         elif kind in _NUMBERS:
             recorder.constants.append(value := float(other))
             node = -len(recorder.constants)
-        elif kind is Cells and other.recorder is recorder:
+        elif kind is TapeArray and other.recorder is recorder:
             return recorder.elementwise(sign, other, self) if reflected else recorder.elementwise(sign, self, other)
         else:
             return general(self, other)
@@ -98,8 +98,8 @@ def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any
         except ZeroDivisionError:
             return general(self, other)
         # What recorder.number does, which would take half as long again.
-        result = _new(Number)
-        result.recorder, result.value, result.is_flag = recorder, value, False
+        result = _new(TapeScalar)
+        result.recorder, result.value, result.is_boolean = recorder, value, False
         result.node = count = recorder.count
         recorder.count = count + 1
         recorder.numbers += (count, code, node, self.node) if reflected else (count, code, self.node, node)
@@ -110,54 +110,59 @@ def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any
     return method
 
 
-class Cells(Tracer):
-    __slots__ = ("cells", "is_flag", "recorder")
+class TapeArray(Tracer):
+    __slots__ = ("cells", "is_boolean", "recorder")
     recorder: Any
 
-    def __init__(self, recorder: Any, cells: Array, is_flag: bool = False) -> None:
+    def __init__(self, recorder: Any, cells: Array, is_boolean: bool = False) -> None:
         self.recorder = recorder
         self.cells = cells
-        self.is_flag = is_flag
+        self.is_boolean = is_boolean
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.cells.shape
 
     def plain(self) -> Any:
-        return self.cells.real != 0 if self.is_flag else self.cells.real
+        return self.cells.real != 0 if self.is_boolean else self.cells.real
 
     def __getitem__(self, key: Any) -> Any:
-        if type(key) is int and self.cells.ndim == 1 and self.recorder.owner == get_ident() and not self.is_flag:
+        if type(key) is int and self.cells.ndim == 1 and self.recorder.owner == get_ident() and not self.is_boolean:
             cell = self.cells.item(key)
-            return Number(self.recorder, int(cell.imag), cell.real) if cell.imag else _float64(cell.real)
+            return TapeScalar(self.recorder, int(cell.imag), cell.real) if cell.imag else _float64(cell.real)
         return Tracer.__getitem__(self, key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if type(key) is int and type(value) is Number and value.recorder is self.recorder and value.recorder.is_open:
+        if (
+            type(key) is int
+            and type(value) is TapeScalar
+            and value.recorder is self.recorder
+            and value.recorder.is_open
+        ):
             self.cells[key] = complex(value.value, value.node)
         else:
             Tracer.__setitem__(self, key, value)
 
     def pick(self, key: Any) -> Any:
-        return self.recorder.wrap(self.cells[self._decided(key)], self.is_flag)
+        return self.recorder.wrap(self.cells[self._concrete_key(key)], self.is_boolean)
 
     def put(self, key: Any, value: Any) -> None:
         if isinstance(key, Traced) and key.shape == self.shape and not np.ndim(value):
             key, value = ..., self.recorder.apply("cond", key, value, self)
-        self.cells[self._decided(key)] = cells_of(value)
+        self.cells[self._concrete_key(key)] = cells_of(value)
 
-    def _decided(self, key: Any) -> Any:
+    def _concrete_key(self, key: Any) -> Any:
         if type(key) is tuple:
-            return tuple(map(self._decided, key))
-        if not isinstance(key, Traced | Holder):
+            return tuple(map(self._concrete_key, key))
+        if not isinstance(key, Traced | TracerHolder):
             return key
         # A mask seldom changes within a fit, though it goes either way.
-        is_mask = type(key := lift(key)) is Cells and key.is_flag
+        is_mask = type(key := lift(key)) is TapeArray and key.is_boolean
         return self.recorder.guard(key) if is_mask else np.asarray(key)
 
     @property
     def T(self) -> Any:
-        return Cells(self.recorder, self.cells.T, self.is_flag) if self.recorder.is_open else self.plain().T
+        return TapeArray(self.recorder, self.cells.T, self.is_boolean) if self.recorder.is_open else self.plain().T
 
     def sum(self, *arguments: Any, **options: Any) -> Any:
         if not arguments and not options and self.cells.ndim == 1 and self.recorder.is_open:
@@ -166,7 +171,7 @@ class Cells(Tracer):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if not options and method == "__call__" and self.recorder.is_open:
-            if rule := _SMOOTH.get(ufunc):
+            if rule := _UNARY.get(ufunc):
                 return self.recorder.elementwise(rule, self)
             if inputs[-1] is self and ufunc in _REFLECTED_CELLS:
                 return _REFLECTED_CELLS[ufunc](self, inputs[0])
@@ -180,19 +185,19 @@ class Cells(Tracer):
 
 def cells_of(operand: Any) -> Any:
     """A plain number or array is its own cells."""
-    return operand.cells if type(operand) in (Cells, Number) else operand
+    return operand.cells if type(operand) in (TapeArray, TapeScalar) else operand
 
 
 def _cells_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any]:
     general = getattr(Tracer, name)
 
-    def method(self: Cells, other: Any) -> Any:
+    def method(self: TapeArray, other: Any) -> Any:
         recorder, kind = self.recorder, type(other)
         if recorder.owner != get_ident():  # is_open, which would take a tenth longer
             return general(self, other)
         if kind in _NUMBERS:
             other = float(other)
-        elif not ((kind is Cells or kind is Number) and other.recorder is recorder):
+        elif not ((kind is TapeArray or kind is TapeScalar) and other.recorder is recorder):
             if not (isinstance(other, np.ndarray) and other.dtype.char == "d"):
                 return general(self, other)
             other = lift(other)
@@ -213,10 +218,10 @@ for _name, _sign, _ufunc in (
     ("matmul", "@", np.matmul),
 ):
     _REFLECTED_CELLS[_ufunc] = _cells_operator(f"__r{_name}__", _sign, True)
-    setattr(Cells, f"__r{_name}__", _REFLECTED_CELLS[_ufunc])
-    setattr(Cells, f"__{_name}__", _cells_operator(f"__{_name}__", _sign, False))
+    setattr(TapeArray, f"__r{_name}__", _REFLECTED_CELLS[_ufunc])
+    setattr(TapeArray, f"__{_name}__", _cells_operator(f"__{_name}__", _sign, False))
     if _sign != "@":
         _REFLECTED[_ufunc] = _number_operator(f"__r{_name}__", _sign, True)
-        setattr(Number, f"__r{_name}__", _REFLECTED[_ufunc])
-        setattr(Number, f"__{_name}__", _number_operator(f"__{_name}__", _sign, False))
-        setattr(Number, f"__i{_name}__", getattr(Number, f"__{_name}__"))
+        setattr(TapeScalar, f"__r{_name}__", _REFLECTED[_ufunc])
+        setattr(TapeScalar, f"__{_name}__", _number_operator(f"__{_name}__", _sign, False))
+        setattr(TapeScalar, f"__i{_name}__", getattr(TapeScalar, f"__{_name}__"))

@@ -28,7 +28,7 @@ _BY_SIGNATURE = {
 _BY_ENDING = dict.fromkeys((".wf1", ".wf2", ".edb"), _EVIEWS) | dict.fromkeys((".gdt", ".gdtb", ".gretl"), _GRETL)
 
 
-def refuse_lacking(path: Path, head: bytes, is_known: bool) -> None:
+def refuse_unsupported(path: Path, head: bytes, is_known: bool) -> None:
     """The ending counts only where the content is neither of a kind that is read nor a table of text."""
     head = head.removeprefix(b"\xef\xbb\xbf")
     found = next((reason for mark, reason in _BY_SIGNATURE.items() if re.match(mark, head, re.DOTALL)), None)
@@ -38,7 +38,7 @@ def refuse_lacking(path: Path, head: bytes, is_known: bool) -> None:
         raise fault(found)
 
 
-def refuse_lacking_zip(members: set[str]) -> None:
+def refuse_unsupported_zip(members: set[str]) -> None:
     if "xl/workbook.bin" in members or {"mimetype", "content.xml"} <= members:
         raise fault("it is an .xlsb or OpenDocument workbook; save it as .xlsx or CSV")
     names = {member.rpartition("/")[2] for member in members}

@@ -18,7 +18,7 @@ if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise RuntimeError("NUMBA_DISABLE_JIT is set")
 
 
-class _ForgivingCache(FunctionCache):
+class _TolerantCache(FunctionCache):
     """A damaged file or a full disk only costs a compilation."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
@@ -38,7 +38,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Cached on disk, unless nothing there can be written."""
     compiled: Any = numba.njit(function, **_OPTIONS)
     with contextlib.suppress(RuntimeError):
-        compiled._cache = _ForgivingCache(function)
+        compiled._cache = _TolerantCache(function)
     return compiled
 
 

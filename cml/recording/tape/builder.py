@@ -10,7 +10,7 @@ from cml.recording.tape.codes import ARRAY_CONSTANTS, Op
 MOST_NODES = 2**24  # with the terms of sums; at about 70 bytes each while the tape is made
 
 
-class Draft:
+class TapeBuilder:
     """Node 0 is the constant 0, and the parameters follow. Other constants count down from -1.
 
     A sum is a node whose two arguments are the ends of its stretch of ``weights`` and ``operands``.
@@ -56,7 +56,7 @@ class Draft:
         """Along the last axis. They are spelt out only once the tape is known to be wanted."""
         self._sums.append((first, shape, weights, self.nodes(cells)))
 
-    def _spell_out(self, first: int, shape: tuple[int, ...], weights: Any, nodes: Array) -> None:
+    def _write_sums(self, first: int, shape: tuple[int, ...], weights: Any, nodes: Array) -> None:
         weights, nodes = np.broadcast_to(weights, shape), np.broadcast_to(nodes, shape)
         used = (weights != 0) & (nodes != 0)
         if used.all():
@@ -74,7 +74,7 @@ class Draft:
     def close(self, count: int, outputs: Array, tests: Array, outcomes: Array) -> None:
         """Gathers it all into flat arrays."""
         while self._sums:
-            self._spell_out(*self._sums.pop())
+            self._write_sums(*self._sums.pop())
         self.roots = np.concatenate([self.nodes(outputs), self.nodes(tests)])
         self.outcomes = outcomes
         self.codes, self.first, self.second = np.zeros(count, np.uint8), *np.zeros((2, count), np.int32)
