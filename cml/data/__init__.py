@@ -1,1 +1,1 @@
-"""Tables, files, regressor matrices and row blocks."""
+"""Handling data: columns and tables, files, formulas and design matrices, and computing on blocks of rows."""

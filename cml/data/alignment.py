@@ -8,7 +8,7 @@ from cml.errors import InputError
 
 
 def index_of(*candidates: Any) -> Any:
-    """The row labels of the first that has any; of a dict or tuple, those of its first pandas column."""
+    """Return the row labels of the first candidate that has any. In a dict or tuple, its first pandas column counts."""
     for data in candidates:
         if is_pandas(data):
             return data.index
@@ -19,7 +19,7 @@ def index_of(*candidates: Any) -> Any:
 
 
 def aligned(values: Any, index: Any, label: str) -> Any:
-    """In the order of the index, if they have all its labels. With other labels they go by position."""
+    """Reorder a pandas object to follow the index, if it has all those labels. Anything else goes by position."""
     if index is None or not is_pandas(values) or values.index is index or values.index.equals(index):
         return values
     own = values.index

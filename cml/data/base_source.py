@@ -12,7 +12,10 @@ Mapper = Callable[[Callable[[int, Any], Any]], Iterator[Any]]
 
 
 class Source(ABC):
-    """``as_frames`` says whether a user's function gets the parts as data frames or as matrices."""
+    """Data that is processed part by part, and never held whole in this process.
+
+    ``as_frames`` says whether a user's function gets the parts as data frames or as matrices.
+    """
 
     parts: int
     sample_cells: int  # how much of the data may be gathered for start values
@@ -21,8 +24,11 @@ class Source(ABC):
 
     @abstractmethod
     def head(self) -> Table:
-        """A few rows, for the columns' names and types."""
+        """Return a few rows, for the columns' names and types."""
 
     @abstractmethod
     def prepare(self, columns: Sequence[str], build: Callable[[int, Table], Part], threads: int | None) -> Mapper:
-        """``build`` turns each part, of which only these columns are needed, into what later functions receive."""
+        """Return a mapper, which applies a function to every part and yields the outcomes in order.
+
+        ``build`` turns each part, of which only these columns are needed, into what that function receives.
+        """

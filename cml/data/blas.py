@@ -1,4 +1,4 @@
-"""Holding BLAS to one thread, and leaving it as it was."""
+"""Limiting BLAS to one thread for a while, and restoring its thread count afterwards."""
 
 import functools
 import os
@@ -12,6 +12,8 @@ from cml.locks import fork_safe_lock
 
 
 class _Library(NamedTuple):
+    """The thread controls of one loaded BLAS library."""
+
     threads: Callable[[], int | None]
     set_threads: Callable[[int], Any]
     is_per_thread: bool  # whether a limit holds only for the thread that set it
@@ -36,7 +38,7 @@ def blas_threads() -> int:
 
 
 def set_blas_threads(count: int) -> None:
-    """For good, so only for a process of our own."""
+    """Set the number of BLAS threads permanently. It is not restored, so this is only for our own worker processes."""
     for library in _libraries():
         library.set_threads(count)
 
@@ -49,6 +51,7 @@ _originals: dict[int | None, dict[_Library, int]] = {}  # by the thread that mus
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread within the block. Such blocks may be nested, and may overlap between threads."""
     thread, libraries = threading.get_ident(), _libraries()
     try:
         with _LOCK:
@@ -69,13 +72,14 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def _restore(scope: int | None) -> None:
+    """Restore the thread counts that were saved for one thread, or with None those of the whole process."""
     for library, count in _originals.pop(scope, {}).items():
         if library.threads() == 1:  # else the user has chosen another number since
             library.set_threads(count)
 
 
 def _forget_other_threads() -> None:
-    """A forked child lacks them, so they would never let go."""
+    """Release the limits of other threads after a fork. The child lacks those threads, so they would never do it."""
     for thread in _holds.keys() - {threading.get_ident()}:
         del _holds[thread]
         _originals.pop(thread, None)

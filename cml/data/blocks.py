@@ -24,7 +24,10 @@ _BLOCKS_PER_THREAD = 2  # for a single block, starting a thread costs more than 
 
 
 def block_slices(count: int, width: int, factor: float = 1.0) -> list[slice]:
-    """Even blocks that depend on the shape of the data alone, never on the thread count."""
+    """Divide ``count`` rows of ``width`` columns into even blocks that fit the cache.
+
+    They depend on the shape of the data alone, never on the thread count, so that sums are reproducible.
+    """
     most = max(1, int(factor * min(max(_BLOCK_CELLS // max(width, 1), _FEWEST_ROWS), _MOST_ROWS)))
     blocks = max(1, -(-count // most))
     edges = [count * block // blocks for block in range(blocks + 1)]
@@ -32,7 +35,7 @@ def block_slices(count: int, width: int, factor: float = 1.0) -> list[slice]:
 
 
 def spread_rows(count: int, size: int) -> Array:
-    """One row from each of ``size`` equal stretches, so that sorted or periodic data are fairly sampled."""
+    """Draw one row from each of ``size`` equal stretches, so that sorted or periodic data are fairly sampled."""
     if size >= count:
         return np.arange(count)
     edges = np.arange(size + 1) * count // size
@@ -71,7 +74,10 @@ def map_blocks(kernel: Callable[[Item], Outcome], blocks: Sequence[Item], thread
 
 @functools.lru_cache(maxsize=1)
 def keep_freed_memory(cells: int) -> None:
-    """glibc keeps twice its largest freed array for reuse. Else each temporary would fault its pages in anew."""
+    """Make glibc keep freed memory for reuse, by allocating and freeing one large array.
+
+    It keeps twice its largest freed array. Otherwise each temporary array would fault its pages in anew.
+    """
     np.empty(min(cells, _MOST_KEPT_CELLS))
 
 

@@ -1,4 +1,4 @@
-"""Clusters, in one way or in two that cross, such as firms and years."""
+"""Cluster labels, for one-way clustering or for two ways that cross, such as firms and years."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ _MOST_WAYS = 2
 
 
 def ways_of(cluster: Any) -> list[Any]:
-    """For each way, a column's name or the labels themselves."""
+    """Split the ``cluster`` setting into its one or two ways, each a column's name or the labels themselves."""
     if cluster is None:
         return []
     if isinstance(cluster, list | tuple):
@@ -29,7 +29,11 @@ def ways_of(cluster: Any) -> list[Any]:
 
 
 class Clusters(NamedTuple):
-    """``codes`` numbers each observation's cluster from 0; with two ways, its cell in their table of this ``shape``."""
+    """The cluster of each observation.
+
+    ``codes`` numbers the clusters from 0. With two ways, it numbers the cells of their cross table, which has this
+    ``shape``.
+    """
 
     codes: Array
     shape: tuple[int, ...]
@@ -43,9 +47,11 @@ class Clusters(NamedTuple):
         return cls(codes[0] if len(codes) == 1 else np.ravel_multi_index(codes, shape), shape)
 
     def ways(self, cells: Array) -> Sequence[Array]:
+        """Return the cluster numbers of these cells, in each way."""
         return np.unravel_index(cells, self.shape)
 
     def one_way(self, purpose: str) -> Array:
+        """Return the codes, or raise InputError if there are two ways, which ``purpose`` cannot use."""
         if len(self.shape) > 1:
             raise InputError(
                 f"{purpose} draws whole clusters, which two ways that cross do not allow; give it one as cluster="
@@ -54,10 +60,14 @@ class Clusters(NamedTuple):
 
 
 def joined_labels(columns: Sequence[Column]) -> Array:
-    """For data that comes in parts, which no codes span: the labels, as the fields of one array if there are two."""
+    """Return the cluster labels as one array, which has two fields if there are two ways.
+
+    Data that comes in parts needs the labels themselves, since no codes span the parts.
+    """
     labels = [column.complete("cluster").comparable() for column in columns]
     return labels[0] if len(labels) == 1 else np.asarray(np.rec.fromarrays(labels))
 
 
 def split_labels(labels: Array) -> Sequence[Array]:
+    """Undo ``joined_labels``: return an array of labels for each way."""
     return [labels[field] for field in labels.dtype.names] if labels.dtype.names else [labels]

@@ -1,4 +1,7 @@
-"""The one door for data: any column becomes numbers, a category or exact labels, however it is stored."""
+"""Converting a column of any library and storage type to numbers, a category or exact labels.
+
+All data passes through ``Column``, so that the way it is stored never changes a result.
+"""
 
 import datetime
 import numbers
@@ -17,6 +20,8 @@ _WORDS_CHECKED = 1000  # cells in which numbers stored as text must show
 
 
 class Kind(Enum):
+    """What a column holds, whatever its storage type."""
+
     NUMBER = auto()
     FLAG = auto()  # true or false; a number, but with no values in between
     CATEGORY = auto()  # declared as one, with its levels in order
@@ -29,6 +34,7 @@ _KINDS = dict.fromkeys("fiu", Kind.NUMBER) | dict.fromkeys("mM", Kind.TIME) | {"
 
 
 def library_of(data: Any) -> str:
+    """Return the name of the package that defines the object's type, such as "polars"."""
     return type(data).__module__.partition(".")[0]
 
 
@@ -38,7 +44,10 @@ def is_pandas(data: Any) -> bool:
 
 
 class Column:
-    """Nothing is converted until it is asked for, and float64 is never copied. ``label`` names it in errors."""
+    """One column of data, from NumPy, pandas, Polars, Arrow or a list. ``label`` names it in errors.
+
+    Nothing is converted until it is asked for, and float64 is never copied.
+    """
 
     def __init__(self, stored: Any, label: str, retcode: Code = Code.UNKNOWN) -> None:
         self.stored = stored
@@ -47,7 +56,7 @@ class Column:
 
     @cached_property
     def _parts(self) -> tuple[Any, Array | None]:
-        """A NumPy vector or a pandas Categorical; and the gaps, unless its own NaNs show them."""
+        """The values, as a NumPy vector or a pandas Categorical; and a mask of missing ones, unless NaNs show them."""
         if type(self.stored) is np.ndarray and self.stored.ndim == 1 and self.stored.dtype.char == "d":
             return self.stored, None
         values, gaps = _unwrapped(self.stored)
@@ -88,6 +97,7 @@ class Column:
         return own if gaps is None else own | gaps
 
     def complete(self, role: str) -> "Column":
+        """Return the column, or raise InputError if a value is missing. ``role`` names it in the message."""
         if len(rows := np.flatnonzero(self.missing)):
             raise InputError(f"{role} is missing in {describe_rows(rows)}")
         return self
@@ -102,7 +112,7 @@ class Column:
         )
 
     def numbers(self) -> Array:
-        """In float64, with NaN for a missing value."""
+        """Return the values in float64, with NaN for a missing value."""
         values, gaps = self._parts
         if not isinstance(values, np.ndarray):
             if self._levels.is_numeric:
@@ -116,7 +126,10 @@ class Column:
         return found if gaps is None else np.where(gaps, np.nan, found)
 
     def as_stored(self, number: Any) -> Any:
-        """A typed number as this column would hold it: in single precision, 0.2 is 0.20000000298."""
+        """Round a number that the user typed as this column would store it, so that the two can be compared.
+
+        In single precision, 0.2 is 0.20000000298.
+        """
         if not isinstance(number, numbers.Real) or self.kind in (Kind.TEXT, Kind.TIME, Kind.COMPLEX):
             return number
         with np.errstate(over="ignore"):
@@ -126,6 +139,7 @@ class Column:
         return float(single) if _is_single(self.labels()) else number
 
     def _parsed(self) -> Array:
+        """Parse text as numbers, and raise InputError at a cell that is none."""
         cells, missing = self._parts[0], self.missing
         found = _as_numbers(_with_none(cells, missing))
         if len(words := np.flatnonzero(np.isnan(found) & ~missing)):
@@ -134,7 +148,7 @@ class Column:
         return found
 
     def refuse_stray_words(self, advice: str) -> None:
-        """A column of numbers with a few words in it must not pass for a category."""
+        """Raise InputError for text that is mostly numbers, which must not pass for a category."""
         if self.kind != Kind.TEXT:
             return
         cells = self._parts[0][:_WORDS_CHECKED][~self.missing[:_WORDS_CHECKED]]
@@ -143,7 +157,10 @@ class Column:
             raise self._error(f"holds numbers as text; convert it, or {advice}")
 
     def category(self) -> tuple[Array, list[Any]]:
-        """Each row's position among the levels that occur (-1 if missing), and those levels: as declared, or sorted."""
+        """Return each row's position among the levels that occur (-1 if missing), and those levels.
+
+        The levels are in their declared order, or else sorted.
+        """
         import pandas as pd
 
         values, missing = self._parts[0], self.missing
@@ -161,14 +178,14 @@ class Column:
         return codes, _level_list(levels)
 
     def labels(self) -> Array:
-        """Values that are equal only for rows of the same group. Those of missing rows mean nothing."""
+        """Return exact values, equal only for rows of the same group. Those of missing rows mean nothing."""
         values = self._parts[0]
         if not isinstance(values, np.ndarray):
             return self._levels.labels()[values.codes]
         return values
 
     def comparable(self) -> Array:
-        """The labels in a type that sorts."""
+        """Return the labels in a type that sorts, with a warning if ids are too long for their floating-point type."""
         labels = self.labels()
         if labels.dtype.kind == "f" and np.abs(labels).max(initial=0) > 2.0 ** (np.finfo(labels.dtype).nmant + 1):
             warn(
@@ -178,7 +195,7 @@ class Column:
         return labels.astype(str) if labels.dtype == object else labels
 
     def for_pandas(self) -> Any:
-        """As near to how it is stored as a data frame can hold it."""
+        """Return the values in the type nearest to their own that a data frame can hold."""
         if library_of(self.stored) == "pandas":
             return getattr(self.stored, "array", self.stored)
         values, gaps = self._parts
@@ -192,13 +209,13 @@ class Column:
 
 
 def _is_single(values: Array) -> bool:
-    """By the values, since a reader of files has widened their type."""
+    """Return whether all values fit single precision. Their type cannot tell, since reading a file widens it."""
     with np.errstate(over="ignore"):
         return bool(((values.astype(np.float32) == values) | np.isnan(values)).all())
 
 
 def _level_list(levels: Array) -> list[Any]:
-    """Whole numbers are integers, whatever type they came in."""
+    """Return the levels as Python objects. Whole numbers become integers, whatever type they came in."""
     if levels.dtype.kind in "mM":
         import pandas as pd
 
@@ -222,6 +239,7 @@ def _as_numbers(cells: Array) -> Array:
 
 
 def _unwrapped(stored: Any) -> tuple[Any, Array | None]:
+    """Return a library's column as a NumPy array or a pandas Categorical, and a mask of missing values or None."""
     library = library_of(stored)
     if library == "polars":
         return _from_polars(stored)
@@ -287,7 +305,7 @@ def _from_polars(stored: Any) -> tuple[Any, Array | None]:
 
 
 def _from_objects(cells: Array, gaps: Array | None) -> tuple[Array, Array | None]:
-    """Python objects that are all numbers, or all true or false, get that type."""
+    """Convert an array of Python objects to their common type, if they have one, and find the missing values."""
     import pandas as pd
 
     gaps = np.asarray(pd.isna(cells)) | (False if gaps is None else gaps)
@@ -304,6 +322,8 @@ def _from_objects(cells: Array, gaps: Array | None) -> tuple[Array, Array | None
 
 
 def _common_type(types: set[type], present: Array) -> str | None:
+    """Return the NumPy type that holds objects of all these types, or None if they must stay objects."""
+
     def all_are(*wanted: Any) -> bool:
         return all(issubclass(one, wanted) for one in types)
 

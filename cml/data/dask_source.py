@@ -19,6 +19,8 @@ from cml.settings import Settings
 
 
 class DaskSource(Source):
+    """A Source whose parts are the partitions of a Dask collection."""
+
     sample_cells = 2**15
 
     def __init__(self, collection: Any, settings: Settings) -> None:
@@ -36,7 +38,7 @@ class DaskSource(Source):
         self.parts = collection.npartitions
 
     def head(self) -> Table:
-        """Made-up rows of the right types, which cost no computation."""
+        """Return made-up rows of the right types, which cost no computation."""
         collection = self._collection
         return Table(collection._meta_nonempty if self.as_frames else np.ones((2, collection.shape[1])), self._settings)
 
@@ -56,11 +58,15 @@ class DaskSource(Source):
 
 
 def _task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Make a delayed call with a unique key."""
     return dask.delayed(function, pure=False)(*arguments, dask_key_name=f"cml{function.__name__}-{uuid.uuid4().hex}")
 
 
 class _PickledFunction:
-    """A function, pickled without the rows that its objective holds: a kernel reads only the block it is given."""
+    """A function for the workers, pickled without the rows that its objective holds.
+
+    It does not need them, since a kernel reads only the block that it is given.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         buffer = io.BytesIO()
@@ -73,6 +79,8 @@ class _PickledFunction:
 
 
 class _RowlessPickler(Pickler):
+    """Pickles every ``Rows`` and ``Block`` as None."""
+
     def reducer_override(self, item: Any) -> Any:
         return (type(None), ()) if isinstance(item, Rows | Block) else super().reducer_override(item)
 

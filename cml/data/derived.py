@@ -1,4 +1,4 @@
-"""Columns that a text may name though the data lacks them: lags, and tests for a gap or for some text."""
+"""Derived columns, which an expression may name though the data lacks them: lags, and tests for gaps or text."""
 
 import re
 from collections.abc import Iterable
@@ -13,30 +13,34 @@ _GAP_TEST, _TEXT_TEST = re.compile(r"missing\((.+)\)", re.DOTALL), re.compile(r'
 
 
 def gap_test(column: str) -> str:
+    """Return the name of the derived column that is 1 where this column is missing."""
     return f"missing({column})"
 
 
 def text_test(column: str, text: str) -> str:
+    """Return the name of the derived column that is 1 where this column equals the text."""
     return f'{column} == "{text}"'
 
 
 def source_of(name: str, table: Table) -> str:
-    """The column that a test reads; any other name as it is."""
+    """Return the name of the column that a test reads. Any other name comes back as it is."""
     test = None if table.find(name) is not None else _GAP_TEST.fullmatch(name) or _TEXT_TEST.fullmatch(name)
     return test[1] if test else name
 
 
 def find_column(table: Table, name: str) -> str | None:
-    """The data's own spelling of a column, or the name of a lag."""
+    """Return the data's own spelling of a column's name, or the name itself if it is a lag, or else None."""
     place = table.find(name)
     return table.names[place] if place is not None else name if lagged(name, table) else None
 
 
 def lags_among(names: Iterable[str], table: Table) -> dict[str, Lagged]:
+    """Compute those of the names that are lags, and not columns of the table."""
     return {name: found for name in names if table.find(name) is None and (found := lagged(name, table))}
 
 
 def with_derived(table: Table, names: Iterable[str]) -> Table:
+    """Return the table, extended by the derived columns among these names."""
     if not (wanted := [name for name in dict.fromkeys(names) if table.find(name) is None]):
         return table
     lags = lags_among([source_of(name, table) for name in wanted], table)
@@ -45,6 +49,7 @@ def with_derived(table: Table, names: Iterable[str]) -> Table:
 
 
 def _tested(name: str, table: Table) -> Array:
+    """Compute the column of a test for missing values or for some text."""
     source = source_of(name, table)
     if not (test := _TEXT_TEST.fullmatch(name)):
         return 1.0 * table.column(source).missing

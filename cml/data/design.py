@@ -1,4 +1,4 @@
-"""The regressors of one equation, handed out block by block so that the data is never copied whole."""
+"""The design matrix of one equation, handed out block by block so that the data is never copied whole."""
 
 import itertools
 from collections.abc import Sequence
@@ -19,7 +19,10 @@ _TILE_CELLS = 2**14  # a transposing copy must stay in the inner caches
 
 
 class InPlace(NamedTuple):
-    """Rows of the user's own matrix, perhaps after a constant. Gathering them would cost as much as using them."""
+    """Rows of the user's own matrix, perhaps after a constant, that are used without a copy.
+
+    Copying them would cost as much as using them.
+    """
 
     matrix: Array
     constant: bool
@@ -30,7 +33,7 @@ class InPlace(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """An optional constant, followed by matrices and single columns that stay where the user keeps them."""
+    """A design matrix: an optional constant, followed by matrices and columns that stay where the user keeps them."""
 
     names: tuple[str, ...]
     parts: tuple[Any, ...] = ()  # arrays, or one SparseRegressors without a constant
@@ -59,6 +62,7 @@ class Design:
 
     @property
     def is_scalar(self) -> bool:
+        """Whether the index is one parameter, without regressors."""
         return not self.parts
 
     @property
@@ -73,7 +77,7 @@ class Design:
         return self.parts[0].dense.shape[1] + 1 + self.parts[0].sparse.nnz // len(self.parts[0])
 
     def view(self, rows: slice | Array) -> Array | InPlace | SparseRegressors | None:
-        """As ``take``, but without a copy where BLAS can read a wide matrix as it lies."""
+        """Return the regressors of some rows as ``take`` does, but without a copy where BLAS can read them in place."""
         if self.is_sparse:
             return self.parts[0][rows]
         whole = self.parts[0] if len(self.parts) == 1 and len(self.names) > _NARROW else None
@@ -83,7 +87,7 @@ class Design:
         return InPlace(piece, self.constant) if self.constant or not piece.flags.forc else piece
 
     def take(self, rows: slice | Array) -> Matrix | None:
-        """The regressors of some rows, or None where the index is one scalar."""
+        """Return the regressors of some rows as one matrix, or None where the index is one scalar."""
         if self.is_scalar:
             return None
         pieces = [part[rows] for part in self.parts]

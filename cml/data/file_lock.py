@@ -1,4 +1,4 @@
-"""Keeping a second writer from a file, while anyone may still read it."""
+"""A file lock that keeps out a second writer, while anyone may still read the file."""
 
 import contextlib
 import importlib
@@ -10,7 +10,7 @@ _FAR_BYTE = 2**40  # a lock on Windows also keeps out readers, so it is on a byt
 
 @contextlib.contextmanager
 def sole_writer(stream: IO[bytes]) -> Iterator[None]:
-    """Raises OSError if the file has a writer already."""
+    """Hold the lock on an open file within the block. Raises OSError if the file has a writer already."""
     try:
         _set_lock(stream, True)
     except (BlockingIOError, PermissionError):

@@ -1,4 +1,4 @@
-"""Telling whether two sets of data are the same, whatever holds them."""
+"""Hashing the numeric columns of data, to tell whether two data sets are the same whatever their containers."""
 
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -11,7 +11,7 @@ from cml.data.tables import Table
 
 
 def numeric_columns(data: Any) -> Iterator[Array]:
-    """Of tables and arrays, also within dicts, tuples and lists. Anything else has none."""
+    """Yield the numeric columns of tables and arrays, also within dicts, tuples and lists. Anything else has none."""
     if isinstance(data, Mapping | tuple) or (isinstance(data, list) and not all(map(np.isscalar, data))):
         for part in data.values() if isinstance(data, Mapping) else data:
             yield from numeric_columns(part)
@@ -31,4 +31,5 @@ def numeric_columns(data: Any) -> Iterator[Array]:
 
 
 def column_digests(data: Any) -> set[bytes]:
+    """Return the SHA-256 digest of each numeric column. Adding 0.0 makes -0.0 hash as 0.0."""
     return {hashlib.sha256((column + 0.0).tobytes()).digest() for column in numeric_columns(data)}

@@ -1,4 +1,4 @@
-"""Rows in groups, where each group is one observation."""
+"""Panel data: rows in groups, where each group is one observation."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from cml.errors import InputError, describe_rows
 
 
 class Groups:
-    """They count in order of first appearance. ``codes`` holds each row's group."""
+    """The groups of a panel, numbered in order of first appearance. ``codes`` holds each row's group."""
 
     def __init__(self, column: Column) -> None:
         _, firsts, codes = np.unique(column.complete("group").comparable(), return_index=True, return_inverse=True)
@@ -16,7 +16,10 @@ class Groups:
         self.count, self.labels = len(firsts), column.labels()[self._firsts]
 
     def by_group(self, column: Column, label: str) -> Column:
-        """Of a column with a value for each row. Any other comes back as it is."""
+        """Reduce a column with a value for each row to one for each group. It must be constant within groups.
+
+        A column of any other length comes back as it is.
+        """
         if len(column) != len(self.codes):
             return column
         values = column.complete(label).comparable()

@@ -1,4 +1,4 @@
-"""Keeping the data whole when a user's function writes into it, as one ported from GAUSS may."""
+"""Protecting the data from a user's function that writes into it, as one ported from GAUSS may."""
 
 import copy
 import functools
@@ -17,10 +17,11 @@ _REFUSED_WRITE = re.compile(r"read-?only|not writ", re.IGNORECASE)  # in the wor
 
 
 def lent(data: Any, copied: bool = False, locked: list[Any] | None = None) -> Any:
-    """With read-only arrays, or else copies, and with a frame or a dict whose columns may be replaced freely.
+    """Return the data in a form through which a function cannot change the original.
 
-    An array that owns its memory is itself made read-only if it can be put on a list of those ``locked``.
-    Other objects stay as they are.
+    Its arrays are read-only, or copies if ``copied``. A data frame or a dict is a new one, whose columns may be
+    replaced freely. Other objects stay as they are. If a list ``locked`` is given, an array that owns its memory is
+    itself made read-only and put on that list, for the caller to unlock.
     """
     if isinstance(data, np.ndarray):
         return data.copy(order="K") if copied else _read_only(data, locked)
@@ -49,7 +50,10 @@ def _read_only(array: Array, locked: list[Any] | None) -> Array:
 
 
 class Guarded:
-    """The function, with its arguments from ``first`` on lent to it. Once it has tried to write, it gets copies."""
+    """Wraps a function, so that it cannot change its arguments from number ``first`` on.
+
+    They are read-only at first. Once the function has tried to write, it gets copies.
+    """
 
     def __init__(self, function: Callable[..., Any], first: int = 1) -> None:
         functools.update_wrapper(self, function, updated=())
@@ -85,5 +89,5 @@ class Guarded:
 
 
 def _shares_writes() -> bool:
-    """Before version 3, a shallow copy of a data frame passes a write on to the original."""
+    """Return whether a shallow copy of a data frame passes a write on to the original, as it does before pandas 3."""
     return int(sys.modules["pandas"].__version__.partition(".")[0]) < 3

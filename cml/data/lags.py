@@ -1,4 +1,4 @@
-"""Columns that follow from the order of the rows: _n, _N, L.x, F2.x, D.x, x[_n-1] and x[1]."""
+"""Lags, leads, differences and subscripts in Stata's notation: _n, _N, L.x, F2.x, D.x, x[_n-1] and x[1]."""
 
 import re
 from typing import NamedTuple
@@ -14,7 +14,10 @@ _MOST_DIFFERENCES, _LONGEST = 10, 200  # each difference and each operator is a 
 
 
 class Lagged(NamedTuple):
-    """``known`` is false where a row reaches beyond the data. It reads the rows from ``first`` to ``last``."""
+    """A column that is computed from other rows.
+
+    ``known`` is false where a row reaches beyond the data. Each row reads the rows from its ``first`` to its ``last``.
+    """
 
     values: Array
     known: Array
@@ -22,13 +25,20 @@ class Lagged(NamedTuple):
     last: Array
 
     def taken(self, rows: Array, neighbours: bool = True) -> "Lagged":
+        """Return the column whose row i is row ``rows[i]`` of this one.
+
+        Without ``neighbours``, as for a fixed subscript, ``first`` and ``last`` stay as they are.
+        """
         inside = np.clip(rows, 0, len(self.values) - 1)
         known, read = self.known[inside] & (rows == inside), inside if neighbours else slice(None)
         return Lagged(np.where(known, self.values[inside], np.nan), known, self.first[read], self.last[read])
 
 
 def lagged(name: str, table: Table) -> Lagged | None:
-    """None if the name means nothing. A column of the data that has such a name keeps it."""
+    """Compute the column that a name such as L.x describes, or return None if it describes none.
+
+    If the data has a column of that very name, that column is meant.
+    """
     if len(name) >= _LONGEST:
         return None
     rows = np.arange(table.count)

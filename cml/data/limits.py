@@ -1,4 +1,7 @@
-"""Sizes beyond which a request is a slip, such as an id taken for a category, and would only exhaust the machine."""
+"""Limits on the size of a model.
+
+A request beyond them is a slip, such as an id taken for a category, and would only exhaust the machine.
+"""
 
 from cml.data.memory import require_memory
 from cml.errors import InputError
@@ -14,6 +17,7 @@ _SQUARE_MATRICES = 12  # that a fit holds at once
 
 
 def check_parameter_count(count: int, cause: str = "") -> None:
+    """Raise InputError if there are too many parameters, or their dense Hessian would not fit in memory."""
     subject = f"the model has {count:,} parameters{cause}"
     if count > MOST_PARAMETERS:
         raise InputError(f"{subject}, and the limit is {MOST_PARAMETERS:,}: its Hessian is dense")

@@ -12,7 +12,7 @@ _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 
 
 def require_memory(numbers: float, purpose: str, advice: str = "") -> None:
-    """Raises InputError unless this process may hold so many floats."""
+    """Raise InputError unless this process may hold so many floats. ``purpose`` says what needs them."""
     if 8 * numbers > _SMALL and 8 * numbers > (limit := memory_limit()):
         needed = (
             f"{purpose} needs about {8 * numbers / 1e9:,.1f} GB of memory, and this process has {limit / 1e9:,.1f} GB"
@@ -21,7 +21,7 @@ def require_memory(numbers: float, purpose: str, advice: str = "") -> None:
 
 
 def memory_limit() -> float:
-    """The least of the machine's memory, a container's and the process's own limit; infinite where none is known."""
+    """Return the least of the machine's, the container's and the process's limit in bytes, or infinity."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

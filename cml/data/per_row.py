@@ -11,7 +11,10 @@ from cml.settings import Settings
 
 
 def per_row(value: Any, data: Any, settings: Settings, label: str, count: int | None = None) -> Column:
-    """With ``count``, the number of values is checked too."""
+    """Return the column that an argument names or holds, matched to the data's rows.
+
+    With ``count``, the number of values is checked too.
+    """
     retcode = Code.BAD_WEIGHTS if label == "weight" else Code.UNKNOWN
     if isinstance(value, str):
         try:
@@ -28,6 +31,7 @@ def per_row(value: Any, data: Any, settings: Settings, label: str, count: int | 
 
 
 def counted(column: Column, count: int | None, label: str, units: str) -> Column:
+    """Return the column, after checking that it has ``count`` values if that is given."""
     if count is not None and len(column) != count:
         retcode = Code.BAD_WEIGHTS if label == "weight" else Code.UNKNOWN
         raise InputError(f"{label} has {len(column):,} values for {count:,} {units}", retcode)

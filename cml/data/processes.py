@@ -1,4 +1,4 @@
-"""The one owner of worker processes. They belong to the program, so no fit or result keeps any."""
+"""Starting and sharing worker processes. They belong to the program, so no fit or result keeps any."""
 
 import contextlib
 import functools
@@ -21,9 +21,10 @@ CANNOT_LOAD = "a worker process cannot load the likelihood or its data"
 
 
 def can_start_processes() -> bool:
-    """A forked child has its parent's pools without their threads, and a daemon may have no children.
+    """Return whether this process can start workers.
 
-    loky flushes both streams before it starts a process.
+    A forked child has its parent's pools without their threads, and a daemon may have no children. Also, loky flushes
+    stdout and stderr before it starts a process.
     """
     import multiprocessing
 
@@ -32,13 +33,17 @@ def can_start_processes() -> bool:
 
 
 def has_chosen_backend() -> bool:
+    """Return whether the user has chosen another joblib backend than the default."""
     joblib = sys.modules.get("joblib")
     return joblib is not None and not isinstance(joblib.parallel.get_active_backend()[0], joblib.parallel.LokyBackend)
 
 
 @functools.cache
 def _end_workers_at_exit() -> None:
-    """A child of multiprocessing waits for its own children before loky ends them, and so until they time out."""
+    """In a child of multiprocessing, arrange for the workers to end when it exits.
+
+    Such a child waits for its own children before loky ends them, and so would wait until they time out.
+    """
     import multiprocessing.util
 
     from joblib.externals.loky import process_executor
@@ -49,6 +54,7 @@ def _end_workers_at_exit() -> None:
 
 @contextlib.contextmanager
 def _reporting_deaths() -> Iterator[None]:
+    """Turn the errors of a broken pool into WorkerDied, or into InputError if a worker cannot load its task."""
     from joblib.externals.loky.process_executor import BrokenProcessPool, TerminatedWorkerError
 
     try:
@@ -60,7 +66,7 @@ def _reporting_deaths() -> Iterator[None]:
 
 
 def stream_calls(function: Callable[..., Any], calls: Iterable[Sequence[Any]], count: int | None) -> Iterator[Any]:
-    """``function(*arguments)`` for each of many long calls, in order, on joblib's backend."""
+    """Yield ``function(*arguments)`` for each of many long calls, in order, from ``count`` of joblib's workers."""
     import joblib
 
     _end_workers_at_exit()
@@ -86,9 +92,9 @@ def stream_calls(function: Callable[..., Any], calls: Iterable[Sequence[Any]], c
 
 
 class _Pools:
-    """One pool of each size, for rounds of short calls.
+    """The process pools for rounds of short calls, one of each size.
 
-    joblib's own does not serve for those: it looks for results every 10 ms, and one call's error ends all workers.
+    joblib's own pool does not serve for those: it looks for results every 10 ms, and one call's error ends all workers.
     """
 
     def __init__(self) -> None:
@@ -100,7 +106,7 @@ class _Pools:
     def refresh(self) -> None:
         """Retire the workers if new ones would start from another folder, path, environment or code."""
         surroundings = os.getcwd(), list(sys.path), dict(os.environ)
-        # Reloading a module gives it a new spec. To ask for it as an attribute would wake a lazy module.
+        # Reloading a module gives it a new spec. To ask for it as an attribute would load a lazy module.
         loaded = ((name, one) for name, one in sys.modules.copy().items() if type(one) is type(sys))
         modules = {name: vars(one).get("__spec__") for name, one in loaded}
         with self._lock:
@@ -111,7 +117,7 @@ class _Pools:
             self._surroundings, self._modules = surroundings, modules
 
     def gather(self, function: Callable[..., Any], calls: Sequence[Sequence[Any]], count: int) -> list[Any]:
-        """``function(*arguments)`` for each call, in a pool of ``count`` processes."""
+        """Return ``function(*arguments)`` for each call, from a pool of ``count`` processes."""
         with _reporting_deaths():
             with self._lock:
                 try:
@@ -137,7 +143,7 @@ class _Pools:
         return pool, [pool.submit(function, *arguments) for arguments in calls]
 
     def _retire(self, count: int) -> None:
-        """It still finishes the calls that it has."""
+        """Shut a pool down without waiting. It still finishes the calls that it has."""
         self._by_size.pop(count).shutdown(wait=False)
 
 

@@ -1,4 +1,4 @@
-"""The observations of a problem, as blocks with their weights."""
+"""The observations of a problem, divided into blocks of rows with their weights."""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +15,8 @@ Outcome = TypeVar("Outcome")
 
 
 class Block(NamedTuple):
+    """Consecutive rows that are computed together: their data, their weights and their positions among all rows."""
+
     data: Any
     weights: Array | None
     rows: slice
@@ -37,15 +39,20 @@ class Block(NamedTuple):
 
 
 def observations(settings: Settings, total_weight: float, weighted_rows: float) -> float:
-    """How many observations the rows count as. The scale of sampling weights means nothing."""
+    """Return how many observations the rows count as.
+
+    That is ``num_obs`` if it is set, and else the total weight. But the scale of sampling weights means nothing, so
+    with those it is the number of rows that have weight.
+    """
     return settings.num_obs or (weighted_rows if settings.weight_type == "sampling" else total_weight)
 
 
 class Rows:
-    """Observations in memory. ``take`` turns a selection of rows into what the likelihood reads.
+    """Observations in memory, over whose blocks a function can be mapped or summed.
 
-    With a ``width`` (the number of columns) the rows are independent and may be split and sampled;
-    without one they travel together, or in the given ``slices`` one after another.
+    ``take`` turns a selection of rows into what the likelihood reads. With a ``width`` (the number of columns) the rows
+    are independent, and may be split and sampled. Without one they are a single block, or the given ``slices`` one
+    after another. With ``keep``, each block is taken once and stored.
     """
 
     in_memory = True
@@ -82,7 +89,7 @@ class Rows:
         settings: Settings,
         keep: bool = False,
     ) -> "Rows":
-        """In blocks as ``row`` and ``rowfac`` ask."""
+        """Make rows whose blocks follow the settings ``row`` and ``rowfac``."""
         slices = None if width is None else block_slices(count, width, settings.rowfac)
         if settings.row:
             slices = [slice(first, min(first + settings.row, count)) for first in range(0, count, settings.row)]
@@ -106,14 +113,15 @@ class Rows:
         return Block(data, None if weights is None else weights[rows], rows, None if labels is None else labels[rows])
 
     def map(self, kernel: Callable[[Block], Outcome]) -> Iterator[Outcome]:
+        """Yield ``kernel(block)`` for each block in order, computed on several threads."""
         return map_blocks(lambda number: kernel(self.block(number)), range(len(self.slices)), self.threads)
 
     def total(self, kernel: Callable[[Block], Sequence[Any]]) -> Sequence[Any]:
-        """The sums over all blocks of what the kernel returns."""
+        """Return the sums over all blocks of what the kernel returns."""
         return kernel(self.block(0)) if len(self.slices) == 1 else add_up(self.map(kernel))
 
     def sample(self, size: int) -> "Rows":
-        """About ``size`` rows from across the data."""
+        """Return about ``size`` rows from across the data, avoiding those of weight 0."""
         if size >= self.count:
             return self
         weights = self.weights
@@ -131,7 +139,7 @@ class Rows:
         )
 
     def pilot(self, size: int) -> Block:
-        """About ``size`` rows from across the data, in one block."""
+        """Return about ``size`` rows from across the data, in one block."""
         part = self.sample(size)
         if len(part.slices) == 1:
             return part.block(0)

@@ -1,4 +1,4 @@
-"""Pickling what holds closures and users' functions, for other processes and for users' own pickles."""
+"""Pickling objects that hold closures and users' functions, for other processes and for users' own pickles."""
 
 import importlib
 import io
@@ -17,6 +17,8 @@ def _from_module(module: str, name: str) -> Any:
 
 
 class Pickler(cloudpickle.Pickler):
+    """cloudpickle's pickler, with rules of its own for ufuncs and for parcels within parcels."""
+
     def reducer_override(self, item: Any) -> Any:
         # pickle looks for a ufunc's home in every module, and may find the user's script, which no worker has.
         if isinstance(item, np.ufunc):
@@ -30,6 +32,8 @@ class Pickler(cloudpickle.Pickler):
 
 
 class _Packer(Pickler):
+    """A pickler that leaves large arrays out of the stream, and collects them in ``arrays``."""
+
     def __init__(self, stream: io.BytesIO) -> None:
         super().__init__(stream)
         self.arrays: dict[int, Any] = {}
@@ -42,6 +46,8 @@ class _Packer(Pickler):
 
 
 class _Unpacker(pickle.Unpickler):
+    """Loads what a ``_Packer`` wrote, given its arrays."""
+
     def __init__(self, payload: bytes, arrays: dict[int, Any]) -> None:
         super().__init__(io.BytesIO(payload))
         self._arrays = arrays
@@ -57,7 +63,10 @@ def _unpack(payload: bytes, arrays: dict[int, Any], writable: list[int]) -> Any:
 
 
 class Parcel:
-    """Any pickler can carry it, and it arrives as its content, with arrays as writable as they were."""
+    """A wrapper that lets any pickler carry content for which cloudpickle is needed.
+
+    It is unpickled as its content, with arrays as writable as they were.
+    """
 
     def __init__(self, content: Any) -> None:
         self.content = content
@@ -73,7 +82,10 @@ class Parcel:
 
 
 class Portable:
-    """Pickles although it holds closures. The pickle is for the same versions of Python and of this toolkit."""
+    """A mixin that makes an object picklable although it holds closures.
+
+    The pickle is for the same versions of Python and of this toolkit.
+    """
 
     def __getstate__(self) -> Parcel:
         return Parcel(self.__dict__)

@@ -1,4 +1,4 @@
-"""Data that is too large for memory, as a sequence of tables: a file read in parts, or a Dask collection."""
+"""Opening data that is too large for memory as a sequence of tables: a file read in parts, or a Dask collection."""
 
 import itertools
 from abc import abstractmethod
@@ -25,12 +25,13 @@ _HEAD_ROWS = 100
 
 
 class FileSource(Source):
-    """Reads each part anew in every pass."""
+    """A Source that reads each part from its file anew in every pass."""
 
     sample_cells = 2**21
 
     @abstractmethod
-    def load(self, number: int, columns: Sequence[str]) -> Table: ...
+    def load(self, number: int, columns: Sequence[str]) -> Table:
+        """Read one part, with at least these columns."""
 
     def prepare(self, columns: Sequence[str], build: Callable[[int, Table], Part], threads: int | None) -> Mapper:
         def mapper(function: Callable[[int, Part], Outcome]) -> Iterator[Outcome]:
@@ -40,7 +41,7 @@ class FileSource(Source):
 
 
 class MappedSource(FileSource):
-    """A matrix that is mapped from a GAUSS or NumPy file."""
+    """A Source for a matrix that is memory-mapped from a GAUSS or NumPy file."""
 
     def __init__(
         self,
@@ -79,7 +80,7 @@ class MappedSource(FileSource):
 
 
 class ParquetSource(FileSource):
-    """Parts are runs of row groups, since a row group is the least that Parquet can read on its own."""
+    """A Source for Parquet. Its parts are runs of row groups, which are the least that Parquet can read alone."""
 
     as_frames = True
 
@@ -104,16 +105,18 @@ class ParquetSource(FileSource):
 
 
 def _part_length(width: int, settings: Settings) -> int:
+    """Return the number of rows in a part, which is a multiple of ``row`` if that is set."""
     automatic = max(1, int(_PART_CELLS / width * settings.rowfac))
     return -(-automatic // settings.row) * settings.row if settings.row else automatic
 
 
 def as_table(data: Any, settings: Settings) -> Table:
-    """The data as a Table; of a Source, only its head."""
+    """Return the data as a Table. Of a Source, that is only its first few rows."""
     return data.head() if isinstance(data, Source) else data if isinstance(data, Table) else Table(data, settings)
 
 
 def open_table(data: Any, settings: Settings) -> Source | Table:
+    """Return the data as a Source if it is to be streamed, and else as a Table."""
     return open_source(data, settings) or as_table(data, settings)
 
 
@@ -122,7 +125,7 @@ def is_dask(data: Any) -> bool:
 
 
 def open_source(data: Any, settings: Settings) -> Source | None:
-    """The data as a Source if it should not, or cannot, be held in memory."""
+    """Return the data as a Source if it should not, or cannot, be held in memory; and else None."""
     if isinstance(data, Source):
         return data
     if is_dask(data):

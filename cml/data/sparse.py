@@ -1,4 +1,4 @@
-"""Regressors most of which are dummies, kept as their nonzeros; and what dense and sparse matrices share."""
+"""Sparse design matrices for regressors that are mostly dummies, and helpers for dense and sparse matrices alike."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,10 @@ _DENSE_SHARE = 0.25  # of its rows, from which a column's products are faster by
 
 @dataclass(frozen=True, eq=False)
 class SparseRegressors:
-    """``dense`` holds the columns at ``places``, and ``sparse`` the others: it is as wide as all, in CSR form."""
+    """A design matrix with a few dense columns and many sparse ones.
+
+    ``dense`` holds the columns at ``places``. ``sparse`` holds the others, in a CSR matrix of the full width.
+    """
 
     dense: Array
     places: Array
@@ -24,7 +27,7 @@ class SparseRegressors:
 
     @classmethod
     def of(cls, parts: Sequence[Matrix]) -> "SparseRegressors":
-        """Of these dense and sparse matrices side by side."""
+        """Join dense and sparse matrices side by side. A column that is over a quarter full is stored as dense."""
         from scipy import sparse
 
         count, first, columns, places, rest = parts[0].shape[0], 0, [], [], []
@@ -59,11 +62,11 @@ class SparseRegressors:
 
     @cached_property
     def transposed(self) -> Any:
-        """Of the sparse columns, in CSR form."""
+        """The transpose of the sparse columns, in CSR form."""
         return self.sparse.T.tocsr()
 
     def gathered(self) -> Any:
-        """All columns, as one CSR matrix."""
+        """Return all columns as one CSR matrix."""
         from scipy.sparse import csr_array
 
         count, width = self.dense.shape
@@ -72,14 +75,14 @@ class SparseRegressors:
         )
 
     def with_dense(self, places: Array) -> "SparseRegressors":
-        """With just these columns dense. Each part of streamed data chooses its own."""
+        """Return the same matrix with just these columns dense, since each part of streamed data chooses its own."""
         if np.array_equal(places, self.places):
             return self
         whole, others = self.gathered(), 1.0 * ~np.isin(np.arange(self.shape[1]), places)
         return SparseRegressors(whole[:, places].toarray(), places, scaled_columns(whole, others).tocsr())
 
     def turned(self, turn: Array) -> "SparseRegressors":
-        """Times a matrix that mixes only a few columns."""
+        """Return the product with a square matrix that differs from the identity in only a few rows and columns."""
         mixing = turn != np.eye(len(turn), dtype=bool)
         places = np.union1d(self.places, np.flatnonzero(mixing.any(axis=0) | mixing.any(axis=1)))
         own = self.with_dense(places)
@@ -87,7 +90,7 @@ class SparseRegressors:
 
 
 def dummies(codes: Array, levels: int) -> Any:
-    """A sparse matrix with a 1 in each row whose code is not -1."""
+    """Return a sparse matrix with a 1 in each row, in the column of its code. A code of -1 gives a row of zeros."""
     from scipy.sparse import csr_array
 
     used = codes >= 0
@@ -99,14 +102,14 @@ def as_dense(matrix: Matrix) -> Array:
 
 
 def as_matrix(given: Any) -> Any:
-    """A sparse matrix or a linear operator of the user's as an array. Anything else stays as it is."""
+    """Convert a user's sparse matrix or linear operator to an array. Anything else stays as it is."""
     if hasattr(given, "toarray"):
         return given.toarray()
     return given @ np.eye(given.shape[1]) if hasattr(given, "matvec") else given
 
 
 def scaled_columns(matrix: Any, factors: Array) -> Any:
-    """Of a sparse matrix, in CSC form. A factor of 0 gives 0, even with NaN."""
+    """Multiply each column of a sparse matrix by its factor, in CSC form. A factor of 0 gives 0, even with NaN."""
     matrix = matrix.tocsc()
     repeated = np.repeat(factors, np.diff(matrix.indptr))
     return type(matrix)(
@@ -115,7 +118,7 @@ def scaled_columns(matrix: Any, factors: Array) -> Any:
 
 
 def times_matrix(rows: Array, matrix: Array) -> Array:
-    """``rows @ matrix`` for a finite matrix, by the nonzeros of the rows where those are few."""
+    """Return ``rows @ matrix`` for a finite matrix, by a sparse product where the rows have few nonzeros."""
     if min(*rows.shape, matrix.shape[1]) < _LARGE or np.count_nonzero(rows != 0) > _FEW_NONZEROS * rows.size:
         return rows @ matrix
     return as_sparse(rows) @ matrix
@@ -129,7 +132,7 @@ def as_sparse(matrix: Array) -> Any:
 
 
 def stacked(parts: Sequence[Matrix]) -> Matrix:
-    """One above the other; sparse if any of them is."""
+    """Stack matrices one above the other. The result is sparse if any of them is."""
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
     from scipy import sparse

@@ -1,4 +1,7 @@
-"""Rows that come in parts from a Source. A front builds each part just as it builds a table in memory."""
+"""Streaming the rows of a Source, part by part.
+
+A front, such as ``fit`` or a count model, builds each part just as it builds a table in memory.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -34,7 +37,7 @@ B = TypeVar("B", bound=Built)
 
 
 class Plain(NamedTuple):
-    """The least that a front can build."""
+    """The simplest ``Built``, whose only count is that of the dropped rows."""
 
     rows: Rows
     sample: Any
@@ -46,7 +49,7 @@ class Plain(NamedTuple):
 
 
 class PartedRows(Rows):
-    """All rows of a Source. Only a sample is in memory, and it stands in wherever one is asked for."""
+    """The rows of a Source. Only a sample of them is in memory, and any further sample is drawn from that."""
 
     in_memory = False
 
@@ -71,12 +74,13 @@ class PartedRows(Rows):
         return (outcome for outcomes in self._over_parts(kernel, list) for outcome in outcomes)
 
     def total(self, kernel: Callable[[Block], Sequence[Any]]) -> Sequence[Any]:
-        """Each part sends back one sum."""
+        """Return the sums over all blocks. Each part adds up its own, and so sends back only one set of sums."""
         return add_up(sums[0] for sums in self._over_parts(kernel, lambda outcomes: [add_up(outcomes)]) if sums)
 
     def _over_parts(
         self, kernel: Callable[[Block], Any], gather: Callable[[Iterator[Any]], list[Any]]
     ) -> Iterator[list[Any]]:
+        """Run the kernel on every block, and yield for each part what ``gather`` makes of its outcomes."""
         firsts, factor = self._firsts, self._factor
 
         def on_part(number: int, built: Built | None) -> list[Any]:
@@ -104,18 +108,21 @@ def _scaled(weights: Array | None, factor: float, count: int) -> Array | None:
 
 
 def _placed(block: Block, first: int, factor: float) -> Block:
+    """Give a part's block its positions among all rows, and scale its weights by the factor."""
     weights = _scaled(block.weights, factor, block.size)
     return block._replace(weights=weights, rows=slice(first + block.rows.start, first + block.rows.stop))
 
 
 class Streamed(NamedTuple, Generic[B]):
+    """What ``stream`` returns: a pilot sample in memory, all the rows, and the counts summed over the parts."""
+
     pilot: B  # built on a sample that holds every level of every category
     rows: Rows
     tallies: Sequence[float]
 
 
 class NoRowsLeft(InputError):
-    """Every row has dropped out. In one part among many that is no fault."""
+    """Raised when every row has dropped out. In one part among many, that is no fault."""
 
 
 def stream(
@@ -126,9 +133,10 @@ def stream(
     settings: Settings,
     keep: Callable[[Table], Array] | None = None,
 ) -> Streamed[B]:
-    """Two passes: one for a sample and the categories' levels, and one that checks and counts every part.
+    """Prepare a Source for fitting, in two passes over its data.
 
-    ``keep`` marks the rows that ``build`` will not filter out.
+    The first draws a sample and finds the categories' levels, and the second checks and counts every part. ``keep``
+    marks the rows that ``build`` will not filter out.
     """
     for formula in formulas:
         formula.refuse_stateful()
@@ -182,12 +190,14 @@ def stream(
 
 
 def _counts(rows: Rows) -> tuple[int, int, float]:
-    """The rows, those with weight, and their weight."""
+    """Return the number of rows, the number of those with weight, and their total weight."""
     return rows.count, rows.count if rows.weights is None else int(np.count_nonzero(rows.weights)), rows.total_weight
 
 
 @dataclass
 class _PartSampler:
+    """Draws about ``size`` complete rows from a part, and also one for each level of each category."""
+
     columns: list[str]
     formulas: Sequence[Formula]
     size: int

@@ -29,7 +29,7 @@ def load(data: Any) -> Any:
 
 
 def count_rows(data: Any) -> int | None:
-    """The number of observations, where the kind of data makes it plain."""
+    """Return the number of observations, or None where the kind of data leaves it open."""
     if isinstance(data, Table):
         return data.count
     if isinstance(data, Mapping | tuple) or (isinstance(data, list) and data and hasattr(data[0], "__len__")):
@@ -50,7 +50,7 @@ def count_columns(data: Any) -> int:
 
 
 def take_rows(data: Any, rows: slice | Array) -> Any:
-    """Some rows, as the same kind of object."""
+    """Return some rows of the data, as the same kind of object."""
     if isinstance(data, Mapping):
         return {name: take_rows(part, rows) for name, part in data.items()}
     if isinstance(data, tuple):
@@ -78,7 +78,7 @@ def _take_from_arrow(data: Any, rows: Array) -> Any:
 
 
 def without_column(data: Any, name: str) -> Any:
-    """The same kind of table without one column; None for a kind that does not name its columns."""
+    """Return the same kind of table without one column, or None for a kind that does not name its columns."""
     if isinstance(data, Mapping):
         return {key: part for key, part in data.items() if str(key) != name}
     if is_pandas(data) and data.ndim == 2:
@@ -90,7 +90,11 @@ def without_column(data: Any, name: str) -> Any:
 
 
 class Table:
-    """A data frame, a dict of arrays or a matrix, seen as named columns. Nothing is copied."""
+    """A data frame, a dict of arrays or a matrix, seen as named columns. Nothing is copied.
+
+    ``problems`` holds, by column, the faults that were found in reading a file. Each is raised only if that column is
+    used.
+    """
 
     def __init__(self, data: Any, settings: Settings | None = None) -> None:
         if is_path(data):
@@ -134,7 +138,7 @@ class Table:
         self._columns = [Column(part, f"column {name!r}") for name, part in zip(self.names, stored, strict=True)]
 
     def find(self, name: str) -> int | None:
-        """The position of a column: the exact name, or else the only one that matches in any case."""
+        """Return the position of the column of this exact name, or of the only one in any letter case, or None."""
         if self.names.count(name) == 1:
             return self.names.index(name)
         matches = [place for place, known in enumerate(self.names) if known == name] or [
@@ -146,6 +150,7 @@ class Table:
         return matches[0] if matches else None
 
     def position(self, column: str | int) -> int:
+        """Return the position of a column, or raise InputError if there is none of that name."""
         if not isinstance(column, str):
             return column
         place = self.find(column)
@@ -154,7 +159,7 @@ class Table:
         return place
 
     def column(self, column: str | int, retcode: Code = Code.UNKNOWN) -> Column:
-        """Raises the fault that a file has in this column, if there is one."""
+        """Return a column, or raise the fault that its file has in it."""
         place = self.position(column)
         if problem := self.problems.get(self.names[place]):
             raise InputError(problem, Code.BAD_DATA_SET)
@@ -171,20 +176,21 @@ class Table:
         return self._columns[self.position(column)].missing
 
     def select(self, columns: Sequence[str | int]) -> Array:
-        """Several columns as a float matrix."""
+        """Return several columns as a float matrix."""
         places = [self.position(column) for column in columns]
         if self.matrix is not None and places == list(range(len(self.names))):
             return self.matrix
         return np.array([self.numbers(place) for place in places]).T
 
     def frame(self, columns: Sequence[str], copy: bool = False) -> Any:
-        """Several columns as they are stored, in a data frame, under the names by which they were asked for."""
+        """Return several columns in a data frame, as they are stored, under the names by which they were asked for."""
         import pandas as pd
 
         parts = {name: self._columns[self.position(name)].for_pandas() for name in columns}
         return pd.DataFrame(parts, index=pd.RangeIndex(self.count) if self.index is None else self.index, copy=copy)
 
     def subset(self, rows: Array) -> "Table":
+        """Return the table of the rows at these positions."""
         part = object.__new__(Table)
         part.names, part.problems, part.count = self.names, self.problems, len(rows)
         part.matrix = None if self.matrix is None else self.matrix[rows]
@@ -193,7 +199,7 @@ class Table:
         return part
 
     def with_column(self, name: str, values: Array) -> "Table":
-        """With a column replaced, or added."""
+        """Return the table with a column replaced, or added."""
         if (place := self.find(name)) is None:
             return self.extended({name: values})
         other = self.extended({})
@@ -201,13 +207,14 @@ class Table:
         return other
 
     def extended(self, columns: Mapping[str, Array]) -> "Table":
+        """Return the table with these columns added at the end."""
         other = copy.copy(self)
         other.matrix, other.names = None, [*self.names, *columns]
         other._columns = self._columns + [Column(values, f"column {name!r}") for name, values in columns.items()]
         return other
 
     def owning(self, columns: Sequence[str]) -> "Table":
-        """With its own copies of those columns that the caller could change in place."""
+        """Return the table with its own copies of those of these columns that the caller could change in place."""
         other = self.extended({})
         for place in map(self.position, columns):
             stored = self._columns[place].stored
@@ -216,7 +223,7 @@ class Table:
         return other
 
     def filled(self, columns: Sequence[str]) -> "Table":
-        """With a value of the same column in each gap, for a model that uses none of them."""
+        """Fill the gaps in these columns with a value of the same column, for a model that uses none of them."""
         table = self
         for name in columns:
             if (gaps := self.missing(name)).any():
@@ -225,6 +232,7 @@ class Table:
         return table
 
     def incomplete_rows(self, columns: Sequence[str | int]) -> Array:
+        """Return a mask of the rows that lack a value in any of these columns."""
         gaps = np.zeros(self.count, dtype=bool)
         for column in columns:
             gaps |= self.missing(column)
@@ -240,7 +248,7 @@ class Table:
 
 
 def stack(tables: Sequence[Table]) -> Table:
-    """Tables with the same columns, one below the other."""
+    """Stack tables with the same columns, one below the other."""
     first = tables[0]
     if first.matrix is not None:
         return Table(
@@ -257,7 +265,7 @@ def stack(tables: Sequence[Table]) -> Table:
 
 
 def _shared_levels(lists: list[list[Any]]) -> list[Any]:
-    """Parts that each sorted their own levels would have sorted them all."""
+    """Merge the levels of a category from several parts. If each part's are sorted, so is the result."""
     levels = list(dict.fromkeys(level for part in lists for level in part))
     with contextlib.suppress(TypeError):
         return sorted(levels) if all(part == sorted(part) for part in lists) else levels
@@ -265,7 +273,7 @@ def _shared_levels(lists: list[list[Any]]) -> list[Any]:
 
 
 def _as_mapping(data: Any) -> Any:
-    """Polars and Arrow tables as dicts of their columns."""
+    """Convert a Polars or Arrow table to a dict of its columns. Anything else stays as it is."""
     if library_of(data) == "pyarrow" and hasattr(data, "column_names"):
         return dict(zip(data.column_names, data.columns, strict=True))
     if library_of(data) == "polars":
@@ -279,7 +287,7 @@ def _length(stored: Any) -> int:
 
 
 def _take(column: Column, rows: Array) -> Any:
-    """A column that no model can use still has rows to take."""
+    """Take rows from a column as it is stored, without conversion, so that this works even if no model could use it."""
     stored = column.stored
     if library_of(stored) == "pyarrow":
         return _take_from_arrow(stored, rows)
@@ -296,6 +304,7 @@ def _as_matrix(data: Any) -> Array:
 
 
 def _matrix_names(width: int, settings: Settings) -> list[str]:
+    """Return the names of a matrix's columns: ``altnam``, or else V1, V2 and so on."""
     if settings.altnam is None:
         digits = len(str(width)) if settings.vpad else 1
         return [f"V{column:0{digits}}" for column in range(1, width + 1)]

@@ -1,4 +1,4 @@
-"""Writing a file so that no failure or kill can leave a part of it."""
+"""Writing a file atomically, so that no failure or kill can leave a part of it."""
 
 import contextlib
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def write_whole(path: str | os.PathLike[str], content: bytes) -> None:
-    """Through a rename, which leaves an older file whole until the new one is. Raises OSError."""
+    """Write a temporary file and rename it, which leaves an older file whole until the new one is. Raises OSError."""
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise OSError("it is not a regular file")

@@ -1,7 +1,7 @@
-"""Plain arrays and tables as the recorded copy of a function sees them.
+"""Views of the user's arrays and tables that can be combined with tracers.
 
-NumPy asks no stand-in about ``plain[t] = traced`` or ``plain.dot(traced)``, nor do pandas and scipy.sparse about
-``matrix @ traced``. These views do, and leave the user's own objects as they are.
+NumPy does not consult a tracer about ``plain[t] = traced`` or ``plain.dot(traced)``, nor do pandas and scipy.sparse
+about ``matrix @ traced``. These views do, and they leave the user's own objects as they are.
 """
 
 import copy
@@ -19,6 +19,8 @@ from cml.recording.tracer import BINARY, RELATIONAL, UNARY
 
 
 class Buffer(np.ndarray):
+    """A view of a plain array that becomes a ``TracedBuffer`` when a tracer is assigned into it."""
+
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array.view(Buffer) if array.ndim else array[()]
 
@@ -39,6 +41,7 @@ class Buffer(np.ndarray):
 
 
 def _with_lists(name: str) -> Callable[..., Any]:
+    """Make the operator of this name accept a list or tuple that holds tracers."""
     own = getattr(np.ndarray, name)
     return lambda self, other: own(self, lift(other) if type(other) in (list, tuple) and recorder_of(other) else other)
 
@@ -48,7 +51,11 @@ for _name in (*BINARY, *(f"r{name}" for name in BINARY)):
 
 
 class TracedBuffer(Buffer, TracerHolder):
-    """Everything goes to the shadow. What is written into a view of a buffer is written into that buffer too."""
+    """A buffer that holds traced values, and forwards every operation to its ``tracer``.
+
+    If it is a view of another buffer, ``source`` holds that buffer and the flat positions in it, so that an assignment
+    reaches both.
+    """
 
     source: tuple[Any, Any] | None
 
@@ -76,7 +83,7 @@ class TracedBuffer(Buffer, TracerHolder):
 
 
 def _as_key(positions: tuple[Any, ...]) -> tuple[Any, ...]:
-    """A stretch of one row or column as a slice, which can be recorded by rows."""
+    """Turn index arrays into a slice if they are a stretch of one row or column, since that can be recorded by rows."""
     moving = [axis for axis, along in enumerate(positions) if along.ndim == 1 and along[0] != along[-1]]
     key = tuple(
         slice(along[0], along[-1] + 1) if axis in moving else int(along.flat[0]) for axis, along in enumerate(positions)
@@ -94,6 +101,7 @@ for _name in (*BINARY, *(f"r{name}" for name in BINARY), *RELATIONAL, *UNARY, "i
 
 
 def _make_traced(buffer: Any, recorder: Recorder) -> Any:
+    """Turn a ``Buffer`` into a ``TracedBuffer`` in place, so that every reference to it sees the change."""
     if buffer.dtype.char != "d":
         recorder.abort(f"a value that depends on the parameters is stored in an array of {buffer.dtype}")
     plain, owner, source = np.asarray(buffer), buffer.base, None
@@ -111,7 +119,7 @@ def _make_traced(buffer: Any, recorder: Recorder) -> Any:
 
 
 def as_buffer(item: Any) -> Any:
-    """Anything else comes back as it is."""
+    """Return a view of an array, a pandas table or a sparse matrix that accepts tracers, and anything else as it is."""
     kind: Any = type(item)
     if kind is np.ndarray:
         return item.view(Buffer) if item.dtype.kind in "fiub" and item.ndim else item
@@ -125,6 +133,8 @@ def as_buffer(item: Any) -> Any:
 
 @functools.cache
 def _sparse_view(base: Any) -> type:
+    """Make a subclass of a sparse matrix type whose products with tracers are recorded."""
+
     def product(name: str) -> Callable[..., Any]:
         own = getattr(base, name)
         return lambda self, other: (
@@ -143,6 +153,7 @@ def _sparse_view(base: Any) -> type:
 
 @functools.cache
 def _tables() -> dict[type, type]:
+    """Make subclasses of DataFrame and Series whose ``dot`` accepts tracers, and whose arrays are buffers."""
     import pandas as pd
 
     def view_of(base: Any) -> type:

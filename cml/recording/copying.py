@@ -1,7 +1,7 @@
-"""A copy of the user's function, and of its helpers, in which the libraries know about stand-ins.
+"""Copying the user's function and its helpers, so that the libraries which they call accept tracers.
 
-NumPy's protocols do not reach ``np.array([[...]])``, ``math.log``, ``max`` or SciPy. So the copy gets other globals and
-closure cells. No module, and nothing else that is shared, is ever changed.
+NumPy's dispatch protocols do not reach ``np.array([[...]])``, ``math.log``, ``max`` or SciPy. So the copy gets other
+globals and closure cells, in which those are wrapped. No module, and nothing else that is shared, is ever changed.
 """
 
 import builtins
@@ -35,7 +35,10 @@ _MATMUL = next((step.opcode, step.arg) for step in dis.get_instructions(lambda a
 
 
 class Copier:
-    """With ``compiled``, a Numba function is recorded from its source; without, it ends the recording."""
+    """Maps each object that a function can reach to its counterpart for tracing, once per object.
+
+    With ``compiled``, a Numba function is recorded from its Python source; without, it ends the recording.
+    """
 
     def __init__(self, compiled: bool) -> None:
         self._compiled = compiled
@@ -51,20 +54,28 @@ class Copier:
         return self._made[id(item)][1]
 
     def data(self, item: Any) -> Any:
-        """The user's own object, unless the functions copied so far do something that needs a view of it."""
+        """Return the data as the copied function should get it.
+
+        That is the user's own object, unless the functions copied so far do something that needs a view of it.
+        """
         return item if not self._needs_views and self._is_plain(item) else self(item)
 
     def _is_plain(self, item: Any) -> bool:
+        """Return whether the data holds nothing that needs a counterpart, such as a function or a sparse matrix."""
         if type(item) in (tuple, list, dict):
             return len(item) > _SMALL or all(map(self._is_plain, item.values() if type(item) is dict else item))
         return isinstance(item, (np.ndarray, *_UNCHANGED)) or (is_pandas(item) and not self._multiplies)
 
     def forget(self) -> list[Any]:
-        """Returns the originals. The copies refer to each other, and would hold the data until a garbage collection."""
+        """Drop the copies, and return the originals.
+
+        The copies refer to each other, and would otherwise hold the data until a garbage collection.
+        """
         made, self._made = self._made, {}
         return [original for original, _ in made.values()]
 
     def _counterpart(self, item: Any, depth: int) -> Any:
+        """Return the copy, wrapper or view that replaces the item during tracing, or the item itself."""
         kind = type(item)
         if kind in (tuple, list, dict) or (isinstance(item, tuple) and hasattr(item, "_make")):
             return self._container(item, depth)
@@ -72,7 +83,7 @@ class Copier:
             name = item.__name__
             recorded = name.partition(".")[0] in ("numpy", "scipy", "math") and name != "numpy.random"
             return _Proxy(item, self) if recorded or not is_library(name) else item
-        if item is np.empty or item is np.empty_like:  # or chance would shape the recording
+        if item is np.empty or item is np.empty_like:  # or the recording would depend on uninitialised memory
             return self(np.zeros if item is np.empty else np.zeros_like)
         if kind is np.ufunc:
             return _Ufunc(item)
@@ -95,7 +106,10 @@ class Copier:
         return as_buffer(item)
 
     def _container(self, item: Any, depth: int) -> Any:
-        """The same object if nothing in it changes, and so for a log to which the function appends."""
+        """Copy a small container with counterparts for its entries.
+
+        If none of them changes it stays the same object, so that a log to which the function appends still works.
+        """
         if len(item) > _SMALL or depth > _MOST_NESTING:
             return item
         old = list(item.values() if type(item) is dict else item)
@@ -111,6 +125,10 @@ class Copier:
         return method if is_library(method.__module__) else types.MethodType(self(method.__func__), owner)
 
     def _function(self, function: Any) -> Any:
+        """Copy a function with counterparts for its globals, closure and defaults.
+
+        Its bytecode is also searched for operations that need views of the data.
+        """
         code, old_cells = function.__code__, function.__closure__ or ()
         scope = function.__globals__ | {"__builtins__": self._builtins}
         cells = [types.CellType() for _ in old_cells]
@@ -132,6 +150,8 @@ class Copier:
 
     @cached_property
     def _builtins(self) -> dict[str, Any]:
+        """The builtins of a copy, in which ``max``, ``min``, ``isinstance`` and ``import`` know about tracers."""
+
         def load(*arguments: Any) -> Any:
             return self(builtins.__import__(*arguments))
 
@@ -139,6 +159,7 @@ class Copier:
         return vars(builtins) | own
 
     def _numba_function(self, function: Any) -> Callable[..., Any]:
+        """Wrap a Numba function, so that plain arguments reach the compiled code and tracers its Python source."""
         self._needs_views = True
 
         def dispatch(*arguments: Any, **options: Any) -> Any:
@@ -154,6 +175,7 @@ class Copier:
 
 
 def _with_nested(code: types.CodeType) -> Iterator[types.CodeType]:
+    """Yield a code object, and those of the functions and comprehensions within it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -161,12 +183,12 @@ def _with_nested(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 def _is_simple(kind: type) -> bool:
-    """Whether attributes and calls are all that its objects offer."""
+    """Return whether attributes and calls are all that objects of this type offer, so that a proxy can replace one."""
     return not any(hasattr(kind, name) for name in ("__len__", "__getitem__", "__add__", "__enter__", "__iter__"))
 
 
 class _Proxy:
-    """A module or an object of the user's, whose attributes are copied as they are read."""
+    """A proxy for a module or an object of the user's, whose attributes are copied as they are read."""
 
     def __init__(self, original: Any, copier: Copier) -> None:
         self.__dict__.update(_original=original, _copier=copier)
@@ -190,6 +212,8 @@ class _Proxy:
 
 
 def _library_function(function: Any) -> Callable[..., Any]:
+    """Wrap a library's function, so that a call with tracers is recorded and any other goes through."""
+
     def dispatch(*arguments: Any, **options: Any) -> Any:
         return as_buffer(call_function(function, arguments, options))
 
@@ -201,12 +225,15 @@ def _library_function(function: Any) -> Callable[..., Any]:
 
 
 def _is_instance(item: Any, kinds: Any) -> bool:
+    """Do ``isinstance``, with a tracer counting as the NumPy array or scalar that it represents."""
     if isinstance(item, Traced):
         item = np.zeros((0,) * len(item.shape), bool if item.is_boolean else float)[()]
     return isinstance(item, kinds)
 
 
 def _max_or_min(function: Any) -> Callable[..., Any]:
+    """Wrap Python's ``max`` or ``min``, so that it is recorded as an operation and not as a branch."""
+
     def dispatch(*items: Any, **options: Any) -> Any:
         items = (list(items[0]),) if len(items) == 1 else items
         return function(*items, **options) if options else call_function(function, items, options)
@@ -215,7 +242,7 @@ def _max_or_min(function: Any) -> Callable[..., Any]:
 
 
 class _Ufunc:
-    """The real one would try to make a plain array of a list of stand-ins."""
+    """A ufunc that accepts lists of tracers, which the real one would try to turn into plain arrays."""
 
     def __init__(self, ufunc: np.ufunc) -> None:
         self._ufunc = ufunc
@@ -234,6 +261,8 @@ class _Ufunc:
 
 
 class _Concatenator:
+    """A version of ``np.r_`` or ``np.c_`` that accepts tracers."""
+
     def __init__(self, concatenator: Any) -> None:
         self._concatenator = concatenator
 
@@ -245,7 +274,7 @@ class _Concatenator:
 
 
 class _Distribution:
-    """A distribution of scipy.stats, with the arguments that it was frozen with."""
+    """A distribution of scipy.stats that accepts tracers, with the arguments that it was frozen with."""
 
     def __init__(
         self, distribution: Any, arguments: tuple[Any, ...] = (), options: dict[str, Any] | None = None
@@ -293,6 +322,7 @@ def _multivariate_name(distribution: Any) -> str:
 
 
 def _traced_distribution(item: Any) -> Any:
+    """Wrap a distribution of scipy.stats, frozen or not. Anything else comes back as it is."""
     stats = sys.modules["scipy.stats"]
     if (
         isinstance(item, stats.rv_continuous | stats.rv_discrete)

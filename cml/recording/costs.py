@@ -1,6 +1,7 @@
-"""What a fit would cost by differences, by rows and from a tape.
+"""A cost model that compares finite differences, a recording by rows and a tape.
 
-The figures are typical nanoseconds. They are constants so that the choice, and with it every digit, repeats.
+The figures are typical nanoseconds. They are constants and not timings, so that the choice of method, and with it every
+digit of the result, is reproducible.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ _WORTH_A_TRY, _WORTH_NUMBA = 5e6, 1e7  # Numba takes longer to load, but a fit i
 _AFFORDABLE, _FAR_TOO_COSTLY = (
     2e7,
     2.0,
-)  # of a tape: a price that is always risked, and else its multiple of differences
+)  # of a tape: a price that is always risked, and else its multiple of the budget
 _NUMBER, _CALL, _ENTRY, _SPECIAL, _TERM, _PRODUCT_BY_BLAS = 70, 700, 1.5, 15, 0.3, 0.1  # in the user's function
 _LINE = 200  # of Python, with what it calls in C on single numbers and small arrays
 _AROUND_A_CALL = 5_000  # the solver's own work for each call of the function
@@ -24,7 +25,7 @@ _SYMBOLIC, _PAIR, _PRODUCT, _PASSES = 8_000, 15_000, 0.15, 5  # by rows: a deriv
 
 
 class Work(NamedTuple):
-    """What one call of the function does to values that depend on the parameters."""
+    """Counts of the operations that one call of the function does on values that depend on the parameters."""
 
     numbers: float  # operations on single numbers
     calls: float  # of NumPy
@@ -34,49 +35,56 @@ class Work(NamedTuple):
     products: float = 0  # operations within products and factorisations of matrices, besides the entries
 
     def by_tape(self, parameters: int, sweeps: float = _SWEEPS) -> float:
+        """Estimate the cost of making a tape of this work, and of so many sweeps over it."""
         node = _NODE + _NODE_PER_SQUARE * min(parameters, _NONZEROS) ** 2
         nodes = self.numbers + self.entries + self.products
         return sweeps * (nodes * node + self.specials * _SPECIAL + self.terms * _ENTRY)
 
 
 class Budget:
-    """What a fit would cost by differences, which a recording must undercut.
+    """The estimated cost of a fit by finite differences, which a recording must undercut.
 
-    The arithmetic that a recording sees is only part of a call. The rest, such as the checks of scipy.stats or a loop
-    over a data frame, shows in the lines of Python. Counting those takes a ``call``, so it waits until it matters.
+    The arithmetic that a recorder sees is only part of a call. The rest, such as the checks of scipy.stats or a loop
+    over a data frame, shows in the number of lines of Python. Counting those takes a ``call`` of the function, so it is
+    put off until it could change a decision.
     """
 
     def __init__(self, parameters: int, call: Callable[[], Any]) -> None:
         self._parameters = parameters
         self._uncounted: Callable[[], Any] | None = call
         self._lines = 0
-        self._calls = 20 + 10 * parameters + parameters**2 / 2  # about what differences need on real models
+        self._calls = 20 + 10 * parameters + parameters**2 / 2  # about what finite differences need on real models
         self._sweeps = _SWEEPS
 
     def for_vector(self, hessians: int) -> Self:
-        """For a function with several values, of which so many Hessians and Jacobians are needed."""
+        """Adapt the budget to a vector-valued function, of which so many Hessians and Jacobians are needed."""
         self._calls, self._sweeps = _vector_calls(self._parameters, hessians), hessians + 1
         return self
 
     def count_lines(self) -> bool:
-        """Whether they were not known before."""
+        """Count the lines of Python in a call, unless that is done already. Return whether it was done now."""
         call, self._uncounted = self._uncounted, None
         if call is not None:
             self._lines = count_lines(call)
         return call is not None
 
     def exceeds(self, price: float, work: Work) -> bool:
-        """Whether differences cost more than the price."""
+        """Return whether finite differences cost more than the price."""
         return self._by_differences(work) > price or (self.count_lines() and self._by_differences(work) > price)
 
     def is_worth_a_try(self, rows: int) -> bool:
+        """Return whether the fit is large enough to risk a recording that may fail."""
         return rows * self._calls >= _LEAST_WORK or self.exceeds(_WORTH_A_TRY, Work(0, 0, 0, 0, 0))
 
     def tape_pays(self, work: Work) -> bool:
+        """Return whether finite differences cost more than a tape, and more than loading Numba is worth."""
         return self.exceeds(max(_WORTH_NUMBA, work.by_tape(self._parameters, self._sweeps)), work)
 
     def is_far_too_costly(self, work: Work) -> bool:
-        """For the work of a call that is still under way. This never calls the function."""
+        """Return whether the tape should be given up, for the work so far of a call that is still under way.
+
+        This never calls the function.
+        """
         return work.by_tape(self._parameters, self._sweeps) > max(
             _AFFORDABLE, _FAR_TOO_COSTLY * self._by_differences(work)
         )
@@ -88,6 +96,7 @@ class Budget:
 
 
 def _vector_calls(parameters: int, hessians: int) -> float:
+    """Estimate the calls that finite differences need for the derivatives of a vector-valued function."""
     return 4 * parameters * (hessians + 1) + hessians * parameters**2
 
 
@@ -96,7 +105,11 @@ def is_vector_worth_a_try(parameters: int, hessians: int) -> bool:
 
 
 def by_rows(rows: int, nodes: int, long_nodes: int, widths: Sequence[int]) -> float:
-    """``nodes`` counts the terms of the graph, of which the long ones differ by row."""
+    """Estimate the cost of a fit from a recording by rows.
+
+    ``nodes`` counts the nodes of the graph, ``long_nodes`` those that differ by row, and ``widths`` the regressors of
+    each index.
+    """
     growth, pairs = 2 + len(widths), len(widths) * (len(widths) + 1) / 2
     products = pairs + _PRODUCT * sum(widths) ** 2 + len(widths) * sum(widths) / 2
     one_pass = rows * (growth * long_nodes / 2 + products) + _CALL * growth * nodes + 2 * _PAIR * pairs

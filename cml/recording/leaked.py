@@ -1,4 +1,7 @@
-"""Turning the tracers that a function has kept, as in a log of its calls, into the plain values that they stood for."""
+"""Replacing leaked tracers by their plain values.
+
+A tracer leaks when the function keeps it beyond the call, as in a log of its calls.
+"""
 
 import collections
 import itertools
@@ -15,13 +18,14 @@ _ATOMS = (int, float, str, type, types.ModuleType)
 
 
 def make_plain(roots: Iterable[Any]) -> None:
+    """Replace, in place, the tracers in the containers and user's objects that can be reached from these roots."""
     seen: set[int] = set()
     for root in roots:
         _cleaned(root, _DEPTH, seen)
 
 
 def _cleaned(item: Any, depth: int, seen: set[int]) -> tuple[Any, bool]:
-    """The item or what replaces it, and whether it held a tracer."""
+    """Return the item or what replaces it, and whether it held a tracer."""
     if isinstance(item, Traced):
         return item.plain().copy(), True
     if not depth or isinstance(item, _ATOMS) or id(item) in seen:
@@ -40,6 +44,7 @@ def _cleaned(item: Any, depth: int, seen: set[int]) -> tuple[Any, bool]:
 
 
 def _clean_entries(entries: Any, depth: int, seen: set[int]) -> bool:
+    """Replace the tracers in a list or dict, from its end backwards. Return whether there were any."""
     keys, found = reversed(entries if isinstance(entries, dict) else range(len(entries))), False
     while True:
         recent = [(key, *_cleaned(entries[key], depth - 1, seen)) for key in itertools.islice(keys, _RECENT)]

@@ -1,4 +1,4 @@
-"""How much Python one call of a function runs, counted in lines, which no clock and no load of the machine changes."""
+"""Counting the lines of Python that a call runs, as a measure of cost that does not depend on the machine's load."""
 
 import sys
 from collections.abc import Callable
@@ -9,7 +9,10 @@ _MOST_LINES = 20_000  # which pay for any tape of single numbers; counting makes
 
 
 def count_lines(call: Callable[[], Any]) -> int:
-    """A debugger or a coverage tool does not see this one call, and goes on afterwards. A profiler is not touched."""
+    """Make the call, and return about how many lines of Python it ran, up to a limit.
+
+    A debugger or a coverage tool does not see this one call, and goes on afterwards. A profiler is not touched.
+    """
     lines, earlier = 0, sys.gettrace()
 
     def count(frame: FrameType, event: str, argument: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Why a function cannot be recorded, with the line of the user's code that is to blame."""
+"""The exception that says why a function cannot be recorded, and in which line of the user's code."""
 
 import linecache
 import os
@@ -11,7 +11,10 @@ _LIBRARIES = {"cml", "cmlcount", "numpy", "scipy", "pandas", "numba", "jax", "st
 
 
 class Unrecordable(BaseException):
-    """Not an Exception, so that it passes through a user's ``except Exception``."""
+    """Raised where a function cannot be recorded.
+
+    It is no Exception, so that it passes through a user's ``except Exception``.
+    """
 
     def __init__(self, reason: str, is_final: bool = False) -> None:
         super().__init__(reason)
@@ -19,21 +22,24 @@ class Unrecordable(BaseException):
 
     @classmethod
     def here(cls, reason: str, is_final: bool) -> "Unrecordable":
+        """Make one that names the line of the user's code that is running now."""
         return cls(reason + _place(traceback.walk_stack(sys._getframe())), is_final)
 
     @classmethod
     def after(cls, error: BaseException) -> "Unrecordable":
+        """Make one from an error that the function raised on tracers, with the user's line that raised it."""
         frames = reversed(list(traceback.walk_tb(error.__traceback__)))
         return cls(f"{type(error).__name__}: {str(error).partition(chr(10))[0]}{_place(frames)}")
 
 
 def is_library(module: str | None) -> bool:
+    """Return whether a module belongs to a known library or to Python itself, and so not to the user."""
     package = (module or "").partition(".")[0]
     return package in _LIBRARIES or package in sys.stdlib_module_names
 
 
 def users_line() -> int:
-    """Tells the places in the user's code apart."""
+    """Return the bytecode offset at which the user's code is running, which tells its branches apart."""
     frame = sys._getframe()
     while frame.f_back and is_library(frame.f_globals.get("__name__")):
         frame = frame.f_back
@@ -41,6 +47,7 @@ def users_line() -> int:
 
 
 def _place(innermost_first: Iterable[tuple[FrameType, int]]) -> str:
+    """Describe the innermost of these frames that is the user's, for the end of a message."""
     for frame, line in innermost_first:
         module, code = frame.f_globals.get("__name__"), frame.f_code
         if module == "cml.recording.subject":  # further out is whoever asked for the fit

@@ -1,4 +1,4 @@
-"""The function that is to be recorded, and the one call in which that happens."""
+"""The function that is to be recorded, and the one call that traces it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,14 +11,14 @@ from cml.recording.refusal import Unrecordable
 
 
 class Subject(NamedTuple):
-    """``function(theta, *piece)`` for each piece of the data in turn."""
+    """A function to record, with its data. It is called as ``function(theta, *piece)`` for each piece in turn."""
 
     function: Callable[..., Any]
     pieces: Sequence[Sequence[Any]]
     compiled: bool = False  # whether to record Numba functions too
 
     def run(self, recorder: Recorder, *first: Any) -> Any:
-        """On stand-ins. Raises Unrecordable."""
+        """Call a copy of the function on the tracers ``first``, and close the recorder. Raises Unrecordable."""
         copier = Copier(self.compiled)
         try:
             function = copier(self.function)

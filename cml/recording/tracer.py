@@ -1,4 +1,4 @@
-"""The face that a stand-in shows to the user's code: NumPy's protocols, operators and methods."""
+"""The interface that makes a tracer act like a NumPy array: the dispatch protocols, operators and methods."""
 
 import math
 import operator
@@ -26,15 +26,19 @@ _METHODS = (
 
 
 class Tracer(Traced):
+    """The array interface that the tracers of both recorders share. Subclasses supply the storage and the indexing."""
+
     __slots__ = ()
     __array_priority__ = 2000
     __pandas_priority__ = 5000
     __hash__ = None  # type: ignore[assignment]
 
     @abstractmethod
-    def pick(self, key: Any) -> Any: ...
+    def pick(self, key: Any) -> Any:
+        """Record ``self[key]``."""
 
     def put(self, key: Any, value: Any) -> None:
+        """Record ``self[key] = value``."""
         raise TypeError("a single number takes no assignment")
 
     def copy(self, order: Any = "C") -> Any:
@@ -61,6 +65,10 @@ class Tracer(Traced):
         return call_function(function, arguments, options)
 
     def _concrete_value(self, how: str) -> Any:
+        """Return the plain value, for a conversion that no tracer survives. ``how`` names its result in the message.
+
+        While recording, only a boolean may be converted, under a guard. Anything else would lose its derivatives.
+        """
         if self.recorder.is_open:
             if self.is_boolean:
                 return self.recorder.branch_on(self)
@@ -161,7 +169,7 @@ class Tracer(Traced):
             return self._concrete_value(str(np.dtype(dtype))).astype(dtype)
         return self.recorder.apply("*", self, 1.0) if np.dtype(dtype).kind != "b" else self.copy()
 
-    # Arithmetic with a pandas column gives a Series, so a stand-in must answer as one too.
+    # Arithmetic with a pandas column gives a Series, so a tracer must answer as one too.
     @property
     def values(self) -> Any:
         return self if self.recorder.is_open else self.plain()

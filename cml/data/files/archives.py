@@ -1,4 +1,4 @@
-"""Gzip and zip files, and the limit on what an archive may unpack to."""
+"""Unpacking gzip and zip files, with a limit on the size that an archive may unpack to."""
 
 import gzip
 import tempfile
@@ -20,6 +20,7 @@ _CHUNK = 2**20
 
 
 def check_inflation(packed: int, unpacked: int, free: int) -> None:
+    """Raise InputError if the unpacked size is above ``free`` bytes, and also suspiciously many times the packed."""
     if unpacked > max(free, MOST_INFLATION * packed):
         raise fault(
             f"it unpacks to more than {free >> 20} MB and more than {MOST_INFLATION} times its size, which is the "
@@ -28,7 +29,7 @@ def check_inflation(packed: int, unpacked: int, free: int) -> None:
 
 
 def zip_kind(path: Path) -> str:
-    """Workbooks are zip files too."""
+    """Return whether a zip file is an "Excel" workbook or a plain "zip" archive."""
     with reporting_damage("Excel or zip"), zipfile.ZipFile(path) as archive:
         names = set(archive.namelist())
     refuse_unsupported_zip(names)
@@ -37,7 +38,10 @@ def zip_kind(path: Path) -> str:
 
 @contextmanager
 def unpacked(path: Path, kind: str) -> Iterator[Path]:
-    """The archive's one file, in a temporary folder. It keeps only its ending, which may tell its kind."""
+    """Unpack the archive's one file into a temporary folder, and yield its path.
+
+    Of its name it keeps only the ending, which may tell its kind.
+    """
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, open(path, "rb") as packed:
         with reporting_damage(kind):
             name, source = (path.stem, gzip.open(packed)) if kind == "gzip" else _only_member(packed, path)  # noqa: SIM115
@@ -56,6 +60,7 @@ def unpacked(path: Path, kind: str) -> Iterator[Path]:
 
 
 def _only_member(packed: IO[bytes], path: Path) -> tuple[str, IO[bytes]]:
+    """Return the name and the stream of the one file in a zip archive, or raise InputError."""
     archive = zipfile.ZipFile(packed)
     members = [
         member
@@ -73,7 +78,10 @@ def _only_member(packed: IO[bytes], path: Path) -> tuple[str, IO[bytes]]:
 
 
 def check_members(archive: zipfile.ZipFile, path: Path, free: int) -> None:
-    """No member is unpacked beyond its stated size; but only deflate can be stopped there in bounded memory."""
+    """Raise InputError if a zip archive would unpack to too much, or is packed by another method than deflate.
+
+    No member is unpacked beyond its stated size, but only deflate can be stopped there in bounded memory.
+    """
     members = archive.infolist()
     check_inflation(path.stat().st_size, sum(member.file_size for member in members), free)
     if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):

@@ -1,4 +1,4 @@
-"""The rows below the names: which are data, which are notes, and where another table begins."""
+"""Classifying the rows below the column names as data, comments, notes or the start of another table."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +20,11 @@ class Progress(NamedTuple):
 
 
 class Body:
-    """A row has ``least`` cells or more, and none filled beyond ``width``: lines may end in delimiters."""
+    """The shape of a table's rows, learnt from a sample, against which all rows are checked.
+
+    A row has ``least`` cells or more, and none filled beyond ``width``. The two differ because lines may end in
+    delimiters.
+    """
 
     def __init__(self, header: Header, options: Options) -> None:
         self.header, self._options = header, options
@@ -48,11 +52,14 @@ class Body:
         self.names = distinct(self.given_names)
 
     def is_optional(self, place: int) -> bool:
-        """Whether this column is left out if it is empty."""
+        """Return whether this column is left out if it is empty."""
         return place >= self.least if self.header.names is None else not self.header.names[place]
 
     def data_rows(self, rows: Sequence[Row], before: Progress, is_last: bool) -> list[Row]:
-        """The rows of data among ``rows``, up to ``nrows`` in all. Any other but a comment or a note is a fault."""
+        """Return the rows of data among ``rows``, up to ``nrows`` in all.
+
+        Any other row raises InputError, unless it is a comment or a note.
+        """
         kept: list[Row] = []
         next_line, end = before.next_line, self._start_of_notes(rows, before) if is_last else len(rows)
         for at, row in enumerate(rows[:end]):
@@ -76,6 +83,7 @@ class Body:
         return len(row.cells) >= self.least and not any(row.cells[self.width :])
 
     def _width_error(self, row: Row, count: int, parted: bool) -> InputError:
+        """Make the error for a row with the wrong number of cells. ``parted`` says that an empty line precedes it."""
         found = f"line {row.line} has {len(row.cells)} cells where the table has {self.least}"
         if len(marked := self._marked_apart(row)) == len(row.cells) - self.least > 0:
             return fault(
@@ -87,7 +95,10 @@ class Body:
         return fault(f"{found}{'' if is_apart else ': it is cut short, or a cell holds the delimiter'}{ending}")
 
     def _marked_apart(self, row: Row) -> list[str]:
-        """Between spaces, 11.8 b makes two cells. A word that may be the next column's label does not count."""
+        """Return the numbers with a flag or unit, such as 11.8 b, that spaces have split into two cells.
+
+        A word that may be the next column's label does not count.
+        """
         marked: list[str] = []
         for at in self.numeric:
             cell = " ".join(row.cells[at + len(marked) :][:2])
@@ -101,7 +112,7 @@ class Body:
         return not self._fits(row) or (not any(map(is_number, row.cells)) and (bool(self.numeric) or row.filled == 1))
 
     def _start_of_notes(self, rows: Sequence[Row], before: Progress) -> int:
-        """Notes are lone words at the end, which an empty line parts from the table."""
+        """Return where the notes begin: final rows of one text cell each, below an empty line."""
         end, least = len(rows), 0 if before.rows else 1
         while end > least and self._may_have_notes and _is_lone_text(rows[end - 1]):
             end -= 1
@@ -109,13 +120,13 @@ class Body:
         return end if parted else len(rows)
 
     def _may_be_names(self, row: Row) -> bool:
-        """A quick look, since every row gets it."""
+        """Return whether a row may be the names of another table. This is a quick test, since every row gets it."""
         if len(row.cells) < self.least or (self.header.row and row.cells == self.header.row.cells):
             return True
         return (bool(self.numeric) and not row.cell(self.numeric[-1])[:1].isdigit()) or row.cells[0][:1] == "#"
 
     def _begins_table(self, rows: Sequence[Row], at: int, parted: bool) -> bool:
-        """Whether names and then data follow here, perhaps below a title."""
+        """Return whether names and then data follow here, perhaps below a title."""
         for place in range(at, min(at + _MOST_TITLE_ROWS, len(rows))):
             row, below = rows[place], rows[place + 1] if place + 1 < len(rows) else None
             if self._are_names(row, below, parted or place > at):
@@ -127,6 +138,7 @@ class Body:
         return False
 
     def _are_names(self, row: Row, below: Row | None, parted: bool) -> bool:
+        """Return whether a row holds column names: the first header again, or distinct words above numbers."""
         first = self.header.row
         if first and row.cells == first.cells and (len(row.cells) > 1 or self.numeric):
             return True

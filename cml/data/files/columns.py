@@ -1,4 +1,4 @@
-"""Columns of cells as numbers or labels; and the diagnosis where they are neither."""
+"""Converting columns of cells to numbers or labels, and describing the fault where they are neither."""
 
 import re
 import unicodedata
@@ -38,7 +38,7 @@ _NEAR_THOUSANDS = 100  # among numbers under this, "1,234" is as likely a slip f
 
 
 class Numbers(NamedTuple):
-    """A column that is parsed already, with the decimal mark ``mark``."""
+    """A column that was parsed with the decimal mark ``mark``. ``marks`` are those that it shows beyond doubt."""
 
     name: str
     values: Array
@@ -46,6 +46,7 @@ class Numbers(NamedTuple):
     marks: set[str]
 
     def convert(self, options: Options) -> Array:
+        """Return the values with NaN for the missing-value codes, and as integers if they are all whole."""
         values = self.values
         codes = [value for code in options.missing if (value := code_value(code, self.mark)) is not None]
         if codes and (coded := np.isin(values, codes)).any():
@@ -54,7 +55,10 @@ class Numbers(NamedTuple):
 
 
 class Cells:
-    """A column as codes into its distinct cells. A cell is text, or a number that a sheet holds as one."""
+    """A column that is not parsed yet, stored as codes into its distinct cells so that each is parsed once.
+
+    A cell is text, or a number that a sheet holds as one.
+    """
 
     def __init__(self, name: str, cells: Any, options: Options) -> None:
         import pandas as pd
@@ -74,6 +78,7 @@ class Cells:
         self.marks = {mark for found in sure for mark in found} if self.is_numeric else set()
 
     def _codes_to_inspect(self) -> Array:
+        """Return the codes of the cells that may be more than plain labels. In a short list, that is all of them."""
         import pandas as pd
 
         labels = self._labels
@@ -83,6 +88,7 @@ class Cells:
         return np.flatnonzero(special | ~labels.str.fullmatch(_PLAIN_LABEL))
 
     def _inspect(self, code: int, cell: str | float) -> None:
+        """Classify one distinct cell as missing, a number or a word."""
         text = unicodedata.normalize("NFC", cell.strip().replace("\r\n", "\n")) if isinstance(cell, str) else str(cell)
         as_text, codes = self.name in self._options.text, self._options.missing
         absent = text in ("", ".", *codes) if as_text else is_missing(text, codes)
@@ -102,7 +108,10 @@ class Cells:
         return any("," in self._text(code) for code in self._numbers)
 
     def convert(self, mark: str | None, line_of: LineOf) -> tuple[Any, str | None]:
-        """Numbers, or text; and what is wrong, if it should be numbers but is not. ``mark`` is None if unknown."""
+        """Return the column as numbers, booleans or text; and its fault, if it should be numbers but is not.
+
+        ``mark`` is the decimal mark, or None if that is unknown.
+        """
         if self.name in self._options.text:
             return self._as_text(), self._uncomputed(line_of)
         if not self.is_numeric:
@@ -131,6 +140,7 @@ class Cells:
         return Numbers(self.name, values[self._codes], mark or "", set()).convert(self._options)
 
     def _long_integers(self, mark: str) -> Any:
+        """Return the column as exact integers, or None if a cell is not whole or floats do as well."""
         whole = {code: exact_integer(self._text(code), mark) for code in self._numbers}
         if None in whole.values():
             return None
@@ -164,6 +174,7 @@ class Cells:
         return labels.array.take(self._codes)
 
     def _as_truths(self) -> Array | None:
+        """Return a column of true and false as booleans, or as floats if some are missing; and None for any other."""
         if len(self._texts) < len(self._labels):
             return None
         truths = {"true": 1.0, "false": 0.0, "": np.nan}
@@ -174,6 +185,7 @@ class Cells:
         return values if np.isnan(values).any() else values.astype(bool)
 
     def _uncomputed(self, line_of: LineOf) -> str | None:
+        """Describe the first formula that was never computed, if there is one."""
         codes = [code for code, text in self._texts.items() if text == UNCOMPUTED]
         # LibreOffice keeps the stored zeros unless it is told to compute.
         advice = (
@@ -182,6 +194,7 @@ class Cells:
         return self.describe_fault(codes, line_of, "is a formula that was never computed", advice) if codes else None
 
     def _stray_words(self, line_of: LineOf) -> str | None:
+        """Describe the first cell that spoils a column of numbers, or return None if this is a column of labels."""
         words = np.flatnonzero(self._is_word)
         if errors := [code for code, text in self._texts.items() if text in SHEET_ERRORS]:
             advice = f"Correct it, or pass read_table missing=[{self._text(errors[0])!r}]"
@@ -213,7 +226,7 @@ class Cells:
         return many or bool(counts[list(self._numbers)].sum() >= counts[words].sum())
 
     def _is_measured(self, marked: list[tuple[str, str]], words: int) -> bool:
-        """Whether these are amounts with flags or units, and no labels such as 2nd, 12B or a few doses in mg."""
+        """Return whether these are amounts with flags or units, and no labels such as 2nd, 12B or a few doses in mg."""
         marks = {mark for _, mark in marked}
         if marked and {mark.strip() for mark in marks} == {"%"} and 2 * len(marked) > words:
             return True
@@ -225,6 +238,7 @@ class Cells:
         return self._texts.get(code) or str(self._labels.iloc[code])
 
     def describe_fault(self, codes: Collection[int], line_of: LineOf, reason: str, advice: str) -> str:
+        """Write the message about the first of these cells, with its column and line."""
         first = min(codes)  # codes are in order of appearance
         row = int(np.argmax(self._codes == first))
         shown = "the cell" if self._text(first) == UNCOMPUTED else repr(self._text(first)[:60])
@@ -232,6 +246,7 @@ class Cells:
 
 
 def _is_amount(number: str, mark: str, is_only_mark: bool) -> bool:
+    """Return whether a number with a mark is a measurement, and not a label or a date."""
     if not number.isdecimal() or not mark.strip().isalpha():
         return True
     if mark[0].isspace():
@@ -240,7 +255,7 @@ def _is_amount(number: str, mark: str, is_only_mark: bool) -> bool:
 
 
 def stray_advice(name: str, cell: str) -> str:
-    """A cell with a digit in it holds some value, which would be lost if it were declared missing."""
+    """Advise on a stray cell. One with a digit holds some value, which would be lost if it were declared missing."""
     as_missing = "" if any(map(str.isdigit, cell)) else f"missing=[{cell!r}] or "
     return f"Correct it, or pass read_table {as_missing}text=[{name!r}]"
 
@@ -256,7 +271,10 @@ def check_text_names(options: Options, names: Sequence[str]) -> None:
 
 
 def to_frame(columns: Sequence[Cells | Numbers], line_of: LineOf, options: Options, likely_mark: str | None) -> Any:
-    """``attrs["problems"]`` says, by column, why one that looks numeric was left as text."""
+    """Convert the columns into a data frame, each with its own decimal mark or else the file's.
+
+    ``attrs["problems"]`` says, by column, why one that looks numeric was left as text.
+    """
     import pandas as pd
 
     marks = set().union(*(column.marks for column in columns))
@@ -284,6 +302,7 @@ def to_frame(columns: Sequence[Cells | Numbers], line_of: LineOf, options: Optio
 
 
 def _ends_in_totals(frame: Any) -> bool:
+    """Return whether the last row is labelled as a total, and holds the sum of some column."""
     if len(frame) < 3 or not any(isinstance(cell, str) and _TOTAL.match(cell) for cell in frame.iloc[-1]):
         return False
     numbers = (column.to_numpy(float, na_value=np.nan) for _, column in frame.select_dtypes("number").items())

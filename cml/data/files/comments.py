@@ -1,4 +1,4 @@
-"""The names of the columns in the comments above a table that has no row of names."""
+"""Finding the column names in the comments above a table that has no row of names."""
 
 import bisect
 import re
@@ -17,7 +17,10 @@ _OPENING_WORDS = {"a", "an", "my", "our", "some", "the", "this"}
 
 
 def commented_names(comment: Row, width: int) -> list[str] | None:
-    """The names in a comment such as "# y x", as np.savetxt writes it. A repeated one names no column."""
+    """Return the names in a comment such as "# y x", as np.savetxt writes it, or None.
+
+    A name that is repeated names no column.
+    """
     cells = _cells(comment)
     words = " ".join(cells).replace(",", " ").split()
     # Where the delimiter gives each column a cell, the words within a cell belong together.
@@ -30,7 +33,10 @@ def commented_names(comment: Row, width: int) -> list[str] | None:
 
 
 def heading_names(comments: Sequence[Row], body: Sequence[Row]) -> tuple[list[str] | None, Row | None]:
-    """The names in the last comment, and that row; unless the comments above it show that it may hold none."""
+    """Return the names in the last comment, and that row.
+
+    Both are None if it holds no names, or if the comments above it leave that in doubt.
+    """
     width = usual_width(body)
     worded = [row for row in comments if any(map(str.isalnum, "".join(row.cells)))]  # a ruled line may follow the names
     if len(worded) > 1 and all(map(_BRACKETED.fullmatch, _words(worded[-1]))):  # and so may the units
@@ -68,7 +74,7 @@ def _words(comment: Row) -> list[str]:
 
 
 def _may_be_names(comment: Row, width: int) -> bool:
-    """Whether it has a name for each column, and does not read as a title."""
+    """Return whether a comment has a name for each column, and does not read as a title."""
     names, words = commented_names(comment, width), _words(comment)
     if not names or not all(names[1:]):
         return False
@@ -84,14 +90,20 @@ def _is_prose(comment: Row) -> bool:
 
 
 def _is_laid_out(comment: Row, body: Sequence[Row]) -> bool:
-    """As the data are: with their delimiter, which is not the comma of a sentence, or with a word above each column."""
+    """Return whether a comment is laid out as the data are.
+
+    It then has their delimiter, which is not the comma of a sentence, or a word above each column.
+    """
     if _is_delimited(comment):
         return ", " in body[0].written or ", " not in comment.written
     return _is_spread(comment) and _places(comment, body) == list(range(usual_width(body)))
 
 
 def _is_fragment(last: Row, above: Row, names: list[str], body: Sequence[Row]) -> bool:
-    """Whether it has as many words as there are columns by chance, as the foot of a heading in layers may."""
+    """Return whether the last comment has a word for each column only by chance.
+
+    That may happen in prose, and in the last line of a heading of several lines.
+    """
     if _is_delimited(last):
         return not set(names) <= {"", *_cells(last)}
     if _is_prose(last):
@@ -107,21 +119,22 @@ def _is_fragment(last: Row, above: Row, names: list[str], body: Sequence[Row]) -
 
 
 def _is_delimited(comment: Row) -> bool:
-    """By a sign other than spaces, or by the cells of a sheet."""
+    """Return whether a comment is divided by a sign other than spaces, or into the cells of a sheet."""
     return comment.filled > 1 and comment.written.split() != comment.cells
 
 
 def _is_spread(comment: Row) -> bool:
+    """Return whether a comment has wide gaps between its words, as aligned columns do."""
     return bool(_WIDE_GAP.search(comment.written))
 
 
 def _has_pairs(comment: Row) -> bool:
-    """Whether some words are closer than the rest, as those of one label are."""
+    """Return whether some words are only one space apart, as those of one label are."""
     return bool(re.search(r"[^\s#] \S", comment.written))
 
 
 def _places(comment: Row, body: Sequence[Row]) -> list[int]:
-    """The column of aligned text that each word stands above, or is nearest to."""
+    """Return the column of aligned text that each word of a comment stands above, or is nearest to."""
     columns = [found.span() for found in _WORD.finditer(body[0].written.expandtabs())]
     text = re.sub(r"^\s*#+", lambda mark: " " * len(mark[0]), comment.written.expandtabs())
     if len(columns) != usual_width(body):

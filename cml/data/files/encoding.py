@@ -1,4 +1,4 @@
-"""Text in any encoding as a stream of UTF-8, whose lines end in LF or CR LF."""
+"""Opening text of any encoding as a stream of UTF-8, whose lines end in LF or CR LF."""
 
 import codecs
 import io
@@ -22,7 +22,7 @@ _CHUNK = 2**18  # bytes, which stay in the processor's cache while they are chec
 
 
 def open_text(path: Path, encoding: str | None) -> BinaryIO:
-    """The file itself where it is such a stream already, and else a copy in memory."""
+    """Open the file itself where it is such a stream already, and else a converted copy in memory."""
     try:
         is_utf8 = encoding is None or codecs.lookup(encoding).name in ("utf-8", "utf-8-sig")
     except (LookupError, ValueError):
@@ -38,6 +38,7 @@ def open_text(path: Path, encoding: str | None) -> BinaryIO:
 
 
 def _is_clean_utf8(path: Path) -> bool:
+    """Return whether the file is valid UTF-8 without zero bytes, lone CRs or the end-of-file mark of DOS."""
     with open(path, "rb") as stream:
         while chunk := stream.read(_CHUNK) + stream.readline(_CHUNK):
             if b"\0" in chunk or chunk.endswith((b"\x1a", b"\r")):
@@ -55,6 +56,7 @@ def _is_clean_utf8(path: Path) -> bool:
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
+    """Decode by the given encoding, a byte order mark or the zeros of UTF-16; or else as UTF-8, or Windows-1252."""
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     head = content[:_HEAD]
     if encoding is None and head.count(0) > len(head) / 4:
@@ -78,6 +80,9 @@ def _decode(content: bytes, encoding: str | None) -> str:
 
 
 def _is_mostly_utf8(content: bytes) -> bool:
-    """Whether it has as many sound letters beyond ASCII as bad bytes. A code page makes such letters only by chance."""
+    """Return whether the content has as many valid UTF-8 letters beyond ASCII as invalid bytes.
+
+    A code page makes such letters only by chance.
+    """
     text = content.decode(errors="ignore")
     return len(text) - len(text.encode("ascii", errors="ignore")) >= len(content) - len(text.encode())

@@ -1,4 +1,4 @@
-"""The table in a sheet. Its numbers and dates are typed already; only its text has a spelling."""
+"""Reading the table in a sheet. Its numbers and dates are typed already, so only its text is parsed."""
 
 import datetime
 import itertools
@@ -20,6 +20,7 @@ _TIMES = (datetime.time, datetime.timedelta)
 
 
 def read_sheet(sheet: Sheet, options: Options) -> Any:
+    """Find the names and the rows of data among a sheet's cells, and return them as a data frame."""
     first = max(options.header or 1, (options.skip or 0) + 1)
     sheet = {line: cells for line, cells in sheet.items() if line >= first}
     used = sorted(set(itertools.chain.from_iterable(sheet.values())))
@@ -72,7 +73,7 @@ def _text(value: Any) -> str:
 
 
 def _as_dates(name: str, values: list[Any], options: Options, line_of: LineOf) -> tuple[Any, str | None]:
-    """Dates or durations; or what is wrong, where some cells are and others are not."""
+    """Return a column as dates or durations; or else its fault, where some cells are such and others are not."""
     import pandas as pd
 
     values = [

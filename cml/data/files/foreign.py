@@ -1,4 +1,4 @@
-"""Stata, SPSS and SAS files, through their libraries. Labelled values and dates stay numbers, as they are stored."""
+"""Reading Stata, SPSS and SAS files through their libraries. Labelled values and dates stay the stored numbers."""
 
 import importlib
 import io
@@ -17,6 +17,7 @@ _TRANSPORT_RECORD = 80  # bytes; a SAS transport file is a whole number of them
 
 
 def import_optional(module: str, purpose: str) -> Any:
+    """Import an optional dependency, or raise an InputError that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -27,7 +28,7 @@ def import_optional(module: str, purpose: str) -> Any:
 
 @contextmanager
 def reporting_damage(kind: str) -> Iterator[None]:
-    """These libraries answer a damaged file with any exception at all."""
+    """Report any exception within the block as a damaged file, which these libraries answer with any at all."""
     try:
         yield
     except InputError:
@@ -46,7 +47,7 @@ def read_stata(path: Path) -> Any:
 
 
 def read_spss_or_sas(path: Path, kind: str, options: Options) -> Any:
-    """The codes that the file declares as missing are missing."""
+    """Read an SPSS or SAS file with pyreadstat. The codes that the file declares as missing become missing values."""
     library = import_optional("pyreadstat", f"reading {kind}")
     read = getattr(library, _READERS[kind])
     encoding = {"encoding": options.encoding} if options.encoding else {}  # a portable file states its own letters
@@ -66,7 +67,10 @@ def read_spss_or_sas(path: Path, kind: str, options: Options) -> Any:
 
 
 def _check_transport(content: bytes, row_length: int) -> None:
-    """The format does not count its rows, so the library would take whatever it finds for them."""
+    """Raise InputError if a SAS transport file holds several data sets, or ends inside a row.
+
+    The format does not count its rows, so the library would take whatever it finds for them.
+    """
     if content.count(b"HEADER RECORD*******MEMB") > 1:
         raise fault("the SAS transport file holds several data sets; export the one to read alone")
     stored = len(content) - content.index(b"HEADER RECORD*******OBS") - _TRANSPORT_RECORD

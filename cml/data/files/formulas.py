@@ -1,4 +1,4 @@
-"""The formulas of an .xlsx sheet that no spreadsheet has computed, for which a library stored 0 or nothing."""
+"""Finding the formulas of an .xlsx sheet that were never computed, for which a library stored 0 or nothing."""
 
 import datetime
 import re
@@ -18,7 +18,7 @@ _CHUNK, _OVERLAP = 2**20, 100  # bytes; the second is more than either pattern s
 
 
 def placeholder_test(archive: zipfile.ZipFile) -> Callable[[Any], bool] | None:
-    """What tells the cells whose value may stand in for a result. None if the workbook has no formulas."""
+    """Return a test for cells whose value may be a placeholder for a result, or None if there are no formulas."""
     parts = [name for name in archive.namelist() if name.endswith(".xml")]
     if not any(_holds(archive, name, _FORMULA) for name in parts):
         return None
@@ -28,6 +28,7 @@ def placeholder_test(archive: zipfile.ZipFile) -> Callable[[Any], bool] | None:
 
 
 def _holds(archive: zipfile.ZipFile, name: str, pattern: re.Pattern[bytes]) -> bool:
+    """Return whether a member of the archive contains the pattern, reading it in chunks."""
     with archive.open(name) as part:
         before = b""
         while chunk := part.read(_CHUNK):
@@ -38,7 +39,11 @@ def _holds(archive: zipfile.ZipFile, name: str, pattern: re.Pattern[bytes]) -> b
 
 
 def mark_uncomputed(sheet: dict[int, dict[int, Any]], doubtful: dict[int, set[int]], rows: Iterable[Any]) -> None:
-    """In place. ``doubtful`` has the places of possible stand-ins by line, and ``rows`` the cells with formulas."""
+    """Put UNCOMPUTED, in place, into the cells whose formulas have no result.
+
+    ``doubtful`` has the places of possible placeholders by line, and ``rows`` are the sheet's cells with their
+    formulas.
+    """
     from openpyxl.utils import get_column_letter
 
     with_results, suspects = set(), []
@@ -64,7 +69,7 @@ def mark_uncomputed(sheet: dict[int, dict[int, Any]], doubtful: dict[int, set[in
 
 
 def _formula_places(rows: Iterable[Any], last_line: int, width: int) -> Iterator[tuple[int, int]]:
-    """An array formula is written in its first cell, and fills a range."""
+    """Yield the line and column of each formula. An array formula is written in its first cell, and fills a range."""
     from openpyxl.utils import range_boundaries
 
     ends: dict[int, int] = {}  # the last line of the array formula in each column

@@ -1,4 +1,4 @@
-"""GAUSS data sets (.dat) and matrices (.fmt) in the v96 layout."""
+"""Reading GAUSS data sets (.dat) and matrices (.fmt) in the v96 layout."""
 
 import re
 import struct
@@ -19,7 +19,7 @@ _TEXT = re.compile(rb"[\x20-\x7e]*\x00*")
 
 
 class GaussFile(NamedTuple):
-    """``values`` is mapped from the file, not read. A matrix has no names."""
+    """An open GAUSS file, whose ``values`` are memory-mapped and not read. A matrix has no names."""
 
     values: Array
     names: list[str] | None
@@ -36,6 +36,7 @@ class GaussFile(NamedTuple):
 
 
 def refuse_old_layout(path: Path, head: bytes) -> None:
+    """Raise InputError, with advice, for a file in the v89 layout. ``head`` is its first bytes."""
     has_header_file = path.suffix.lower() == ".dat" and any(
         path.with_suffix(ending).exists() for ending in (".dht", ".DHT")
     )
@@ -47,7 +48,10 @@ def refuse_old_layout(path: Path, head: bytes) -> None:
 
 
 def open_gauss(path: Path) -> GaussFile:
-    """Every size in the header is checked against the file's own before anything is allocated."""
+    """Read the header of a GAUSS file, and map its values.
+
+    Every size in the header is checked against the file's own before anything is allocated.
+    """
     length = path.stat().st_size
     with open(path, "rb") as stream:
         header = stream.read(_HEADER + 8)

@@ -12,6 +12,8 @@ SAMPLE_ROWS = 200  # in which the layout must show
 
 @dataclass(frozen=True)
 class Options:
+    """The options of ``read_table``."""
+
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -24,6 +26,8 @@ class Options:
 
 
 class Row(NamedTuple):
+    """The cells of one row of a file, with the number of its first line."""
+
     line: int
     cells: list[str]
     span: int = 1  # lines, of which a quoted cell may take several
@@ -42,16 +46,17 @@ class Row(NamedTuple):
 
 
 def fault(reason: str) -> InputError:
+    """Make the error for a file that cannot be read."""
     return InputError(reason, Code.BAD_DATA_SET)
 
 
 def usual_width(rows: Sequence[Row]) -> int:
-    """The most common number of cells; of equally common ones, that of the later rows."""
+    """Return the most common number of cells; of equally common ones, that of the later rows."""
     return Counter(len(row.cells) for row in reversed(rows[:SAMPLE_ROWS])).most_common(1)[0][0]
 
 
 def column_names(names: Sequence[str] | None, width: int) -> list[str]:
-    """A name for every column. They may repeat."""
+    """Return a name for every column, with V and its number where it has none. Names may repeat."""
     if names is None:
         return [f"V{number:0{len(str(width))}}" for number in range(1, width + 1)]
     names = [names[0].lstrip("# "), *names[1:]]
@@ -60,7 +65,7 @@ def column_names(names: Sequence[str] | None, width: int) -> list[str]:
 
 
 def distinct(names: Sequence[str]) -> list[str]:
-    """The second column named Price becomes "Price (2)"."""
+    """Make the names distinct: the second column named Price becomes "Price (2)"."""
     taken, seen, found = set(names), Counter[str](), []
     for name in names:
         seen[name] += 1
@@ -76,7 +81,7 @@ def copy_name(name: str, number: int, taken: Collection[str] = ()) -> str:
 
 
 def note_repeats(frame: Any, names: Sequence[str]) -> Any:
-    """A repeated name is a problem of the column that keeps it, and so stops only a model that asks for it."""
+    """Note each repeated name as a problem of the column that keeps it, so that it stops only a model that uses it."""
     for name, times in Counter(names).items():
         if times > 1 and name in frame:
             places = listing(number for number, other in enumerate(names, 1) if other == name)

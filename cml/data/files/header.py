@@ -31,7 +31,7 @@ HasRowNames = Callable[[Sequence[Row]], bool]
 
 
 class Header(NamedTuple):
-    """``row`` holds the names as they are written, and ``body`` is the sample's rows below it."""
+    """The column names, if there are any. ``row`` holds them as written, and ``body`` is the sample's rows below it."""
 
     names: list[str] | None
     row: Row | None
@@ -39,14 +39,17 @@ class Header(NamedTuple):
 
 
 def numeric_places(rows: Sequence[Row]) -> list[int]:
-    """The columns that hold numbers in most of these rows."""
+    """Return the columns that hold numbers in most of these rows."""
     width = usual_width(rows) if rows else 0
     rows = rows[:: 1 + len(rows) // (_ENOUGH_ROWS + _ENOUGH_CELLS // max(width, 1))]
     return [at for at in range(width) if 2 * sum(is_number(row.cell(at)) for row in rows) > len(rows)]
 
 
 def find_header(rows: Sequence[Row], options: Options, has_row_names: HasRowNames = lambda _: False) -> Header:
-    """``rows`` are those that are not empty, from the first that is not skipped."""
+    """Find the column names and the first rows of data.
+
+    ``rows`` are those that are not empty, from the first that is not skipped.
+    """
     if not rows:
         raise fault(f"nothing is left after skip={options.skip}" if options.skip else "it is empty")
     if options.header:
@@ -77,6 +80,7 @@ def find_header(rows: Sequence[Row], options: Options, has_row_names: HasRowName
 
 
 def has_comment_mark(row: Row) -> bool:
+    """Return whether a row is surely a comment: its # stands alone, or before a space or another #."""
     return row.cells[0][:2] in ("#", "# ", "##")
 
 
@@ -85,7 +89,7 @@ def _is_comment(row: Row) -> bool:
 
 
 def _is_data(row: Row, below: Sequence[Row]) -> bool:
-    """A row of data may begin with #N/A or #12."""
+    """Return whether a row that begins with # is data nevertheless, as one with #N/A or #12 may be."""
     return (
         not has_comment_mark(row)
         and len(row.cells) == usual_width(below)
@@ -95,6 +99,7 @@ def _is_data(row: Row, below: Sequence[Row]) -> bool:
 
 
 def _named(row: Row, body: Sequence[Row], has_row_names: HasRowNames) -> Header:
+    """Make the header from a row of names, which may have a label before them or lack a name for R's row names."""
     names, width = row.cells, usual_width(body or [row])
     if len(names) == width + 1 and names[-1] and (names[0].endswith(":") or not names[0].strip("#%")):
         names = names[1:]  # a label of the line, as in "Data:  y  x"
@@ -104,6 +109,7 @@ def _named(row: Row, body: Sequence[Row], has_row_names: HasRowNames) -> Header:
 
 
 def _lacks_first_name(row: Row, body: Sequence[Row], codes: Collection[str]) -> bool:
+    """Return whether a row may name all columns but the first, as R's ``write.table`` writes it."""
     return (
         len(row.cells) == row.filled == usual_width(body) - 1
         and body[0].line == row.next_line
@@ -135,7 +141,7 @@ def _first_table(rows: Sequence[Row], options: Options) -> Sequence[Row]:
 
 
 def _runs(rows: Sequence[Row]) -> list[tuple[tuple[int, int], Row]]:
-    """Each row with a key that changes with the width, and at words that follow an empty line."""
+    """Pair each row with a key that changes with the width, and at words that follow an empty line."""
     keyed, stretch = [], 0
     for before, row in zip([*rows[:1], *rows], rows, strict=False):
         stretch += row.line > before.next_line and (not any(map(is_number, row.cells)) or are_years(row.cells))
@@ -144,6 +150,7 @@ def _runs(rows: Sequence[Row]) -> list[tuple[tuple[int, int], Row]]:
 
 
 def _names_row(head: Sequence[Row], codes: Collection[str]) -> int | None:
+    """Return the position of the row of names below any titles, or None if the table has no names."""
     width = usual_width(head)
     used = sum(any(row.cell(at) for row in head[len(head) // 2 :]) for at in range(width))
     # A title has fewer cells than the table, or is padded out with empty ones.
@@ -187,6 +194,7 @@ def _names_row(head: Sequence[Row], codes: Collection[str]) -> int | None:
 
 
 def _choose(head: Sequence[Row], worded: list[int], used: int, numeric: list[int]) -> int:
+    """Choose the row of names among the ``worded`` rows above the data, or raise InputError if it is ambiguous."""
     full = [at for at in worded if head[at].filled >= used] or worded
     if len(full) > 1 and (len(numeric) > 1 or len(worded) > 2 or head[full[1]].line - head[full[0]].line > 1):
         if head[full[-1]].line - head[full[-2]].line == 1:
@@ -205,7 +213,10 @@ def _choose(head: Sequence[Row], worded: list[int], used: int, numeric: list[int
 
 
 def _numbers_are_names(row: Row, below: Sequence[Row], codes: Collection[str], quietly: bool) -> bool:
-    """Years, or 0, 1, 2, ..., over columns that hold something else. A doubtful row stays data, with a warning."""
+    """Return whether a row of numbers holds names: years, or 0, 1, 2, ..., over columns that hold something else.
+
+    A doubtful row stays data, with a warning unless ``quietly``.
+    """
     counts = counts_in(row.cells)
     if not counts or not below:
         return False

@@ -1,4 +1,4 @@
-"""The layout of delimited or aligned text, from its first lines."""
+"""Detecting the layout of delimited or aligned text from its first lines: the delimiter, the names and the data."""
 
 import contextlib
 import csv
@@ -24,7 +24,7 @@ _SNIFFED_CELLS = 200  # of each line
 
 
 class Layout(NamedTuple):
-    """The data begin in line ``line``, at byte ``offset``."""
+    """The layout of a text file. The data begin in line ``line``, at byte ``offset``."""
 
     delimiter: str
     body: Body
@@ -33,10 +33,11 @@ class Layout(NamedTuple):
 
 
 class OpenQuote(InputError):
-    """The lines end inside a quoted cell, which later lines may close."""
+    """Raised when the lines end inside a quoted cell, which later lines may close."""
 
 
 def find_layout(stream: BinaryIO, options: Options) -> Layout:
+    """Detect whatever the options leave open of the layout, from a sample of lines."""
     delimiter = options.sep
     if declared := _DECLARED.match(stream.readline().decode("utf-8-sig").rstrip("\r\n")):
         delimiter = delimiter or declared[1]
@@ -60,7 +61,7 @@ def find_layout(stream: BinaryIO, options: Options) -> Layout:
 
 
 def _sample(stream: BinaryIO, first: int) -> tuple[list[str], list[int]]:
-    """The lines from ``first`` on, and where each begins. Comments at the top may be any number."""
+    """Return a sample of lines from ``first`` on, and the offset of each. Comments at the top may be any number."""
     stream.seek(0)
     offset = sum(map(len, itertools.islice(stream, min(first - 1, 2**62))))
     lines, offsets, count, quotes = [], [], 0, 0
@@ -93,7 +94,10 @@ def _sample_rows(lines: list[str], delimiter: str, first: int) -> list[Row]:
 
 
 def split_rows(lines: Sequence[str], delimiter: str, first: int, whole: bool = True) -> Iterator[Row]:
-    """The rows that are not empty, with their cells stripped. Unless ``whole``, a quote may stay open."""
+    """Split lines into rows of stripped cells, and yield those that are not empty.
+
+    ``first`` is the number of the first line. Unless ``whole``, a quote may stay open.
+    """
     ended = False
 
     def source() -> Iterator[str]:
@@ -118,14 +122,14 @@ def split_rows(lines: Sequence[str], delimiter: str, first: int, whole: bool = T
 
 
 def _closes_well(lines: Sequence[str], delimiter: str) -> bool:
-    """Whether a cell of several lines ends at a delimiter. If not, one stray quote has met another."""
+    """Return whether a quoted cell of several lines ends at a delimiter. If not, one stray quote has met another."""
     inside = "".join(lines[1:]).replace('""', "")
     after = inside.partition('"')[2]
     return after.lstrip(" " if delimiter != ALIGNED else "")[:1] in ("", "\r", "\n", "\t", delimiter)
 
 
 def _nist_preamble(lines: Sequence[str]) -> int:
-    """The lines above "Data:  y  x", if rows of as many numbers follow it."""
+    """Count the lines above "Data:  y  x", as in NIST's files, if a row of as many numbers follows it."""
     for at, line in enumerate(lines):
         if _NIST_NAMES.match(line):
             below = next((other.split() for other in lines[at + 1 :] if other.strip()), [])
@@ -135,7 +139,7 @@ def _nist_preamble(lines: Sequence[str]) -> int:
 
 
 def _has_row_names(body: Sequence[Row], lines: Sequence[str], delimiter: str) -> bool:
-    """Whether the first column holds R's row names, and is no sign of a delimiter inside cells."""
+    """Return whether the first column holds R's row names, and is no sign of a delimiter inside cells."""
     labels = [row.cells[0] for row in body]
     if len(set(labels)) < len(labels):
         return False
@@ -150,7 +154,7 @@ def _has_row_names(body: Sequence[Row], lines: Sequence[str], delimiter: str) ->
 
 
 def _sniff(lines: Sequence[str]) -> str:
-    """The delimiter that gives the evenest rows with the most numbers."""
+    """Return the delimiter that gives the most even rows with the most numbers."""
     filled = [line for line in lines if line.strip()]
     filled = [line for line in filled if not line.startswith("#")] or filled
     if sum(line.count('"') for line in filled[:_SNIFFED_LINES]) % 2:  # an open quote would hide the later rows
@@ -166,7 +170,7 @@ def _sniff(lines: Sequence[str]) -> str:
 
 
 def _is_marked_column(lines: Sequence[str]) -> bool:
-    """One name above cells such as 11.8 b. Whole numbers may as well be R's row names."""
+    """Return whether the lines are one name above cells such as 11.8 b. Whole numbers may as well be R's row names."""
     name, *cells = lines
     return (
         len(name.split()) == 1
@@ -182,6 +186,7 @@ def _has_spaced_mark(cell: str) -> bool:
 
 
 def _best_delimiter(lines: Sequence[str]) -> tuple[str, float]:
+    """Return the delimiter that scores best on these lines, and its score."""
     best, best_score = _ONE_COLUMN, 0.0
     for delimiter in _DELIMITERS:
         with contextlib.suppress(InputError):

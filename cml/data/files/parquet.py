@@ -1,4 +1,4 @@
-"""A Parquet file, or a folder of parts, as one table that can be read whole or by row groups."""
+"""Reading a Parquet file, or a folder of parts, as one table: whole, or by row groups."""
 
 import base64
 import json
@@ -31,7 +31,10 @@ class Piece(NamedTuple):
 
 
 class ParquetTable:
-    """A named index is a column like any other, and so is each ``key=value`` in the names of folders."""
+    """A Parquet file or folder, of which only the metadata is read at first.
+
+    A named index is a column like any other, and so is each ``key=value`` in the names of folders.
+    """
 
     def __init__(self, path: Path) -> None:
         self._parquet = import_optional("pyarrow.parquet", "reading Parquet")
@@ -86,7 +89,7 @@ class ParquetTable:
         return [Piece(file, group, firsts[group], count) for group, count in enumerate(counts) if count]
 
     def read_all(self, least: int | None) -> Any:
-        """All rows, or at least that many. An index without a name labels the rows of a single file."""
+        """Read all rows, or at least that many. An index without a name labels the rows of a single file."""
         if not self.pieces:
             with reporting_damage("Parquet"):
                 return self._to_frame(self._schema.empty_table())
@@ -97,7 +100,10 @@ class ParquetTable:
         return frame.set_index(unnamed).rename_axis([None] * len(unnamed)) if unnamed else frame
 
     def read(self, pieces: Sequence[Piece], columns: Sequence[str], most: int = 0) -> Any:
-        """The columns that a model uses, of a run of pieces; with ``most``, a look at that many rows of each file."""
+        """Read the columns that a model uses from a run of pieces, and raise their faults.
+
+        With ``most``, only that many rows of each file are read, and no fault is raised.
+        """
         frame = self._read(pieces, columns, most=most)
         for problem in () if most else frame.attrs.get("problems", {}).values():
             raise fault(problem)
@@ -112,6 +118,7 @@ class ParquetTable:
             return self._to_frame(self._arrow.concat_tables(tables))
 
     def _read_file(self, run: list[Piece], columns: Sequence[str], threads: bool, most: int) -> Any:
+        """Read consecutive row groups of one file as an Arrow table, with its partition keys and index as columns."""
         arrow, (file, _, first, _) = self._arrow, run[0]
         stored, groups = [name for name in columns if name in self._schema.names], [piece.group for piece in run]
         count = min(most, run[0].rows) if most else sum(piece.rows for piece in run)
@@ -140,6 +147,7 @@ class ParquetTable:
             return arrow.table({name: column(name) for name in columns})
 
     def _to_frame(self, table: Any) -> Any:
+        """Convert an Arrow table to a data frame, keeping categories and long ids, and widening the numbers."""
         arrow, exact = self._arrow, {}
         for at, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
             if arrow.types.is_decimal(column.type):
@@ -165,7 +173,10 @@ class ParquetTable:
         return note_repeats(widen(frame), self._given_names[0])
 
     def _from_decimals(self, column: Any) -> Any:
-        """Through text, which rounds correctly. Databases keep their ids as decimals without a fraction."""
+        """Convert decimals to floats through text, which rounds correctly.
+
+        Those without a fraction become integers, or text if they are too long, since databases keep their ids so.
+        """
         arrow = self._arrow
         if column.type.scale:
             return column.cast(arrow.string()).cast(arrow.float64())
@@ -176,7 +187,7 @@ class ParquetTable:
 
 
 def _categories(notes: dict[bytes, bytes]) -> Iterator[tuple[str, bool]]:
-    """The columns that were saved as categories, and whether each is ordered. Arrow restores only those of text."""
+    """Yield the columns saved as categories, and whether each is ordered. Arrow restores only those of text."""
     import pyarrow as pa
 
     if stored := notes.get(b"ARROW:schema"):
@@ -188,13 +199,13 @@ def _categories(notes: dict[bytes, bytes]) -> Iterator[tuple[str, bool]]:
 
 
 def _as_category(column: Any, ordered: bool) -> Any:
-    """The file keeps no order of such levels, so they are sorted."""
+    """Convert a column to a category with sorted levels, since the file keeps no order for them."""
     values = column.dictionary_encode().to_pandas(date_as_object=False).array
     return values.reorder_categories(values.categories.sort_values(), ordered)
 
 
 def _parts(folder: Path) -> list[Path]:
-    """In the order of their numbers, so that part 10 follows part 9."""
+    """List the Parquet files in a folder in the order of their numbers, so that part 10 follows part 9."""
     if (folder / "_delta_log").exists() or any(folder.glob("metadata/*.metadata.json")):
         raise fault("it is a Delta or Iceberg table, whose files hold deleted rows too; export it as plain Parquet")
     files = [
@@ -219,7 +230,7 @@ def _natural_order(file: Path) -> list[Any]:
 
 
 def _partition_keys(folders: list[tuple[str, ...]]) -> dict[str, Any]:
-    """Each key's value for each file: numbers or truth values if all are, and else text."""
+    """Return the value of each ``key=value`` folder for each file: numbers or booleans if all are, and else text."""
     import pyarrow as pa
 
     found = [
@@ -247,7 +258,7 @@ def _partition_keys(folders: list[tuple[str, ...]]) -> dict[str, Any]:
 
 
 def _range_index(schema: Any, count: int) -> dict[str, range]:
-    """pandas stores an evenly spaced index as a note, not as a column."""
+    """Return the named, evenly spaced indices, which pandas stores in the metadata and not as columns."""
     notes = [one for one in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(one, dict)]
     found = {str(one["name"]): range(one["start"], one["stop"], one["step"]) for one in notes if one.get("name")}
     return {name: rows for name, rows in found.items() if len(rows) == count}

@@ -1,7 +1,8 @@
-"""The rows of a text file through pandas' C parser, a block of lines at a time.
+"""Parsing the rows of a text file with pandas' C parser, a block of lines at a time.
 
-That parser pads short rows and knows nothing of notes or second tables. So a block counts only if it is seen to be
-regular. Any other is split by our own parser, which names the fault or else hands its rows of data back to pandas.
+That parser pads short rows, and knows nothing of notes or second tables. So its result counts only if the block is seen
+to be regular. Any other block is split by our own parser, which names the fault or else hands its rows of data back to
+pandas.
 """
 
 import contextlib
@@ -30,6 +31,8 @@ _USUAL_GAPS = {"", ".", "NA", "NaN", "nan", "N/A", "#N/A", "NULL", "null"}
 
 
 class Block(NamedTuple):
+    """Whole lines of the file, as bytes."""
+
     content: bytes
     is_last: bool
 
@@ -42,7 +45,7 @@ class Parsed(NamedTuple):
 
 
 class Parser:
-    """Reads the columns at ``as_text`` as they are written, and tries the others as numbers."""
+    """Parses the data of a text file: the columns at ``as_text`` as written, and the others as numbers if it can."""
 
     def __init__(self, layout: Layout, options: Options, mark: str, as_text: Collection[int]) -> None:
         import pandas as pd
@@ -88,7 +91,7 @@ class Parser:
         return parts
 
     def _attempts(self, stream: BinaryIO) -> Any:
-        """Each block with its columns if it is regular, in order. Threads work a few blocks ahead."""
+        """Yield each block in order, with its columns if it is regular. Threads work a few blocks ahead."""
         blocks = self._blocks(stream)
         first = next(blocks)
         # The exact conversion of older versions takes the interpreter's lock for every number.
@@ -118,7 +121,7 @@ class Parser:
             start = stop
 
     def _regular(self, block: Block) -> list[Any] | None:
-        """The columns, if every line is one whole row of data."""
+        """Parse a block with pandas, and return its columns if every line is one whole row of data; or else None."""
         content, delimiter, body = block.content, self._layout.delimiter, self._body
         if not delimiter.isascii() or (b"#" in content and _has_comment(content)):
             return None
@@ -146,12 +149,14 @@ class Parser:
         return self._padded(columns)
 
     def _may_hold_names(self, content: bytes, columns: list[Any]) -> bool:
+        """Return whether the header of a second table may lie within a block."""
         if self._worded:
             return not any(isinstance(columns[at], np.ndarray) for at in self._worded)
         row = self._body.header.row
         return row is not None and all(name.encode() in content for name in row.cells)
 
     def _irregular(self, block: Block, line: int, before: Progress) -> tuple[Parsed, Progress]:
+        """Split a block with our own parser, check each row, and let pandas convert the rows of data."""
         rows: list[Row] = []
         failure = None
         try:
@@ -173,7 +178,11 @@ class Parser:
         return Parsed(columns, [row.line for row in kept]), Progress(before.rows + len(kept), rows[-1].next_line)
 
     def _parse(self, content: bytes, delimiter: str) -> list[Any]:
-        """pandas is faster at text that it finds for itself, so columns of labels are declared only if it does not."""
+        """Parse lines into columns.
+
+        pandas is faster at text that it finds for itself, so columns of labels are declared as text only if it does
+        not.
+        """
         import pandas as pd
 
         frame = self._read_csv(content, delimiter, set(self._as_text) - self._labels)
@@ -212,11 +221,12 @@ def _is_label(cell: str) -> bool:
 
 
 def _is_numeral(cell: str) -> bool:
-    """pandas would match such a mark by its value, and not by its spelling."""
+    """Return whether a missing-value mark looks like a number, which pandas would match by value, not by spelling."""
     return is_number(cell) or cell.replace("_", "").isdecimal()
 
 
 def _occurrences(sign: str, column: Any) -> int:
+    """Count how often a sign occurs within the text cells of a column."""
     counts = column.value_counts(sort=False)
     holding = counts[counts.index.astype(str).str.contains(sign, regex=False)]
     return sum(
@@ -227,7 +237,7 @@ def _occurrences(sign: str, column: Any) -> int:
 
 
 def _has_padding(content: bytes, delimiter: str) -> bool:
-    """Whether a cell begins with a space. pandas is slower when it has to look out for that."""
+    """Return whether some cell begins with a space. pandas is slower when it has to look out for that."""
     if b" " not in content:
         return False
     codes = np.frombuffer(content, np.uint8)
@@ -244,7 +254,10 @@ def _has_comment(content: bytes) -> bool:
 
 
 def _is_blank(column: Any, gaps_count: bool = True) -> Any:
-    """Which cells are empty. Among numbers, that cannot be told from a mark such as NA."""
+    """Return which cells are empty, or also missing if ``gaps_count``.
+
+    Among numbers, an empty cell cannot be told from a mark such as NA.
+    """
     if isinstance(column, np.ndarray):
         return np.isnan(column) & gaps_count
     blank = column.astype(str).str.strip().eq("").to_numpy(bool)

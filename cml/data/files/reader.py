@@ -1,4 +1,4 @@
-"""read_table: telling the kinds of file apart."""
+"""``read_table``, which identifies the kind of a file and hands it to the reader for that kind."""
 
 import os
 import re
@@ -88,7 +88,10 @@ def read_table(
 
 
 def read_for_function(path: str | os.PathLike[str]) -> Any:
-    """For a user's function, which may use any column. No column keeps a repeated name, so none is taken by mistake."""
+    """Read a file for a user's function, which may use any column, so that every fault is raised.
+
+    The exception is a repeated name. No column keeps it, so that none is taken by mistake.
+    """
     frame = read_leniently(path)
     problems = frame.attrs["problems"]
     for name in [name for name in problems if copy_name(name, 2) in frame]:
@@ -98,13 +101,14 @@ def read_for_function(path: str | os.PathLike[str]) -> Any:
 
 
 def raise_problems(frame: Any) -> Any:
+    """Return the frame, or raise the first fault that was noted in a column."""
     for problem in frame.attrs.pop("problems", {}).values():
         raise fault(problem)
     return frame
 
 
 def read_leniently(path: str | os.PathLike[str], options: Options | None = None) -> Any:
-    """Leaves a faulty column's problem in ``attrs``, to be raised only if a model uses that column."""
+    """Read a file, and leave the fault of a column in ``attrs``, to be raised only if a model uses that column."""
     options = _checked(options or Options())
     with naming_file(path):
         found, kind = identify(path)
@@ -156,7 +160,7 @@ def _read(path: Path, kind: str, options: Options) -> Any:
 
 
 def _read_typed(path: Path, kind: str, options: Options) -> Any:
-    """A file that states the names and types of its columns."""
+    """Read a file that states the names and types of its columns."""
     import pandas as pd
 
     if kind == "GAUSS":
@@ -175,6 +179,7 @@ def _read_typed(path: Path, kind: str, options: Options) -> Any:
 
 @contextmanager
 def naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the name of the file into any InputError or OSError that is raised within the block."""
     try:
         yield
     except (InputError, OSError) as error:
@@ -183,7 +188,7 @@ def naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def identify(path: str | os.PathLike[str]) -> tuple[Path, str]:
-    """The file, which for a bare GAUSS name is its .dat, and its kind."""
+    """Return the file, which for a bare GAUSS name is its .dat, and its kind, chiefly from its first bytes."""
     if "\0" in os.fspath(path):
         raise fault("that is no file name")
     given = Path(path).expanduser()
@@ -203,6 +208,7 @@ def identify(path: str | os.PathLike[str]) -> tuple[Path, str]:
 
 
 def open_numpy(path: Path) -> Array:
+    """Memory-map a .npy file as a matrix or a structured array. Pickles are refused."""
     with foreign.reporting_damage("NumPy"):
         values = np.load(path, mmap_mode="r", allow_pickle=False)
     if (

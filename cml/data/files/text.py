@@ -1,4 +1,7 @@
-"""Delimited and aligned text: which columns pandas may read as numbers, and which need a look at their spelling."""
+"""Reading delimited and aligned text.
+
+Columns of plain numbers are left to pandas. The others are read as text, and parsed cell by cell.
+"""
 
 import bisect
 import itertools
@@ -36,7 +39,7 @@ def read_text(path: Path, options: Options) -> Any:
         # Semicolons come from places where a point may part thousands.
         likely_mark = None if layout.delimiter == ";" else "."
         mark, shown, as_text = _plan(body, options)
-        while True:  # a column that belies the sample is read again, as text
+        while True:  # a column that contradicts the sample is read again, as text
             parts = Parser(layout, options, mark, as_text).read(stream)
             if not parts:
                 raise fault("it has no rows of data")
@@ -54,7 +57,7 @@ def read_text(path: Path, options: Options) -> Any:
 
 
 def _plan(body: Body, options: Options) -> tuple[str, set[int], set[int]]:
-    """The decimal mark to read with, the columns that show it beyond doubt, and the columns to read as text."""
+    """Return the decimal mark to read with, the columns that show it beyond doubt, and the columns to read as text."""
     sample = body.sample[: max(2, _TYPED_CELLS // body.width)]
     present = [
         {cell for row in sample if not is_missing(cell := row.cell(at), options.missing)} for at in range(body.width)
@@ -74,6 +77,7 @@ def _plan(body: Body, options: Options) -> tuple[str, set[int], set[int]]:
 
 
 def _sure_marks(cells: set[str]) -> set[str]:
+    """Return the decimal marks that some cell shows beyond doubt, if all the cells are numbers."""
     found = list(map(readings, cells))
     return {mark for one in found if len(one) == 1 for mark in one} if all(found) else set()
 
@@ -81,7 +85,10 @@ def _sure_marks(cells: set[str]) -> set[str]:
 def _joined(
     parts: list[Parsed], body: Body, options: Options, mark: str, shown: set[int], as_text: set[int]
 ) -> dict[int, Cells | Numbers]:
-    """Whole columns, but for those that belie the plan. Those of text take longest, so they go first."""
+    """Join the blocks into whole columns, leaving out those that were planned as numbers but are not.
+
+    Columns of text take longest, so they go first.
+    """
 
     def join(at: int) -> Cells | Numbers | None:
         pieces = [_take(part, at) for part in parts]
@@ -97,7 +104,7 @@ def _joined(
 
 
 def _take(part: Parsed, place: int) -> Any:
-    """The part lets go of the column, so that the table is never in memory twice."""
+    """Remove a column from a block and return it, so that the table is never in memory twice."""
     piece, part.columns[place] = part.columns[place], None
     return piece
 
@@ -109,7 +116,7 @@ def _joined_text(pieces: list[Any]) -> Any:
 
 
 def _joined_numbers(pieces: list[Any], options: Options) -> Any:
-    """None if pandas found more than numbers, or if floats may have lost the last digits of ids."""
+    """Join the pieces of a column, or return None if pandas found more than numbers or ids may have lost digits."""
     if not all(isinstance(piece, np.ndarray) for piece in pieces):
         return None
     values = np.concatenate(pieces)
@@ -122,7 +129,7 @@ def _joined_numbers(pieces: list[Any], options: Options) -> Any:
 
 
 def _unsettled(columns: dict[int, Any], mark: str, likely_mark: str | None) -> set[int]:
-    """The columns read as floats whose spelling still matters, because the file leaves its decimal mark in doubt."""
+    """Return the columns read as floats whose spelling still matters, because the decimal mark is in doubt."""
     marks = set().union(*(column.marks for column in columns.values()))
     has_commas = any(isinstance(one, Cells) and one.is_numeric and one.has_commas for one in columns.values())
     if marks == {mark} or (not marks and mark == likely_mark and not has_commas):
@@ -135,6 +142,7 @@ def _unsettled(columns: dict[int, Any], mark: str, likely_mark: str | None) -> s
 
 
 def _line_finder(parts: Sequence[Parsed]) -> LineOf:
+    """Return a function that gives the line of the file for a row of data."""
     firsts = [0, *itertools.accumulate(len(part.lines) for part in parts)]
 
     def line_of(row: int) -> int:

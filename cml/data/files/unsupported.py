@@ -1,4 +1,4 @@
-"""The kinds of file that are recognised but not read, each with a way to convert it."""
+"""Recognising the kinds of file that cannot be read, to refuse each with advice on converting it."""
 
 import re
 from pathlib import Path
@@ -29,7 +29,10 @@ _BY_ENDING = dict.fromkeys((".wf1", ".wf2", ".edb"), _EVIEWS) | dict.fromkeys(("
 
 
 def refuse_unsupported(path: Path, head: bytes, is_known: bool) -> None:
-    """The ending counts only where the content is neither of a kind that is read nor a table of text."""
+    """Raise InputError if the first bytes show such a file.
+
+    The ending counts only where the content is neither of a kind that is read nor a table of text.
+    """
     head = head.removeprefix(b"\xef\xbb\xbf")
     found = next((reason for mark, reason in _BY_SIGNATURE.items() if re.match(mark, head, re.DOTALL)), None)
     if found or (not is_known and b"\0" in head):
@@ -39,6 +42,7 @@ def refuse_unsupported(path: Path, head: bytes, is_known: bool) -> None:
 
 
 def refuse_unsupported_zip(members: set[str]) -> None:
+    """Raise InputError if the names in a zip file show a workbook or a gretl file that cannot be read."""
     if "xl/workbook.bin" in members or {"mimetype", "content.xml"} <= members:
         raise fault("it is an .xlsb or OpenDocument workbook; save it as .xlsx or CSV")
     names = {member.rpartition("/")[2] for member in members}

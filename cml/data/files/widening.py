@@ -1,4 +1,4 @@
-"""The types of numbers that come from files: 64 bits wide, and exact where they are ids."""
+"""Choosing the types of numbers that come from files: 64 bits wide, and exact where they are ids."""
 
 from collections.abc import Sequence
 from decimal import Decimal
@@ -12,7 +12,10 @@ _FIRST_VALUES = 100  # values that nearly always show a column not to be whole
 
 
 def widen(frame: Any) -> Any:
-    """In place. Nobody chose the narrow types of a file, and a square would overflow in them."""
+    """Convert a frame's numbers to 64 bits, in place.
+
+    Nobody chose the narrow types of a file, and a square would overflow in them.
+    """
     import pandas as pd
 
     for place, kind in enumerate(frame.dtypes):
@@ -25,6 +28,7 @@ def widen(frame: Any) -> Any:
 
 
 def _wider(values: Any) -> str | None:
+    """Return the name of the 64-bit type for these values, or None if there is none."""
     kind = values.dtype.kind
     if kind not in "fiu" or (kind == "u" and (values.dropna() > np.iinfo(np.int64).max).any()):
         return None
@@ -33,7 +37,7 @@ def _wider(values: Any) -> str | None:
 
 
 def whole_if_possible(values: Array) -> Array:
-    """Whole numbers as integers, so that categories are named as people expect."""
+    """Convert floats to integers if they are all whole, so that categories are named as people expect."""
     if values.dtype.kind == "f" and all(
         (np.abs(part) < EXACT_BELOW).all() and (part == np.trunc(part)).all()
         for part in (values[:_FIRST_VALUES], values)
@@ -43,14 +47,14 @@ def whole_if_possible(values: Array) -> Array:
 
 
 def may_be_long_ids(values: Array) -> bool:
-    """Whether these floats are all whole or missing, and some so large that digits may have been lost."""
+    """Return whether these floats are all whole or missing, and some so large that digits may have been lost."""
     if any((np.floor(part) < part).any() for part in (values[:_FIRST_VALUES], values)):
         return False
     return bool(((np.abs(values) >= EXACT_BELOW) & np.isfinite(values)).any())
 
 
 def exact_integers(numbers: Sequence[int | None]) -> Any:
-    """An array that keeps every digit, which is text beyond 64 bits. None where floats do as well."""
+    """Return an array that keeps every digit, which is text beyond 64 bits; or None where floats do as well."""
     import pandas as pd
 
     present = [number for number in numbers if number is not None]

@@ -1,4 +1,4 @@
-"""The filled cells of one sheet of an .xlsx or .xls workbook."""
+"""Loading the filled cells of one sheet of an .xlsx or .xls workbook."""
 
 import datetime
 import io
@@ -88,6 +88,7 @@ def load_xls(path: Path, wanted: str | int | None) -> Sheet:
 
 
 def _choose(names: Sequence[str], wanted: str | int | None, is_filled: Callable[[int], bool]) -> int:
+    """Return the position of the wanted sheet, or else of the first that is filled."""
     if wanted is None:
         filled = [at for at in range(len(names)) if is_filled(at)]
         if len(filled) > 1:
@@ -101,6 +102,7 @@ def _choose(names: Sequence[str], wanted: str | int | None, is_filled: Callable[
 
 
 def _within_limit(rows: Iterable[dict[int, Any]]) -> Iterator[tuple[int, dict[int, Any]]]:
+    """Yield the filled rows with their line numbers, and raise InputError at a cell that lies far off the table."""
     filled, width, widest = 0, 0, 0
     for line, cells in enumerate(rows, 1):
         if line > _LAST_ROW:
@@ -120,6 +122,7 @@ def _within_limit(rows: Iterable[dict[int, Any]]) -> Iterator[tuple[int, dict[in
 
 
 def _address(line: int, column: int) -> str:
+    """Return a cell's address, such as B7, from its line and column, both counted from 1."""
     letters = ""
     while column:
         column, last = divmod(column - 1, 26)

@@ -1,4 +1,7 @@
-"""The code of one factor, such as ``np.log(x + 1)`` or ``C(k)``. It is interpreted, never run as Python."""
+"""Parsing and evaluating the code of one factor, such as ``np.log(x + 1)`` or ``C(k)``.
+
+It is interpreted from a checked syntax tree, and never run as Python.
+"""
 
 import ast
 import copy
@@ -44,7 +47,7 @@ _TEXT_OR_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`""")
 
 
 class Code:
-    """``tree`` is its syntax, in which each name is a column's own, however odd."""
+    """The parsed code of a factor. In its syntax ``tree``, each name is a column's own, however odd."""
 
     def __init__(self, text: str, tree: ast.expr | None = None) -> None:
         self.text = text
@@ -65,7 +68,7 @@ class Code:
 
     @property
     def subject(self) -> ast.expr:
-        """What C() or I() is applied to, or else the whole."""
+        """What C() or I() is applied to, or else the whole tree."""
         node = self.tree
         while isinstance(node, ast.Call) and called(node) in ("C", "I"):
             node = node.args[0]
@@ -73,10 +76,13 @@ class Code:
 
 
 def called(node: ast.Call) -> str:
+    """Return the name of the function in a call, such as "np.log"."""
     return ast.unparse(node.func)
 
 
 def text_of(node: ast.AST) -> str:
+    """Return the text of a syntax tree, with odd column names in backticks."""
+
     class Quoting(ast.NodeTransformer):
         def visit_Name(self, name: ast.Name) -> ast.Name:
             return name if name.id.isidentifier() else ast.Name(f"`{name.id}`")
@@ -85,6 +91,7 @@ def text_of(node: ast.AST) -> str:
 
 
 def _parse(text: str) -> ast.expr:
+    """Parse a factor as a Python expression, in which names may stand in backticks."""
     quoted: dict[str, str] = {}
 
     def placeholder(found: re.Match[str]) -> str:
@@ -111,7 +118,7 @@ def _is_coding(node: ast.AST) -> bool:
 
 
 def _checked_names(tree: ast.expr, term: str) -> Iterator[str]:
-    """The columns that it reads, from left to right, after checking that it does nothing else."""
+    """Yield the columns that the code reads, from left to right. Syntax that is not allowed raises InputError."""
     pending: list[ast.AST] = [tree]
     while pending:
         node = pending.pop()
@@ -146,7 +153,11 @@ def _check_call(node: ast.Call, term: str) -> None:
 
 
 class Interpreter:
-    """Values by row are Columns, or what a transform returned. ``states`` keeps what transforms have learnt."""
+    """Evaluates the syntax tree of a factor on the columns of a table.
+
+    Values by row are Columns, or what a transform returned. ``states`` keeps what transforms such as ``center`` have
+    learnt from the first data.
+    """
 
     def __init__(self, column: Callable[[str], Column], states: dict[str, dict[str, Any]]) -> None:
         self._column = column
@@ -177,7 +188,7 @@ class Interpreter:
         return _wrapped(_ARITHMETIC[type(node.op)](*operands))
 
     def options(self, node: ast.Call) -> tuple[list[Any], dict[str, Any]]:
-        """The arguments after the first."""
+        """Evaluate a call's positional arguments after the first, and its keywords."""
 
         def plain(part: ast.expr) -> Any:
             value = _of_formulaic(ast.unparse(part)) if _is_coding(part) else self.value(part)
@@ -228,14 +239,14 @@ def _numbers(value: Any) -> Array:
 
 
 def _wrapped(values: Array) -> Any:
-    """A constant stays a Python number, so that it can be a degree or a level."""
+    """Wrap a vector as a Column. A constant stays a Python number, so that it can be a degree or a level."""
     if np.ndim(values):
         return Column(values, "a part of the formula") if values.ndim == 1 else values
     return int(values) if abs(values) < EXACT_BELOW and values % 1 == 0 else float(values)
 
 
 def _logical(function: Callable[..., Any], operands: list[Any]) -> Any:
-    """What is undefined stays undefined, and does not become false."""
+    """Apply a comparison or a logical function in three-valued logic, so that a missing value does not become false."""
     found, undefined = function(*operands), functools.reduce(np.logical_or, map(np.isnan, operands))
     if function in (np.logical_and, np.logical_or):  # unless the other side decides the matter
         undefined &= function(*(np.where(np.isnan(one), 0, one) for one in operands)) != found
@@ -243,6 +254,7 @@ def _logical(function: Callable[..., Any], operands: list[Any]) -> Any:
 
 
 def _compare(sign: ast.cmpop, left: Any, right: Any) -> Any:
+    """Compare numbers at the precision in which they are stored, or text for equality."""
     compare = _COMPARISONS[type(sign)]
     if not any(isinstance(side, str) or _holds_text(side) for side in (left, right)):
         sides = (

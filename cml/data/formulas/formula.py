@@ -1,4 +1,7 @@
-"""The right side of a formula, as regressors. We compute its factors; formulaic codes and multiplies them."""
+"""Turning the right side of a formula into a design matrix.
+
+The factors are computed here, and formulaic codes the categories and multiplies out the interactions.
+"""
 
 import ast
 import copy
@@ -60,7 +63,7 @@ class Formula:
 
     @classmethod
     def of_columns(cls, columns: Sequence[str]) -> "Formula":
-        """A constant and these numeric columns, whatever their names look like."""
+        """Make the formula of a constant and these numeric columns, whatever their names look like."""
         formula = object.__new__(cls)
         formula._begin(" + ".join(columns), ())
         formula.columns = list(columns)
@@ -68,10 +71,11 @@ class Formula:
 
     @property
     def is_plain(self) -> bool:
+        """Whether it is a sum of numeric columns, which needs no formulaic."""
         return self._terms is None
 
     def rewritten(self, change: Callable[[Code], Code]) -> "Formula":
-        """The same terms, levels and states, with other code for the factors."""
+        """Return a formula with the same terms, levels and states, and ``change(code)`` for each factor."""
         other = copy.copy(self)
         other._codes = {text: change(code) for text, code in self._codes.items()}
         if not self.is_plain:
@@ -79,6 +83,7 @@ class Formula:
         return other
 
     def refuse_stateful(self) -> None:
+        """Raise InputError for a term that depends on all rows, and so cannot be streamed."""
         for term, code in self._codes.items():
             if code.calls & ACROSS_ROWS:
                 raise InputError(
@@ -86,7 +91,7 @@ class Formula:
                 )
 
     def rows_of_each_level(self, table: Table) -> Iterator[Array]:
-        """For each category, a row of each level that it takes in this part of the data."""
+        """Yield, for each category, one row of each level that it takes in this part of the data."""
         for text, code in self._codes.items():
             if code.is_category or isinstance(code.subject, ast.Name):
                 with np.errstate(all="ignore"):
@@ -97,7 +102,7 @@ class Formula:
                     yield rows
 
     def levels(self, column: str) -> list[Any] | None:
-        """The levels of a column that the formula treats as a category, the base first."""
+        """Return the levels of a column that the formula treats as a category, the base first; or else None."""
         for text, code in self._codes.items():
             levels = self._schema.levels.get(text)
             if levels is not None and isinstance(code.subject, ast.Name) and code.subject.id == column:
@@ -106,7 +111,7 @@ class Formula:
         return None
 
     def design(self, table: Table) -> Design:
-        """The regressors. The first call fixes the schema for later ones."""
+        """Return the design matrix for a table. The first call fixes the schema for later ones."""
         if self._terms is None:
             plain = Design.from_columns(table, self.columns)
             return dataclasses.replace(plain, names=_apart_from_constant(plain.names))
@@ -131,6 +136,7 @@ class Formula:
         return Design(names_shown, (SparseRegressors.of(parts) if is_sparse or groups else values,))
 
     def _materialise(self, factors: dict[str, Any], count: int, terms: list[list[str]], output: str) -> Any:
+        """Let formulaic build the matrix from computed factors, with the coding of the first call."""
         import pandas as pd
         from formulaic import SimpleFormula
         from formulaic.errors import FormulaicError
@@ -152,7 +158,7 @@ class Formula:
         return matrix
 
     def _count_dummies(self, terms: list[list[str]], groups: Container[str]) -> int:
-        """About how many columns the categories add, other than these groups. Too many are refused."""
+        """Estimate how many columns the categories add, other than these groups. Too many parameters are refused."""
         levels = self._schema.levels
         widths = [math.prod(max(len(levels.get(text) or ()) - 1, 1) for text in term) for term in terms]
         if sum(widths) > MOST_PARAMETERS:
@@ -164,7 +170,7 @@ class Formula:
 
 
 def _apart_from_constant(names: tuple[str, ...]) -> tuple[str, ...]:
-    """The constant comes first and keeps its name, so a column of that name needs another."""
+    """Rename a column that is called Intercept, since the constant comes first and keeps that name."""
     if names.count(INTERCEPT) < 2:
         return names
     return (names[0], *(f"I({name})" if name == INTERCEPT else name for name in names[1:]))

@@ -1,7 +1,7 @@
-"""A category with many levels that is a term by itself. formulaic would build each of its columns apart.
+"""Building the dummies of a group effect, which is a category with many levels that is a term by itself.
 
-So formulaic sees only its first two levels, from which it decides the names, the place and whether the first is left
-out. The dummies then come straight from the codes.
+formulaic would build each of its columns separately. So it sees only the first two levels, from which it decides the
+names, the place and whether the first is left out. The dummies then come straight from the codes.
 """
 
 import ast
@@ -15,6 +15,7 @@ from cml.data.sparse import MANY_DUMMIES, dummies
 
 
 def is_group_effect(code: Code, levels: list[Any] | None, terms: list[list[str]]) -> bool:
+    """Return whether a factor is such a category: in no interaction, and with the default contrasts."""
     call = code.tree if isinstance(code.tree, ast.Call) and code.is_category else None
     has_contrasts = call and (len(call.args) > 1 or any(one.arg != "levels" for one in call.keywords))
     is_alone = [term for term in terms if code.text in term] == [[code.text]]
@@ -22,6 +23,7 @@ def is_group_effect(code: Code, levels: list[Any] | None, terms: list[list[str]]
 
 
 def with_two_levels(factor: Any) -> Any:
+    """Return a placeholder for the factor that has only its first two levels."""
     import pandas as pd
     from formulaic.transforms import C
 
@@ -29,7 +31,7 @@ def with_two_levels(factor: Any) -> Any:
 
 
 def with_all_levels(names: list[str], matrix: Matrix, factors: dict[str, Any]) -> tuple[list[str], list[Matrix]]:
-    """The names and the parts of a matrix in which these factors had two levels."""
+    """Put all the dummies into a matrix in which these factors had two levels. Return its names and its parts."""
     found = []
     for text, factor in factors.items():
         levels = factor.cat.categories

@@ -1,4 +1,4 @@
-"""What a formula remembers of its data, so that new data and every streamed part mean the same."""
+"""The schema of a formula: what it remembers of its first data, so that all later data is coded in the same way."""
 
 import ast
 import unicodedata
@@ -16,14 +16,14 @@ from cml.errors import InputError, describe_rows, listing, warn
 
 
 class Schema:
-    """The first table decides which factors are categories, their levels, and the states of transforms."""
+    """Which factors are categories, their levels, and the states of transforms, all as the first table decided them."""
 
     def __init__(self) -> None:
         self.levels: dict[str, list[Any] | None] = {}  # by factor; None for numbers
         self._states: dict[str, dict[str, Any]] = {}
 
     def evaluate(self, code: Code, table: Table) -> Any:
-        """A factor as formulaic takes it: float64, or a category with the fitted levels."""
+        """Compute a factor as formulaic takes it: in float64, or as a category with the fitted levels."""
         interpreter = Interpreter(table.column, self._states)
         try:
             with np.errstate(all="ignore"):
@@ -53,6 +53,7 @@ def is_category(code: Code, value: Any) -> bool:
 
 
 def _first_levels(code: Code, column: Column, given: Any) -> list[Any] | None:
+    """Return the levels of a factor in the first data, or those ``given``; or None if it is no category."""
     if not is_category(code, column):
         return None
     if not code.is_category:
@@ -74,6 +75,7 @@ def check_level_count(term: str, count: int) -> None:
 
 
 def _recoded(code: Code, column: Column, levels: list[Any]) -> Array:
+    """Return each row's position among the fitted levels. A missing value or an unknown level is refused."""
     codes, present = column.category()
     if len(rows := np.flatnonzero(codes < 0)):
         raise InputError(f"the term {code.text} is undefined in {describe_rows(rows)}")
@@ -89,7 +91,10 @@ def _recoded(code: Code, column: Column, levels: list[Any]) -> Array:
 
 
 class _Level:
-    """Equals a text and prints as it, but is none: formulaic drops the column of a text that begins with __."""
+    """A level that equals a text and prints as it, but is no ``str``.
+
+    formulaic would drop the column of a text that begins with two underscores.
+    """
 
     def __init__(self, text: str) -> None:
         self._text = text
@@ -117,7 +122,7 @@ def _as_factor(code: Code, codes: Array, levels: list[Any], options: tuple[list[
 
 
 def _warn_of_similar_levels(term: str, levels: Sequence[Any]) -> None:
-    """Levels that differ only in case, padding or a last full stop are usually one level, mistyped."""
+    """Warn of levels that differ only in case, padding or a last full stop, which are usually one level mistyped."""
     seen: dict[str, str] = {}
     for level in (level for level in levels if isinstance(level, str) and len(level) > 2):
         first = seen.setdefault(unicodedata.normalize("NFKC", level).casefold().strip().rstrip("."), level)

@@ -1,4 +1,4 @@
-"""Steps in a formula, such as ``age >= 65`` or ``np.floor(age / 10)``, which have no derivative."""
+"""Separating the steps in a formula, such as ``age >= 65`` or ``np.floor(age / 10)``, which have no derivative."""
 
 import ast
 import copy
@@ -11,10 +11,10 @@ _JUMPING_CALLS = {"floor", "ceil", "sign"}
 
 
 def without_steps(code: Code, smooth: Container[str], name_for: Callable[[Code, bool], str]) -> Code:
-    """A factor with a column in place of each step in a ``smooth`` variable.
+    """Return the factor with a column in place of each step in a ``smooth`` variable.
 
-    ``name_for(step, alone)`` names that column. A step is not alone if it only picks the piece of a function of its
-    own variable, as in ``(age - 65) * (age >= 65)``.
+    ``name_for(step, alone)`` names that column. A step is not alone if it only picks the piece of a function of its own
+    variable, as in ``(age - 65) * (age >= 65)``.
     """
 
     def variables(node: ast.AST, in_steps: bool) -> set[str]:

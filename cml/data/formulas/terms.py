@@ -1,4 +1,4 @@
-"""From a formula's text to its terms. formulaic parses it, once its size is known to be sane."""
+"""Parsing a formula's text into its terms. formulaic does that, once the size is known to be within the limits."""
 
 import keyword
 import math
@@ -19,6 +19,8 @@ def check_length(text: str) -> None:
 
 
 class Factor(NamedTuple):
+    """One factor of a term, with the way in which it is evaluated."""
+
     text: str
     kind: str  # "lookup" for a column's name, "python" for code, "literal" for a number
 
@@ -37,7 +39,7 @@ class _Aliases:
         self.names: dict[str, str] = {}  # by alias
 
     def hidden(self) -> str:
-        """The formula, with aliases."""
+        """Return the formula with aliases in place of those names."""
         from formulaic.parser.algos import tokenize
 
         code = [token.source_loc for token in tokenize(self._text) if token.kind is token.Kind.PYTHON]
@@ -56,11 +58,12 @@ class _Aliases:
         return hidden
 
     def shown(self, text: str) -> str:
+        """Return a text with the real names, in backticks, in place of the aliases."""
         return re.sub(rf"{self._stem}\d+_", lambda found: f"`{self.names.get(found[0], found[0])}`", text)
 
 
 def read_terms(text: str, columns: Container[str]) -> list[list[Factor]]:
-    """The factors of each term. Two factors have the same text only if they are the same."""
+    """Return the factors of each term. Two factors have the same text only if they are the same."""
     aliases = _Aliases(text, columns)
     terms = [[Factor(one.expr, one.eval_method.value) for one in term.factors] for term in _parse(aliases, text)]
     factors = {factor for term in terms for factor in term}
@@ -108,7 +111,10 @@ def _too_many(text: str) -> InputError:
 
 
 def _count_terms(tree: Any, text: str, shown: Callable[[str], str]) -> None:
-    """Children before their parents, without recursion: a long sum is a deep tree."""
+    """Raise InputError if a syntax tree would multiply out to too many terms.
+
+    Children are counted before their parents, without recursion, since a long sum is a deep tree.
+    """
     order, counts = [tree], dict[int, float]()
     for node in order:
         order += getattr(node, "args", ())
@@ -126,6 +132,7 @@ def _count_terms(tree: Any, text: str, shown: Callable[[str], str]) -> None:
 
 
 def _count_power(node: Any, base: float, shown: Callable[[str], str]) -> float:
+    """Count the products in a power of ``base`` terms, and warn of ``x**2``, which is just x in a formula."""
     term, power = (getattr(part, "token", "") for part in node.args)
     if not power.isdecimal():
         return base

@@ -12,12 +12,15 @@ _GENERIC_STEP = (
 
 
 def beside(x: Array, lengths: Array, region: Region) -> Array:
-    """A point about so far from x and within the bounds, in a direction that is random but the same in every fit."""
+    """Return a point about ``lengths`` away from x and within the bounds.
+
+    Its direction is random, but the same in every fit.
+    """
     random = np.random.default_rng(0)
     step = lengths * random.uniform(0.5, 1.0, len(x)) * random.choice([-1.0, 1.0], len(x))
     return region.clip(x + np.where(region.clip(x + step) == x + step, step, -step))
 
 
 def generic_point_near(x: Array, region: Region, share: float = 1.0) -> Array:
-    """A point beside x at which nothing is 0 or equal by accident."""
+    """Return a point very near x, at which no parameter is 0 or equal to another by accident."""
     return beside(x, share * _GENERIC_STEP * first_lengths(x), region)

@@ -1,1 +1,1 @@
-"""Likelihoods that are replayed from a recording, and checked against the function."""
+"""Objectives that replay a recording of the likelihood, and are checked against the function itself."""

@@ -1,4 +1,4 @@
-"""From a recording by rows to an index model."""
+"""Turning a recording by rows into an index model."""
 
 import functools
 import math
@@ -36,7 +36,10 @@ _THREADED_ROWS, _CALLS_PER_COLUMN, _NARROW = 250_000, 3, 16
 def record_rows(
     subject: Subject, x: Array, rows: int, weights: Array | None, settings: Settings, budget: Budget | None
 ) -> IndexObjective:
-    """``rows`` is about how many there are. Raises Unrecordable."""
+    """Record the function by rows at x, and return it as an index model. Raises Unrecordable.
+
+    ``rows`` is about how many observations there are.
+    """
     recorder = RowRecorder(x, rows)
     result = subject.run(recorder, recorder.theta)
     if not isinstance(result, RowArray) or result.cells.size != 1 or result.within is not None:
@@ -54,7 +57,10 @@ def record_rows(
 
 
 def _from_totals(terms: Terms, result: Term) -> tuple[Term, int]:
-    """A result that is linear in sums over rows, as one term. Sums of different length follow each other."""
+    """Rewrite a result that is linear in sums over rows as one term by row, and return it with its number of rows.
+
+    The rows of sums of different length follow each other.
+    """
     graph, totals = terms.graph, terms.leaves([result], Total)
     symbols = [graph.symbol(total) for total in totals]
     factors = Differentiator([result], symbols).gradient()
@@ -72,7 +78,7 @@ def _from_totals(terms: Terms, result: Term) -> tuple[Term, int]:
 
 
 def _guarded(term: Term, guards: Sequence[tuple[Term, int]], count: int) -> Term:
-    """NaN where the function would take another branch."""
+    """Make the term NaN wherever the function would take another branch than the recorded one."""
     for test, rows in guards:
         if rows not in (0, count):
             raise Unrecordable("a branch on other rows than the result's")
@@ -83,6 +89,8 @@ def _guarded(term: Term, guards: Sequence[tuple[Term, int]], count: int) -> Term
 def _index_model(
     terms: Terms, term: Term, count: int, weights: Array | None, settings: Settings, budget: Budget | None
 ) -> IndexObjective:
+    """Build the objective of a term whose indices have been found. A parameter outside them is a scalar index."""
+
     def coefficients_of(key: Any) -> list[Term]:
         return key.coefficients if isinstance(key, Linear) else [terms.parameters[key]]
 
@@ -112,7 +120,10 @@ def _index_model(
 def _check_price(
     terms: Terms, term: Term, coefficients: list[Term], widths: list[int], count: int, budget: Budget | None
 ) -> None:
-    """``widths`` counts the numbers in a row of each index."""
+    """Raise Unrecordable if a tape or finite differences would be cheaper than this recording.
+
+    ``widths`` counts the numbers in a row of each index.
+    """
     graph, size = terms.graph, len(terms.x)
     long = graph.dependents([term], map(graph.symbol, terms.leaves([term], Column, Linear)))
     operations = [node.operation for index in long if (node := graph.nodes[index]).arguments]
@@ -129,7 +140,7 @@ def _check_price(
 
 
 def _count_partials(coefficients: list[Term]) -> int:
-    """Of the operations behind the coefficients: one for each parameter that each depends on."""
+    """Count the partial derivatives behind the coefficients: one for each operation and parameter that it uses."""
     graph, parameters, count = coefficients[0].graph, dict[int, int](), 0
     for index in graph.ancestry(coefficients):
         operation, arguments, payload = graph.nodes[index]
@@ -140,7 +151,7 @@ def _count_partials(coefficients: list[Term]) -> int:
 
 
 def _design(linear: Linear, count: int, known: dict[Any, Design]) -> Design:
-    """Indices with the same regressors share one, and so the work of gathering it."""
+    """Return the regressors of an index. Indices with the same ones share a Design, and so the work of gathering it."""
     matrices = [matrix for matrix, _ in linear.pieces]
     if (key := tuple(map(id, matrices))) in known:
         return known[key]
@@ -162,13 +173,14 @@ def _design(linear: Linear, count: int, known: dict[Any, Design]) -> Design:
 def _distribution(
     term: Term, columns: Sequence[Column], indices: Sequence[Any], scalars: Sequence[bool], count: int
 ) -> Any:
+    """Compile the term as a log density of the columns, with exact derivatives in the indices."""
     binary = [at for at, column in enumerate(columns) if is_binary(sample(column.values))]
     symbols = Symbols(range(len(columns)), range(len(columns), len(columns) + len(indices)), scalars)
     return exact_distribution(_detached([term], [*columns, *indices])[0], symbols, count, binary)
 
 
 def _detached(terms: Sequence[Term], keys: Sequence[Any]) -> list[Term]:
-    """In a graph of their own, which holds no data: each symbol is its key's position."""
+    """Copy the terms into a graph of their own, which holds no data: each symbol is its key's position in ``keys``."""
     source, graph, copies = terms[0].graph, Graph(), dict[int, Term]()
     positions = {key: position for position, key in enumerate(keys)}
     for index in source.ancestry(terms):
@@ -181,7 +193,7 @@ def _detached(terms: Sequence[Term], keys: Sequence[Any]) -> list[Term]:
 
 
 def record_distribution(subject: Subject, objective: IndexObjective, x: Array, pilot: Block) -> IndexObjective:
-    """The elementwise function of an IndexModel, with a stand-in for each response and index."""
+    """Record the elementwise function of an IndexModel, with a tracer for each response and index."""
     recorder = RowRecorder(x, pilot.size, any_rows=True)
     responses, indices = (
         [Column(values) for values in some] for some in (pilot.data.responses, objective.indices(x, pilot))

@@ -1,4 +1,7 @@
-"""Whether to record, and how. That depends on what a call does, never on the clock or on earlier fits."""
+"""Choosing whether to record a likelihood, and by which recorder.
+
+The choice depends on what a call does, never on the clock or on earlier fits, so that results are reproducible.
+"""
 
 import contextlib
 import functools
@@ -28,7 +31,7 @@ from cml.recording.subject import Subject
 from cml.settings import Settings
 from cml.settings.fields import own_derivatives
 
-_LEAST_INDEX_WORK = 10_000  # rows times the calls of one pass with differences
+_LEAST_INDEX_WORK = 10_000  # rows times the calls of one pass with finite differences
 _PILOT_ROWS = 256
 _UNDEFINED = "the function is undefined at the start"
 
@@ -36,9 +39,10 @@ _UNDEFINED = "the function is undefined at the start"
 def with_recording(
     objective: Objective, starts: Iterable[Array], region: Region, settings: Settings, branches: bool = True
 ) -> Objective:
-    """The objective itself, with the reason in its ``jit``, where it is not to be recorded.
+    """Return a recorded version of the objective, or else the objective itself with the reason in its ``jit``.
 
-    ``starts`` are the points that the solver will try, of which the first defined one is used.
+    ``starts`` are the points that the solver will try, of which the first defined one is used. Without ``branches``, a
+    function that branches on a parameter is not recorded.
     """
     if settings.workers > 1 and getattr(objective, "workers", None) is None:
         raise InputError(
@@ -58,6 +62,7 @@ def with_recording(
 
 
 def _recorded(objective: Objective, starts: Iterable[Array], region: Region, settings: Settings) -> RecordedObjective:
+    """Record the objective if the settings allow it. Raises Unrecordable."""
     if settings.jit is False:
         raise Unrecordable("jit=False")
     if given := own_derivatives(settings):
@@ -74,6 +79,7 @@ def _recorded(objective: Objective, starts: Iterable[Array], region: Region, set
 def _recorded_distribution(
     objective: IndexObjective, distribution: UserDistribution, start: Array, region: Region, settings: Settings
 ) -> RecordedObjective:
+    """Record the function of an IndexModel, and check it on a sample of the rows."""
     if not distribution.trusted:
         raise Unrecordable("the IndexModel has derivatives of its own")
     indices = len(objective.spans)
@@ -97,6 +103,7 @@ def _no_new_recording(_: Array) -> None:
 def _recorded_function(
     objective: Objective, source: Recordable, starts: Iterable[Array], region: Region, settings: Settings
 ) -> RecordedObjective:
+    """Record a plain function by rows, or else onto a tape."""
     weights = objective.rows.weights
     tried = itertools.chain([source.first] if source.first else [], ((x, values_of(objective, x)) for x in starts))
     for x, values in tried:  # noqa: B007
@@ -126,7 +133,11 @@ def _recorded_function(
 def _verified_replay(
     objective: Objective, record: Callable[[Array], Any], x: Array, truth: Array, region: Region
 ) -> Any:
-    """Recorded beside x and compared at x, so that whatever has escaped the stand-ins shows."""
+    """Record the function near x, and check that the replay gives its values at x, which are ``truth``.
+
+    The points differ so that any dependence on the parameters that has escaped the tracers shows. If a guard lies
+    between them, the replay is checked where it was recorded.
+    """
     for share in (1.0, NEARER):
         replay = _matching_output(objective, record(nearby := generic_point_near(x, region, share)))
         if agrees(replay, x, truth):
@@ -140,6 +151,7 @@ def _verified_replay(
 
 
 def _matching_output(objective: Objective, replay: SweptObjective) -> SweptObjective:
+    """Make the replay give values by observation or a total, as the objective does. Raises Unrecordable."""
     if objective.by_observation and (not replay.by_observation or replay.rows.count != objective.rows.count):
         raise Unrecordable(AT_START)
     replay.by_observation = objective.by_observation
@@ -147,7 +159,10 @@ def _matching_output(objective: Objective, replay: SweptObjective) -> SweptObjec
 
 
 def _record_again(objective: Objective, record: Callable[[Array], Any], region: Region, x: Array) -> Any:
-    """None on the very edge of a branch, where a recording would give the derivatives of one side only."""
+    """Record the function anew near x, which lies beyond a guard. Return None if that fails.
+
+    It fails on the very edge of a branch, where a recording would give the derivatives of one side only.
+    """
     with contextlib.suppress(Unrecordable):
         replay = _matching_output(objective, record(generic_point_near(x, region, NEARER**0.5)))
         return replay if agrees(replay, x, values_of(objective, x)) else None

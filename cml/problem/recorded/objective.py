@@ -1,4 +1,4 @@
-"""A recording with the function behind it, for wherever the recording does not reach."""
+"""The objective that replays a recording, and falls back on the function wherever the recording is not valid."""
 
 import contextlib
 import copy
@@ -24,10 +24,11 @@ _SAME_COST = 1e-6  # of the cost's size: a last Newton step is only predicted
 
 
 class RecordedObjective(Objective):
-    """The replay is undefined beyond a branch that it did not take. There ``record`` may give another.
+    """A ``replay`` of a likelihood, together with the ``plain`` objective that calls the function.
 
-    Until the fit is ``settled`` that one takes its place. Afterwards nothing changes, so that no later result
-    depends on what was computed before it.
+    The replay is undefined beyond a branch that it did not take. There ``record`` may give another, which takes its
+    place until the fit is ``settled``. Afterwards nothing changes, so that no later result depends on what was computed
+    before it.
     """
 
     cheap_hessian = True
@@ -84,12 +85,12 @@ class RecordedObjective(Objective):
     def first_order(
         self, point: Point, region: Region, previous: Derivatives | None, guide: Array | None, outer: bool
     ) -> Derivatives:
-        # A gradient by differences costs less than a recording that is used once.
+        # A gradient by finite differences costs less than a recording that is used once.
         anew = self.settled is None
         able, found = self._derived(point, lambda one, at: one.first_order(at, region, previous, guide, outer), anew)
         if able is self.plain or not self.steps_as_unrecorded:
             return found
-        # The lengths shape the steps, so they are found as differences find them.
+        # The lengths shape the steps, so they are found as finite differences find them.
         lengths = None
         if previous is None and found.outer is not None:
             squares = found.outer.diagonal() * self.rows.total_weight
@@ -114,6 +115,10 @@ class RecordedObjective(Objective):
     def _derived(
         self, point: Point, derive: Callable[[Objective, Point], Any], anew: bool = True
     ) -> tuple[Objective, Derivatives]:
+        """Compute derivatives from the replay, or else from a new recording if ``anew``, or else from the function.
+
+        Returns the objective that succeeded, and what ``derive`` gave for it.
+        """
         with contextlib.suppress(NumericalFailure):
             return self.replay, derive(self.replay, point)
         if anew and self.replay.guards and (other := self._record(point.x)) is not None:
@@ -125,12 +130,13 @@ class RecordedObjective(Objective):
         return self.plain, derive(self.plain, self.plain.evaluate(point.x))
 
     def _reweighted(self, replay: SweptObjective, rows: Rows) -> SweptObjective:
+        """Return the replay under the weights of these rows."""
         if replay.rows is self.rows:  # an IndexModel's, which serves for any rows
             return replay.on_rows(rows)
         return replay.on_rows(replay.rows.with_weights(rows.weights))
 
     def on_rows(self, rows: Rows) -> Self:
-        """Only the weights may differ, unless the replay is an IndexModel's."""
+        """Return the objective on other rows. Only their weights may differ, unless the replay is an IndexModel's."""
         other = copy.copy(self)
         other.plain, other.replay = self.plain.on_rows(rows), self._reweighted(self.replay, rows)
         other.rows, other.nobs = rows, other.plain.nobs
@@ -140,7 +146,7 @@ class RecordedObjective(Objective):
         return self.replay.subsample(parameters)
 
     def matches(self, x: Array) -> bool:
-        """Whether the replay gives the function's values, or leaves the point to it."""
+        """Return whether the replay gives the function's values at x, or leaves that point to the function."""
         compared = self if self.rows.in_memory else self.on_rows(self.rows.sample(_SAMPLE))
         truth = values_of(compared.plain, x)
         return agrees(compared.replay, x, truth) or (
@@ -148,7 +154,10 @@ class RecordedObjective(Objective):
         )
 
     def fault(self, x: Array, cost: float, known: Derivatives | None, region: Region) -> str:
-        """What is wrong at the estimates, if anything. The function's last call is there."""
+        """Check the replay's derivatives and values at the estimates, and return what is wrong or an empty string.
+
+        The values are checked last, so that the function's last call is at the estimates.
+        """
         plain = self.plain
         if known is not None and self.replay.rows is self.rows:  # a distribution's derivatives show on any rows
             part = self.on_rows(self.rows.sample(_SAMPLE))
@@ -170,7 +179,10 @@ class RecordedObjective(Objective):
         return agreed or not self._is_as_fitted()
 
     def _is_as_fitted(self) -> bool:
-        """A function that has left its recording even at the estimates is no longer the one that was fitted."""
+        """Return whether the function still agrees with its recording at the estimates.
+
+        If it does not, it is no longer the function that was fitted.
+        """
         try:
             return self.settled is None or self.matches(self.settled)
         except (ValueError, KeyError, IndexError, AttributeError, TypeError):  # on data of another shape

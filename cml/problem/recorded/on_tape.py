@@ -1,4 +1,4 @@
-"""A tape as an objective."""
+"""The objective that replays a tape."""
 
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class TapeObjective(SweptObjective):
+    """A log-likelihood whose observations are the outputs of a tape, all in one block."""
+
     rounding = 1e-14  # recursions gather more than one sum does
 
     def __init__(self, tape: "Tape", weights: Array | None) -> None:
@@ -42,5 +44,5 @@ class TapeObjective(SweptObjective):
 
 
 def record_tape(subject: Subject, x: Array, weights: Array | None, budget: Budget | None = None) -> TapeObjective:
-    """Raises Unrecordable."""
+    """Record the function at x onto a tape, and return it as an objective. Raises Unrecordable."""
     return TapeObjective(make_tape(subject, x, budget), weights)

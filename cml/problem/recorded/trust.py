@@ -1,4 +1,4 @@
-"""Comparing a replay with the function, which stays the truth."""
+"""Checking a replay's values and derivatives against the user's function, which is always the reference."""
 
 import math
 
@@ -19,18 +19,21 @@ AT_START = (
     "the recording disagrees with the function at the start. Does it draw random numbers, keep a state between calls, "
     "or compute in single precision?"
 )
-NEARER = 1e-4  # of the usual way aside, for a start of 0 whose regressor is huge
+NEARER = 1e-4  # of the usual distance from the start, for a start of 0 whose regressor is huge
 _SAME = 1e-10  # of a row's value and of the typical one; another order of operations leaves far less
 _JITTER, _NOISY = 1e-12, 30.0  # a move that changes only the rounding, and the multiple of that which is excused
 _MOST_NOISE = 1e-3  # of a typical row, beyond which rounding would excuse anything
 _PROBE, _MOST_PROBES = 1e-2, 6  # standard errors; each further step is a tenth of the last
 _CUBIC = 400.0  # the fall of a miss from one to the next, between the 100 of a square and the 1,000 of a cube
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly
-_MISS, _ROUNDINGS = 0.05, 100.0  # of the predicted bend, and of the cost's rounding
+_MISS, _ROUNDINGS = 0.05, 100.0  # of the predicted quadratic term, and of the cost's rounding
 
 
 def values_of(objective: Objective, x: Array) -> Array:
-    """By observation, or the total. Rows without weight count as 0."""
+    """Return the log-likelihood at x: by observation if the objective has those, or else the total.
+
+    Rows without weight count as 0.
+    """
 
     def kernel(block: Block) -> Array:
         values = objective.block_values(x, block)
@@ -46,6 +49,7 @@ def values_of(objective: Objective, x: Array) -> Array:
 
 
 def agrees(replay: Objective, x: Array, truth: Array) -> bool:
+    """Return whether the replay gives the function's values ``truth`` at x up to rounding, or both are undefined."""
     found = values_of(replay, x)
     if not np.isfinite(truth.sum()) or not np.isfinite(found.sum()):
         return bool(np.isfinite(truth.sum()) == np.isfinite(found.sum()))
@@ -62,13 +66,16 @@ def agrees(replay: Objective, x: Array, truth: Array) -> bool:
 
 
 def same_values(found: Array, truth: Array, scales: Array) -> bool:
-    """For values that are often 0, as a constraint's are. ``scales`` are the sizes of their terms."""
+    """Return whether two vectors agree up to rounding, where entries are often 0, as a constraint's are.
+
+    ``scales`` are the sizes of the terms that make up each entry.
+    """
     undefined = ~np.isfinite(truth) & ~np.isfinite(found)
     return bool(((np.abs(found - truth) <= _SAME * (np.abs(truth) + scales)) | undefined).all() and not undefined.all())
 
 
 def weighted_by_position(objective: Objective, x: Array) -> float:
-    """The total under uneven factors, which make it depend on the order of the rows."""
+    """Return the total log-likelihood under uneven weights, which make it depend on the order of the rows."""
 
     def kernel(block: Block) -> tuple[float]:
         factors = 1 + np.arange(block.rows.start, block.rows.stop) * _GOLDEN % 1
@@ -82,10 +89,11 @@ def weighted_by_position(objective: Objective, x: Array) -> float:
 
 
 def predicts(plain: Objective, x: Array, cost: float, known: Derivatives, region: Region) -> bool:
-    """Whether the function follows the replay's gradient and Hessian along a random direction.
+    """Return whether the function follows the replay's gradient and Hessian along a random direction: a Taylor test.
 
-    A wrong gradient misses in proportion to the step, and a wrong Hessian to its square. Taylor's remainder, which is
-    large where many parameters sit on a bound, falls with its cube.
+    The error of the quadratic prediction is watched over shrinking steps. Under a wrong gradient it is proportional to
+    the step, and under a wrong Hessian to its square. Taylor's remainder, which is large where many parameters sit on a
+    bound, falls with its cube.
     """
     gradient, hessian, noise = known.gradient, known.hessian, _ROUNDINGS * known.noise
     assert hessian is not None

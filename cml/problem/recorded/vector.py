@@ -1,7 +1,4 @@
-"""The recording of a function with several values, such as a constraint function.
-
-It gives only derivatives. The values come from the function, and the recording must repeat them wherever it answers.
-"""
+"""Recording a vector-valued function, such as a constraint function, for its derivatives."""
 
 import contextlib
 from collections.abc import Callable
@@ -27,6 +24,11 @@ if TYPE_CHECKING:
 
 
 class RecordedVector:
+    """The exact Jacobian and Hessians of a vector-valued function, from its tape.
+
+    The values always come from the function itself, and the tape answers only where it reproduces them.
+    """
+
     def __init__(self, subject: Subject, tape: "Tape", region: Region) -> None:
         self._subject, self._tape, self._region = subject, tape, region
         self._agreed_at: Array | None = None
@@ -35,7 +37,10 @@ class RecordedVector:
     def of(
         cls, function: Callable[..., Any], x: Array, values: Array, region: Region, settings: Settings, hessians: int
     ) -> "RecordedVector":
-        """``values`` are the function's at x, and about so many ``hessians`` will be needed. Raises Unrecordable."""
+        """Record the function near x, and check it at x. Raises Unrecordable.
+
+        ``values`` are the function's at x, and about so many ``hessians`` will be needed.
+        """
         size = int(region.free.sum())
         if settings.jit is False:
             raise Unrecordable("jit=False")
@@ -50,12 +55,12 @@ class RecordedVector:
         return recorded
 
     def jacobian(self, x: Array, values: Array, sizes: Array) -> Array | None:
-        """None where the recording does not give the function's ``values``, or has no finite derivative."""
+        """Return the Jacobian at x, or None if it is not finite or the tape does not give the function's ``values``."""
         found = self._expanded(x, values, sizes, None)
         return found[0] if found and np.isfinite(found[0].sum()) else None
 
     def curvature(self, x: Array, values: Array, sizes: Array, weights: Array) -> Array | None:
-        """The same for the Hessian of the weighted sum."""
+        """Return the Hessian of the weighted sum of the values, or None in the same cases as ``jacobian``."""
         if x is self._agreed_at:
             hessian = self._tape.expand(x, weights, hessian=True, scores=False).hessian
         else:
@@ -63,6 +68,7 @@ class RecordedVector:
         return hessian if hessian is not None and np.isfinite(hessian.sum()) else None
 
     def _expanded(self, x: Array, values: Array, sizes: Array, weights: Array | None) -> tuple[Array, Any] | None:
+        """Return what ``_checked`` does, from a new tape if a guard of this one may have failed."""
         found = _checked(self._tape, x, values, sizes, weights)
         self._agreed_at = x if found else None
         if found is None and self._tape.guards:  # the function has taken another branch
@@ -73,6 +79,7 @@ class RecordedVector:
 
 
 def _checked(tape: "Tape", x: Array, values: Array, sizes: Array, weights: Array | None) -> tuple[Array, Any] | None:
+    """Return the Jacobian and, with ``weights``, the Hessian; or None if the tape does not give these ``values``."""
     if len(tape) != len(values):
         return None
     found = tape.expand(x, weights, hessian=weights is not None, scores=True)

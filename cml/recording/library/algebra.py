@@ -1,4 +1,4 @@
-"""Products of matrices, and elimination. All of it works on stacks of matrices."""
+"""Linear algebra on tracers: products, Gauss-Jordan elimination and the Cholesky factor, also of stacks of matrices."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,7 @@ def _dot(first: Any, second: Any) -> Any:
 
 
 def sparse_product(left: Any, right: Any) -> Any:
-    """One of the two is a constant matrix of scipy.sparse."""
+    """Multiply a tracer and a constant matrix of scipy.sparse, in either order."""
     if is_sparse(right):
         return sparse_product(right.T, as_array(left).T).T
     matrix, array = left.tocsr(), as_array(right)
@@ -38,7 +38,7 @@ def _tensordot(first: Any, second: Any, axes: Any = 2) -> Any:
 
 
 def _einsum(subscripts: str, *items: Any, optimize: Any = False) -> Any:
-    """Operand by operand from the left; a letter is summed over as soon as nothing further has it."""
+    """Contract the operands one by one from the left, summing over a letter as soon as no later operand has it."""
     inputs, arrow, output = subscripts.replace(" ", "").partition("->")
     operands = [as_array(item) for item in items]
     extra = "0123456789"
@@ -69,7 +69,7 @@ def _einsum(subscripts: str, *items: Any, optimize: Any = False) -> Any:
 
 
 def _aligned_axes(array: Any, word: str, wanted: str) -> Any:
-    """With its axes in the order wanted, and new ones for the letters that it lacks."""
+    """Transpose an array with the axes ``word`` to the order wanted, with new axes for the letters that it lacks."""
     ordered = np.transpose(array, [word.index(letter) for letter in wanted if letter in word])
     return ordered[tuple(slice(None) if letter in word else None for letter in wanted)]
 
@@ -81,9 +81,10 @@ def _kron(first: Any, second: Any) -> Any:
 
 
 def _eliminate(matrix: Any, size: int, pivot: bool) -> tuple[Any, list[Any]]:
-    """Gauss-Jordan on the first columns: the other columns, and factors whose product is the determinant.
+    """Do Gauss-Jordan elimination on the first ``size`` columns, with partial pivoting if asked.
 
-    Rows are exchanged by ``where``, so that the choice of pivots follows the parameters.
+    Returns the other columns, and factors whose product is the determinant. Rows are exchanged by ``where`` and not by
+    a branch, so that the choice of pivots follows the parameters in a replay.
     """
     factors = []
     for step in range(size):
@@ -127,6 +128,7 @@ def _slogdet_steps(matrix: Any, pivot: bool) -> Any:
 
 
 def _cholesky_steps(matrix: Any, pivot: bool) -> Any:
+    """Compute the lower Cholesky factor column by column, in the outer-product form."""
     columns = []
     for step in range(matrix.shape[-1]):
         column = matrix[..., :1] / np.sqrt(matrix[..., :1, :1])
@@ -136,6 +138,8 @@ def _cholesky_steps(matrix: Any, pivot: bool) -> Any:
 
 
 def _of_matrices(steps: Callable[..., Any], real: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a function on tracers from its elementary ``steps`` and NumPy's ``real`` version of it."""
+
     def function(*items: Any, check_finite: bool = True) -> Any:
         operands = [as_array(item) for item in items]
         return recorder_for(operands).matrix_function(steps, real, *operands)
@@ -152,7 +156,10 @@ _Slogdet: Any = type(np.linalg.slogdet(np.eye(1)))
 
 
 def cholesky(matrix: Any) -> Any:
-    """Functions call it just to see whether it raises, so that is guarded like a branch."""
+    """Return the lower Cholesky factor, or raise LinAlgError as NumPy does.
+
+    Functions call it just to see whether it raises, so that outcome is guarded like a branch.
+    """
     root = _cholesky(matrix)
     if not np.all(np.diagonal(root, 0, -1, -2) > 0):
         raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -184,6 +191,7 @@ def _cho_solve(factor: Any, right: Any, check_finite: bool = True) -> Any:
 
 
 def _lyapunov(first: Any, second: Any) -> Any:
+    """Solve the discrete Lyapunov equation X = A X A' + Q, as the linear system (I - A kron A) vec X = vec Q."""
     transition, shocks = as_array(first), as_array(second)
     return reshape(_solve(np.eye(shocks.size) - _kron(transition, transition), reshape(shocks, -1)), shocks.shape)
 

@@ -1,4 +1,4 @@
-"""From a call of a library's function to its recorded form."""
+"""Dispatching a call of a library's function or ufunc to its version for tracers."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,7 +16,10 @@ _FOLDS: dict[Any, str] = {np.add: "+", np.multiply: "*", np.maximum: "max", np.m
 
 
 def public_name(function: Any) -> str:
-    """Such as "scipy.special.logsumexp". Going by names spares importing what the user has not."""
+    """Return the name under which a function is listed, such as "scipy.special.logsumexp".
+
+    Looking functions up by name avoids importing libraries that the user has not imported.
+    """
     package, _, rest = (getattr(function, "__module__", None) or "").partition(".")
     part = rest.partition(".")[0]
     home = f"{package}.{part}" if part and (package == "scipy" or part == "linalg") else package
@@ -24,6 +27,7 @@ def public_name(function: Any) -> str:
 
 
 def call_function(function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
+    """Record a call of a library's function, or simply make it if no argument is being traced."""
     recorder = recorder_of(arguments) or recorder_of(list(options.values()))
     if recorder is None:
         return function(*unwrapped(arguments), **{name: unwrapped(value) for name, value in options.items()})
@@ -34,6 +38,7 @@ def call_function(function: Any, arguments: Sequence[Any], options: dict[str, An
 
 
 def call_ufunc(ufunc: Any, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
+    """Record a call of a ufunc's method, such as ``__call__`` or ``reduce``, or simply make it if nothing is traced."""
     recorder = recorder_of(inputs) or recorder_of(list(options.values()))
     if recorder is None:
         return getattr(ufunc, method)(*unwrapped(inputs), **{name: unwrapped(value) for name, value in options.items()})
@@ -43,6 +48,7 @@ def call_ufunc(ufunc: Any, method: str, inputs: Sequence[Any], options: dict[str
 
 
 def _call(recorder: Recorder, ufunc: Any, *inputs: Any, out: Any = None, **options: Any) -> Any:
+    """Record a plain call of a ufunc, with its options ``out``, ``where`` and ``dtype``."""
     if ufunc is np.matmul and any(map(is_sparse, inputs)) and out is None and not options:
         return algebra.sparse_product(*inputs)
     operands, target = list(map(lift, inputs[: ufunc.nin])), (*inputs[ufunc.nin :], out)[0]
@@ -61,7 +67,7 @@ def _call(recorder: Recorder, ufunc: Any, *inputs: Any, out: Any = None, **optio
     if target is None:
         return result
     result = result if kept is True else where(kept, result, target)
-    if type(target) is np.ndarray:  # it can hold no stand-in, but ``+=`` binds the name to what is returned
+    if type(target) is np.ndarray:  # it can hold no tracer, but ``+=`` binds the name to what is returned
         return result
     target[...] = result
     return target.tracer if isinstance(target, TracerHolder) else target

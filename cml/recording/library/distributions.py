@@ -1,4 +1,7 @@
-"""The distributions of scipy.stats: log densities and distribution functions, as formulas in their standard form."""
+"""The distributions of scipy.stats, as formulas for their log densities and distribution functions.
+
+Each is written in its standard form, with location 0 and scale 1. It is NaN or infinite wherever SciPy's is.
+"""
 
 import functools
 import math
@@ -27,7 +30,10 @@ def _all_positive(*shapes: Any) -> list[Any]:
 
 
 class Distribution(NamedTuple):
-    """The formulas take x and the shapes. One tail is enough where the other follows without loss."""
+    """The formulas of one distribution, as functions of x and the shape parameters.
+
+    One tail is enough where the other follows from it without loss of accuracy.
+    """
 
     logpdf: Formula
     logcdf: Formula | None = None
@@ -44,6 +50,7 @@ def _normal(x: Any) -> Any:
 
 
 def _symmetric(logpdf: Formula, logcdf: Formula, cdf: Formula | None = None) -> Distribution:
+    """Make a distribution that is symmetric about 0, so that its upper tail mirrors the lower."""
     return Distribution(logpdf, logcdf, lambda x, *shapes: logcdf(-x, *shapes), cdf=cdf)
 
 
@@ -56,7 +63,7 @@ def _gamma(x: Any, a: Any) -> Any:
 
 
 def _log1p_over(c: Any, x: Any) -> Any:
-    """log(1 + cx) / c, by its series where that cancels."""
+    """Return log(1 + cx) / c, by its power series where cx is small and the quotient would lose digits."""
     z = c * x
     near = np.abs(z) < SERIES_WITHIN
     series = functools.reduce(lambda rest, order: 1 / order - z * rest, range(_SERIES_TERMS, 0, -1), 0.0)
@@ -64,6 +71,7 @@ def _log1p_over(c: Any, x: Any) -> Any:
 
 
 def _genextreme(x: Any, c: Any) -> Any:
+    """Return the log density of the generalised extreme value distribution."""
     reduced = _log1p_over(-c, x)
     return (c - 1) * reduced - np.exp(-reduced)
 
@@ -77,12 +85,12 @@ def _inverse_gaussian_cdf(x: Any, mu: Any) -> Any:
 
 
 def _normal_mass(a: Any, b: Any) -> Any:
-    """From the nearer tail."""
+    """Return the logarithm of the normal probability between a and b, from the nearer tail for accuracy."""
     return np.log(where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a)))
 
 
 def _support_end(sign: float) -> Formula:
-    """The end on this side of where 1 - cx > 0."""
+    """Return the formula for the lower (-1) or upper (1) end of the interval on which 1 - cx > 0."""
     return lambda c: where(sign * c > 0, np.divide(1.0, c), sign * np.inf)
 
 
@@ -220,6 +228,7 @@ METHODS = ("logpdf", "pdf", "logpmf", "pmf", "logcdf", "cdf", "logsf", "sf", "pp
 
 
 def _formula(distribution: Distribution, kind: str) -> Formula:
+    """Return the formula for the logarithm of a "pdf", "pmf", "cdf" or "sf". A missing tail follows from the other."""
     own, other = (
         (distribution.logcdf, distribution.logsf) if kind == "cdf" else (distribution.logsf, distribution.logcdf)
     )
@@ -233,7 +242,7 @@ def _formula(distribution: Distribution, kind: str) -> Formula:
 
 
 def evaluate(distribution: Any, method: str, x: Any, *arguments: Any, **options: Any) -> Any:
-    """``getattr(distribution, method)(x, ...)``, where something is traced."""
+    """Record ``getattr(distribution, method)(x, ...)`` for a univariate distribution, where some argument is traced."""
     name, shape_names = distribution.name, (distribution.shapes or "").replace(",", " ").split()
     given = dict(zip([*shape_names, "loc", "scale"], arguments, strict=False)) | options
     shapes = [lift(given.pop(shape)) for shape in shape_names]
@@ -259,11 +268,12 @@ def evaluate(distribution: Any, method: str, x: Any, *arguments: Any, **options:
 
 
 def _replaced(condition: Any, value: float, result: Any) -> Any:
-    """Data that never meet the condition cost the replay nothing."""
+    """Put ``value`` in the result where the condition holds. Data that never meet it cost the replay nothing."""
     return where(condition, value, result) if isinstance(condition, Traced) or np.any(condition) else result
 
 
 def _within_support(distribution: Distribution, kind: str, z: Any, shapes: list[Any], is_discrete: bool) -> Any:
+    """Evaluate the formula of this kind, with the logarithm of 0 or 1 in its place outside the support."""
     is_tail = kind in ("cdf", "sf")
     result = _formula(distribution, kind)(np.floor(z) if is_discrete and is_tail else z, *shapes)
     if kind == "pmf":
@@ -278,7 +288,7 @@ def _within_support(distribution: Distribution, kind: str, z: Any, shapes: list[
 
 
 def _whitened(x: Any, centre: Any, matrix: Any) -> tuple[Any, Any]:
-    """The errors with unit covariance, and the logarithm of the determinant of the matrix's root."""
+    """Return the errors transformed to unit covariance, and the log determinant of the matrix's Cholesky factor."""
     points, matrix = at_least(1, x), as_array(matrix)
     size = np.size(centre) if centre is not None else len(at_least(1, matrix))
     errors = points[..., None] if size == 1 and points.ndim == 1 else points
@@ -308,6 +318,7 @@ MULTIVARIATE: dict[str, Formula] = {"multivariate_normal": _multivariate_normal,
 
 
 def evaluate_multivariate(name: str, method: str, *arguments: Any, **options: Any) -> Any:
+    """Record the density, or its logarithm, of the multivariate distribution of this name."""
     if not method.endswith("pdf"):
         raise TypeError("only the density of this law is recorded")
     logarithm = MULTIVARIATE[name](*arguments, **options)

@@ -1,4 +1,4 @@
-"""Ufuncs, math and their relatives, as operations of the expressions."""
+"""Elementwise functions on tracers: ufuncs, ``math`` and their relatives, in the primitives of ``cml.expressions``."""
 
 import functools
 import math
@@ -16,7 +16,7 @@ _SERIES_TERMS = 9
 
 
 def apply(operation: str, *operands: Any) -> Any:
-    """On any mixture of stand-ins and plain values."""
+    """Apply an elementwise primitive to any mixture of tracers and plain values."""
     lifted = [lift(operand) for operand in operands]
     recorder = recorder_of(lifted)
     return recorder.apply(operation, *lifted) if recorder else OPERATIONS[operation].function(*lifted)
@@ -29,12 +29,15 @@ def where(condition: Any, *branches: Any) -> Any:
 
 
 def undefined_unless(condition: Any) -> Any:
-    """A term to add: 0, or NaN. It costs nothing where plain values all meet the condition."""
+    """Return a term to add, which is 0 where the condition holds and NaN elsewhere.
+
+    It costs the replay nothing where plain values all meet the condition.
+    """
     return where(condition, 0.0, np.nan) if isinstance(condition, Traced) or not np.all(condition) else 0.0
 
 
 def times_log(factor: Any, x: Any) -> Any:
-    """It is 0 where the factor is, whatever x."""
+    """Return ``factor * log(x)``, which is 0 where the factor is 0, whatever x is."""
     return apply("guarded", factor, np.log(x))
 
 
@@ -43,7 +46,10 @@ def times_log1p(factor: Any, x: Any) -> Any:
 
 
 def _keeping_nan(product: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """In SciPy a factor of 0 does not hide a NaN. The sign less itself shows one at less cost than a test."""
+    """Make ``times_log`` or ``times_log1p`` pass on a NaN in x, as SciPy does even where the factor is 0.
+
+    The term sign(x) - sign(x) does that at less cost than a test.
+    """
 
     def function(factor: Any, x: Any) -> Any:
         if not isinstance(x, Traced):
@@ -62,6 +68,8 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _with_fixed_shape(operation: str) -> Callable[[Any, Any], Any]:
+    """Make a function of (shape, x) that refuses a traced shape, in which the primitive has no derivative."""
+
     def function(shape: Any, x: Any) -> Any:
         if isinstance(shape, Traced):
             raise TypeError("its first argument must not depend on the parameters")
@@ -75,13 +83,16 @@ def _betaln(a: Any, b: Any) -> Any:
 
 
 def _beta(a: Any, b: Any) -> Any:
-    """The gamma function changes its sign at 0 and at each whole number below."""
+    """Return the beta function with its sign. The gamma function changes sign at 0 and at each whole number below."""
     changes = sum(np.floor(np.minimum(x, 0.0)) for x in (a, b, a + b))
     return np.cos(np.pi * changes) * np.exp(_betaln(a, b))
 
 
 def _boxcox(logarithm: Any, power: Any) -> Any:
-    """A series where the quotient's derivatives would cancel, as they do at a start of 0."""
+    """Return the Box-Cox transform (x**power - 1) / power, from the logarithm of x.
+
+    A power series is used where the quotient's derivatives would cancel, as they do at a start of 0.
+    """
     z = power * logarithm
     near = np.abs(z) < SERIES_WITHIN
     series = functools.reduce(lambda rest, order: 1 + rest * z / order, range(_SERIES_TERMS, 1, -1), 1.0)
@@ -158,7 +169,7 @@ def _nan_to_num(x: Any, nan: float = 0.0, posinf: Any = None, neginf: Any = None
 
 
 def _max_or_min(operation: str) -> Callable[..., Any]:
-    """Python's max and min, without the branch that they take."""
+    """Make Python's ``max`` or ``min`` from the primitive, so that it takes no branch."""
     return lambda *items: functools.reduce(functools.partial(apply, operation), items if items[1:] else items[0])
 
 

@@ -1,4 +1,4 @@
-"""Sums and their relatives: over axes, running, by group, and filters."""
+"""Reductions on tracers: sums and products over axes, running sums, sums by group, and linear filters."""
 
 import functools
 import math
@@ -15,12 +15,13 @@ _LARGEST = float(np.finfo(float).max)
 
 
 def _axes(array: Any, axis: Any) -> list[int]:
-    """Counted from the end, the first one first."""
+    """Return the chosen axes as negative numbers, in increasing order."""
     chosen = range(array.ndim) if axis is None else axis if isinstance(axis, tuple) else (axis,)
     return sorted(one % array.ndim - array.ndim for one in chosen)
 
 
 def fold(operation: str, item: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> Any:
+    """Reduce an array over some axes by "+", "*", "min" or "max"."""
     array = result = as_array(item, dtype)
     axes = _axes(array, axis)
     for done, one in enumerate(reversed(axes)):
@@ -66,6 +67,7 @@ def _any(item: Any, axis: Any = None) -> Any:
 
 
 def _log_sum(array: Any, top: Any, axis: Any, weights: Any = None) -> Any:
+    """Return log(sum(exp(array))), shifted by ``top`` against overflow. The shift cancels, and has no derivative."""
     top = apply("frozen", top)
     terms = np.exp(array - top) if weights is None else weights * np.exp(array - top)
     return np.log(fold("+", terms, axis, keepdims=True)) + top
@@ -84,12 +86,13 @@ def _log_softmax(item: Any, axis: Any = None) -> Any:
 
 
 def accumulate(operation: str, item: Any, axis: int | None = None) -> Any:
+    """Return the running sum or product along an axis."""
     array = reshape(item, -1) if axis is None else np.moveaxis(as_array(item), axis, 0)
     return np.moveaxis(array.recorder.accumulate(operation, array), 0, axis or 0)
 
 
 def sum_by_group(item: Any, codes: Any, count: int) -> Any:
-    """Along the first axis."""
+    """Sum the rows within each of ``count`` groups. ``codes`` gives each row's group."""
     array = as_array(item)
     if array.shape[:1] != codes.shape:
         raise ValueError("there must be one code for each row")
@@ -112,6 +115,7 @@ def _convolve(first: Any, second: Any, mode: str = "full") -> Any:
 
 
 def _lfilter(b: Any, a: Any, x: Any, axis: int = -1, zi: Any = None) -> Any:
+    """Record ``scipy.signal.lfilter`` as a linear recurrence, whose values at this point SciPy computes."""
     from scipy.signal import lfilter
 
     b, a, x = at_least(1, b), at_least(1, a), np.moveaxis(as_array(x), axis, 0)
@@ -119,7 +123,7 @@ def _lfilter(b: Any, a: Any, x: Any, axis: int = -1, zi: Any = None) -> Any:
     recorder, count, extra = recorder_for(b, a, x, state), len(x), 0 if state is None else len(state)
 
     def lagged(series: Any, lag: int) -> Any:
-        """Padded to where the filter's last state lies."""
+        """Shift a series down by ``lag``, padded with zeros far enough to hold the filter's final state."""
         zeros = np.zeros((count + extra, *x.shape[1:]))
         return concatenate([zeros[:lag], series, zeros])[: count + extra]
 

@@ -1,4 +1,4 @@
-"""What likelihoods ask of a pandas Series beyond arithmetic."""
+"""The methods of a pandas Series that likelihoods use beyond arithmetic: ``shift`` and ``groupby``."""
 
 from typing import Any
 
@@ -8,11 +8,14 @@ from cml.recording.library.reductions import sum_by_group
 
 
 def shifted(series: Any, periods: int, fill: Any) -> Any:
+    """Shift the values by some periods and fill the gap, as ``Series.shift`` does."""
     gap = np.ones(abs(periods)) * fill
     return np.concatenate([gap, series[:-periods]] if periods > 0 else [series[-periods:], gap])
 
 
 class Grouped:
+    """What ``groupby`` returns for a tracer."""
+
     def __init__(self, series: Any, labels: Any, sort: bool) -> None:
         import pandas as pd
 

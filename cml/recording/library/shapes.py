@@ -1,4 +1,4 @@
-"""Making arrays, and moving their entries about."""
+"""Creating, reshaping, joining and indexing arrays of tracers."""
 
 import functools
 from collections.abc import Callable
@@ -12,12 +12,14 @@ _MOST_SORTED = 100  # values; more would change their order in every step
 
 
 def recorder_for(*operands: Any) -> Recorder:
+    """Return the recorder of operands among which there must be a tracer."""
     recorder = recorder_of(operands)
     assert recorder is not None
     return recorder
 
 
 def as_array(item: Any, dtype: Any = None, **_: Any) -> Any:
+    """Return the item as a tracer if it holds any, and else as a plain array."""
     operand = lift(item)
     array: Any = operand if isinstance(operand, Traced) else np.asarray(operand)
     return array if dtype is None or np.dtype(dtype) in (array.dtype, object) else array.astype(dtype)
@@ -29,11 +31,14 @@ def _array(item: Any, dtype: Any = None, ndmin: int = 0, copy: Any = True, order
 
 
 def at_least(rank: int, item: Any) -> Any:
+    """Return the item as an array with at least ``rank`` axes, adding new ones in front."""
     array = as_array(item)
     return array if array.ndim >= rank else array[(None,) * (rank - array.ndim)]
 
 
 def _moving(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a version for tracers of a NumPy function that only moves entries about."""
+
     def moved(item: Any, *arguments: Any, **options: Any) -> Any:
         array = lift(item)
         return recorder_for(array).rearrange(lambda cells: function(cells, *arguments, **options), array)
@@ -68,7 +73,7 @@ def column_stack(items: Any) -> Any:
 
 
 def joined_rows(items: Any) -> Any:
-    """``np.r_[items]``."""
+    """Return ``np.r_[items]``."""
     return concatenate([np.r_[item] if isinstance(item, slice) else at_least(1, item) for item in items])
 
 
@@ -108,7 +113,10 @@ def _take_along_axis(item: Any, places: Any, axis: int = -1) -> Any:
 
 
 def _by_positions(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For functions that choose among the entries of one axis, which may be the long one."""
+    """Make a version for tracers of a function that chooses among the entries of one axis, such as ``np.roll``.
+
+    It is applied to the positions, so the axis may be that of the rows.
+    """
 
     def chosen(item: Any, how: Any, axis: int | None = None) -> Any:
         array = as_array(item)
@@ -159,7 +167,7 @@ def _diff(item: Any, n: int = 1, axis: int = -1, prepend: Any = None) -> Any:
 
 
 def _sort(item: Any, axis: int = -1, kind: Any = None) -> Any:
-    """The present order, under a guard."""
+    """Sort a short vector into its present order, with a guard that this order still holds in a replay."""
     array = np.moveaxis(as_array(item), axis, 0)
     if array.size > _MOST_SORTED or array.ndim > 1:
         raise TypeError(f"only a vector of up to {_MOST_SORTED} values is supported")

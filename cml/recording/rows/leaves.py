@@ -1,4 +1,4 @@
-"""What a term by rows is made of, besides the parameters, whose keys are their positions."""
+"""The leaves of a recording by rows, which are the keys of its graph's symbols. A parameter's key is its position."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +13,17 @@ _SAMPLE = 16  # entries that tell most arrays apart
 
 @dataclass(eq=False)
 class Column:
+    """A leaf that holds data, with one value for each row."""
+
     values: Array
 
 
 @dataclass(eq=False)
 class Dummies:
-    """A matrix with a 1 in each row whose code is not -1, of which only blocks are ever made."""
+    """A matrix of dummy variables, stored as codes: a row has a 1 in the column of its code, or none if that is -1.
+
+    Only blocks of its rows are ever made dense.
+    """
 
     codes: Array
     levels: int
@@ -39,7 +44,10 @@ class Dummies:
 
 @dataclass(eq=False)
 class Index:
-    """``(matrix @ coefficients)[picks]``. A pick of -1 marks a row on which the value is not used."""
+    """A leaf that is a linear index, ``(matrix @ coefficients)[picks]``.
+
+    A pick of -1 marks a row on which the value is not used.
+    """
 
     matrix: Any
     coefficients: tuple[Term, ...]
@@ -55,14 +63,14 @@ class Index:
 
 @dataclass(eq=False)
 class Total:
-    """The sum of a term over its rows."""
+    """A leaf that is the sum of a term over its ``count`` rows."""
 
     term: Term
     count: int
 
 
 class ArrayInterner:
-    """Hands out one object for equal arrays, so that what the function computes twice is one symbol."""
+    """Hands out one object for equal arrays, so that what the function computes twice becomes one symbol."""
 
     def __init__(self) -> None:
         self._known: dict[tuple[Any, ...], list[Array]] = {}
@@ -74,12 +82,14 @@ class ArrayInterner:
         return None
 
     def intern(self, array: Array, copy: bool = False) -> Array:
+        """Return the known array that equals this one, after storing it or a copy if there is none."""
         if (known := self.find(array)) is None:
             self._known.setdefault(_fingerprint(array), []).append(known := array.copy() if copy else array)
         return known
 
 
 def sample(array: Array) -> Array:
+    """Return a few evenly spaced rows, for a quick comparison."""
     return array[:: max(len(array) // _SAMPLE, 1)]
 
 

@@ -1,4 +1,4 @@
-"""Finding the linear indices of a term, however the function spelt them."""
+"""Finding the linear indices in a recorded term, however the function wrote them."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _SUMS = {"+": (1, 1), "-": (1, -1), "negate": (-1,)}
 
 @dataclass(eq=False)
 class Linear:
-    """Coefficients with their regressors: a matrix, or None for a constant."""
+    """A leaf that is a whole linear index. Each piece is a matrix, or None for a constant, with its coefficients."""
 
     pieces: tuple[tuple[Any, tuple[Term, ...]], ...]
 
@@ -25,7 +25,10 @@ class Linear:
 
 
 def with_shared_indices(terms: Terms, term: Term) -> Term:
-    """``X[seen] @ b`` and ``X[~seen] @ b`` become one index, since no row uses both."""
+    """Merge indices that have the same coefficients and are used on disjoint rows.
+
+    So ``X[seen] @ b`` and ``X[~seen] @ b`` become one index.
+    """
     groups, replacements = defaultdict(list), dict[int, Term]()
     for leaf in terms.leaves([term], Index):
         if leaf.picks is not None and not isinstance(leaf.matrix, Dummies):
@@ -45,7 +48,7 @@ def with_shared_indices(terms: Terms, term: Term) -> Term:
 
 
 class IndexFinder:
-    """Gathers sums such as ``a + b * x + Z @ c`` into one symbol, where nothing else uses their parts."""
+    """Gathers sums such as ``a + b * x + Z @ c`` into one ``Linear`` leaf, where nothing else uses their parts."""
 
     def __init__(self, terms: Terms, term: Term) -> None:
         self._terms, self._graph, self._term = terms, terms.graph, term
@@ -55,7 +58,7 @@ class IndexFinder:
         self._varying = self._graph.dependents([term], sources)
 
     def gathered(self) -> Term:
-        """The term, with a Linear for each index."""
+        """Return the term, rebuilt with a ``Linear`` leaf for each index."""
         graph, inner, roots = self._graph, set[int](), {}
         for index in reversed(self._order):
             if graph.nodes[index].operation in _SUMS and index not in inner and index in self._varying:
@@ -74,6 +77,7 @@ class IndexFinder:
         return rebuilt[self._term.index]
 
     def _summands(self, root: int, sign: int, inner: set[int]) -> list[tuple[int, int]]:
+        """Flatten a tree of sums into its summands with their signs, and add the nodes of that tree to ``inner``."""
         found, pending = [], [(root, sign)]
         while pending:
             index, sign = pending.pop()
@@ -86,7 +90,7 @@ class IndexFinder:
         return found[::-1]
 
     def _scaled_parameter(self, index: int) -> tuple[Term, Term] | None:
-        """A parameter, and the data that multiplies it."""
+        """Split a node into a parameter and the data that multiplies it, or return None if it has another form."""
         graph = self._graph
         operation, arguments, payload = graph.nodes[index]
         if operation == "symbol" and isinstance(payload, int):
@@ -97,6 +101,7 @@ class IndexFinder:
         return None
 
     def _merged(self, summands: list[tuple[int, int]], rebuilt: dict[int, Term]) -> Term | None:
+        """Rebuild a sum with its linear summands as one leaf, or return None if there is nothing to merge."""
         graph, pieces, rest = self._graph, list[tuple[Any, ...]](), self._graph.constant(0)
         for index, sign in summands:
             if isinstance(graph.nodes[index].payload, Index) and self._uses[index] == 1:

@@ -1,4 +1,4 @@
-"""The recorder by rows: each operation is done once, on a term that stands for all rows."""
+"""The recorder by rows, which does each operation once, on a term that represents all rows."""
 
 import functools
 import itertools
@@ -26,10 +26,14 @@ _ROW_TAGS = 4
 
 
 class RowRecorder(Recorder):
-    """With ``any_rows``, the recording must hold for whichever rows it is given, as an IndexModel's function does."""
+    """Records a function as a graph of terms, in which one node represents a value for every row.
+
+    It aborts where rows interact, or where the graph grows so large that the function must be a loop. With
+    ``any_rows``, the recording must hold for whichever rows it is given, as an IndexModel's function does.
+    """
 
     def __init__(self, x: Array, rows: int, any_rows: bool = False) -> None:
-        """``rows`` is about how many there are."""
+        """Prepare to record at x. ``rows`` is about how many observations there are, and sets the limits on size."""
         super().__init__()
         most_nodes = min(max(_NODES_PER_ROW * rows, _FEW_NODES), _MOST_NODES) + _NODES_PER_PARAMETER * len(x)
         self.terms = Terms(x)
@@ -46,6 +50,7 @@ class RowRecorder(Recorder):
         return [Term(self.graph, node) for node in cells.ravel().tolist()]
 
     def _cells(self, shape: tuple[int, ...], terms: Any) -> Array:
+        """Return the terms' node numbers in this shape, after checking the limits on the size of the recording."""
         self._calls += 1
         size = math.prod(shape)
         if size > self._most_cells or len(self.graph.nodes) + size > self._most_nodes or self._calls > self._most_calls:
@@ -53,16 +58,21 @@ class RowRecorder(Recorder):
         return np.array([term.index for term in terms], int).reshape(shape)
 
     def _note_rows(self, count: int, shape: tuple[int, ...]) -> None:
-        """An array has so many rows, each of this shape."""
+        """Note an array of ``count`` rows, each of this shape, and abort if a row is too large.
+
+        Once rows have been seen, more calls are allowed.
+        """
         self._most_calls = _MOST_CALLS
         if math.prod(shape) >= max(LONG, count // _ROWS_PER_CELL):
             self.abort("a row takes too many operations")
 
     def need_positions(self, array: RowArray | None = None) -> None:
+        """Abort unless rows may be addressed by position, which ``any_rows`` and a traced mask both rule out."""
         if self._any_rows or (array is not None and array.within is not None):
             self.abort("the function depends on which rows it is given")
 
     def one_row(self, terms: list[Term], row: int) -> list[Term]:
+        """Return the terms at a single row. Only a few such calls are allowed, since more are a loop."""
         self.need_positions()
         self._single_rows += 1
         if self._single_rows > _MOST_SINGLE_ROWS:
@@ -70,6 +80,7 @@ class RowRecorder(Recorder):
         return self.terms.in_row(terms, row)
 
     def _long_axis(self, shape: tuple[int, ...], count: int = 0) -> int | None:
+        """Return the axis that holds the rows: one of length ``count``, or else the longest if it is long."""
         if count in shape and count:
             return shape.index(count)
         return shape.index(max(shape)) if max(shape, default=0) >= LONG else None
@@ -78,6 +89,7 @@ class RowRecorder(Recorder):
         return self._constant(np.asarray(values), self._long_axis(np.shape(values), count))
 
     def _constant(self, values: Array, axis: int | None) -> RowArray:
+        """Return a tracer for plain values, whose rows lie along ``axis`` if that is not None."""
         if axis is None:
             return RowArray(self, self._cells(values.shape, map(self.graph.constant, values.flat)))
         shape, by_cell = (*values.shape[:axis], 1, *values.shape[axis + 1 :]), np.moveaxis(values, axis, -1)
@@ -88,13 +100,14 @@ class RowRecorder(Recorder):
         return RowArray(self, cells, axis, values.shape[axis])
 
     def small_cells(self, operand: Any) -> Array:
+        """Return the node numbers of an operand that must have no rows."""
         array = operand if isinstance(operand, RowArray) else self._constant(np.asarray(operand), None)
         if array.axis is not None:
             self.abort("rows go into an array that has none")
         return array.cells
 
     def _with_rows(self, operand: Any, axis: int, count: int) -> RowArray:
-        """The operand, with rows along this axis (counted from the end) if it is that long there."""
+        """Return the operand as a tracer, with rows along this axis (counted from the end) if it is that long there."""
         if isinstance(operand, RowArray) and operand.axis is not None:
             if (operand.axis - operand.ndim, operand.count) != (axis, count):
                 self.abort("long arrays of different shapes meet")
@@ -108,7 +121,7 @@ class RowRecorder(Recorder):
         return operand if at is None else self._looked_up(operand, np.arange(operand.size).reshape(shape), at)
 
     def _aligned(self, operands: Sequence[Any]) -> tuple[list[RowArray], RowArray | None]:
-        """All as stand-ins, and one of them that has rows."""
+        """Return all operands as tracers whose rows line up, and one of them that has rows, if any has."""
         lead = next((one for one in operands if isinstance(one, RowArray) and one.axis is not None), None)
         if lead is None:
             plain = max((shape_of(one) for one in operands if not isinstance(one, Traced)), key=math.prod, default=())
@@ -136,11 +149,11 @@ class RowRecorder(Recorder):
         return self._result(self._cells(together.shape, terms), lead, operation in COMPARISONS)
 
     def broadcast_to(self, target: RowArray, value: Any) -> RowArray:
-        """The value, broadcast to the target's shape."""
+        """Return the value, broadcast to the target's shape."""
         return target.like(np.broadcast_to(self._aligned([target, value])[0][1].cells, target.cells.shape), target.axis)
 
     def look_up(self, array: RowArray, key: tuple[Any, ...]) -> RowArray:
-        """Indexing of an array without rows, which gains them if the key is long."""
+        """Index an array without rows. The result has rows if the key is long, as in ``alpha[group]``."""
         if not any(isinstance(part, np.ndarray) and part.dtype != bool and max(part.shape) >= LONG for part in key):
             return array.like(
                 array.cells[(*key, ...)] if any(type(part) is not int for part in key) else array.cells[key], None
@@ -149,6 +162,7 @@ class RowRecorder(Recorder):
         return self._looked_up(array, places, places.shape.index(max(places.shape)))
 
     def _looked_up(self, array: RowArray, places: Array, axis: int) -> RowArray:
+        """Return the entries of a small array at these flat ``places``, whose rows lie along ``axis``."""
         self.need_positions()
         shape, by_cell = (*places.shape[:axis], 1, *places.shape[axis + 1 :]), np.moveaxis(places, axis, -1)
         self._note_rows(places.shape[axis], shape)
@@ -226,6 +240,7 @@ class RowRecorder(Recorder):
         return np.stack(list(itertools.accumulate(array, functools.partial(self.apply, operation))))
 
     def _where_selected(self, array: RowArray) -> list[Term]:
+        """Return the array's terms, set to 0 outside the traced mask that selected it, if there is one."""
         if array.within is None:
             return array.terms()
         return [Term(self.graph, array.within).apply("cond", term, 0) for term in array.terms()]
@@ -247,6 +262,7 @@ class RowRecorder(Recorder):
         return RowArray(self, cells, axis, left.shape[axis])
 
     def _is_design(self, matrix: Array, coefficients: Any) -> bool:
+        """Return whether a product is a matrix of regressors times coefficients, and so a linear index."""
         return bool(max(matrix.shape[:-1]) >= LONG and coefficients.axis is None and coefficients.ndim == 2)
 
     def matrix_function(self, steps: Callable[..., Any], real: Callable[..., Any], *operands: Any) -> Any:
@@ -270,11 +286,15 @@ class RowRecorder(Recorder):
 
 
 def _folded(operation: str, terms: list[Term]) -> Term:
-    """Many terms make a tree, since each link of a chain would carry the slopes of all before it."""
+    """Reduce the terms by an operation.
+
+    Many terms are reduced as a balanced tree, since each link of a chain would carry the derivatives of all before it.
+    """
     if len(terms) > _LONGEST_CHAIN:
         terms = [_folded(operation, half) for half in (terms[: len(terms) // 2], terms[len(terms) // 2 :])]
     return functools.reduce(lambda a, b: a.apply(operation, b), terms)
 
 
 def _row_tags(rank: int, axis: int, count: int) -> Array:
+    """Return the numbers of ``count`` trial rows, laid along this axis."""
     return np.arange(count).reshape([count if at == axis else 1 for at in range(rank)])

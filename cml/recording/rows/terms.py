@@ -1,4 +1,4 @@
-"""The graph of a recording by rows, with the data behind its symbols."""
+"""The expression graph of a recording by rows, with the data behind its symbols."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +12,8 @@ from cml.recording.rows.leaves import ArrayInterner, Column, Dummies, Index, Tot
 
 
 class Terms:
+    """Makes the leaves of a graph, with one symbol for equal data, and evaluates its terms at the point ``x``."""
+
     def __init__(self, x: Array) -> None:
         self.x = x
         self.graph = Graph()
@@ -21,6 +23,7 @@ class Terms:
         self._symbols: dict[Any, Term] = {}
 
     def column(self, values: Array) -> Term:
+        """Return the term for a column of data. Equal values become a constant, and a dummy's complement 1 minus it."""
         values = np.asarray(values, float)
         few = sample(values)
         if (few == few[0]).all() and (values == few[0]).all():
@@ -35,7 +38,7 @@ class Terms:
         return self._symbol(id(values), Column(values))
 
     def index(self, matrix: Any, coefficients: Sequence[Term], picks: Array | None = None) -> Term:
-        """Columns whose coefficient is a constant become an offset."""
+        """Return the term ``(matrix @ coefficients)[picks]``. Columns with a constant coefficient become an offset."""
         numbers = [coefficient.number for coefficient in coefficients]
         if (fixed := np.array([number is not None for number in numbers])).any():
             offset = self.column(matrix[:, fixed] @ np.array(numbers)[fixed].astype(float))
@@ -51,7 +54,7 @@ class Terms:
         return self._symbol(key, Index(matrix, tuple(coefficients), picks))
 
     def look_up(self, table: Array, places: Array) -> Term:
-        """The entries of a small array of nodes, for each row."""
+        """Return the term for ``table[places]``, where the table is a small array of nodes, as an index on dummies."""
         used = np.flatnonzero(np.bincount(places))
         entries = {node: Term(self.graph, node) for node in table[used].tolist()}
         if len(entries) == 1:
@@ -76,14 +79,16 @@ class Terms:
         return self._symbols[key]
 
     def leaves(self, terms: Sequence[Term], *kinds: type) -> list[Any]:
+        """Return the leaves of these types on which the terms depend."""
         return [key for key in self.graph.symbols(terms) if isinstance(key, kinds)]
 
     def _replaced(self, terms: Sequence[Term], change: Any) -> list[Term]:
+        """Rebuild the terms with ``change(leaf)`` in place of each leaf that differs by row."""
         leaves = self.leaves(terms, Column, Index)
         return self.graph.rebuild(terms, {self.graph.symbol(leaf).index: change(leaf) for leaf in leaves})
 
     def on_rows(self, terms: Sequence[Term], picks: slice | Array) -> list[Term]:
-        """The same terms on other rows. Where a pick is -1, any value will do."""
+        """Return the same terms on the picked rows. Where a pick is -1, any value will do."""
 
         def change(leaf: Column | Index) -> Term:
             if isinstance(leaf, Column):
@@ -98,6 +103,8 @@ class Terms:
         return self._replaced(terms, change)
 
     def in_row(self, terms: Sequence[Term], row: int) -> list[Term]:
+        """Return the terms at one row, with its data as constants."""
+
         def change(leaf: Column | Index) -> Term:
             if isinstance(leaf, Column):
                 return self.graph.constant(leaf.values[row])
@@ -107,14 +114,14 @@ class Terms:
         return self._replaced(terms, change)
 
     def placed(self, terms: Sequence[Term], rows: Array, others: Sequence[Term], count: int) -> list[Term]:
-        """The terms on these rows of ``count``, and the others on the rest."""
+        """Return terms for ``count`` rows that equal ``terms`` on these ``rows``, and ``others`` on the rest."""
         picks = np.full(count, -1)
         picks[rows] = np.arange(len(rows))
         chosen = self.column(picks >= 0)
         return [chosen.apply("cond", *pair) for pair in zip(self.on_rows(terms, picks), others, strict=True)]
 
     def values(self, terms: Sequence[Term]) -> list[Any]:
-        """At the point of the recording."""
+        """Evaluate the terms at the point of the recording."""
         return Program(self.graph, terms)({key: self._value(key) for key in self.graph.symbols(terms)})
 
     def _value(self, leaf: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The stand-in of a recording by rows, and its indexing."""
+"""The tracer of a recording by rows, and its indexing."""
 
 from typing import Any
 
@@ -12,9 +12,10 @@ _ALL = slice(None)
 
 
 class RowArray(Tracer):
-    """``cells`` holds nodes of the graph. Along ``axis``, if there is one, one cell stands for ``count`` rows.
+    """A tracer whose ``cells`` hold the numbers of nodes in the graph.
 
-    After indexing by a traced mask it stands only for the rows ``within`` that mask, whose number is not known.
+    Along ``axis``, if there is one, one cell represents ``count`` rows. After indexing by a traced mask, it represents
+    only the rows ``within`` that mask, whose number is not known.
     """
 
     __slots__ = ("axis", "cells", "count", "is_boolean", "recorder", "source", "within")
@@ -32,6 +33,7 @@ class RowArray(Tracer):
         self.source: tuple[RowArray, Any] | None = None  # of which it is a view
 
     def like(self, cells: Any, axis: int | None) -> "RowArray":
+        """Return a tracer for the same rows, with other cells."""
         other = RowArray(self.recorder, cells, axis, self.count, self.is_boolean)
         other.within = self.within
         return other
@@ -44,6 +46,7 @@ class RowArray(Tracer):
 
     @property
     def full_shape(self) -> tuple[int, ...]:
+        """The shape with all rows, whatever a traced mask selects."""
         return tuple(self.count if at == self.axis else length for at, length in enumerate(self.cells.shape))
 
     @property
@@ -110,6 +113,7 @@ class RowArray(Tracer):
             self.source[0].put(self.source[1], self.like(self.cells, self.axis))
 
     def _put_rows(self, rows: Any, rest: tuple[Any, ...], value: Any) -> None:
+        """Assign the value to some rows, at the cells that ``rest`` chooses. The other rows keep their terms."""
         recorder, numbered = self.recorder, 1 + np.arange(self.cells.size).reshape(self.cells.shape)
         places = recorder.rearrange(lambda cells: cells[rest], self.like(numbered, self.axis))
         old = places.like(self.cells.ravel()[places.cells - 1], places.axis)
@@ -129,6 +133,7 @@ class RowArray(Tracer):
         return np.arange(self.count)[rows]
 
     def _masked(self, mask: Any) -> "RowArray":
+        """Select rows by a traced mask."""
         if not (
             mask.is_boolean and mask.ndim == 1 and mask.axis == self.axis == 0 and self.within is mask.within is None
         ):
@@ -138,7 +143,10 @@ class RowArray(Tracer):
         return selected
 
     def _one_per_row(self, key: tuple[Any, ...]) -> tuple[int, Array] | None:
-        """An axis and a place on it for each row: ``array[np.arange(n), places]``, or a mask with one entry a row."""
+        """Recognise a key that takes one entry from each row, and return the axis and each row's place on it.
+
+        Such a key is ``array[np.arange(n), places]``, or a mask with one true entry in each row.
+        """
         is_mask = len(key) == 1 and self.ndim == 2 and np.ndim(key[0]) == 2
         parts = np.nonzero(key[0]) if is_mask else key
         arrays = [at for at, part in enumerate(parts) if isinstance(part, np.ndarray)]
@@ -154,11 +162,12 @@ class RowArray(Tracer):
         return (arrays[1], places % self.shape[arrays[1]]) if in_order else None
 
     def _chosen(self: Any, axis: int, places: Array) -> Any:
+        """Take each row's entry at its own place on this axis, as a sum of the entries times dummies."""
         options, places = np.moveaxis(self, axis, -1), places.reshape(-1, *[1] * (self.ndim - 2))
         return sum(self.recorder.apply("guarded", places == at, options[..., at]) for at in range(self.shape[axis]))
 
     def _split(self, key: tuple[Any, ...]) -> tuple[Any, tuple[Any, ...]]:
-        """What the key says of the rows, and the key with all rows in its place."""
+        """Split a key into its part for the rows, and the same key with all rows in place of that part."""
         arrays = [part for part in key if isinstance(part, np.ndarray)]
         at = [place for place, part in enumerate(key) if part is not None][self.axis or 0]
         rows = key[at]
@@ -168,7 +177,7 @@ class RowArray(Tracer):
 
 
 def _expanded_key(key: Any, rank: int) -> tuple[Any, ...]:
-    """With a slice for every axis that it leaves out."""
+    """Return the key as a tuple, with a slice for every axis that it leaves out."""
     parts = [_key_part(part) for part in (key if type(key) is tuple else (key,))]
     used = sum(
         part.ndim if isinstance(part, np.ndarray) and part.dtype.kind == "b" else part is not None and part is not ...

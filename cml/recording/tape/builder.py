@@ -1,4 +1,4 @@
-"""The nodes of a tape as they are written down: in any order, and with much that no output needs."""
+"""Collecting the nodes of a tape as they are recorded: in any order, and with many that no output needs."""
 
 from typing import Any
 
@@ -11,9 +11,10 @@ MOST_NODES = 2**24  # with the terms of sums; at about 70 bytes each while the t
 
 
 class TapeBuilder:
-    """Node 0 is the constant 0, and the parameters follow. Other constants count down from -1.
+    """The nodes of a tape before they are put in order.
 
-    A sum is a node whose two arguments are the ends of its stretch of ``weights`` and ``operands``.
+    Node 0 is the constant 0, and the parameters follow. Other constants count down from -1. A sum is a node whose two
+    arguments are the ends of its stretch of ``weights`` and ``operands``.
     """
 
     def __init__(self, parameters: int) -> None:
@@ -34,7 +35,10 @@ class TapeBuilder:
         return -len(self.constants)
 
     def nodes(self, cells: Any) -> Array:
-        """The nodes of some cells, with new ones for the constants. Those lie below all that single numbers use."""
+        """Return the node numbers of some cells, with new ones for the constants among them.
+
+        Those lie below all the numbers that scalar constants use.
+        """
         cells = np.asarray(cells)
         nodes = cells.imag.astype(np.int32, order="C") if cells.dtype.kind == "c" else np.zeros(cells.shape, np.int32)
         if not nodes.all() and (count := len(values := cells.real[(fixed := (nodes == 0) & (cells.real != 0))])):
@@ -45,18 +49,24 @@ class TapeBuilder:
         return nodes
 
     def operation(self, first: int, code: int, shape: tuple[int, ...], left: Any, right: Any = 0.0) -> None:
+        """Define the nodes from ``first`` on as an elementwise operation on arrays of cells."""
         self._arrays.append(
             (slice(first, first + int(np.prod(shape))), code, *np.broadcast_arrays(self.nodes(left), self.nodes(right)))
         )
 
     def copy(self, places: Array, cells: Array) -> None:
+        """Define the nodes at ``places`` as copies of these cells."""
         self._arrays.append((places.ravel(), Op.COPY, self.nodes(cells), np.zeros((), np.int32)))
 
     def sums(self, first: int, shape: tuple[int, ...], weights: Any, cells: Array) -> None:
-        """Along the last axis. They are spelt out only once the tape is known to be wanted."""
+        """Define the nodes from ``first`` on as weighted sums of cells along the last axis.
+
+        Their terms are written out only once the tape is known to be wanted.
+        """
         self._sums.append((first, shape, weights, self.nodes(cells)))
 
     def _write_sums(self, first: int, shape: tuple[int, ...], weights: Any, nodes: Array) -> None:
+        """Write out the terms of such sums, without those that are 0."""
         weights, nodes = np.broadcast_to(weights, shape), np.broadcast_to(nodes, shape)
         used = (weights != 0) & (nodes != 0)
         if used.all():
@@ -65,6 +75,7 @@ class TapeBuilder:
             self.runs(first, used.sum(-1).ravel(), weights[used], nodes[used])
 
     def runs(self, first: int, lengths: Array, weights: Array, nodes: Array) -> None:
+        """Define the nodes from ``first`` on as weighted sums, each of the next ``lengths[i]`` weights and nodes."""
         ends = self._written + np.cumsum(lengths)
         self._arrays.append((slice(first, first + len(lengths)), Op.DOT, ends - lengths, ends))
         self._weights.append(weights)
@@ -72,7 +83,7 @@ class TapeBuilder:
         self._written += len(weights)
 
     def close(self, count: int, outputs: Array, tests: Array, outcomes: Array) -> None:
-        """Gathers it all into flat arrays."""
+        """Gather all ``count`` nodes into flat arrays. The roots are the outputs, followed by the guards' tests."""
         while self._sums:
             self._write_sums(*self._sums.pop())
         self.roots = np.concatenate([self.nodes(outputs), self.nodes(tests)])

@@ -1,4 +1,4 @@
-"""The operations of a tape, by number. The order matters: the kernels tell the kinds apart by range."""
+"""The operation codes of a tape. Their order matters, because the kernels tell the kinds apart by range."""
 
 from enum import IntEnum
 
@@ -6,6 +6,12 @@ ARRAY_CONSTANTS = 2**28  # minus the number of the first constant that comes fro
 
 
 class Op(IntEnum):
+    """The primitives of a tape.
+
+    ``GUARDED`` is a product that is 0 where its first factor is, even if the second is undefined. ``DOT`` is a sum with
+    constant weights, and ``FROZEN`` passes a value on without its derivatives.
+    """
+
     LEAF = 0  # a parameter or a constant
     COPY = 1  # only until the tape is put in order
     # Their derivatives are written into the kernels.

@@ -1,4 +1,4 @@
-"""What the kernels need from Numba and LLVM beyond plain loops."""
+"""Compiling the kernels with Numba: a disk cache that tolerates faults, and two LLVM intrinsics."""
 
 import contextlib
 from collections.abc import Callable
@@ -19,7 +19,7 @@ if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
 
 
 class _TolerantCache(FunctionCache):
-    """A damaged file or a full disk only costs a compilation."""
+    """Numba's disk cache, changed so that a damaged file or a full disk only costs a compilation."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -35,7 +35,7 @@ class _TolerantCache(FunctionCache):
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Cached on disk, unless nothing there can be written."""
+    """Compile a function with Numba, and cache it on disk unless nothing there can be written."""
     compiled: Any = numba.njit(function, **_OPTIONS)
     with contextlib.suppress(RuntimeError):
         compiled._cache = _TolerantCache(function)
@@ -47,7 +47,10 @@ inlined: Any = numba.njit(inline="always", error_model="numpy")
 
 @_intrinsic
 def call_special(typing: Any, address: Any, first: Any, second: Any, is_binary: Any) -> Any:
-    """A function of scipy.special.cython_special. Its address is an argument, or the kernel could not be cached."""
+    """Call a function of scipy.special.cython_special, of one argument or two.
+
+    Its address is an argument, because a kernel that held it as a constant could not be cached.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         double, flag = ir.DoubleType(), ir.IntType(32)(0)
@@ -65,7 +68,7 @@ def call_special(typing: Any, address: Any, first: Any, second: Any, is_binary: 
 
 @_intrinsic
 def mix_lanes(typing: Any, target: Any, p: Any, first: Any, q: Any, second: Any) -> Any:
-    """``target = p * first + q * second`` for LANES doubles at these addresses, where 0 times anything is 0."""
+    """Set ``target = p * first + q * second`` for LANES doubles at these addresses, where 0 times anything is 0."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), LANES)

@@ -1,4 +1,4 @@
-"""From a function to its tape, where that pays."""
+"""Making the tape of a function, where that is cheaper than finite differences."""
 
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 
 def make_tape(subject: Subject, x: Array, budget: Budget | None = None) -> "Tape":
-    """Raises Unrecordable. Without a ``budget`` it is made at any price."""
+    """Record the function at x, and return its tape. Raises Unrecordable.
+
+    Without a ``budget`` it is made at any price.
+    """
     recorder = TapeRecorder(x, budget)
     try:
         result = subject.run(recorder, recorder.theta)

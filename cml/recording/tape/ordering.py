@@ -1,4 +1,4 @@
-"""The order of a tape's nodes."""
+"""Sorting a tape's nodes topologically, and dropping those that no output needs."""
 
 from typing import Any
 
@@ -12,10 +12,13 @@ from cml.recording.tape.compiling import kernel
 
 
 def put_in_order(builder: TapeBuilder) -> tuple[tuple[Array, ...], Array, Array]:
-    """What the roots need, depth first, so that few tangents are alive at once: the nodes, constants and roots.
+    """Return the nodes that the roots need, in an order of evaluation; the values of the leaves; and the roots.
 
-    The constant 0 and the parameters keep their numbers; then come the other constants, then the operations.
-    Arrays are made out here, since Numba takes seconds to compile that.
+    The order is depth first, so that few tangents are alive at once. The constant 0 and the parameters keep their
+    numbers; then come the other constants, then the operations. The nodes are a tuple of arrays: the codes, the left
+    and right arguments, whether each varies with the parameters, and the weights and operands of sums.
+
+    Arrays are allocated here and not in the kernel, since Numba takes seconds to compile that.
     """
     leaves, constants = builder.parameters + 1, np.concatenate([builder.single_constants, builder.array_constants])
     fixed, roots = np.zeros(leaves + len(constants)), np.empty(len(builder.roots), np.uint32)
@@ -36,6 +39,10 @@ def put_in_order(builder: TapeBuilder) -> tuple[tuple[Array, ...], Array, Array]
 def _order(
     old: Any, constants: Array, singles: int, new: Any, fixed: Array, new_roots: Array, places: Array, stack: Array
 ) -> tuple[int, int]:
+    """Fill ``new`` by a depth-first search from the roots, skipping copies and operations such as x + 0 and x * 1.
+
+    Returns the numbers of nodes and of terms in sums, or -1 twice if an index is invalid or the graph has a cycle.
+    """
     codes, first, second, weights, operands, roots = old
     new_codes, left, right, varies, new_weights, new_operands = new
     begin = len(fixed)

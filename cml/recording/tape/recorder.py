@@ -1,7 +1,8 @@
 """The recorder of a tape.
 
-An operation on large arrays is written down at once. One on small arrays only gets its value and its nodes' numbers; at
-the end, all that are alike are stacked and written down together, so that a loop costs little more than its own call.
+An operation on large arrays is written down at once. One on small arrays is deferred: it only gets its value and its
+nodes' numbers. At the end, all deferred operations of the same form are stacked and written down together, so that
+recording a loop costs little more than running it.
 """
 
 import contextlib
@@ -30,6 +31,8 @@ _FOLDS = {"+": np.add, "*": np.multiply, "min": np.minimum, "max": np.maximum}
 
 
 class TapeRecorder(Recorder):
+    """Records a function as scalar nodes. With a ``budget``, it aborts as soon as the tape is far too costly."""
+
     def __init__(self, x: Array, budget: Budget | None) -> None:
         super().__init__()
         self.builder = TapeBuilder(len(x))
@@ -48,6 +51,7 @@ class TapeRecorder(Recorder):
 
     @property
     def work(self) -> Work:
+        """What the call has done so far, for the cost model."""
         numbers = len(self.numbers) // 4
         products = self._products + (0 if self._algebra_since is None else self.count - self._algebra_since)
         entries = max(self.count - numbers - products, 0)
@@ -57,6 +61,7 @@ class TapeRecorder(Recorder):
         self._specials += np.size(cells_of(values))
 
     def wrap(self, cells: Any, is_boolean: bool = False) -> Any:
+        """Return the tracer for an array of cells. A single constant comes back as a plain float."""
         if cells.ndim:
             return TapeArray(self, cells, is_boolean)
         cell = complex(cells)
@@ -66,6 +71,7 @@ class TapeRecorder(Recorder):
         return self.wrap(np.array(values, complex))
 
     def number(self, code: int, value: float, first: int, second: int) -> TapeScalar:
+        """Record one scalar operation on the nodes ``first`` and ``second``, whose result has this value."""
         node = self.count
         self.count = node + 1
         if node > MOST_NODES:
@@ -74,6 +80,7 @@ class TapeRecorder(Recorder):
         return TapeScalar(self, node, value)
 
     def reserve(self, size: int) -> int:
+        """Take ``size`` node numbers and return the first, after checking the tape's length and its cost."""
         first = self.count
         self.count += size
         if (length := self.count + self.builder.terms) > MOST_NODES:
@@ -86,7 +93,10 @@ class TapeRecorder(Recorder):
 
     @contextlib.contextmanager
     def _algebra(self, nodes: int = 0) -> Iterator[None]:
-        """Around work that is BLAS's in the user's own call. So many nodes are priced before any is allocated."""
+        """Count the nodes made within as work that BLAS does in the user's own call.
+
+        So many ``nodes`` are checked against the budget before any is allocated.
+        """
         outermost = self._algebra_since is None
         first = self._algebra_since = self.count if self._algebra_since is None else self._algebra_since
         self.count = self.reserve(nodes)
@@ -95,7 +105,7 @@ class TapeRecorder(Recorder):
             self._products, self._algebra_since = self._products + self.count - first, None
 
     def _new_nodes(self, values: Any, is_boolean: bool = False) -> Any:
-        """New nodes with these values, which are yet to be defined."""
+        """Return a tracer of new nodes with these values. The caller defines their operations."""
         if not values.ndim:
             return TapeScalar(self, self.reserve(1), float(values), is_boolean)
         first, size = self.count, values.size
@@ -114,7 +124,10 @@ class TapeRecorder(Recorder):
         return TapeArray(self, cells, is_boolean)
 
     def _defer(self, key: tuple[Any, ...], values: Any, operands: Sequence[Any], is_boolean: bool = False) -> Any:
-        """``key`` holds a function that will do the same to stacked operands, and its further arguments."""
+        """Return a tracer for the result of a small operation, which ``_write_deferred`` will write down.
+
+        ``key`` holds a function that does the same to stacked operands, and its further arguments.
+        """
         self._calls += 1
         entry: list[Any] = [self.count]
         for operand in operands:
@@ -130,6 +143,7 @@ class TapeRecorder(Recorder):
         return self._new_nodes(values, is_boolean)
 
     def _write_deferred(self) -> None:
+        """Write the deferred operations down, all those of one form in one call on stacked operands."""
         self._small = -1
         for (function, extra, *forms), entries in self._deferred.items():
             firsts, *columns = zip(*entries, strict=True)
@@ -142,6 +156,7 @@ class TapeRecorder(Recorder):
             self.builder.copy(np.add.outer(firsts, np.arange(cells.shape[1])), cells)
 
     def finish(self, result: Any) -> TapeBuilder:
+        """Complete the recording, with the entries of ``result`` as its outputs."""
         self.owner, self._budget = get_ident(), None
         try:
             self._write_deferred()
@@ -166,7 +181,7 @@ class TapeRecorder(Recorder):
         return self.elementwise(operation, *operands)
 
     def elementwise(self, operation: str, *operands: Any) -> Any:
-        """With at least one array among them."""
+        """Record an elementwise primitive, with at least one array among the operands."""
         values = FUNCTIONS[operation](*map(_value_of, operands))
         if operation in SPECIAL:
             self._specials += values.size
@@ -178,6 +193,7 @@ class TapeRecorder(Recorder):
         return result
 
     def _choose(self, test: Any, yes: Any, no: Any) -> Any:
+        """Record ``np.where``, as a sum of guarded products if the test is traced."""
         if not isinstance(test, Traced):
             return self.wrap(np.where(test, cells_of(yes), cells_of(no)).astype(complex, copy=False))
         test = test if test.is_boolean else self.apply("!=", test, 0.0)
@@ -200,7 +216,7 @@ class TapeRecorder(Recorder):
         return self.wrap(cells[..., 0].copy())
 
     def _combine(self, weights: Any, cells: Array, values: Any = None) -> Array:
-        """Weighted sums along the last axis."""
+        """Record weighted sums along the last axis, and return their cells. A long plain sum becomes a tree."""
         shape = np.broadcast_shapes(weights.shape, cells.shape)
         if shape[-1] > _FAN_IN and not weights.ndim:
             padded = np.concatenate([cells, np.zeros((*shape[:-1], -shape[-1] % _FAN_IN))], -1)
@@ -240,7 +256,7 @@ class TapeRecorder(Recorder):
             return _matrix_function(self, steps, *operands)
 
     def guard(self, flags: Any) -> Any:
-        """The truth values now, which the replay will check."""
+        """Return the present truth values of a boolean tracer, and record that the replay must check them."""
         self._guards.append((np.copy(flags.cells), outcome := flags.plain()))
         return outcome
 

@@ -1,9 +1,9 @@
-"""The plan of a tape's tangents: which nodes need a row of the Jacobian, its nonzeros, and its place in memory.
+"""Planning a tape's tangents: which nodes need one, where its nonzeros are, and where it lies in memory.
 
-A node that varies only through one other is a multiple of that node's row, which is then its *base*. A row holds only
-its nonzeros, and turns dense when it is a quarter full. A dense row with many users, such as a mean that is taken off
-every parameter, becomes an intermediate variable with a column of its own, so that its users stay sparse (Griewank and
-Walther, Evaluating Derivatives, chapters 7 and 11).
+A node's tangent is its row of the Jacobian in the parameters. If a node varies only through one other node, its row is
+a multiple of that node's, which is then its *base*. A row holds only its nonzeros, and turns dense when it is a quarter
+full. A dense row with many users, such as a mean that is taken off every parameter, becomes an intermediate variable
+with a column of its own, so that its users stay sparse (Griewank and Walther 2008, chapters 7 and 11).
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +28,11 @@ _ALIASED = 128  # a multiple of this width puts a whole column into a few lines 
 
 
 class Plan(NamedTuple):
-    """In the values, group 0 holds zeros, group 1 a unit row, and the intermediates' own dense rows follow."""
+    """The sparsity patterns and the memory layout of all tangents.
+
+    Their values are stored in groups of LANES. Group 0 holds zeros, group 1 a unit row, and the intermediates' own
+    dense rows follow.
+    """
 
     bases: Array
     roles: Array
@@ -40,7 +44,10 @@ class Plan(NamedTuple):
 
 
 def plan_tangents(nodes: Any, parameters: int, begin: int, kept: Array) -> Plan:
-    """The rows of the ``kept`` nodes are never overwritten."""
+    """Plan the tangents of a tape whose operations start at node ``begin``.
+
+    A row's memory is reused after its last use, but the rows of the ``kept`` nodes are never overwritten.
+    """
     count, is_dense = len(nodes[0]), parameters <= _ALWAYS_DENSE
     most = _MOST_INTERMEDIATES * (parameters > _MANY_USERS)
     width = -(-(parameters + most) // LANES) * LANES
@@ -71,6 +78,7 @@ def plan_tangents(nodes: Any, parameters: int, begin: int, kept: Array) -> Plan:
 
 @kernel
 def _find_roles(nodes: Any, begin: int, kept: Array, bases: Array, roles: Array, last_use: Array, users: Array) -> None:
+    """Find each node's base in a forward pass, and then its roles, last use and number of users in a reverse pass."""
     codes, left, right, varies, _, operands = nodes
     for node in range(begin, len(codes)):
         is_sum = codes[node] == Op.DOT
@@ -97,7 +105,10 @@ def _find_roles(nodes: Any, begin: int, kept: Array, bases: Array, roles: Array,
 
 @kernel
 def _size_class(count: int, width: int) -> int:
-    """Rows of one class take 2 to that power groups, and can use each other's memory. Dense rows have the last."""
+    """Return the size class of a row of ``count`` entries. Rows of one class can reuse each other's memory.
+
+    A sparse row of class k takes 2**k groups. Dense rows have the last class.
+    """
     power = 0
     while count < width and LANES << power < count:
         power += 1
@@ -116,7 +127,10 @@ def _find_rows(
     scratch: Any,
     seen: Array,
 ) -> tuple[int, int, int]:
-    """The columns, groups and intermediates that are used; or zeros if the columns run out of room."""
+    """Give each needed row its pattern, which is the union of its arguments', and a place in memory.
+
+    Returns the numbers of columns, groups and intermediates that are used, or zeros if ``columns`` runs out of room.
+    """
     codes, left, right, _, _, operands = nodes
     parameters, width, groups, most = sizes
     last_use, users, next_unused, unused = scratch

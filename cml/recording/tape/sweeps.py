@@ -1,4 +1,4 @@
-"""The kernels that run a tape: values forward, and adjoints backward.
+"""The forward sweep for a tape's values, and the reverse sweep for its adjoints (Griewank and Walther 2008, chapter 3).
 
 Throughout, 0 times anything is 0, so that the unused branch of a ``where`` may be undefined.
 """
@@ -17,6 +17,7 @@ _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 @kernel
 def _other_operation(code: int, a: float, b: float, address: int) -> float:
+    """Evaluate one of the less common primitives. ``address`` is that of SciPy's function, if it is one."""
     if code >= Op.LOGIT:
         return call_special(address, a, b, code >= Op.OWENS_T)
     match code:
@@ -95,6 +96,7 @@ def _other_operation(code: int, a: float, b: float, address: int) -> float:
 
 @kernel
 def sweep_values(nodes: Any, begin: int, addresses: Array, values: Array) -> None:
+    """Evaluate the nodes from ``begin`` on, into ``values``, which holds the parameters and constants already."""
     codes, left, right, _, weights, operands = nodes
     for node in range(np.uint64(begin), np.uint64(len(codes))):
         code = codes[node]
@@ -132,7 +134,10 @@ def sweep_values(nodes: Any, begin: int, addresses: Array, values: Array) -> Non
 
 @inlined
 def simple_partials(code: int, a: float, b: float) -> tuple[float, float]:
-    """Of the operations before DOT. No helper here takes an array, whose references Numba would count."""
+    """Return the partial derivatives in a and b of an operation before DOT: a sum, difference, negation or product.
+
+    No helper here takes an array, because Numba would count its references.
+    """
     if code >= Op.MULTIPLY:
         return b, a
     return 1.0 - 2 * (code == Op.NEGATE), 1.0 - 2 * (code == Op.SUBTRACT)
@@ -140,6 +145,10 @@ def simple_partials(code: int, a: float, b: float) -> tuple[float, float]:
 
 @kernel
 def sweep_adjoints(nodes: Any, begin: int, values: Array, partials: Array, places: Array, adjoints: Array) -> None:
+    """Propagate the adjoints from the outputs back to the parameters, in place.
+
+    ``partials[:, places[node]]`` holds the derivatives of a node whose operation is DIVIDE or a later one.
+    """
     codes, left, right, varies, weights, operands = nodes
     for back in range(len(codes) - begin):
         node = np.uint64(len(codes) - 1 - back)

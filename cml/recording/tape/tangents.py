@@ -1,6 +1,8 @@
-"""The rows of a tape's Jacobian, and from them its Hessian: the sum of adjoint x second derivative x row' row.
+"""The Jacobian and Hessian of a tape, by a forward sweep of sparse tangents (Griewank and Walther 2008, chapter 7).
 
-As in the other sweeps, 0 times anything is 0.
+A node's tangent is its row of the Jacobian. The Hessian is a sum over the nonlinear nodes: the adjoint, times each
+second partial derivative, times the outer product of the two arguments' tangents. As in the other sweeps, 0 times
+anything is 0.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +20,7 @@ _GROUP = 8 * LANES  # bytes
 
 
 class Tangents(NamedTuple):
-    """At one point. Each node's row is its ``multiple`` of its base's."""
+    """The tangents of a tape at one point. Each node's row is its entry of ``multiples`` times its base's row."""
 
     plan: Plan
     parameters: int
@@ -30,7 +32,10 @@ class Tangents(NamedTuple):
     def sweep(
         cls, nodes: Any, parameters: int, begin: int, plan: Plan, known: tuple[Array, ...], adjoints: Array
     ) -> "Tangents":
-        """``known`` holds the nodes' values, the partials and their places. Without adjoints there is no Hessian."""
+        """Propagate the tangents through the tape, and accumulate the Hessian unless ``adjoints`` is empty.
+
+        ``known`` holds the nodes' values, the partial derivatives and their places.
+        """
         width, queue = plan.width, 2 * _QUEUE * plan.width * (len(adjoints) > 0)
         space = np.zeros((plan.groups + 1) * LANES + queue)
         values = space[-(space.ctypes.data // 8) % LANES :][: len(space) - LANES]  # on a line of the cache
@@ -48,7 +53,7 @@ class Tangents(NamedTuple):
         return cls(plan, parameters, values, multiples, half)
 
     def _intermediates(self) -> Array:
-        """Their rows in the parameters alone. Each may depend on the earlier ones."""
+        """Return the intermediates' rows in the parameters alone. Each may depend on the earlier ones."""
         size, count, width = self.parameters, self.plan.intermediates, self.plan.width
         rows = self.values[2 * LANES :][: count * width].reshape(count, width)
         found = rows[:, :size].copy()
@@ -57,6 +62,7 @@ class Tangents(NamedTuple):
         return found
 
     def hessian(self) -> Array:
+        """Return the Hessian in the parameters, with the intermediates eliminated by the chain rule."""
         size, half = self.parameters, self.half
         own = half[:size, :size]
         if count := self.plan.intermediates:
@@ -67,7 +73,7 @@ class Tangents(NamedTuple):
         return hessian
 
     def jacobian(self, outputs: Array) -> Matrix:
-        """A row for each of these nodes, which the plan has kept. It is sparse if most of it is 0."""
+        """Return a row for each of these nodes, which the plan must have kept. It is sparse if it is mostly 0."""
         plan, size = self.plan, self.parameters
         counts, shape = plan.rows[plan.bases[outputs], COUNT], (len(outputs), plan.width)
         is_dense = FULL * int(counts.sum()) > len(outputs) * size
@@ -90,12 +96,13 @@ class Tangents(NamedTuple):
 
 @inlined
 def _times(a: float, b: float) -> float:
+    """Multiply, where 0 times anything is 0."""
     return a * b if a != 0 and b != 0 else 0.0
 
 
 @inlined
 def _mix(size: int, target: int, p: float, first: int, q: float, second: int) -> None:
-    """Rows of ``size`` entries, by their addresses."""
+    """Set ``target = p * first + q * second`` for rows of ``size`` entries, given by their addresses."""
     for lane in range(0, 8 * size, _GROUP):
         mix_lanes(target + lane, p, first + lane, q, second + lane)
 
@@ -113,7 +120,10 @@ def _sweep_multiples(
     multiples: Array,
     curvatures: Array,
 ) -> None:
-    """Each node's multiple, and each base's ``bend``: the factor on its row' row in the Hessian."""
+    """Compute each node's multiple of its base's row, and each base's entry of ``curvatures``.
+
+    That entry is the factor with which the outer product of the base's row with itself enters the Hessian.
+    """
     codes, left, right, _, weights, operands = nodes
     for node in range(np.uint64(begin), np.uint64(len(codes))):
         code, a, b, base = codes[node], left[node], right[node], bases[node]
@@ -147,6 +157,7 @@ def _sweep_multiples(
 
 @kernel
 def _add_product(half: Array, lefts: Array, rights: Array, product: Array) -> None:
+    """Add ``lefts.T @ rights`` to ``half``, with ``product`` as work space."""
     np.dot(lefts.T, rights, product)
     for row in range(len(product)):
         for column in range(len(product)):
@@ -167,7 +178,10 @@ def _sweep_tangents(
     positions: Array,
     sums: Any,
 ) -> None:
-    """The rows of the bases, into ``work``; and while they are at hand, their products into ``half``."""
+    """Compute the rows of the bases into ``work``, and add their outer products to ``half`` while they are at hand.
+
+    Products of two dense rows are queued, and then added in one matrix product.
+    """
     codes, left, right, _, weights, operands = nodes
     bases, roles, rows, columns = plan
     curvatures, lefts, rights, half, product = sums
@@ -255,7 +269,10 @@ def _sweep_tangents(
 
 @kernel
 def _gather(plan: Any, width: int, outputs: Array, multiples: Array, work: Array, entries: Array, found: Array) -> None:
-    """Into dense rows of this width; or if that is 0, one entry after another, with the columns ``found``."""
+    """Copy the outputs' rows into ``entries``, as dense rows of this width.
+
+    If the width is 0, their nonzeros follow one another, and ``found`` receives the columns.
+    """
     bases, _, rows, columns = plan
     filled = 0
     for number in range(len(outputs)):

@@ -1,4 +1,4 @@
-"""A tape in order, and what can be computed from it. Importing this module loads Numba."""
+"""A finished tape, and its values and derivatives at any point. Importing this module loads Numba."""
 
 import ctypes
 import functools
@@ -23,7 +23,7 @@ _NONE = np.zeros(0)
 
 
 class OperationGroup(NamedTuple):
-    """The nodes of one operation whose arguments vary alike."""
+    """The nodes of one operation in which the same arguments vary, whose partial derivatives are computed together."""
 
     operation: str
     varying: tuple[int, ...]
@@ -32,7 +32,7 @@ class OperationGroup(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """By output, and for their weighted sum."""
+    """The values and scores of each output, and the gradient and Hessian of the outputs' weighted sum."""
 
     values: Array
     gradient: Array
@@ -41,7 +41,11 @@ class Expansion(NamedTuple):
 
 
 class Tape:
-    """Where a guard fails, all outputs are NaN. It holds no state, so threads may share it."""
+    """A recorded function as a list of scalar operations, which can be replayed and differentiated.
+
+    Where a guard fails, all outputs are NaN. A tape keeps nothing of the points that it has seen, so threads may share
+    it.
+    """
 
     def __init__(self, builder: TapeBuilder) -> None:
         self._outcomes, self.guards = builder.outcomes, len(builder.outcomes)
@@ -68,6 +72,7 @@ class Tape:
         return len(self._outputs)
 
     def _run(self, x: Array) -> tuple[Array, Array]:
+        """Do the forward sweep, and return the values of all nodes and of the outputs."""
         values = np.empty(len(self._places))
         values[: self._begin], values[1 : len(x) + 1] = self._fixed, x
         sweep_values(self._nodes, self._begin, _addresses(), values)
@@ -80,6 +85,7 @@ class Tape:
         return self._run(x)[1]
 
     def expand(self, x: Array, weights: Array | None, hessian: bool, scores: bool) -> Expansion:
+        """Evaluate the tape at x with its gradient, by a reverse sweep; and the Hessian and the scores if asked."""
         values, outputs = self._run(x)
         size, adjoints, partials = len(x), np.zeros(len(values)), self._partials(values, hessian)
         np.add.at(adjoints, self._outputs, 1.0 if weights is None else weights)
@@ -97,7 +103,10 @@ class Tape:
         return Expansion(outputs, gradient, found.hessian() if hessian else None, jacobian)
 
     def _partials(self, values: Array, second: bool) -> Array:
-        """NumPy computes them for all nodes of a kind at once, from the same table as any expression's."""
+        """Return the first partial derivatives of the nodes from DIVIDE on, and the ``second`` ones if asked.
+
+        NumPy computes them for all nodes of a group at once, from the same table as any expression's.
+        """
         partials = np.zeros((len(_ROWS) if second else 2, self._tabled))
         for group in self._groups:
             program, rows, symbols = _program(group.operation, group.varying, second)
@@ -109,6 +118,7 @@ class Tape:
 
 @functools.cache
 def _program(operation: str, varying: tuple[int, ...], second: bool) -> tuple[Program, list[int], list[Any]]:
+    """Compile an operation's partial derivatives. Return the program, its outputs' rows, and the symbols it reads."""
     partials = partials_of(operation)
     wanted = {by: term for by, term in partials.terms.items() if set(by) <= set(varying) and len(by) <= 1 + second}
     terms = [partials.graph.constant(0), *wanted.values()]
@@ -117,7 +127,10 @@ def _program(operation: str, varying: tuple[int, ...], second: bool) -> tuple[Pr
 
 @functools.cache
 def _addresses() -> Array:
-    """Of SciPy's functions for real doubles, which Cython exports under their C signatures."""
+    """Return the addresses of SciPy's special functions for real doubles, by operation code.
+
+    Cython exports them under their C signatures.
+    """
     unpack = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )

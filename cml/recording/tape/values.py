@@ -1,7 +1,8 @@
-"""The stand-ins of a tape. Loops spend their whole recording here, so the common operators take short cuts.
+"""The tracers of a tape, one for scalars and one for arrays.
 
 An entry of an array is a complex *cell*: its value, plus i times the number of its node, which is 0 for a constant.
-NumPy's own indexing, views and stacking then move values and nodes together.
+NumPy's own indexing, views and stacking then move values and nodes together. The recording of a loop spends nearly all
+its time here, so the common operators have fast paths.
 """
 
 import operator
@@ -31,6 +32,8 @@ _float64, _new = np.float64, object.__new__
 
 
 class TapeScalar(Tracer):
+    """The tracer of a single number: a node of the tape, with its value."""
+
     __slots__ = ("is_boolean", "node", "recorder", "value")
     recorder: Any
     shape = ()
@@ -61,6 +64,7 @@ class TapeScalar(Tracer):
         return Tracer.__array_ufunc__(self, ufunc, method, *inputs, **options)
 
     def apply_unary(self, ufunc: np.ufunc) -> Any:
+        """Record a ufunc of one argument, without NumPy's dispatch if it is a primitive."""
         if ufunc not in _UNARY or self.recorder.owner != get_ident():
             return ufunc(self)
         return self.recorder.number(CODES[_UNARY[ufunc]], float(ufunc(self.value)), self.node, 0)
@@ -78,6 +82,7 @@ class TapeScalar(Tracer):
 
 
 def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any]:
+    """Make an arithmetic operator of ``TapeScalar``, with fast paths for the usual operands."""
     general, code, function = getattr(Tracer, name), CODES[sign], ARITHMETIC[sign]
 
     def method(self: TapeScalar, other: Any) -> Any:
@@ -111,6 +116,8 @@ def _number_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any
 
 
 class TapeArray(Tracer):
+    """The tracer of an array, stored as complex cells."""
+
     __slots__ = ("cells", "is_boolean", "recorder")
     recorder: Any
 
@@ -152,6 +159,7 @@ class TapeArray(Tracer):
         self.cells[self._concrete_key(key)] = cells_of(value)
 
     def _concrete_key(self, key: Any) -> Any:
+        """Return an index with plain values in place of its tracers. A traced mask leaves a guard."""
         if type(key) is tuple:
             return tuple(map(self._concrete_key, key))
         if not isinstance(key, Traced | TracerHolder):
@@ -184,11 +192,12 @@ class TapeArray(Tracer):
 
 
 def cells_of(operand: Any) -> Any:
-    """A plain number or array is its own cells."""
+    """Return the cells of an operand. A plain number or array is its own cells."""
     return operand.cells if type(operand) in (TapeArray, TapeScalar) else operand
 
 
 def _cells_operator(name: str, sign: str, reflected: bool) -> Callable[..., Any]:
+    """Make an arithmetic operator of ``TapeArray``, with fast paths for the usual operands."""
     general = getattr(Tracer, name)
 
     def method(self: TapeArray, other: Any) -> Any:
