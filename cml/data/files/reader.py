@@ -63,23 +63,62 @@ def read_table(
     skip: int | None = None,
     nrows: int | None = None,
 ) -> Any:
-    """Read text, Excel, Stata, SPSS, SAS, GAUSS, NumPy or Parquet into a data frame. The content decides the kind.
+    """Read a data file into a pandas data frame.
 
-    The file may be packed with gzip or zip, and Parquet may be a folder of parts.
-    The options settle what a text or Excel file leaves open; the error message names the one needed.
+    The file may be delimited or aligned text, Excel, Stata, SPSS, SAS, GAUSS, NumPy or Parquet, and may be packed with
+    gzip or zip. Its content decides the kind. The options settle what a text or Excel file leaves open, and are seldom
+    needed: where one is, the error or warning names it.
 
     Parameters
     ----------
-    sep, decimal, encoding
-        The delimiter (" " for aligned columns), the decimal mark ("." or ","), and the text encoding.
-    header
-        The line of the column names, counted from 1 at the top of the file; or 0 for none.
-    sheet
-        An Excel sheet's name, or its position from 0.
-    missing, text
-        Further marks of a missing value; and columns to keep as text, whatever they look like.
-    skip, nrows
-        The number of lines to pass over at the top, and the most rows of data to read.
+    path : str or path-like
+        The file, or a folder of Parquet parts. A GAUSS data set may be named without its ending.
+    sep : str, optional
+        The delimiter of a text file: one character, or ``" "`` for aligned columns. By default it is detected.
+    decimal : {".", ","}, optional
+        The decimal mark in a text file, or in the text cells of an Excel sheet. By default it is detected.
+    encoding : str, optional
+        The encoding of a text, SPSS or SAS file, such as ``"cp1251"``. UTF-8, UTF-16 and UTF-32 text is recognised;
+        any other is read as Windows-1252, with a warning.
+    header : int, optional
+        The line of the column names in a text or Excel file, counted from 1 at the top whatever ``skip`` is; or 0 for
+        none. By default it is detected.
+    sheet : str or int, optional
+        The name of an Excel sheet, or its position from 0. By default the first sheet that is filled.
+    missing : str or sequence of str, optional
+        Further marks of a missing value in a text or Excel file. ``"-99"`` also matches ``-99.0``. An empty cell,
+        ``.``, ``.a`` to ``.z``, ``NA``, ``N/A``, ``#N/A``, ``<NA>``, ``NaN`` and ``null`` are missing without it.
+    text : str or sequence of str, optional
+        Columns of a text or Excel file to keep as they are written. In them ``NA`` is a label, and only an empty cell,
+        ``.`` and the marks in ``missing`` are missing values.
+    skip : int, optional
+        The number of lines to pass over at the top of a text or Excel file.
+    nrows : int, optional
+        The most rows of data to read, from a file of any kind.
+
+    Returns
+    -------
+    DataFrame
+        The table, with its numbers widened to 64 bits. Columns without a name are called V1, V2 and so on.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, a column has a fault such as a stray word among numbers, or an option does not
+        apply to this kind of file. The message names the cause, with its line where it has one.
+
+    Notes
+    -----
+    The layout of a text file is detected from its first 200 rows, and every later line is checked against it.
+    Excel, Parquet, SPSS and SAS files need this package's ``files`` extra.
+
+    Examples
+    --------
+    >>> cml.datasets.load("tobin").to_csv("tobin.csv", sep=";", decimal=",", index=False)
+    >>> cml.read_table("tobin.csv", nrows=2)
+       durable   age  quant
+    0      0.0  57.7    236
+    1      0.7  50.9    283
     """
     missing, text = texts("missing", missing), texts("text", text)
     return raise_problems(

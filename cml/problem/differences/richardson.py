@@ -15,11 +15,34 @@ _EXACT, _USABLE = 1e-11, 1e-4  # relative errors: one that ends the search, and 
 
 
 def gradre(fct: Callable[..., Any], x: Any, data: Any = None) -> Array:
-    """The derivatives of ``fct(x, data)``: a row per value, a column per parameter.
+    """Compute the Jacobian of a function by finite differences with Richardson extrapolation.
 
-    Central differences with halving steps are extrapolated to step 0 until the error stops falling.
+    It has the form that the setting ``user_num_grad`` takes.
 
-    >>> gradre(lambda p, z: np.exp(p[0] * z), [1.0], np.array([0.0, 1.0])).round(10)
+    Parameters
+    ----------
+    fct : callable
+        ``fct(x, data)`` returns a number or an array, such as the log-likelihood of each observation.
+    x : array_like
+        The parameter vector at which to differentiate.
+    data : object, optional
+        Reaches ``fct`` as it is given.
+
+    Returns
+    -------
+    ndarray
+        The derivatives, with a row for each value of ``fct`` and a column for each parameter. A column is NaN if the
+        function is undefined at every step that was tried.
+
+    Notes
+    -----
+    For each parameter, central differences are taken with a step that is halved up to 30 times. They are extrapolated
+    to a step of 0, which removes up to four terms of the truncation error. The halving ends when the estimated error
+    is negligible, or is small and has begun to rise.
+
+    Examples
+    --------
+    >>> cml.gradre(lambda p, z: np.exp(p[0] * z), [1.0], np.array([0.0, 1.0])).round(10)
     array([[0.        ],
            [2.71828183]])
     """

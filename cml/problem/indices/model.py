@@ -26,25 +26,54 @@ from cml.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class IndexModel:
-    """A log-likelihood that depends on the parameters only through linear indices ``X @ beta``.
+    r"""A log-likelihood that depends on the parameters only through linear indices ``X @ beta``.
 
-    Derivatives are taken in the indices, so their cost does not grow with the number of regressors,
-    and the rows are processed in blocks on all cores.
+    Pass it to `fit` in place of a function. The regressors can then be given by formulas, and the result has
+    predictions and marginal effects.
 
     Parameters
     ----------
-    loglik
-        ``loglik(*responses, *indices)``: the log-likelihood of each row, computed elementwise.
-    response
-        A column name or an array, or a list of them.
-    equations
-        For each index, in the order of the arguments: its name, and the right side of a formula, a matrix,
-        or None for one scalar parameter.
-    offsets
-        By equation name: a column name or an array that is added to the index.
-    gradient, hessian
-        Optional functions with the arguments of ``loglik``. ``gradient`` returns one array per index,
-        and ``hessian`` a square nested list of them.
+    loglik : callable
+        ``loglik(*responses, *indices)`` returns the log-likelihood of each row. It must be elementwise: a function in
+        which one row depends on other rows is refused.
+    response : str, array or list
+        The dependent variable, as a column name or an array; or a list of several, in the order of the arguments.
+    equations : dict
+        An entry for each index, in the order of the arguments. The key is its name. The value is the right side of a
+        formula such as ``"age + C(region)"``, a matrix that is used as it is, or ``None`` for one scalar parameter.
+    offsets : dict, optional
+        By the name of an equation, a column name or an array that is added to its index, such as a log exposure.
+    gradient : callable, optional
+        Takes the arguments of ``loglik``, and returns its derivative in each index: one array for each.
+    hessian : callable, optional
+        Takes the arguments of ``loglik``, and returns its second derivatives in the indices: a square nested list of
+        arrays.
+
+    See Also
+    --------
+    fit : Estimate the model.
+
+    Notes
+    -----
+    Derivatives are taken in the indices :math:`\eta_j = X_j \beta_j`, and carried to the coefficients by the chain
+    rule:
+
+    .. math:: \frac{\partial^2 \ell}{\partial \beta_j \, \partial \beta_k'} = X_j' \, \operatorname{diag}
+              \left( \frac{\partial^2 \ell_i}{\partial \eta_{ij} \, \partial \eta_{ik}} \right) X_k.
+
+    So the number of calls of ``loglik`` does not grow with the number of regressors. The rows are processed in blocks
+    on all cores, and may be streamed from a file.
+
+    Examples
+    --------
+    A Poisson regression for the number of breaks on 54 looms:
+
+    >>> def poisson(breaks, rate):
+    ...     return breaks * rate - np.exp(rate)
+    >>> model = cml.IndexModel(poisson, response="breaks", equations={"rate": "wool"})
+    >>> result = cml.fit(model, None, cml.datasets.load("warpbreaks"))
+    >>> print(result.names, result.x.round(3))
+    ['rate.Intercept', 'rate.wool[T.B]'] [ 3.435 -0.206]
     """
 
     loglik: Callable[..., Any]
