@@ -63,6 +63,7 @@ class Parser:
         self._worded = [at for at in self._body.numeric if at not in as_text and is_word(names[at], options.missing)]
 
     def read(self, stream: BinaryIO) -> list[Parsed]:
+        """Parse all blocks in order. One that ends inside a quoted cell is carried over, and parsed with the next."""
         parts: list[Parsed] = []
         line, carried = self._layout.line, b""
         progress = Progress(0, line)

@@ -32,6 +32,7 @@ _TYPED_CELLS = 20_000  # of the sample: enough for a first guess, which the whol
 
 
 def read_text(path: Path, options: Options) -> Any:
+    """Read a text file into a data frame, with a further pass if a column proves not to be as the sample suggested."""
     with open_text(path, options.encoding) as stream:
         layout = find_layout(stream, options)
         body = layout.body

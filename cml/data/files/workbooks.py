@@ -24,6 +24,7 @@ Sheet = dict[int, dict[int, Any]]  # values by line, counted from 1, and by colu
 
 
 def load_xlsx(path: Path, wanted: str | int | None) -> Sheet:
+    """Load the filled cells of a sheet with openpyxl, marking the formulas that were never computed."""
     openpyxl = import_optional("openpyxl", "reading Excel")
     with reporting_damage("Excel"), open(path, "rb") as stream:
         check_members(archive := zipfile.ZipFile(stream), path, FREELY_UNPACKED_WORKBOOK)
@@ -63,6 +64,7 @@ def _rows(sheet: Any) -> Any:
 
 
 def load_xls(path: Path, wanted: str | int | None) -> Sheet:
+    """Load the filled cells of a sheet with xlrd, marking the formulas that were never computed."""
     xlrd = import_optional("xlrd", "reading Excel's .xls format")
 
     def value(cell: Any) -> Any:

@@ -84,6 +84,8 @@ def text_of(node: ast.AST) -> str:
     """Return the text of a syntax tree, with odd column names in backticks."""
 
     class Quoting(ast.NodeTransformer):
+        """Puts backticks around the names that are no identifiers."""
+
         def visit_Name(self, name: ast.Name) -> ast.Name:
             return name if name.id.isidentifier() else ast.Name(f"`{name.id}`")
 
@@ -164,6 +166,7 @@ class Interpreter:
         self._states = states
 
     def value(self, node: ast.expr) -> Any:
+        """Evaluate a node of the syntax tree."""
         if isinstance(node, ast.Constant):
             return node.value
         if isinstance(node, ast.Name):

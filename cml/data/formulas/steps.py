@@ -26,6 +26,8 @@ def without_steps(code: Code, smooth: Container[str], name_for: Callable[[Code, 
     outside = variables(code.tree, in_steps=False)
 
     class Replacer(ast.NodeTransformer):
+        """Replaces each outermost step in a smooth variable by the name of a column."""
+
         def visit(self, node: Any) -> ast.AST:
             if _is_step(node) and (inside := variables(node, in_steps=True)):
                 return ast.Name(name_for(Code(text_of(node), node), not inside & outside))
