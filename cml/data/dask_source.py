@@ -9,16 +9,18 @@ from typing import Any
 import dask
 import numpy as np
 
+from cml.data.base_source import Mapper, Part, Source
 from cml.data.blas import one_blas_thread
 from cml.data.rows import Block, Rows
 from cml.data.shipping import Pickler
-from cml.data.sources import Mapper, Part, Source
 from cml.data.tables import Table, count_rows
 from cml.errors import Code, InputError
 from cml.settings import Settings
 
 
 class DaskSource(Source):
+    """A Source whose parts are the partitions of a Dask collection."""
+
     sample_cells = 2**15
 
     def __init__(self, collection: Any, settings: Settings) -> None:
@@ -36,7 +38,7 @@ class DaskSource(Source):
         self.parts = collection.npartitions
 
     def head(self) -> Table:
-        """Made-up rows of the right types, which cost no computation."""
+        """Return made-up rows of the right types, which cost no computation."""
         collection = self._collection
         return Table(collection._meta_nonempty if self.as_frames else np.ones((2, collection.shape[1])), self._settings)
 
@@ -44,23 +46,27 @@ class DaskSource(Source):
         collection = self._collection
         if self.as_frames:
             collection = collection[[name for name in collection.columns if str(name) in columns]]
-        builder, pieces = _Shipped(build), np.ravel(collection.to_delayed())
+        builder, pieces = _PickledFunction(build), np.ravel(collection.to_delayed())
         prepared = dask.persist(*(_task(_build, builder, at, piece, self._settings) for at, piece in enumerate(pieces)))
 
         def mapper(function: Callable[[int, Any], Any]) -> Iterator[Any]:
-            shipped = _Shipped(function)
-            outcomes = dask.compute(*(_task(_apply, shipped, at, part) for at, part in enumerate(prepared)))
+            pickled = _PickledFunction(function)
+            outcomes = dask.compute(*(_task(_apply, pickled, at, part) for at, part in enumerate(prepared)))
             return (outcome for found in outcomes for outcome in found)
 
         return mapper
 
 
 def _task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Make a delayed call with a unique key."""
     return dask.delayed(function, pure=False)(*arguments, dask_key_name=f"cml{function.__name__}-{uuid.uuid4().hex}")
 
 
-class _Shipped:
-    """A function, pickled without the rows that its objective holds: a kernel reads only the block it is given."""
+class _PickledFunction:
+    """A function for the workers, pickled without the rows that its objective holds.
+
+    It does not need them, since a kernel reads only the block that it is given.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         buffer = io.BytesIO()
@@ -73,14 +79,16 @@ class _Shipped:
 
 
 class _RowlessPickler(Pickler):
+    """Pickles every ``Rows`` and ``Block`` as None."""
+
     def reducer_override(self, item: Any) -> Any:
         return (type(None), ()) if isinstance(item, Rows | Block) else super().reducer_override(item)
 
 
 # Each part is a list of one item, or of none for an empty partition.
-def _build(build: _Shipped, number: int, piece: Any, settings: Settings) -> list[Any]:
+def _build(build: _PickledFunction, number: int, piece: Any, settings: Settings) -> list[Any]:
     return [build(number, Table(piece, settings))] if count_rows(piece) else []
 
 
-def _apply(function: _Shipped, number: int, part: list[Any]) -> list[Any]:
+def _apply(function: _PickledFunction, number: int, part: list[Any]) -> list[Any]:
     return [function(number, item) for item in part]

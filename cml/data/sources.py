@@ -1,7 +1,7 @@
-"""Data that is too large for memory, as a sequence of tables: a file read in parts, or a Dask collection."""
+"""Opening data that is too large for memory as a sequence of tables: a file read in parts, or a Dask collection."""
 
 import itertools
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.base_source import Mapper, Part, Source
 from cml.data.blocks import map_blocks
 from cml.data.clusters import ways_of
 from cml.data.tables import Table, is_path
@@ -17,40 +18,20 @@ from cml.settings import Settings
 if TYPE_CHECKING:
     from cml.data.files.parquet import ParquetTable, Piece
 
-Part = TypeVar("Part")
 Outcome = TypeVar("Outcome")
-# Applies a function of (part number, prepared part) to every part, and yields the outcomes in order.
-Mapper = Callable[[Callable[[int, Any], Any]], Iterator[Any]]
-
 STREAM_FROM = 2**27  # bytes of data; a smaller file is simply read
 _PART_CELLS = 2**21
 _HEAD_ROWS = 100
 
 
-class Source(ABC):
-    """``as_frames`` says whether a user's function gets the parts as data frames or as matrices."""
-
-    parts: int
-    sample_cells: int  # how much of the data may be gathered for start values
-    as_frames: bool
-    selected: Sequence[str] = ()  # if given, the function gets these columns as a matrix
-
-    @abstractmethod
-    def head(self) -> Table:
-        """A few rows, for the columns' names and types."""
-
-    @abstractmethod
-    def prepare(self, columns: Sequence[str], build: Callable[[int, Table], Part], threads: int | None) -> Mapper:
-        """``build`` turns each part, of which only these columns are needed, into what later functions receive."""
-
-
 class FileSource(Source):
-    """Reads each part anew in every pass."""
+    """A Source that reads each part from its file anew in every pass."""
 
     sample_cells = 2**21
 
     @abstractmethod
-    def load(self, number: int, columns: Sequence[str]) -> Table: ...
+    def load(self, number: int, columns: Sequence[str]) -> Table:
+        """Read one part, with at least these columns."""
 
     def prepare(self, columns: Sequence[str], build: Callable[[int, Table], Part], threads: int | None) -> Mapper:
         def mapper(function: Callable[[int, Part], Outcome]) -> Iterator[Outcome]:
@@ -60,7 +41,7 @@ class FileSource(Source):
 
 
 class MappedSource(FileSource):
-    """A matrix that is mapped from a GAUSS or NumPy file."""
+    """A Source for a matrix that is memory-mapped from a GAUSS or NumPy file."""
 
     def __init__(
         self,
@@ -99,7 +80,7 @@ class MappedSource(FileSource):
 
 
 class ParquetSource(FileSource):
-    """Parts are runs of row groups, since a row group is the least that Parquet can read on its own."""
+    """A Source for Parquet. Its parts are runs of row groups, which are the least that Parquet can read alone."""
 
     as_frames = True
 
@@ -117,23 +98,25 @@ class ParquetSource(FileSource):
         return self._read(self._runs[number], columns)
 
     def _read(self, pieces: Sequence["Piece"], columns: Sequence[str], most: int = 0) -> Table:
-        from cml.data.files.reader import naming
+        from cml.data.files.reader import naming_file
 
-        with naming(self._path):
+        with naming_file(self._path):
             return Table(self._table.read(pieces, columns, most=most))
 
 
 def _part_length(width: int, settings: Settings) -> int:
+    """Return the number of rows in a part, which is a multiple of ``row`` if that is set."""
     automatic = max(1, int(_PART_CELLS / width * settings.rowfac))
     return -(-automatic // settings.row) * settings.row if settings.row else automatic
 
 
 def as_table(data: Any, settings: Settings) -> Table:
-    """The data as a Table; of a Source, only its head."""
+    """Return the data as a Table. Of a Source, that is only its first few rows."""
     return data.head() if isinstance(data, Source) else data if isinstance(data, Table) else Table(data, settings)
 
 
 def open_table(data: Any, settings: Settings) -> Source | Table:
+    """Return the data as a Source if it is to be streamed, and else as a Table."""
     return open_source(data, settings) or as_table(data, settings)
 
 
@@ -142,7 +125,7 @@ def is_dask(data: Any) -> bool:
 
 
 def open_source(data: Any, settings: Settings) -> Source | None:
-    """The data as a Source if it should not, or cannot, be held in memory."""
+    """Return the data as a Source if it should not, or cannot, be held in memory; and else None."""
     if isinstance(data, Source):
         return data
     if is_dask(data):
@@ -162,7 +145,7 @@ def open_source(data: Any, settings: Settings) -> Source | None:
         return MappedSource(data, None, settings, as_frames=False) if large else None
     from cml.data.files import gauss, parquet, reader
 
-    with reader.naming(data):
+    with reader.naming_file(data):
         path, kind = reader.identify(data)
         large = asked or path.stat().st_size >= STREAM_FROM
         if kind == "Parquet":

@@ -1,4 +1,7 @@
-"""Rows that come in parts from a Source. A front builds each part just as it builds a table in memory."""
+"""Streaming the rows of a Source, part by part.
+
+A front, such as ``fit`` or a count model, builds each part just as it builds a table in memory.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -7,11 +10,11 @@ from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 import numpy as np
 
 from cml.arrays import Array
+from cml.data.base_source import Mapper, Source
 from cml.data.blocks import add_up, spread_rows
 from cml.data.clusters import ways_of
 from cml.data.formulas.formula import Formula
 from cml.data.rows import Block, Outcome, Rows, observations
-from cml.data.sources import Mapper, Source
 from cml.data.tables import Table, stack
 from cml.errors import Code, InputError, rows_counted_from
 from cml.settings import Settings
@@ -34,7 +37,7 @@ B = TypeVar("B", bound=Built)
 
 
 class Plain(NamedTuple):
-    """The least that a front can build."""
+    """The simplest ``Built``, whose only count is that of the dropped rows."""
 
     rows: Rows
     sample: Any
@@ -46,7 +49,7 @@ class Plain(NamedTuple):
 
 
 class PartedRows(Rows):
-    """All rows of a Source. Only a sample is in memory, and it stands in wherever one is asked for."""
+    """The rows of a Source. Only a sample of them is in memory, and any further sample is drawn from that."""
 
     in_memory = False
 
@@ -71,12 +74,13 @@ class PartedRows(Rows):
         return (outcome for outcomes in self._over_parts(kernel, list) for outcome in outcomes)
 
     def total(self, kernel: Callable[[Block], Sequence[Any]]) -> Sequence[Any]:
-        """Each part sends back one sum."""
+        """Return the sums over all blocks. Each part adds up its own, and so sends back only one set of sums."""
         return add_up(sums[0] for sums in self._over_parts(kernel, lambda outcomes: [add_up(outcomes)]) if sums)
 
     def _over_parts(
         self, kernel: Callable[[Block], Any], gather: Callable[[Iterator[Any]], list[Any]]
     ) -> Iterator[list[Any]]:
+        """Run the kernel on every block, and yield for each part what ``gather`` makes of its outcomes."""
         firsts, factor = self._firsts, self._factor
 
         def on_part(number: int, built: Built | None) -> list[Any]:
@@ -104,18 +108,21 @@ def _scaled(weights: Array | None, factor: float, count: int) -> Array | None:
 
 
 def _placed(block: Block, first: int, factor: float) -> Block:
+    """Give a part's block its positions among all rows, and scale its weights by the factor."""
     weights = _scaled(block.weights, factor, block.size)
     return block._replace(weights=weights, rows=slice(first + block.rows.start, first + block.rows.stop))
 
 
 class Streamed(NamedTuple, Generic[B]):
+    """What ``stream`` returns: a pilot sample in memory, all the rows, and the counts summed over the parts."""
+
     pilot: B  # built on a sample that holds every level of every category
     rows: Rows
     tallies: Sequence[float]
 
 
 class NoRowsLeft(InputError):
-    """Every row has dropped out. In one part among many that is no fault."""
+    """Raised when every row has dropped out. In one part among many, that is no fault."""
 
 
 def stream(
@@ -126,9 +133,10 @@ def stream(
     settings: Settings,
     keep: Callable[[Table], Array] | None = None,
 ) -> Streamed[B]:
-    """Two passes: one for a sample and the categories' levels, and one that checks and counts every part.
+    """Prepare a Source for fitting, in two passes over its data.
 
-    ``keep`` marks the rows that ``build`` will not filter out.
+    The first draws a sample and finds the categories' levels, and the second checks and counts every part. ``keep``
+    marks the rows that ``build`` will not filter out.
     """
     for formula in formulas:
         formula.refuse_stateful()
@@ -141,12 +149,12 @@ def stream(
         max(2, source.sample_cells // len(columns) // source.parts),
         settings.replace(num_obs=None, weight_type=None, threads=1, callback=None),
     )
-    surveyed = list(
-        source.prepare(columns, lambda _, table: table, settings.threads)(_Survey(columns, formulas, size, keep))
+    sampled = list(
+        source.prepare(columns, lambda _, table: table, settings.threads)(_PartSampler(columns, formulas, size, keep))
     )
-    if not surveyed:
+    if not sampled:
         raise InputError("the data has no rows", Code.BAD_DATA_SET)
-    numbers, lengths, samples = zip(*surveyed, strict=True)
+    numbers, lengths, samples = zip(*sampled, strict=True)
     firsts = dict(zip(numbers, np.cumsum([0, *lengths]).tolist(), strict=False))
 
     def build_part(number: int, table: Table) -> B | None:
@@ -158,7 +166,7 @@ def stream(
             part.rows.labels = part.sample.cluster_labels()
         return part
 
-    def census(mapper: Mapper) -> list[tuple[int, int, int, float, Sequence[float]]]:
+    def count_parts(mapper: Mapper) -> list[tuple[int, int, int, float, Sequence[float]]]:
         found = mapper(lambda at, part: part and (at, *_counts(part.rows), part.tallies))
         return [entry for entry in found if entry]
 
@@ -167,10 +175,12 @@ def stream(
             stack([one for one in samples if one.count] or list(samples)), local.replace(threads=settings.threads)
         )
     except InputError:
-        census(source.prepare(columns, build_part, settings.threads))  # meets the same fault, and knows its true row
+        count_parts(
+            source.prepare(columns, build_part, settings.threads)
+        )  # meets the same fault, and knows its true row
         raise
     mapper = source.prepare(columns, build_part, settings.threads)
-    numbers, counts, weighted, weights, tallies = zip(*census(mapper), strict=True)
+    numbers, counts, weighted, weights, tallies = zip(*count_parts(mapper), strict=True)
     factor = observations(settings, sum(weights), sum(weighted)) / sum(weights)
     return Streamed(
         sample,
@@ -180,12 +190,14 @@ def stream(
 
 
 def _counts(rows: Rows) -> tuple[int, int, float]:
-    """The rows, those with weight, and their weight."""
+    """Return the number of rows, the number of those with weight, and their total weight."""
     return rows.count, rows.count if rows.weights is None else int(np.count_nonzero(rows.weights)), rows.total_weight
 
 
 @dataclass
-class _Survey:
+class _PartSampler:
+    """Draws about ``size`` complete rows from a part, and also one for each level of each category."""
+
     columns: list[str]
     formulas: Sequence[Formula]
     size: int

@@ -1,7 +1,7 @@
-"""Plain arrays and tables as the recorded copy of a function sees them.
+"""Views of the user's arrays and tables that can be combined with tracers.
 
-NumPy asks no stand-in about ``plain[t] = traced`` or ``plain.dot(traced)``, nor do pandas and scipy.sparse about
-``matrix @ traced``. These views do, and leave the user's own objects as they are.
+NumPy does not consult a tracer about ``plain[t] = traced`` or ``plain.dot(traced)``, nor do pandas and scipy.sparse
+about ``matrix @ traced``. These views do, and they leave the user's own objects as they are.
 """
 
 import copy
@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 
 from cml.recording.library.calls import call_function, call_ufunc
-from cml.recording.recorder import Holder, Recorder, is_sparse, lift, recorder_of
-from cml.recording.tracer import BINARY, ORDERS, UNARY
+from cml.recording.recorder import Recorder, TracerHolder, is_sparse, lift, recorder_of
+from cml.recording.tracer import BINARY, RELATIONAL, UNARY
 
 
 class Buffer(np.ndarray):
+    """A view of a plain array that becomes a ``TracedBuffer`` when a tracer is assigned into it."""
+
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array.view(Buffer) if array.ndim else array[()]
 
@@ -27,7 +29,7 @@ class Buffer(np.ndarray):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if recorder := recorder_of(value) or recorder_of(key):
-            _shadow(self, recorder)[key] = value
+            _make_traced(self, recorder)[key] = value
         else:
             super().__setitem__(key, value)
 
@@ -39,6 +41,7 @@ class Buffer(np.ndarray):
 
 
 def _with_lists(name: str) -> Callable[..., Any]:
+    """Make the operator of this name accept a list or tuple that holds tracers."""
     own = getattr(np.ndarray, name)
     return lambda self, other: own(self, lift(other) if type(other) in (list, tuple) and recorder_of(other) else other)
 
@@ -47,14 +50,18 @@ for _name in (*BINARY, *(f"r{name}" for name in BINARY)):
     setattr(Buffer, f"__{_name}__", _with_lists(f"__{_name}__"))
 
 
-class Shadowed(Buffer, Holder):
-    """Everything goes to the shadow. What is written into a view of a buffer is written into that buffer too."""
+class TracedBuffer(Buffer, TracerHolder):
+    """A buffer that holds traced values, and forwards every operation to its ``tracer``.
+
+    If it is a view of another buffer, ``source`` holds that buffer and the flat positions in it, so that an assignment
+    reaches both.
+    """
 
     source: tuple[Any, Any] | None
 
     def __getattribute__(self, name: str) -> Any:
-        own = name.startswith("_") or name in ("shadow", "source")
-        return object.__getattribute__(self, name) if own else getattr(self.shadow, name)
+        own = name.startswith("_") or name in ("tracer", "source")
+        return object.__getattribute__(self, name) if own else getattr(self.tracer, name)
 
     def __array_finalize__(self, _: Any) -> None:
         self.__class__ = Buffer  # type: ignore[assignment]
@@ -66,17 +73,17 @@ class Shadowed(Buffer, Holder):
         return call_function(function, arguments, options)
 
     def __getitem__(self, key: Any) -> Any:
-        return self.shadow[key]
+        return self.tracer[key]
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self.shadow[key] = value
+        self.tracer[key] = value
         if self.source is not None:
             owner, places = self.source
-            owner[_as_key(np.unravel_index(places[key], owner.shape))] = self.shadow[key]
+            owner[_as_key(np.unravel_index(places[key], owner.shape))] = self.tracer[key]
 
 
 def _as_key(positions: tuple[Any, ...]) -> tuple[Any, ...]:
-    """A stretch of one row or column as a slice, which can be recorded by rows."""
+    """Turn index arrays into a slice if they are a stretch of one row or column, since that can be recorded by rows."""
     moving = [axis for axis, along in enumerate(positions) if along.ndim == 1 and along[0] != along[-1]]
     key = tuple(
         slice(along[0], along[-1] + 1) if axis in moving else int(along.flat[0]) for axis, along in enumerate(positions)
@@ -85,17 +92,18 @@ def _as_key(positions: tuple[Any, ...]) -> tuple[Any, ...]:
     return key if len(moving) == 1 and np.all(steps) else positions
 
 
-def _to_shadow(name: str) -> Callable[..., Any]:
-    return lambda self, *others: getattr(self.shadow, name)(*others)
+def _forwarded_to_tracer(name: str) -> Callable[..., Any]:
+    return lambda self, *others: getattr(self.tracer, name)(*others)
 
 
-for _name in (*BINARY, *(f"r{name}" for name in BINARY), *ORDERS, *UNARY, "iter", "bool", "float", "repr", "str"):
-    setattr(Shadowed, f"__{_name}__", _to_shadow(f"__{_name}__"))
+for _name in (*BINARY, *(f"r{name}" for name in BINARY), *RELATIONAL, *UNARY, "iter", "bool", "float", "repr", "str"):
+    setattr(TracedBuffer, f"__{_name}__", _forwarded_to_tracer(f"__{_name}__"))
 
 
-def _shadow(buffer: Any, recorder: Recorder) -> Any:
+def _make_traced(buffer: Any, recorder: Recorder) -> Any:
+    """Turn a ``Buffer`` into a ``TracedBuffer`` in place, so that every reference to it sees the change."""
     if buffer.dtype.char != "d":
-        recorder.spoil(f"a value that depends on the parameters is stored in an array of {buffer.dtype}")
+        recorder.abort(f"a value that depends on the parameters is stored in an array of {buffer.dtype}")
     plain, owner, source = np.asarray(buffer), buffer.base, None
     if isinstance(owner, Buffer) and (whole := np.asarray(owner)).flags.c_contiguous:
         first = (plain.ctypes.data - whole.ctypes.data) // plain.itemsize
@@ -104,14 +112,14 @@ def _shadow(buffer: Any, recorder: Recorder) -> Any:
             for length, stride in zip(plain.shape, plain.strides, strict=True)
         )
         source = owner, first + sum(np.ix_(*steps))
-    buffer.__class__ = Shadowed
-    buffer.shadow, buffer.source = recorder.constant(plain), source
+    buffer.__class__ = TracedBuffer
+    buffer.tracer, buffer.source = recorder.constant(plain), source
     recorder.holders.append(weakref.ref(buffer))
     return buffer
 
 
 def as_buffer(item: Any) -> Any:
-    """Anything else comes back as it is."""
+    """Return a view of an array, a pandas table or a sparse matrix that accepts tracers, and anything else as it is."""
     kind: Any = type(item)
     if kind is np.ndarray:
         return item.view(Buffer) if item.dtype.kind in "fiub" and item.ndim else item
@@ -125,6 +133,8 @@ def as_buffer(item: Any) -> Any:
 
 @functools.cache
 def _sparse_view(base: Any) -> type:
+    """Make a subclass of a sparse matrix type whose products with tracers are recorded."""
+
     def product(name: str) -> Callable[..., Any]:
         own = getattr(base, name)
         return lambda self, other: (
@@ -143,6 +153,7 @@ def _sparse_view(base: Any) -> type:
 
 @functools.cache
 def _tables() -> dict[type, type]:
+    """Make subclasses of DataFrame and Series whose ``dot`` accepts tracers, and whose arrays are buffers."""
     import pandas as pd
 
     def view_of(base: Any) -> type:

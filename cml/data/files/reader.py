@@ -1,4 +1,4 @@
-"""read_table: telling the kinds of file apart."""
+"""``read_table``, which identifies the kind of a file and hands it to the reader for that kind."""
 
 import os
 import re
@@ -14,9 +14,9 @@ from cml.arrays import Array
 from cml.data.files import archives, foreign, gauss, workbooks
 from cml.data.files.excel import read_sheet
 from cml.data.files.grid import Options, column_names, copy_name, distinct, fault, note_repeats
-from cml.data.files.lacking import refuse_lacking
 from cml.data.files.parquet import ParquetTable
 from cml.data.files.text import read_text
+from cml.data.files.unsupported import refuse_unsupported
 from cml.data.files.widening import widen
 from cml.errors import Code, InputError
 from cml.settings.checks import texts, whole
@@ -63,48 +63,93 @@ def read_table(
     skip: int | None = None,
     nrows: int | None = None,
 ) -> Any:
-    """Read text, Excel, Stata, SPSS, SAS, GAUSS, NumPy or Parquet into a data frame. The content decides the kind.
+    """Read a data file into a pandas data frame.
 
-    The file may be packed with gzip or zip, and Parquet may be a folder of parts.
-    The options settle what a text or Excel file leaves open; the error message names the one needed.
+    The file may be delimited or aligned text, Excel, Stata, SPSS, SAS, GAUSS, NumPy or Parquet, and may be packed with
+    gzip or zip. Its content decides the kind. The options settle what a text or Excel file leaves open, and are seldom
+    needed: where one is, the error or warning names it.
 
     Parameters
     ----------
-    sep, decimal, encoding
-        The delimiter (" " for aligned columns), the decimal mark ("." or ","), and the text encoding.
-    header
-        The line of the column names, counted from 1 at the top of the file; or 0 for none.
-    sheet
-        An Excel sheet's name, or its position from 0.
-    missing, text
-        Further marks of a missing value; and columns to keep as text, whatever they look like.
-    skip, nrows
-        The number of lines to pass over at the top, and the most rows of data to read.
+    path : str or path-like
+        The file, or a folder of Parquet parts. A GAUSS data set may be named without its ending.
+    sep : str, optional
+        The delimiter of a text file: one character, or ``" "`` for aligned columns. By default it is detected.
+    decimal : {".", ","}, optional
+        The decimal mark in a text file, or in the text cells of an Excel sheet. By default it is detected.
+    encoding : str, optional
+        The encoding of a text, SPSS or SAS file, such as ``"cp1251"``. UTF-8, UTF-16 and UTF-32 text is recognised;
+        any other is read as Windows-1252, with a warning.
+    header : int, optional
+        The line of the column names in a text or Excel file, counted from 1 at the top whatever ``skip`` is; or 0 for
+        none. By default it is detected.
+    sheet : str or int, optional
+        The name of an Excel sheet, or its position from 0. By default the first sheet that is filled.
+    missing : str or sequence of str, optional
+        Further marks of a missing value in a text or Excel file. ``"-99"`` also matches ``-99.0``. An empty cell,
+        ``.``, ``.a`` to ``.z``, ``NA``, ``N/A``, ``#N/A``, ``<NA>``, ``NaN`` and ``null`` are missing without it.
+    text : str or sequence of str, optional
+        Columns of a text or Excel file to keep as they are written. In them ``NA`` is a label, and only an empty cell,
+        ``.`` and the marks in ``missing`` are missing values.
+    skip : int, optional
+        The number of lines to pass over at the top of a text or Excel file.
+    nrows : int, optional
+        The most rows of data to read, from a file of any kind.
+
+    Returns
+    -------
+    DataFrame
+        The table, with its numbers widened to 64 bits. Columns without a name are called V1, V2 and so on.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, a column has a fault such as a stray word among numbers, or an option does not
+        apply to this kind of file. The message names the cause, with its line where it has one.
+
+    Notes
+    -----
+    The layout of a text file is detected from its first 200 rows, and every later line is checked against it.
+    Excel, Parquet, SPSS and SAS files need this package's ``files`` extra.
+
+    Examples
+    --------
+    >>> cml.datasets.load("tobin").to_csv("tobin.csv", sep=";", decimal=",", index=False)
+    >>> cml.read_table("tobin.csv", nrows=2)
+       durable   age  quant
+    0      0.0  57.7    236
+    1      0.7  50.9    283
     """
     missing, text = texts("missing", missing), texts("text", text)
-    return strictly(read_leniently(path, Options(sep, decimal, encoding, header, sheet, missing, text, skip, nrows)))
+    return raise_problems(
+        read_leniently(path, Options(sep, decimal, encoding, header, sheet, missing, text, skip, nrows))
+    )
 
 
 def read_for_function(path: str | os.PathLike[str]) -> Any:
-    """For a user's function, which may use any column. No column keeps a repeated name, so none is taken by mistake."""
+    """Read a file for a user's function, which may use any column, so that every fault is raised.
+
+    The exception is a repeated name. No column keeps it, so that none is taken by mistake.
+    """
     frame = read_leniently(path)
     problems = frame.attrs["problems"]
     for name in [name for name in problems if copy_name(name, 2) in frame]:
         del problems[name]
         frame.columns = [copy_name(name, 1, frame.columns) if one == name else one for one in frame.columns]
-    return strictly(frame)
+    return raise_problems(frame)
 
 
-def strictly(frame: Any) -> Any:
+def raise_problems(frame: Any) -> Any:
+    """Return the frame, or raise the first fault that was noted in a column."""
     for problem in frame.attrs.pop("problems", {}).values():
         raise fault(problem)
     return frame
 
 
 def read_leniently(path: str | os.PathLike[str], options: Options | None = None) -> Any:
-    """Leaves a faulty column's problem in ``attrs``, to be raised only if a model uses that column."""
+    """Read a file, and leave the fault of a column in ``attrs``, to be raised only if a model uses that column."""
     options = _checked(options or Options())
-    with naming(path):
+    with naming_file(path):
         found, kind = identify(path)
         if kind in ("gzip", "zip"):
             with archives.unpacked(found, kind) as inner:
@@ -154,7 +199,7 @@ def _read(path: Path, kind: str, options: Options) -> Any:
 
 
 def _read_typed(path: Path, kind: str, options: Options) -> Any:
-    """A file that states the names and types of its columns."""
+    """Read a file that states the names and types of its columns."""
     import pandas as pd
 
     if kind == "GAUSS":
@@ -163,7 +208,7 @@ def _read_typed(path: Path, kind: str, options: Options) -> Any:
         return note_repeats(opened._replace(values=opened.values[: options.nrows]).frame(distinct(names)), names)
     if kind == "NumPy":
         values = open_numpy(path)[: options.nrows]
-        with foreign.damage("NumPy"):
+        with foreign.reporting_damage("NumPy"):
             values = np.array(values, dtype=values.dtype.newbyteorder("="))
             return pd.DataFrame(values, columns=None if values.dtype.names else column_names(None, values.shape[1]))
     if kind == "Parquet":
@@ -172,7 +217,8 @@ def _read_typed(path: Path, kind: str, options: Options) -> Any:
 
 
 @contextmanager
-def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+def naming_file(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put the name of the file into any InputError or OSError that is raised within the block."""
     try:
         yield
     except (InputError, OSError) as error:
@@ -181,7 +227,7 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def identify(path: str | os.PathLike[str]) -> tuple[Path, str]:
-    """The file, which for a bare GAUSS name is its .dat, and its kind."""
+    """Return the file, which for a bare GAUSS name is its .dat, and its kind, chiefly from its first bytes."""
     if "\0" in os.fspath(path):
         raise fault("that is no file name")
     given = Path(path).expanduser()
@@ -195,13 +241,14 @@ def identify(path: str | os.PathLike[str]) -> tuple[Path, str]:
     gauss.refuse_old_layout(found, head)
     kind = next((kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)), None)
     kind = kind or ("SPSS portable" if _SPSS_PORTABLE.match(head.translate(None, b"\r\n")) else None)
-    refuse_lacking(found, head, is_known=kind not in (None, "gzip"))  # EViews packs its .wf2 with gzip
+    refuse_unsupported(found, head, is_known=kind not in (None, "gzip"))  # EViews packs its .wf2 with gzip
     kind = kind or ("Stata" if _OLD_STATA.match(head) else _ENDINGS.get(found.suffix.lower(), "text"))
     return found, archives.zip_kind(found) if kind == "zip" else kind
 
 
 def open_numpy(path: Path) -> Array:
-    with foreign.damage("NumPy"):
+    """Memory-map a .npy file as a matrix or a structured array. Pickles are refused."""
+    with foreign.reporting_damage("NumPy"):
         values = np.load(path, mmap_mode="r", allow_pickle=False)
     if (
         not values.size

@@ -1,4 +1,4 @@
-"""Steps in a formula, such as ``age >= 65`` or ``np.floor(age / 10)``, which have no derivative."""
+"""Separating the steps in a formula, such as ``age >= 65`` or ``np.floor(age / 10)``, which have no derivative."""
 
 import ast
 import copy
@@ -11,10 +11,10 @@ _JUMPING_CALLS = {"floor", "ceil", "sign"}
 
 
 def without_steps(code: Code, smooth: Container[str], name_for: Callable[[Code, bool], str]) -> Code:
-    """A factor with a column in place of each step in a ``smooth`` variable.
+    """Return the factor with a column in place of each step in a ``smooth`` variable.
 
-    ``name_for(step, alone)`` names that column. A step is not alone if it only picks the piece of a function of its
-    own variable, as in ``(age - 65) * (age >= 65)``.
+    ``name_for(step, alone)`` names that column. A step is not alone if it only picks the piece of a function of its own
+    variable, as in ``(age - 65) * (age >= 65)``.
     """
 
     def variables(node: ast.AST, in_steps: bool) -> set[str]:
@@ -26,6 +26,8 @@ def without_steps(code: Code, smooth: Container[str], name_for: Callable[[Code, 
     outside = variables(code.tree, in_steps=False)
 
     class Replacer(ast.NodeTransformer):
+        """Replaces each outermost step in a smooth variable by the name of a column."""
+
         def visit(self, node: Any) -> ast.AST:
             if _is_step(node) and (inside := variables(node, in_steps=True)):
                 return ast.Name(name_for(Code(text_of(node), node), not inside & outside))

@@ -1,7 +1,4 @@
-"""The recording of a function with several values, such as a constraint function.
-
-It gives only derivatives. The values come from the function, and the recording must repeat them wherever it answers.
-"""
+"""Recording a vector-valued function, such as a constraint function, for its derivatives."""
 
 import contextlib
 from collections.abc import Callable
@@ -11,9 +8,10 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.data.sparse import as_dense
+from cml.problem.differences.nearby import generic_point_near
 from cml.problem.differences.stencil import Region
 from cml.problem.differences.steps import first_lengths
-from cml.problem.recorded.trust import AT_START, NEARER, aside, same_values
+from cml.problem.recorded.trust import AT_START, NEARER, same_values
 from cml.problem.user_calls import call
 from cml.recording.costs import Budget, is_vector_worth_a_try
 from cml.recording.refusal import Unrecordable
@@ -26,6 +24,11 @@ if TYPE_CHECKING:
 
 
 class RecordedVector:
+    """The exact Jacobian and Hessians of a vector-valued function, from its tape.
+
+    The values always come from the function itself, and the tape answers only where it reproduces them.
+    """
+
     def __init__(self, subject: Subject, tape: "Tape", region: Region) -> None:
         self._subject, self._tape, self._region = subject, tape, region
         self._agreed_at: Array | None = None
@@ -34,7 +37,10 @@ class RecordedVector:
     def of(
         cls, function: Callable[..., Any], x: Array, values: Array, region: Region, settings: Settings, hessians: int
     ) -> "RecordedVector":
-        """``values`` are the function's at x, and about so many ``hessians`` will be needed. Raises Unrecordable."""
+        """Record the function near x, and check it at x. Raises Unrecordable.
+
+        ``values`` are the function's at x, and about so many ``hessians`` will be needed.
+        """
         size = int(region.free.sum())
         if settings.jit is False:
             raise Unrecordable("jit=False")
@@ -43,18 +49,18 @@ class RecordedVector:
         budget = None if settings.jit else Budget(size, lambda: call(function, x.copy())).for_vector(hessians)
         subject = Subject(function, [()], bool(settings.jit))
         # Beside x, so that whatever has escaped the tracers shows.
-        recorded = cls(subject, make_tape(subject, aside(x, region), budget), region)
+        recorded = cls(subject, make_tape(subject, generic_point_near(x, region), budget), region)
         if recorded._expanded(x, values, first_lengths(x), None) is None:
             raise Unrecordable(AT_START)
         return recorded
 
     def jacobian(self, x: Array, values: Array, sizes: Array) -> Array | None:
-        """None where the recording does not give the function's ``values``, or has no finite derivative."""
+        """Return the Jacobian at x, or None if it is not finite or the tape does not give the function's ``values``."""
         found = self._expanded(x, values, sizes, None)
         return found[0] if found and np.isfinite(found[0].sum()) else None
 
     def curvature(self, x: Array, values: Array, sizes: Array, weights: Array) -> Array | None:
-        """The same for the Hessian of the weighted sum."""
+        """Return the Hessian of the weighted sum of the values, or None in the same cases as ``jacobian``."""
         if x is self._agreed_at:
             hessian = self._tape.expand(x, weights, hessian=True, scores=False).hessian
         else:
@@ -62,16 +68,18 @@ class RecordedVector:
         return hessian if hessian is not None and np.isfinite(hessian.sum()) else None
 
     def _expanded(self, x: Array, values: Array, sizes: Array, weights: Array | None) -> tuple[Array, Any] | None:
+        """Return what ``_checked`` does, from a new tape if a guard of this one may have failed."""
         found = _checked(self._tape, x, values, sizes, weights)
         self._agreed_at = x if found else None
         if found is None and self._tape.guards:  # the function has taken another branch
             with contextlib.suppress(Unrecordable):
-                tape = make_tape(self._subject, aside(x, self._region, NEARER**0.5))
+                tape = make_tape(self._subject, generic_point_near(x, self._region, NEARER**0.5))
                 return _checked(tape, x, values, sizes, weights)
         return found
 
 
 def _checked(tape: "Tape", x: Array, values: Array, sizes: Array, weights: Array | None) -> tuple[Array, Any] | None:
+    """Return the Jacobian and, with ``weights``, the Hessian; or None if the tape does not give these ``values``."""
     if len(tape) != len(values):
         return None
     found = tape.expand(x, weights, hessian=weights is not None, scores=True)

@@ -1,4 +1,4 @@
-"""From a call of a library's function to its recorded form."""
+"""Dispatching a call of a library's function or ufunc to its version for tracers."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from cml.recording.library import algebra, elementwise, reductions, shapes
 from cml.recording.library.elementwise import UFUNCS, where
-from cml.recording.recorder import Holder, Recorder, Traced, is_sparse, lift, recorder_of, unwrapped
+from cml.recording.recorder import Recorder, Traced, TracerHolder, is_sparse, lift, recorder_of, unwrapped
 
 FUNCTIONS: dict[str, Callable[..., Any]] = (
     algebra.FUNCTIONS | elementwise.FUNCTIONS | reductions.FUNCTIONS | shapes.FUNCTIONS
@@ -16,7 +16,10 @@ _FOLDS: dict[Any, str] = {np.add: "+", np.multiply: "*", np.maximum: "max", np.m
 
 
 def public_name(function: Any) -> str:
-    """Such as "scipy.special.logsumexp". Going by names spares importing what the user has not."""
+    """Return the name under which a function is listed, such as "scipy.special.logsumexp".
+
+    Looking functions up by name avoids importing libraries that the user has not imported.
+    """
     package, _, rest = (getattr(function, "__module__", None) or "").partition(".")
     part = rest.partition(".")[0]
     home = f"{package}.{part}" if part and (package == "scipy" or part == "linalg") else package
@@ -24,25 +27,28 @@ def public_name(function: Any) -> str:
 
 
 def call_function(function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
+    """Record a call of a library's function, or simply make it if no argument is being traced."""
     recorder = recorder_of(arguments) or recorder_of(list(options.values()))
     if recorder is None:
         return function(*unwrapped(arguments), **{name: unwrapped(value) for name, value in options.items()})
     name = public_name(function)
     if name not in FUNCTIONS:
-        recorder.give_up(f"{name} is not recorded")
+        recorder.abort_final(f"{name} is not recorded")
     return recorder.run(name, FUNCTIONS[name], arguments, options)
 
 
 def call_ufunc(ufunc: Any, method: str, inputs: Sequence[Any], options: dict[str, Any]) -> Any:
+    """Record a call of a ufunc's method, such as ``__call__`` or ``reduce``, or simply make it if nothing is traced."""
     recorder = recorder_of(inputs) or recorder_of(list(options.values()))
     if recorder is None:
         return getattr(ufunc, method)(*unwrapped(inputs), **{name: unwrapped(value) for name, value in options.items()})
     if ufunc not in UFUNCS and ufunc is not np.matmul:
-        recorder.give_up(f"{ufunc.__name__} is not recorded")
+        recorder.abort_final(f"{ufunc.__name__} is not recorded")
     return recorder.run(ufunc.__name__, _METHODS[method], (recorder, ufunc, *inputs), options)
 
 
 def _call(recorder: Recorder, ufunc: Any, *inputs: Any, out: Any = None, **options: Any) -> Any:
+    """Record a plain call of a ufunc, with its options ``out``, ``where`` and ``dtype``."""
     if ufunc is np.matmul and any(map(is_sparse, inputs)) and out is None and not options:
         return algebra.sparse_product(*inputs)
     operands, target = list(map(lift, inputs[: ufunc.nin])), (*inputs[ufunc.nin :], out)[0]
@@ -61,10 +67,10 @@ def _call(recorder: Recorder, ufunc: Any, *inputs: Any, out: Any = None, **optio
     if target is None:
         return result
     result = result if kept is True else where(kept, result, target)
-    if type(target) is np.ndarray:  # it can hold no stand-in, but ``+=`` binds the name to what is returned
+    if type(target) is np.ndarray:  # it can hold no tracer, but ``+=`` binds the name to what is returned
         return result
     target[...] = result
-    return target.shadow if isinstance(target, Holder) else target
+    return target.tracer if isinstance(target, TracerHolder) else target
 
 
 def _reduce(_: Recorder, ufunc: Any, array: Any, axis: Any = 0, dtype: Any = None, keepdims: bool = False) -> Any:

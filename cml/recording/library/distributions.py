@@ -1,4 +1,7 @@
-"""The distributions of scipy.stats: log densities and distribution functions, as formulas in their standard form."""
+"""The distributions of scipy.stats, as formulas for their log densities and distribution functions.
+
+Each is written in its standard form, with location 0 and scale 1. It is NaN or infinite wherever SciPy's is.
+"""
 
 import functools
 import math
@@ -27,7 +30,10 @@ def _all_positive(*shapes: Any) -> list[Any]:
 
 
 class Distribution(NamedTuple):
-    """The formulas take x and the shapes. One tail is enough where the other follows without loss."""
+    """The formulas of one distribution, as functions of x and the shape parameters.
+
+    One tail is enough where the other follows from it without loss of accuracy.
+    """
 
     logpdf: Formula
     logcdf: Formula | None = None
@@ -44,6 +50,7 @@ def _normal(x: Any) -> Any:
 
 
 def _symmetric(logpdf: Formula, logcdf: Formula, cdf: Formula | None = None) -> Distribution:
+    """Make a distribution that is symmetric about 0, so that its upper tail mirrors the lower."""
     return Distribution(logpdf, logcdf, lambda x, *shapes: logcdf(-x, *shapes), cdf=cdf)
 
 
@@ -56,19 +63,20 @@ def _gamma(x: Any, a: Any) -> Any:
 
 
 def _log1p_over(c: Any, x: Any) -> Any:
-    """log(1 + cx) / c, by its series where that cancels."""
+    """Return log(1 + cx) / c, by its power series where cx is small and the quotient would lose digits."""
     z = c * x
     near = np.abs(z) < SERIES_WITHIN
     series = functools.reduce(lambda rest, order: 1 / order - z * rest, range(_SERIES_TERMS, 0, -1), 0.0)
     return x * where(near, series, np.log1p(z) / where(near, 1.0, z))
 
 
-def _extreme(x: Any, c: Any) -> Any:
+def _genextreme(x: Any, c: Any) -> Any:
+    """Return the log density of the generalised extreme value distribution."""
     reduced = _log1p_over(-c, x)
     return (c - 1) * reduced - np.exp(-reduced)
 
 
-def _choose(n: Any, k: Any) -> Any:
+def _log_binomial(n: Any, k: Any) -> Any:
     return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
 
@@ -77,12 +85,12 @@ def _inverse_gaussian_cdf(x: Any, mu: Any) -> Any:
 
 
 def _normal_mass(a: Any, b: Any) -> Any:
-    """From the nearer tail."""
+    """Return the logarithm of the normal probability between a and b, from the nearer tail for accuracy."""
     return np.log(where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a)))
 
 
-def _end(sign: float) -> Formula:
-    """The end on this side of where 1 - cx > 0."""
+def _support_end(sign: float) -> Formula:
+    """Return the formula for the lower (-1) or upper (1) end of the interval on which 1 - cx > 0."""
     return lambda c: where(sign * c > 0, np.divide(1.0, c), sign * np.inf)
 
 
@@ -110,10 +118,10 @@ CONTINUOUS = {
     "gumbel_r": Distribution(lambda x: -x - np.exp(-x), lambda x: -np.exp(-x)),
     "gumbel_l": Distribution(lambda x: x - np.exp(x), logsf=lambda x: -np.exp(x)),
     "genextreme": Distribution(
-        _extreme,
+        _genextreme,
         lambda x, c: -np.exp(-_log1p_over(-c, x)),
         None,
-        (_end(-1), _end(1)),
+        (_support_end(-1), _support_end(1)),
         lambda c: [np.isfinite(c)],
         is_open=True,
     ),
@@ -121,7 +129,7 @@ CONTINUOUS = {
         lambda x, c: -(1 + c) * _log1p_over(c, x),
         None,
         lambda x, c: -_log1p_over(c, x),
-        (0.0, lambda c: _end(1)(-c)),
+        (0.0, lambda c: _support_end(1)(-c)),
         lambda c: [np.isfinite(c)],
     ),
     "skewnorm": Distribution(lambda x, a: _LOG_2 + _normal(x) + log_ndtr(a * x), valid=lambda a: [np.isfinite(a)]),
@@ -187,7 +195,7 @@ DISCRETE = {
         lambda k, p: times_log(k, p) + times_log1p(1 - k, -p), support=(0.0, 1.0), valid=lambda p: [_is_probability(p)]
     ),
     "binom": Distribution(
-        lambda k, n, p: _choose(n, k) + times_log(k, p) + times_log1p(n - k, -p),
+        lambda k, n, p: _log_binomial(n, k) + times_log(k, p) + times_log1p(n - k, -p),
         support=TRIALS,
         valid=lambda n, p: [_is_count(n), _is_probability(p)],
     ),
@@ -200,7 +208,7 @@ DISCRETE = {
         lambda mu: [mu >= 0],
     ),
     "nbinom": Distribution(
-        lambda k, n, p: _choose(n + k - 1, k) + n * np.log(p) + times_log1p(k, -p),
+        lambda k, n, p: _log_binomial(n + k - 1, k) + n * np.log(p) + times_log1p(k, -p),
         support=COUNTS,
         valid=lambda n, p: [n > 0, (p > 0) & (p <= 1)],
     ),
@@ -211,7 +219,7 @@ DISCRETE = {
         valid=lambda p: [(p > 0) & (p <= 1)],
     ),
     "betabinom": Distribution(
-        lambda k, n, a, b: _choose(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b),
+        lambda k, n, a, b: _log_binomial(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b),
         support=TRIALS,
         valid=lambda n, a, b: [_is_count(n), a > 0, b > 0],
     ),
@@ -220,6 +228,7 @@ METHODS = ("logpdf", "pdf", "logpmf", "pmf", "logcdf", "cdf", "logsf", "sf", "pp
 
 
 def _formula(distribution: Distribution, kind: str) -> Formula:
+    """Return the formula for the logarithm of a "pdf", "pmf", "cdf" or "sf". A missing tail follows from the other."""
     own, other = (
         (distribution.logcdf, distribution.logsf) if kind == "cdf" else (distribution.logsf, distribution.logcdf)
     )
@@ -233,7 +242,7 @@ def _formula(distribution: Distribution, kind: str) -> Formula:
 
 
 def evaluate(distribution: Any, method: str, x: Any, *arguments: Any, **options: Any) -> Any:
-    """``getattr(distribution, method)(x, ...)``, where something is traced."""
+    """Record ``getattr(distribution, method)(x, ...)`` for a univariate distribution, where some argument is traced."""
     name, shape_names = distribution.name, (distribution.shapes or "").replace(",", " ").split()
     given = dict(zip([*shape_names, "loc", "scale"], arguments, strict=False)) | options
     shapes = [lift(given.pop(shape)) for shape in shape_names]
@@ -259,11 +268,12 @@ def evaluate(distribution: Any, method: str, x: Any, *arguments: Any, **options:
 
 
 def _replaced(condition: Any, value: float, result: Any) -> Any:
-    """Data that never meet the condition cost the replay nothing."""
+    """Put ``value`` in the result where the condition holds. Data that never meet it cost the replay nothing."""
     return where(condition, value, result) if isinstance(condition, Traced) or np.any(condition) else result
 
 
 def _within_support(distribution: Distribution, kind: str, z: Any, shapes: list[Any], is_discrete: bool) -> Any:
+    """Evaluate the formula of this kind, with the logarithm of 0 or 1 in its place outside the support."""
     is_tail = kind in ("cdf", "sf")
     result = _formula(distribution, kind)(np.floor(z) if is_discrete and is_tail else z, *shapes)
     if kind == "pmf":
@@ -278,7 +288,7 @@ def _within_support(distribution: Distribution, kind: str, z: Any, shapes: list[
 
 
 def _whitened(x: Any, centre: Any, matrix: Any) -> tuple[Any, Any]:
-    """The errors with unit covariance, and the logarithm of the determinant of the matrix's root."""
+    """Return the errors transformed to unit covariance, and the log determinant of the matrix's Cholesky factor."""
     points, matrix = at_least(1, x), as_array(matrix)
     size = np.size(centre) if centre is not None else len(at_least(1, matrix))
     errors = points[..., None] if size == 1 and points.ndim == 1 else points
@@ -308,6 +318,7 @@ MULTIVARIATE: dict[str, Formula] = {"multivariate_normal": _multivariate_normal,
 
 
 def evaluate_multivariate(name: str, method: str, *arguments: Any, **options: Any) -> Any:
+    """Record the density, or its logarithm, of the multivariate distribution of this name."""
     if not method.endswith("pdf"):
         raise TypeError("only the density of this law is recorded")
     logarithm = MULTIVARIATE[name](*arguments, **options)

@@ -1,6 +1,8 @@
-"""The rows of a tape's Jacobian, and from them its Hessian: the sum of adjoint x second derivative x row' row.
+"""The Jacobian and Hessian of a tape, by a forward sweep of sparse tangents (Griewank and Walther 2008, chapter 7).
 
-As in the other sweeps, 0 times anything is 0.
+A node's tangent is its row of the Jacobian. The Hessian is a sum over the nonlinear nodes: the adjoint, times each
+second partial derivative, times the outer product of the two arguments' tangents. As in the other sweeps, 0 times
+anything is 0.
 """
 
 from typing import Any, NamedTuple
@@ -9,16 +11,16 @@ import numpy as np
 
 from cml.arrays import Array, Matrix
 from cml.recording.tape.codes import Op
-from cml.recording.tape.machine import LANES, inlined, kernel, mix_lanes
-from cml.recording.tape.sparsity import CARRIED, COUNT, CURVED, FIRST, FULL, INTERMEDIATE, PLACE, Plan
-from cml.recording.tape.sweeps import slopes
+from cml.recording.tape.compiling import LANES, inlined, kernel, mix_lanes
+from cml.recording.tape.sparsity import COUNT, FIRST, FULL, HAS_TANGENT, INTERMEDIATE, NONLINEAR, PLACE, Plan
+from cml.recording.tape.sweeps import simple_partials
 
 _QUEUE = 128  # products of two dense rows that wait for one matrix product, within the inner cache
 _GROUP = 8 * LANES  # bytes
 
 
 class Tangents(NamedTuple):
-    """At one point. Each node's row is its ``multiple`` of its base's."""
+    """The tangents of a tape at one point. Each node's row is its entry of ``multiples`` times its base's row."""
 
     plan: Plan
     parameters: int
@@ -30,25 +32,28 @@ class Tangents(NamedTuple):
     def sweep(
         cls, nodes: Any, parameters: int, begin: int, plan: Plan, known: tuple[Array, ...], adjoints: Array
     ) -> "Tangents":
-        """``known`` holds the nodes' values, the partials and their places. Without adjoints there is no Hessian."""
+        """Propagate the tangents through the tape, and accumulate the Hessian unless ``adjoints`` is empty.
+
+        ``known`` holds the nodes' values, the partial derivatives and their places.
+        """
         width, queue = plan.width, 2 * _QUEUE * plan.width * (len(adjoints) > 0)
         space = np.zeros((plan.groups + 1) * LANES + queue)
         values = space[-(space.ctypes.data // 8) % LANES :][: len(space) - LANES]  # on a line of the cache
         own = plan.rows[1 : parameters + 1]
         values[LANES] = values[own[:, PLACE] * LANES + np.arange(parameters) * (own[:, COUNT] > 1)] = 1.0
-        multiples, bends = np.zeros(len(plan.bases)), np.zeros(len(plan.bases))
+        multiples, curvatures = np.zeros(len(plan.bases)), np.zeros(len(plan.bases))
         multiples[1 : parameters + 1] = 1.0
-        _along_bases(nodes, begin, plan.bases, plan.roles, *known, adjoints, multiples, bends)
+        _sweep_multiples(nodes, begin, plan.bases, plan.roles, *known, adjoints, multiples, curvatures)
         half, product = (np.zeros((width, width) if queue else (0, 0)) for _ in range(2))
         waiting = values[len(values) - queue :].reshape(2, -1, width) if queue else np.zeros((2, 0, width))
-        sums = bends, waiting[0], waiting[1], half, product
-        _rows(nodes, begin, plan[:4], *known, adjoints, multiples, values, np.zeros(width, np.uint32), sums)
+        sums = curvatures, waiting[0], waiting[1], half, product
+        _sweep_tangents(nodes, begin, plan[:4], *known, adjoints, multiples, values, np.zeros(width, np.uint32), sums)
         if queue:
-            half.ravel()[: parameters * (width + 1) : width + 1] += bends[1 : parameters + 1]
+            half.ravel()[: parameters * (width + 1) : width + 1] += curvatures[1 : parameters + 1]
         return cls(plan, parameters, values, multiples, half)
 
     def _intermediates(self) -> Array:
-        """Their rows in the parameters alone. Each may depend on the earlier ones."""
+        """Return the intermediates' rows in the parameters alone. Each may depend on the earlier ones."""
         size, count, width = self.parameters, self.plan.intermediates, self.plan.width
         rows = self.values[2 * LANES :][: count * width].reshape(count, width)
         found = rows[:, :size].copy()
@@ -57,6 +62,7 @@ class Tangents(NamedTuple):
         return found
 
     def hessian(self) -> Array:
+        """Return the Hessian in the parameters, with the intermediates eliminated by the chain rule."""
         size, half = self.parameters, self.half
         own = half[:size, :size]
         if count := self.plan.intermediates:
@@ -67,7 +73,7 @@ class Tangents(NamedTuple):
         return hessian
 
     def jacobian(self, outputs: Array) -> Matrix:
-        """A row for each of these nodes, which the plan has kept. It is sparse if most of it is 0."""
+        """Return a row for each of these nodes, which the plan must have kept. It is sparse if it is mostly 0."""
         plan, size = self.plan, self.parameters
         counts, shape = plan.rows[plan.bases[outputs], COUNT], (len(outputs), plan.width)
         is_dense = FULL * int(counts.sum()) > len(outputs) * size
@@ -90,18 +96,19 @@ class Tangents(NamedTuple):
 
 @inlined
 def _times(a: float, b: float) -> float:
+    """Multiply, where 0 times anything is 0."""
     return a * b if a != 0 and b != 0 else 0.0
 
 
 @inlined
 def _mix(size: int, target: int, p: float, first: int, q: float, second: int) -> None:
-    """Rows of ``size`` entries, by their addresses."""
+    """Set ``target = p * first + q * second`` for rows of ``size`` entries, given by their addresses."""
     for lane in range(0, 8 * size, _GROUP):
         mix_lanes(target + lane, p, first + lane, q, second + lane)
 
 
 @kernel
-def _along_bases(
+def _sweep_multiples(
     nodes: Any,
     begin: int,
     bases: Array,
@@ -111,9 +118,12 @@ def _along_bases(
     places: Array,
     adjoints: Array,
     multiples: Array,
-    bends: Array,
+    curvatures: Array,
 ) -> None:
-    """Each node's multiple, and each base's ``bend``: the factor on its row' row in the Hessian."""
+    """Compute each node's multiple of its base's row, and each base's entry of ``curvatures``.
+
+    That entry is the factor with which the outer product of the base's row with itself enters the Hessian.
+    """
     codes, left, right, _, weights, operands = nodes
     for node in range(np.uint64(begin), np.uint64(len(codes))):
         code, a, b, base = codes[node], left[node], right[node], bases[node]
@@ -127,22 +137,27 @@ def _along_bases(
             continue
         first, second, place = multiples[a], multiples[b], places[node]
         if base != node:
-            p, q = (partials[0, place], partials[1, place]) if code >= Op.DIVIDE else slopes(code, values[a], values[b])
+            p, q = (
+                (partials[0, place], partials[1, place])
+                if code >= Op.DIVIDE
+                else simple_partials(code, values[a], values[b])
+            )
             multiple = _times(p, first) + _times(q, second)
         multiples[node] = multiple
-        if not (roles[node] & CURVED and len(adjoints) and adjoints[node] != 0):
+        if not (roles[node] & NONLINEAR and len(adjoints) and adjoints[node] != 0):
             continue
         mixed = 1.0
         if code >= Op.DIVIDE:
-            bends[bases[a]] += adjoints[node] * _times(_times(partials[2, place], first), first)
-            bends[bases[b]] += adjoints[node] * _times(_times(partials[4, place], second), second)
+            curvatures[bases[a]] += adjoints[node] * _times(_times(partials[2, place], first), first)
+            curvatures[bases[b]] += adjoints[node] * _times(_times(partials[4, place], second), second)
             mixed = partials[3, place]
         if base != node:
-            bends[base] += 2 * adjoints[node] * _times(_times(mixed, first), second)
+            curvatures[base] += 2 * adjoints[node] * _times(_times(mixed, first), second)
 
 
 @kernel
 def _add_product(half: Array, lefts: Array, rights: Array, product: Array) -> None:
+    """Add ``lefts.T @ rights`` to ``half``, with ``product`` as work space."""
     np.dot(lefts.T, rights, product)
     for row in range(len(product)):
         for column in range(len(product)):
@@ -150,7 +165,7 @@ def _add_product(half: Array, lefts: Array, rights: Array, product: Array) -> No
 
 
 @kernel
-def _rows(
+def _sweep_tangents(
     nodes: Any,
     begin: int,
     plan: Any,
@@ -163,10 +178,13 @@ def _rows(
     positions: Array,
     sums: Any,
 ) -> None:
-    """The rows of the bases, into ``work``; and while they are at hand, their products into ``half``."""
+    """Compute the rows of the bases into ``work``, and add their outer products to ``half`` while they are at hand.
+
+    Products of two dense rows are queued, and then added in one matrix product.
+    """
     codes, left, right, _, weights, operands = nodes
     bases, roles, rows, columns = plan
-    bends, lefts, rights, half, product = sums
+    curvatures, lefts, rights, half, product = sums
     width, zeros, queued, intermediates = len(positions), np.int64(work.ctypes.data), 0, 0
     to_left, to_right, to_half = np.int64(lefts.ctypes.data), np.int64(rights.ctypes.data), np.int64(half.ctypes.data)
     for node in range(np.uint64(begin), np.uint64(len(codes))):
@@ -176,13 +194,17 @@ def _rows(
         p, q, mixed = 0.0, 0.0, 0.0
         if code != Op.DOT:
             place = places[node]
-            p, q = (partials[0, place], partials[1, place]) if code >= Op.DIVIDE else slopes(code, values[a], values[b])
+            p, q = (
+                (partials[0, place], partials[1, place])
+                if code >= Op.DIVIDE
+                else simple_partials(code, values[a], values[b])
+            )
             p, q = _times(p, multiples[a]), _times(q, multiples[b])
-            if role & CURVED and len(adjoints):
+            if role & NONLINEAR and len(adjoints):
                 mixed = _times(partials[3, place] if code >= Op.DIVIDE else 1.0, 2 * adjoints[node])
                 mixed = _times(_times(mixed, multiples[a]), multiples[b])
         one, other = (bases[a], bases[b]) if code != Op.DOT else (bases[0], bases[0])
-        if role & CARRIED:
+        if role & HAS_TANGENT:
             at, first, count = (
                 np.int64(rows[node, PLACE]) * LANES,
                 np.int64(rows[node, FIRST]),
@@ -220,7 +242,7 @@ def _rows(
         for turn in range(2):
             weight = mixed
             if turn:
-                weight, one, other = bends[node], bases[node], bases[node]
+                weight, one, other = curvatures[node], bases[node], bases[node]
             if weight == 0:
                 continue
             if rows[one, COUNT] > rows[other, COUNT]:
@@ -247,7 +269,10 @@ def _rows(
 
 @kernel
 def _gather(plan: Any, width: int, outputs: Array, multiples: Array, work: Array, entries: Array, found: Array) -> None:
-    """Into dense rows of this width; or if that is 0, one entry after another, with the columns ``found``."""
+    """Copy the outputs' rows into ``entries``, as dense rows of this width.
+
+    If the width is 0, their nonzeros follow one another, and ``found`` receives the columns.
+    """
     bases, _, rows, columns = plan
     filled = 0
     for number in range(len(outputs)):
