@@ -49,7 +49,7 @@ FRAME = pd.DataFrame({"y": Y, "x": [0.0, 1, 2, 3, 4], "gap": [1, np.nan, 2, 3, 4
         ({"cov_par": "cluster"}, "needs cluster=", 99),
         ({"cluster": [1, 2]}, "one label for each of the 5", 99),
         ({"cluster": [1, 1, 2, 2, np.nan]}, "cluster is missing in row 4", 99),
-        ({"par_names": ["a", "a"]}, "these repeat: a", 99),
+        ({"par_names": [["a", "b"], ["c", "d"]]}, "text or a list of texts", 99),
         ({"settings": {"A": 1}}, "must be a Settings object", 99),
     ],
 )

@@ -19,6 +19,7 @@ from cml.inference.inversion.statistics import HELD
 from cml.inference.inversion.targets import Target
 from cml.inference.inversion.wald import Wald
 from cml.inference.reference import Reference
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.reading import read_constraints
 from cml.problem.parameters import Names, read_start
 from cml.settings import Settings, resolve
@@ -52,6 +53,12 @@ def CMLClimits(b: Any, V: Any = None, settings: Settings | None = None, **change
     places, unknown = names.select(None, chosen.select), np.isnan(covariance.diagonal())
     with np.errstate(all="ignore"):
         constraints = read_constraints(chosen, x, names)
+        if chosen.bounds is None and _is_unconstrained(constraints):
+            warn(
+                "CMLClimits knows no constraints here, since bare arrays carry none, so its confidence limits may "
+                "cross the fit's bounds and constraints. Pass the fit whole, or its settings again; for a fit without "
+                "constraints use CMLTlimits"
+            )
         model = LocalModel.from_covariance(x, covariance, np.zeros(len(x)), constraints, names)
         if held := model.held_inequalities(unknown):
             warn(
@@ -105,6 +112,11 @@ CMLPflClimits = _pfl_limits(CML, "CMLPflClimits")
 fastCMLPflClimits = _pfl_limits(fastCML, "fastCMLPflClimits")
 CMLProfile = _profile(CML, "CMLProfile")
 fastCMLProfile = _profile(fastCML, "fastCMLProfile")
+
+
+def _is_unconstrained(constraints: Constraints) -> bool:
+    stated = constraints.stated
+    return not stated.count and not np.isfinite([stated.lower, stated.upper]).any()
 
 
 def _of_whole_fit(

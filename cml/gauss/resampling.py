@@ -17,7 +17,7 @@ from cml.gauss.outputs import Outputs
 from cml.inference.resampling.density import densities, histograms
 from cml.inference.resampling.draws_file import holds_draws, read_draws
 from cml.inference.resampling.replicates import determined
-from cml.problem.parameters import Names
+from cml.problem.parameters import Names, with_repeats_numbered
 from cml.settings import Settings, resolve
 
 
@@ -106,7 +106,7 @@ def _read(dataset: Any, columns: Any, settings: Settings) -> _Found:
     else:
         table = Table(source, settings)
         table.refuse_missing(range(len(table.names)), "Draws must be complete")
-        draws, names = table.select(range(len(table.names))), list(settings.par_names or table.names)
+        draws, names = table.select(range(len(table.names))), with_repeats_numbered(settings.par_names or table.names)
         estimates = draws.mean(axis=0)
     if len(draws) < 2 or len(names) != draws.shape[1]:
         raise InputError(

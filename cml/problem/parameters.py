@@ -3,6 +3,7 @@
 import contextlib
 import operator
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -11,15 +12,28 @@ import numpy as np
 
 from cml.arrays import Array, as_vector
 from cml.data.columns import is_pandas
+from cml.data.files.grid import copy_name
 from cml.data.limits import check_parameter_count
 from cml.errors import Code, InputError, listing, unknown_name
 from cml.problem.blocks import Layout, flattened, has_blocks, singles
 from cml.problem.kinds import Constrained
 
+_COPY_NUMBER = re.compile(r" \(\d+\)_*$")
+
 
 def with_whole_levels(name: str) -> str:
     """``C(k)[T.2.0]`` is another spelling of ``C(k)[T.2]``."""
     return re.sub(r"(?<=\d)\.0\]", "]", name)
+
+
+def with_repeats_numbered(labels: Iterable[str]) -> list[str]:
+    """Two labels ``age`` become ``age (1)`` and ``age (2)``. Neither keeps the bare name, which would pick it."""
+    labels = list(labels)
+    times, seen, names = Counter(labels), Counter[str](), []
+    for label in labels:
+        seen[label] += 1
+        names.append(label if times[label] == 1 else copy_name(label, seen[label], times))
+    return names
 
 
 class Earlier(dict[str, Any]):
@@ -62,7 +76,9 @@ class Names(tuple[str, ...]):
             with contextlib.suppress(InputError):
                 return self.locate(whole)
         for fold in (str, str.casefold):
-            matches = [known for known in self if fold(wanted) in (fold(known), fold(known.partition(".")[2]))]
+            matches = [known for known in self if _fits(fold(wanted), fold(known))]
+            copies = [known for known in self if _fits(fold(wanted), fold(_COPY_NUMBER.sub("", known)))]
+            matches = copies if len(copies) > max(len(matches), 1) else matches
             if len(matches) == 1:
                 return self.index(matches[0])
             if matches:
@@ -106,6 +122,11 @@ class Names(tuple[str, ...]):
         return listing(name for name, chosen in zip(self, mask, strict=True) if chosen)
 
 
+def _fits(wanted: str, known: str) -> bool:
+    """With or without its equation."""
+    return wanted in (known, known.partition(".")[2])
+
+
 def _shared(start: Earlier, names: Names, label: str) -> dict[str, Any]:
     if shared := {name: value for name, value in start.items() if name in names}:
         return shared
@@ -131,8 +152,8 @@ def read_start(
     elif model_names is None and par_names is None:
         layout = singles(start)
     if is_pandas(start) and start.ndim == 1 and all(isinstance(key, str) for key in start.index):
-        start = start.to_dict()
-    given = par_names if par_names is not None else model_names
+        start = dict(zip(with_repeats_numbered(start.index), start, strict=True))
+    given = model_names if par_names is None else with_repeats_numbered(par_names)
     if model_names is not None and given is not None and len(given) != len(model_names):
         raise InputError(f"par_names has {len(given)} names, but the model has {len(model_names)} parameters")
     if start is None and model_names is not None:

@@ -91,11 +91,13 @@ def path(name: str, value: Any) -> str | None:
 
 
 def texts(name: str, value: Any) -> tuple[str, ...]:
-    """One text or several."""
+    """One text or several, which may come as a row or a column of a matrix."""
     try:
-        items = (value,) if isinstance(value, str) else tuple(value)
-    except TypeError:
-        items = (value,)
+        listed = value if getattr(value, "ndim", 1) == 2 else list([value] if isinstance(value, str) else value)
+        cells = np.array(listed, dtype=object)
+        items = cells.reshape(-1).tolist() if cells.size in cells.shape else [cells]
+    except (TypeError, ValueError):
+        items = [value]
     if all(isinstance(item, str) for item in items):
         return tuple(map(str, items))
     raise InputError(f"{name} must be text or a list of texts, not {value!r}")
