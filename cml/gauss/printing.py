@@ -9,6 +9,7 @@ from cml.errors import InputError
 from cml.estimation.limits import Limits
 from cml.estimation.result import Result
 from cml.gauss.arguments import shaped
+from cml.gauss.documenting import documented
 from cml.gauss.outputs import Outputs
 from cml.inference.covariance.kinds import standard_errors
 from cml.optimize.linear_algebra import cholesky
@@ -21,6 +22,7 @@ from cml.settings import Settings, resolve
 _SINGULAR = 1e-10  # a pivot, over its variance, that only a constraint leaves
 
 
+@documented("par_names", "title", "header", "num_obs")
 def CMLPrt(
     x: Any,
     f: Any = None,
@@ -30,7 +32,47 @@ def CMLPrt(
     settings: Settings | None = None,
     **changes: Any,
 ) -> Any:
-    """Print the table of a fit, given whole or as its five outputs, and hand the arguments back."""
+    """Print the table of a fit, which is given whole or as its five outputs.
+
+    Parameters
+    ----------
+    x : array, Result or tuple
+        The estimates. Or all that `CML`, `CMLBoot`, `CMLBayes` or `CMLProfile` returned, as the only argument; it is
+        printed under the settings of its own fit.
+    f : float, optional
+        The mean log-likelihood.
+    g : array, optional
+        The gradient.
+    h : array, optional
+        The covariance of the estimates.
+    retcode : int, optional
+        The return code.
+    $settings
+    $changes
+
+    Returns
+    -------
+    Result or tuple
+        The whole fit or the five outputs, unchanged, so that the call can wrap that of `CML`.
+
+    Notes
+    -----
+    A whole fit prints more: its parameters' names, tests, and the constraints with their multipliers. Five bare
+    outputs give the estimates, standard errors and gradient.
+
+    Examples
+    --------
+    >>> outputs = cml.CMLPrt([1.5, -0.2], -2.1, [0, 0], np.diag([0.04, 0.01]), 0, par_names=["const", "age"])
+    Constrained maximum likelihood
+    ============================================================
+    Return code          0 (normal convergence)
+    Mean log-likelihood  -2.10000
+    <BLANKLINE>
+    Parameter   Estimate   Std. err.   Gradient
+    -------------------------------------------
+    const         1.5000      0.2000     0.0000
+    age          -0.2000      0.1000     0.0000
+    """
     if printed_whole(x):
         return x
     if any(output is None for output in (f, g, h, retcode)):
@@ -40,6 +82,7 @@ def CMLPrt(
     return x, f, g, h, retcode
 
 
+@documented("par_names", "select", "title", "header", "num_obs")
 def CMLCLPrt(
     x: Any,
     f: Any = None,
@@ -49,7 +92,28 @@ def CMLCLPrt(
     settings: Settings | None = None,
     **changes: Any,
 ) -> Any:
-    """Print estimates with their limits, and hand the arguments back. ``CMLCLPrt(result, limits)`` also works."""
+    """Print estimates with their confidence limits.
+
+    Parameters
+    ----------
+    x : array, Result or tuple
+        The estimates; or a fit whole, as in ``CMLCLPrt(result, limits)``.
+    f : float or Limits, optional
+        The mean log-likelihood; or, after a whole fit, the confidence limits.
+    g : array, optional
+        The gradient.
+    cl : Limits or array, optional
+        The lower and upper confidence limits, with a row for each parameter or for each one in ``select``.
+    retcode : int, optional
+        The return code.
+    $settings
+    $changes
+
+    Returns
+    -------
+    tuple
+        The five arguments, or the fit and its confidence limits, unchanged.
+    """
     given: tuple[Any, ...] = (x, f, g, cl, retcode)
     if isinstance(x, Result | Outputs):
         cl = f if cl is None else cl
