@@ -79,8 +79,8 @@ class Bivariate(CountFamily):
     def variance(self, indices: Indices) -> Array:
         return self.mean(indices)
 
-    def marginal(self, outcome: int, count: float, indices: Indices) -> Array:
-        return Poisson().probability([count], [np.log(self.mean(indices)[:, outcome])])
+    def upper_tail(self, outcome: int, count: float, indices: Indices) -> Array:
+        return Poisson().upper_tail(0, count, [np.log(self.mean(indices)[:, outcome])])
 
 
 class Supreme(Bivariate):

@@ -59,6 +59,7 @@ class Family(Distribution):
 
 class CountFamily(Family):
     takes_fractions = False
+    truncated = False
 
     def prepare(self, outcomes: Sequence[Array], observed: Array | None) -> list[Array]:
         return [*outcomes, log_factorial(outcomes[0])]
@@ -79,8 +80,9 @@ class CountFamily(Family):
         responses = self.prepare([np.full(len(indices[0]), float(count)) for count in counts], None)
         return np.exp(self.values(responses, indices))
 
-    def marginal(self, outcome: int, count: float, indices: Indices) -> Array:
-        return self.probability([count], indices)
+    @abstractmethod
+    def upper_tail(self, outcome: int, count: float, indices: Indices) -> Array:
+        """By row, the probability that one of the outcomes is ``count`` or more, for a count of at least 1."""
 
 
 class TruncatableFamily(CountFamily):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from cml.arrays import Array
 from cml.problem.indices.distribution import Expansion, IndexSteps
@@ -46,6 +47,12 @@ class NegativeBinomial(TruncatableFamily):
     def variance(self, indices: Indices) -> Array:
         mean = self.mean(indices)
         return mean * (1 + np.exp(indices[1]) + (np.exp(indices[0]) - mean))
+
+    def upper_tail(self, outcome: int, count: float, indices: Indices) -> Array:
+        index, dispersion = indices
+        size, chance = np.exp(index - dispersion), special.expit(dispersion)
+        tail = special.betainc(count, size, chance)
+        return tail / special.betainc(1, size, chance) if self.truncated else tail
 
     def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
         rate = np.exp(indices[0])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from cml.arrays import Array
 from cml.errors import InputError, warn
@@ -55,6 +56,10 @@ class Poisson(TruncatableFamily):
         rate = np.exp(indices[0])
         return rate + positive_terms(indices[0])[2] if self.truncated else rate
 
+    def upper_tail(self, outcome: int, count: float, indices: Indices) -> Array:
+        tail = special.gammainc(count, np.exp(indices[0]))
+        return tail / np.exp(log_positive(indices[0])) if self.truncated else tail
+
 
 class HurdlePoisson(CountFamily):
     """One rate decides whether there is a first event; another gives the count, given that there is."""
@@ -97,6 +102,9 @@ class HurdlePoisson(CountFamily):
         none = np.exp(-np.exp(indices[0]))
         spread = self._beyond.variance(indices[1:]) + none * self._beyond.mean(indices[1:]) ** 2
         return np.exp(log_positive(indices[0])) * spread
+
+    def upper_tail(self, outcome: int, count: float, indices: Indices) -> Array:
+        return np.exp(log_positive(indices[0])) * self._beyond.upper_tail(outcome, count, indices[1:])
 
     def start_outcomes(self, responses: Sequence[Array]) -> list[Array]:
         return [np.minimum(responses[0], 2.0), responses[0]]
