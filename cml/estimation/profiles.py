@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from cml.arrays import Array
+from cml.errors import InputError
 from cml.inference.inversion.profile import Trace
 from cml.problem.parameters import Names
 from cml.report.tables import Grid, Report, Reported, number, with_parameters
@@ -46,6 +47,8 @@ class Profiles(Reported, Mapping[str, Any]):
         """A matplotlib figure: profile t on the diagonal, and the pairs' likelihood traces below it."""
         from cml.report.inference_plots import profile_figure
 
+        if not self._traces:
+            raise InputError("there is no profile to plot, since no free parameter was selected")
         return profile_figure(list(self._traces.values()), self._names, self._estimates)
 
     def _report(self) -> Report:
