@@ -25,9 +25,9 @@ from cmlcount.result import CountResult
 from cmlcount.sample import CountData, Specification, open_data
 from cmlcount.settings import CountSettings
 from cmlcount.start import start_values
-from cmlcount.supreme_edge import within_edge
+from cmlcount.supreme_constraints import solve_with_constraint_generation
 
-_AT_LIMIT = 5.0  # a dispersion index beyond which the distribution is as good as its limit
+_EXTREME_DISPERSION = 5.0  # a dispersion index beyond which the distribution is as good as its limit
 
 
 def fit_model(
@@ -54,24 +54,24 @@ def _fit(
     gauss: bool = False,
 ) -> tuple[Fitted, Covariance, CountData]:
     family = specification.family
-    _refuse_foreign_settings(family, settings)
+    _refuse_inapplicable_settings(family, settings)
     with np.errstate(all="ignore"):
         found = open_data(specification, data, settings, selection)
         columns, sample = found.columns, found.sample
         objective = IndexObjective(family, columns.widths, found.rows, columns.scalars)
         own_names = Names(specification.parameter_names(columns.designs))
         start, names = read_start(start_values(family, objective, own_names, settings), settings.par_names, own_names)
-        problem = index_problem(objective, start, names, settings, _limits(family, len(names)))
+        problem = index_problem(objective, start, names, settings, _model_bounds(family, len(names)))
         objective = objective.in_basis(problem.basis)
-    method = within_edge if isinstance(family, Supreme) else first_attempt
+    method = solve_with_constraint_generation if isinstance(family, Supreme) else first_attempt
     front = functools.partial(_refit, specification)
     fitted, covariance = estimate(problem, settings, sample, front, gauss=gauss, method=method)
     if fitted.solution.code == Code.UNDEFINED_AT_START:
         sample.rows.refuse_missing(specification.variables, ADVICE)
-    return *_explain_limit(family, objective, fitted, covariance), found
+    return *_report_limiting_model(family, objective, fitted, covariance), found
 
 
-def _refuse_foreign_settings(family: Family, settings: CountSettings) -> None:
+def _refuse_inapplicable_settings(family: Family, settings: CountSettings) -> None:
     given = {"truncated": settings.truncated or None, "exposure": settings.fix, "censor": settings.censor}
     for name, value in given.items():
         if value is not None and name not in family.options:
@@ -80,35 +80,37 @@ def _refuse_foreign_settings(family: Family, settings: CountSettings) -> None:
         raise InputError(f"dispersion does not apply: this model has no such parameter ({family.title})")
 
 
-def _limits(family: Family, size: int) -> Array | None:
+def _model_bounds(family: Family, size: int) -> Array | None:
     if not isinstance(family, Supreme):
         return None
-    limits = np.full((size, 2), [-np.inf, np.inf])
-    limits[-1, 0] = 0.0
-    return limits
+    bounds = np.full((size, 2), [-np.inf, np.inf])
+    bounds[-1, 0] = 0.0
+    return bounds
 
 
-def _explain_limit(
+def _report_limiting_model(
     family: Family, objective: IndexObjective, fitted: Fitted, covariance: Covariance
 ) -> tuple[Fitted, Covariance]:
     """Say which simpler model it is when the dispersion runs away."""
     span, solution = objective.spans[-1], fitted.solution
     undetermined = solution.undetermined
-    if not family.limit_notes or not undetermined[span].any():
+    if not family.limiting_models or not undetermined[span].any():
         return fitted, covariance
     block = objective.rows.pilot(1000)
     indices = objective.indices(solution.x, block)
     # The Pareto dispersion is in the units of the mean.
-    level = indices[-1] - (indices[0] if 1 in family.limit_notes else 0.0)
-    note = family.limit_notes.get(-1 if level.max() < -_AT_LIMIT else 1 if level.min() > _AT_LIMIT else 0)
+    log_dispersion = indices[-1] - (indices[0] if 1 in family.limiting_models else 0.0)
+    note = family.limiting_models.get(
+        -1 if log_dispersion.max() < -_EXTREME_DISPERSION else 1 if log_dispersion.min() > _EXTREME_DISPERSION else 0
+    )
     if note is None:
         return fitted, covariance
-    concerned = np.arange(len(undetermined)) >= span.start
-    detail = f"{note}, with no finite estimate for {fitted.problem.names.pick(concerned)}"
+    in_dispersion = np.arange(len(undetermined)) >= span.start
+    detail = f"{note}, with no finite estimate for {fitted.problem.names.pick(in_dispersion)}"
     detail += f"; {solution.detail}" if undetermined[: span.start].any() else ""
     # Once the dispersion has vanished, no coefficient of its equation means anything.
     identification = dataclasses.replace(
-        solution.identification, unidentified=solution.identification.unidentified | concerned
+        solution.identification, unidentified=solution.identification.unidentified | in_dispersion
     )
     fitted = dataclasses.replace(
         fitted, solution=dataclasses.replace(solution, detail=detail, identification=identification)

@@ -18,9 +18,9 @@ from cml.problem.indices.equations import Applied, Equations, OfIndices
 from cml.report.estimates import estimates_report
 from cml.report.tables import Report, count, data_frame
 from cml.settings.checks import choice
-from cmlcount.baseline import baseline_facts
 from cmlcount.distributions.durations import DurationFamily
 from cmlcount.distributions.family import CountFamily
+from cmlcount.null_model import null_model_statistics
 from cmlcount.sample import CountData, Specification
 from cmlcount.settings import CountSettings
 
@@ -80,7 +80,7 @@ class CountResult(Predicting):
             else []
         )
         return self._predicted(
-            self._exposed(data, exposure), chosen, data, band, alpha, labels if function is None else ()
+            self._with_exposure(data, exposure), chosen, data, band, alpha, labels if function is None else ()
         )
 
     def _of_kind(self, kind: str, at: Any) -> OfIndices:
@@ -168,12 +168,12 @@ class CountResult(Predicting):
     def _indices(self) -> list[Array]:
         return Applied(self._equations, self.x, self._rows(None, self._equations)[0]).indices
 
-    def _exposed(self, data: Any, exposure: Any) -> Equations:
+    def _with_exposure(self, data: Any, exposure: Any) -> Equations:
         if exposure is None:
             if data is not None and self._data.exposure is not None and not isinstance(self._options.fix, str):
                 raise InputError("the model was fitted with exposures, so the new data needs exposure= too")
             return self._equations
-        if not self._family.exposed:
+        if not self._family.exposure_indices:
             raise InputError(f"exposure does not apply to this model ({self._family.title})")
         table = self._table if data is None else Table(data, self._options)
         return self._specification.equations(
@@ -181,18 +181,20 @@ class CountResult(Predicting):
         )
 
     @cached_property
-    def _baseline_facts(self) -> list[tuple[str, str]]:
+    def _null_model_statistics(self) -> list[tuple[str, str]]:
         if cause := self._fingerprint.changed():
             warn(f"{cause}. So the table lacks the comparison with the constants alone")
             return []
-        return baseline_facts(self._fitted, self._data.columns.designs, not self._methods.criterion.doubt)
+        return null_model_statistics(self._fitted, self._data.columns.designs, not self._methods.criterion.doubt)
 
     def _report(self) -> Report:
         sample, options = self._data, self._options
         facts = []
         if sample.observed is not None:
-            facts.append(("Censored", count(sample.tallies[1 if options._weights_repeat_rows else 2])))
+            facts.append(("Censored", count(sample.row_counts[1 if options._weights_repeat_rows else 2])))
         facts.append(("Outcome", ", ".join(self._specification.outcomes)))
         if sample.exposure is not None:
             facts.append(("Exposure", options.fix if isinstance(options.fix, str) else "as given"))
-        return estimates_report(self._methods, self._family.title, facts + self._baseline_facts, options.precision)
+        return estimates_report(
+            self._methods, self._family.title, facts + self._null_model_statistics, options.precision
+        )

@@ -45,13 +45,13 @@ class Specification:
     def offsets(self, exposure: Array | None) -> list[Array | None]:
         logs = None if exposure is None else np.log(exposure)
         count = len(self.formulas) + bool(self.family.scalar)
-        return [logs if number in self.family.exposed else None for number in range(count)]
+        return [logs if number in self.family.exposure_indices else None for number in range(count)]
 
     def equations(self, exposure: str | Array | None) -> Equations:
         family = self.family
         parts: list[Formula | Design] = [*self.formulas, *[SCALAR] * bool(family.scalar)]
         offset = None if exposure is None else Offset(exposure, exposure=True)
-        offsets = [offset if number in family.exposed else None for number in range(len(parts))]
+        offsets = [offset if number in family.exposure_indices else None for number in range(len(parts))]
         return Equations((*family.equations, family.scalar or "")[: len(parts)], parts, offsets)
 
     def parameter_names(self, designs: Sequence[Design]) -> list[str]:
@@ -73,19 +73,19 @@ class CountData:
     observed: Array | None
     exposure: Array | None
     rows: Rows
-    tallies: list[float]  # rows dropped, the weight and the rows censored, then the family's own
+    row_counts: list[float]  # rows dropped, the weight and the rows censored, then the family's own
 
 
 def read_data(specification: Specification, selection: Selection, table: Table, settings: Settings) -> CountData:
     family = specification.family
     # Plain columns are searched for gaps only once the fit stumbles, which saves a pass over the data.
-    lazily = selection.where is None and not selection.drop
-    lazily &= all(formula.is_plain for formula in specification.formulas)
+    defers_missing_check = selection.where is None and not selection.drop
+    defers_missing_check &= all(formula.is_plain for formula in specification.formulas)
     used = [*specification.outcomes, *specification.variables]
-    sample = select_sample(table, settings, selection, Needs(() if lazily else used))
+    sample = select_sample(table, settings, selection, Needs(() if defers_missing_check else used))
     # Reading one column of a wide matrix costs as much as reading them all, so it is done once.
     outcomes = [np.ascontiguousarray(table.numbers(name)) for name in specification.outcomes]
-    if lazily and some(np.isnan(outcomes)):
+    if defers_missing_check and some(np.isnan(outcomes)):
         table.refuse_missing(used, ADVICE)
 
     # Checked on all the rows given, so that messages count rows as the user does.
@@ -95,13 +95,13 @@ def read_data(specification: Specification, selection: Selection, table: Table, 
         for name in ("weight", "censor", "fix")
         if name in sample.columns
     }
-    weighted = kept & (given["weight"] > 0) if "weight" in given else kept
-    family.check(outcomes, specification.outcomes, weighted, given.get("censor"))
-    tallies = family.tally(outcomes, weighted, given.get("censor"))
+    contributing = kept & (given["weight"] > 0) if "weight" in given else kept
+    family.check(outcomes, specification.outcomes, contributing, given.get("censor"))
+    row_counts = family.count_rows(outcomes, contributing, given.get("censor"))
     if "fix" in given:
         refuse(kept & ~((given["fix"] > 0) & (given["fix"] < np.inf)), "the exposure must be positive, but is not")
-    if not every(weighted):  # rows of weight 0 stay, and must be harmless
-        outcomes = [np.where(weighted | ((y >= 0) & (y < np.inf)), y, 1.0)[kept] for y in outcomes]
+    if not every(contributing):  # rows of weight 0 stay, and must be harmless
+        outcomes = [np.where(contributing | ((y >= 0) & (y < np.inf)), y, 1.0)[kept] for y in outcomes]
 
     observed, exposure, count = sample.numbers("censor"), sample.numbers("fix"), sample.rows.count
     columns = IndexColumns(
@@ -109,14 +109,14 @@ def read_data(specification: Specification, selection: Selection, table: Table, 
     )
     rows = columns.rows(count, sample.weights(count), settings)
     censored = np.zeros(0) if observed is None else (1 - observed) * (1.0 if rows.weights is None else rows.weights)
-    tallies = [sample.dropped, float(censored.sum()), int(np.count_nonzero(censored)), *tallies]
-    return CountData(sample, columns, outcomes, observed, exposure, rows, tallies)
+    row_counts = [sample.dropped, float(censored.sum()), int(np.count_nonzero(censored)), *row_counts]
+    return CountData(sample, columns, outcomes, observed, exposure, rows, row_counts)
 
 
 def open_data(
     specification: Specification, data: Table | Source, settings: CountSettings, selection: Selection
 ) -> CountData:
-    """For a Source the columns are those of a few rows, while ``rows`` and ``tallies`` cover everything."""
+    """For a Source the columns are those of a few rows, while ``rows`` and ``row_counts`` cover everything."""
     build = functools.partial(read_data, specification, selection)
     if isinstance(data, Table):
         found = build(data, settings)
@@ -127,8 +127,8 @@ def open_data(
         columns = [*specification.outcomes, *specification.variables, *named]
         columns += filter_columns(selection.where, data.head())
         keep = functools.partial(row_filter, selection.where)
-        pilot, rows, tallies = stream(data, columns, specification.formulas, build, settings, keep)
-        sample = Sample(data, settings, table=pilot.sample.table, dropped=int(tallies[0]))
-        found = replace(pilot, sample=sample, rows=rows, tallies=list(tallies))
-    specification.family.check_tallies(found.tallies[3:], specification.outcomes)
+        pilot, rows, row_counts = stream(data, columns, specification.formulas, build, settings, keep)
+        sample = Sample(data, settings, table=pilot.sample.table, dropped=int(row_counts[0]))
+        found = replace(pilot, sample=sample, rows=rows, row_counts=list(row_counts))
+    specification.family.check_row_counts(found.row_counts[3:], specification.outcomes)
     return found

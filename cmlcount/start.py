@@ -41,7 +41,7 @@ def start_values(family: Family, objective: IndexObjective, names: Names, settin
     else:
         x = _from_regressions(family, objective, names)
     if given is not None:
-        x = _overlay(x, given, names, settings)
+        x = _with_given_values(x, given, names, settings)
     if settings.dispersion is not None:
         x[objective.spans[-1].start] = settings.dispersion
     return x
@@ -93,7 +93,7 @@ def _best_dispersion(family: Family, indices: list[Array], block: Block) -> floa
     return float(candidates[np.argmax(np.nan_to_num(totals, nan=-np.inf))])
 
 
-def _overlay(x: Array, given: Any, names: Names, settings: CountSettings) -> Array:
+def _with_given_values(x: Array, given: Any, names: Names, settings: CountSettings) -> Array:
     """Put the given values over the default ones. They may be those of a model with fewer parameters."""
     given = getattr(given, "result", given)
     if isinstance(given, Estimates):

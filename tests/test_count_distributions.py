@@ -12,7 +12,7 @@ from cmlcount.distributions.bivariate import Supreme, Supreme2
 from cmlcount.distributions.durations import Exponential, Gamma, Pareto
 from cmlcount.distributions.negbin import NegativeBinomial
 from cmlcount.distributions.poisson import HurdlePoisson, Poisson
-from cmlcount.distributions.special import gamma_tail, positive_terms, rising_terms
+from cmlcount.distributions.special import gamma_log_survival, log_prob_positive_terms, log_rising_factorial_terms
 
 COUNTS = [Poisson(), Poisson(True), NegativeBinomial(), NegativeBinomial(True), HurdlePoisson()]
 PAIRS = [Supreme(), Supreme2()]
@@ -111,17 +111,17 @@ def test_rising_terms_against_exact_sums(y, log_r):
         math.fsum(j * r / (r + j) ** 2 for j in range(y)),
     ]
     np.testing.assert_allclose(
-        np.ravel(rising_terms(np.array([float(y)]), np.array([float(log_r)]))), exact, rtol=1e-11
+        np.ravel(log_rising_factorial_terms(np.array([float(y)]), np.array([float(log_r)]))), exact, rtol=1e-11
     )
 
 
 def test_tails():
-    assert gamma_tail(np.array([2.0]), np.array([800.0]))[0][0] == pytest.approx(-793.314139052932, abs=1e-11)
+    assert gamma_log_survival(np.array([2.0]), np.array([800.0]))[0][0] == pytest.approx(-793.314139052932, abs=1e-11)
     for k, u in ((0.01, 40.0), (7.5, 90.0), (5000.0, 5700.0)):
-        assert gamma_tail(np.array([k]), np.array([u]))[0][0] == pytest.approx(
+        assert gamma_log_survival(np.array([k]), np.array([u]))[0][0] == pytest.approx(
             math.log(special.gammaincc(k, u)), rel=1e-11
         )
-    value, slope, bend = positive_terms(np.array([-800.0, -40, 4, 800]))
+    value, slope, bend = log_prob_positive_terms(np.array([-800.0, -40, 4, 800]))
     np.testing.assert_allclose(value, [-800, -40, -math.exp(-math.exp(4)), 0], rtol=1e-13)
     assert (slope[0], bend[1], slope[3]) == pytest.approx((1, -math.exp(-40) / 2, 0), rel=1e-12, abs=0)
     near = Pareto().values([np.array([3.0]), np.ones(1)], [np.array([0.5]), np.array([-800.0])])
@@ -138,7 +138,7 @@ def test_large_pairs_against_the_full_sum(shared):
 
 def test_one_large_row_costs_only_its_own_terms():
     y = np.append(np.ones(1000), 5000.0)
-    lengths = bivariate._windows(y, y, np.zeros(1001))[1]
+    lengths = bivariate._summation_ranges(y, y, np.zeros(1001))[1]
     assert lengths[:-1].max() == 2
     assert lengths[-1] < 500
 

@@ -15,10 +15,10 @@ _MOST_TERMS = 2**17
 _PAIRS = [(row, column) for row in range(3) for column in range(row + 1)]
 # Stands in for a mean of 0, where moments divided by its square must keep their limits.
 _NEARLY_ZERO = 1e-60
-_ON_EDGE = 1e-10  # of xi: how far below 0 rounding may leave a mean that a constraint holds there
+_FEASIBILITY_TOLERANCE = 1e-10  # of xi: how far below 0 rounding may leave a mean that a constraint holds there
 
 
-class Latent(NamedTuple):
+class LatentMoments(NamedTuple):
     """The log-likelihood, and moments of the three unobserved counts given the two observed ones."""
 
     values: Array
@@ -26,42 +26,42 @@ class Latent(NamedTuple):
     products: dict[tuple[int, int], Array]  # E[n_a n_b], or E[n_a (n_a - 1)] for a = b
 
 
-def latent_counts(y1: Array, y2: Array, logs: Sequence[Array], moments: bool = True) -> Latent:
+def latent_counts(y1: Array, y2: Array, logs: Sequence[Array], moments: bool = True) -> LatentMoments:
     """``logs`` are the logarithms of the three means. Each row pays only for the terms that it needs."""
-    odds = logs[2] - logs[0] - logs[1]
+    log_ratio = logs[2] - logs[0] - logs[1]
     counts = np.array([y1, y2, np.zeros(len(y1))])
     sums = -log_factorial(y1) - log_factorial(y2)
     products = {(a, b): counts[a] * (counts[b] - (a == b)) for a, b in _PAIRS if moments}
-    shared = np.flatnonzero((np.minimum(y1, y2) > 0) & np.isfinite(odds))
-    lowest, lengths = _windows(y1[shared], y2[shared], odds[shared])
+    shared = np.flatnonzero((np.minimum(y1, y2) > 0) & np.isfinite(log_ratio))
+    lowest, lengths = _summation_ranges(y1[shared], y2[shared], log_ratio[shared])
     for part in _chunks(lengths):
         rows, spans = shared[part], lengths[part]
         begins = np.cumsum(spans) - spans
         j = np.arange(spans.sum()) + np.repeat(lowest[part] - begins, spans)
         latent = [np.repeat(y[rows].astype(np.int64), spans) - j for y in (y1, y2)] + [j]
-        terms = j * np.repeat(odds[rows], spans) - sum(map(log_factorial, latent))
-        peaks = np.maximum.reduceat(terms, begins)
-        weights = np.exp(terms - np.repeat(peaks, spans))
+        terms = j * np.repeat(log_ratio[rows], spans) - sum(map(log_factorial, latent))
+        largest = np.maximum.reduceat(terms, begins)
+        weights = np.exp(terms - np.repeat(largest, spans))
         totals = np.add.reduceat(weights, begins)
-        sums[rows] = peaks + np.log(totals)
+        sums[rows] = largest + np.log(totals)
         for a in range(3 if moments else 0):
             weighted = weights * latent[a]
             counts[a, rows] = np.add.reduceat(weighted, begins) / totals
             for b in range(a + 1):
                 products[a, b][rows] = np.add.reduceat(weighted * (latent[b] - (a == b)), begins) / totals
     values = sums + y1 * logs[0] + y2 * logs[1] - sum(map(np.exp, logs))
-    return Latent(values, counts, products)
+    return LatentMoments(values, counts, products)
 
 
-def _windows(y1: Array, y2: Array, odds: Array) -> tuple[Array, Array]:
+def _summation_ranges(y1: Array, y2: Array, log_ratio: Array) -> tuple[Array, Array]:
     """The first shared count j and the number of terms that matter. The terms are log-concave in j."""
     most = np.minimum(y1, y2)
-    inverse = np.exp(-np.clip(odds, -300, 300))
+    inverse = np.exp(-np.clip(log_ratio, -300, 300))
     total = y1 + y2 + inverse
     mode = np.minimum(2 * y1 * y2 / (total + np.sqrt((y1 - y2) ** 2 + inverse * (y1 + y2 + total))), most)
-    reach = 12 + 10 / np.sqrt(1 / (mode + 1) + 1 / (y1 - mode + 1) + 1 / (y2 - mode + 1))
-    lowest = np.maximum(mode - reach, 0).astype(np.int64)
-    return lowest, np.minimum(mode + reach, most).astype(np.int64) - lowest + 1
+    half_width = 12 + 10 / np.sqrt(1 / (mode + 1) + 1 / (y1 - mode + 1) + 1 / (y2 - mode + 1))
+    lowest = np.maximum(mode - half_width, 0).astype(np.int64)
+    return lowest, np.minimum(mode + half_width, most).astype(np.int64) - lowest + 1
 
 
 def _chunks(lengths: Array) -> Iterator[slice]:
@@ -90,10 +90,10 @@ class Supreme(Bivariate):
     equations = ("mean1", "mean2")
     scalar = dispersion = "xi"
 
-    def _latent(self, responses: Sequence[Array], indices: Indices, moments: bool) -> tuple[Latent, Array]:
+    def _latent(self, responses: Sequence[Array], indices: Indices, moments: bool) -> tuple[LatentMoments, Array]:
         xi = indices[2]
         means = np.array([np.exp(indices[0]) - xi, np.exp(indices[1]) - xi, xi])
-        inside = (means >= -_ON_EDGE * np.abs(xi)).all(axis=0)
+        inside = (means >= -_FEASIBILITY_TOLERANCE * np.abs(xi)).all(axis=0)
         means = np.maximum(means, _NEARLY_ZERO)
         found = latent_counts(responses[0], responses[1], list(np.log(means)), moments)
         return found._replace(values=np.where(inside, found.values, np.nan)), means

@@ -23,22 +23,24 @@ class Family(Distribution):
     dispersion: str | None = None  # the equation that the ``dispersion`` setting starts
     outcomes = 1
     options: frozenset[str] = frozenset()  # which of truncated, exposure and censor it takes
-    exposed: tuple[int, ...] = ()  # the indices to which ln(exposure) is added
-    limit_notes: dict[int, str] = {}  # noqa: RUF012 - what it means when the dispersion runs to minus or plus infinity
+    exposure_indices: tuple[int, ...] = ()  # the indices to which ln(exposure) is added
+    limiting_models: dict[int, str] = {}  # noqa: RUF012 - what it means when the dispersion runs to minus or plus infinity
 
     @abstractmethod
     def prepare(self, outcomes: Sequence[Array], observed: Array | None) -> list[Array]:
         """The responses that ``values`` reads, with what can be computed once."""
 
     @abstractmethod
-    def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
-        """Refuse outcomes that the distribution cannot have. ``counted`` marks the rows that take part."""
+    def check(
+        self, outcomes: Sequence[Array], names: Sequence[str], contributing: Array, observed: Array | None
+    ) -> None:
+        """Refuse outcomes that the distribution cannot have. ``contributing`` marks the rows that take part."""
 
-    def tally(self, outcomes: Sequence[Array], counted: Array, observed: Array | None) -> list[Any]:
-        """Counts of rows for ``check_tallies``, which may be added up over the parts of the data."""
+    def count_rows(self, outcomes: Sequence[Array], contributing: Array, observed: Array | None) -> list[Any]:
+        """Counts of rows for ``check_row_counts``, which may be added up over the parts of the data."""
         return []
 
-    def check_tallies(self, tallies: Sequence[float], names: Sequence[str]) -> None:
+    def check_row_counts(self, row_counts: Sequence[float], names: Sequence[str]) -> None:
         """Refuse, or warn of, what only all rows together can show."""
 
     @abstractmethod
@@ -58,19 +60,21 @@ class Family(Distribution):
 
 
 class CountFamily(Family):
-    takes_fractions = False
+    allows_fractions = False
     truncated = False
 
     def prepare(self, outcomes: Sequence[Array], observed: Array | None) -> list[Array]:
         return [*outcomes, log_factorial(outcomes[0])]
 
-    def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
+    def check(
+        self, outcomes: Sequence[Array], names: Sequence[str], contributing: Array, observed: Array | None
+    ) -> None:
         for y, name in zip(outcomes, names, strict=True):
             if not 0 <= y.min() <= y.max() < np.inf:
-                refuse(counted & ~((y >= 0) & (y < np.inf)), f"the count {name} is negative or infinite")
-            if not self.takes_fractions:
+                refuse(contributing & ~((y >= 0) & (y < np.inf)), f"the count {name} is negative or infinite")
+            if not self.allows_fractions:
                 refuse(
-                    counted & (y != np.floor(y)),
+                    contributing & (y != np.floor(y)),
                     f"the count {name} is fractional",
                     "Only plain Poisson takes fractions",
                 )
@@ -87,7 +91,7 @@ class CountFamily(Family):
 
 class TruncatableFamily(CountFamily):
     options = frozenset({"truncated", "exposure"})
-    exposed = (0,)
+    exposure_indices = (0,)
     name: str
 
     def __init__(self, truncated: bool = False) -> None:
@@ -98,11 +102,13 @@ class TruncatableFamily(CountFamily):
             else f"{self.name[0].upper()}{self.name[1:]} regression"
         )
 
-    def check(self, outcomes: Sequence[Array], names: Sequence[str], counted: Array, observed: Array | None) -> None:
-        super().check(outcomes, names, counted, observed)
+    def check(
+        self, outcomes: Sequence[Array], names: Sequence[str], contributing: Array, observed: Array | None
+    ) -> None:
+        super().check(outcomes, names, contributing, observed)
         if self.truncated:
             problem = f"a truncated model allows no zeros, but {names[0]} is zero"
-            refuse(counted & (outcomes[0] == 0), problem, "Drop those rows, or leave out the truncation")
+            refuse(contributing & (outcomes[0] == 0), problem, "Drop those rows, or leave out the truncation")
 
     def probability(self, counts: Sequence[float], indices: Indices) -> Array:
         return np.zeros(len(indices[0])) if self.truncated and not counts[0] else super().probability(counts, indices)

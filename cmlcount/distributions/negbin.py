@@ -8,14 +8,20 @@ from scipy import special
 from cml.arrays import Array
 from cml.problem.indices.distribution import Expansion, IndexSteps
 from cmlcount.distributions.family import Indices, TruncatableFamily
-from cmlcount.distributions.special import LogRatio, log_positive, positive_terms, rising_terms, shared
+from cmlcount.distributions.special import (
+    LogRatio,
+    collapse_if_constant,
+    log_prob_positive,
+    log_prob_positive_terms,
+    log_rising_factorial_terms,
+)
 
 
 class NegativeBinomial(TruncatableFamily):
     name = "negative binomial"
     equations = ("mean", "dispersion")
     dispersion = "dispersion"
-    limit_notes = {-1: "the counts show no overdispersion, so this is the Poisson fit"}  # noqa: RUF012
+    limiting_models = {-1: "the counts show no overdispersion, so this is the Poisson fit"}  # noqa: RUF012
 
     def values(self, responses: Sequence[Array], indices: Indices) -> Array:
         return self.expand(responses, indices, None).values
@@ -23,25 +29,31 @@ class NegativeBinomial(TruncatableFamily):
     def expand(self, responses: Sequence[Array], indices: Indices, steps: IndexSteps | None) -> Expansion:
         (y, log_factorial), (index, dispersion) = responses, indices
         # With r = lam/a: l = A(y, r) + y ln(lam) - y ln(1 + a) - lam q - ln(y!), and P(0) = exp(-lam q).
-        rising, slope, bend = rising_terms(y, index - dispersion)
-        a = LogRatio.at(shared(dispersion))
+        rising, slope, curvature = log_rising_factorial_terms(y, index - dispersion)
+        a = LogRatio.at(collapse_if_constant(dispersion))
         rate = np.exp(index)
-        none, none_slope = rate * a.q, rate * a.q1
-        values = rising + y * (index - a.log) - none - log_factorial
-        first = [y + slope - none, -slope - y * a.share - none_slope]
-        own, cross, other = bend - none, -bend - none_slope, bend - y * (a.share * a.rest) - rate * a.q2
+        zero_rate, zero_rate_slope = rate * a.q, rate * a.q1
+        values = rising + y * (index - a.log) - zero_rate - log_factorial
+        first = [y + slope - zero_rate, -slope - y * a.logistic - zero_rate_slope]
+        by_mean, cross, by_dispersion = (
+            curvature - zero_rate,
+            -curvature - zero_rate_slope,
+            curvature - y * (a.logistic * a.complement) - rate * a.q2,
+        )
         if self.truncated:
-            value, slope, bend = positive_terms(index + np.log(a.q))
-            lean = a.q1 / a.q
-            values, first = values - value, [first[0] - slope, first[1] - slope * lean]
-            own, cross = own - bend, cross - bend * lean
-            other = other - bend * lean**2 - slope * (a.q2 / a.q - lean**2)
-        return Expansion(values, first, [[own], [cross, other]])
+            value, slope, curvature = log_prob_positive_terms(index + np.log(a.q))
+            log_q_slope = a.q1 / a.q
+            values, first = values - value, [first[0] - slope, first[1] - slope * log_q_slope]
+            by_mean, cross = by_mean - curvature, cross - curvature * log_q_slope
+            by_dispersion = by_dispersion - curvature * log_q_slope**2 - slope * (a.q2 / a.q - log_q_slope**2)
+        return Expansion(values, first, [[by_mean], [cross, by_dispersion]])
 
     def mean(self, indices: Indices) -> Array:
         index, dispersion = indices
         return np.exp(
-            index - log_positive(index + np.log(LogRatio.at(shared(dispersion)).q)) if self.truncated else index
+            index - log_prob_positive(index + np.log(LogRatio.at(collapse_if_constant(dispersion)).q))
+            if self.truncated
+            else index
         )
 
     def variance(self, indices: Indices) -> Array:

@@ -22,7 +22,7 @@ def log_factorial(counts: Array) -> Array:
     return special.gammaln(counts + 1.0)
 
 
-def shared(index: Array) -> Array:
+def collapse_if_constant(index: Array) -> Array:
     """One entry if all are equal: most fits have one dispersion, whose functions need computing only once."""
     return index[:1] if (index == index[:1]).all() else index
 
@@ -37,8 +37,8 @@ class LogRatio(NamedTuple):
     """For a = exp(t): ln(1 + a), a/(1 + a), 1/(1 + a), and q = ln(1 + a)/a with two derivatives in t."""
 
     log: Array
-    share: Array
-    rest: Array
+    logistic: Array
+    complement: Array
     q: Array
     q1: Array
     q2: Array
@@ -46,67 +46,67 @@ class LogRatio(NamedTuple):
     @classmethod
     def at(cls, t: Array) -> "LogRatio":
         a = np.exp(np.clip(t, -300, 700))
-        log, rest = np.log1p(a) + np.maximum(t - 700, 0), 1 / (1 + a)
-        share = a * rest
-        q1 = np.where(a < 0.01, log1pmx(-np.minimum(share, 0.5)), share - log) / a
-        return cls(log, share, rest, log / a, q1, -share * rest - q1)
+        log, complement = np.log1p(a) + np.maximum(t - 700, 0), 1 / (1 + a)
+        logistic = a * complement
+        q1 = np.where(a < 0.01, log1pmx(-np.minimum(logistic, 0.5)), logistic - log) / a
+        return cls(log, logistic, complement, log / a, q1, -logistic * complement - q1)
 
 
-def log_positive(t: Array) -> Array:
+def log_prob_positive(t: Array) -> Array:
     """ln(1 - exp(-u)) for u = exp(t): the log chance that a Poisson count of mean u is not 0."""
-    return positive_terms(t, derivatives=False)[0]
+    return log_prob_positive_terms(t, derivatives=False)[0]
 
 
-def positive_terms(t: Array, derivatives: bool = True) -> tuple[Array, ...]:
-    """``log_positive`` with its first two derivatives in t."""
+def log_prob_positive_terms(t: Array, derivatives: bool = True) -> tuple[Array, ...]:
+    """``log_prob_positive`` with its first two derivatives in t."""
     clipped = np.clip(t, -600, 700)
     u = np.exp(clipped)
-    none, some = np.exp(-u), -np.expm1(-u)
-    value = np.where(u < math.log(2), np.log(some) + (t - clipped), np.log1p(-np.minimum(none, 0.5)))
+    prob_zero, prob_positive = np.exp(-u), -np.expm1(-u)
+    value = np.where(u < math.log(2), np.log(prob_positive) + (t - clipped), np.log1p(-np.minimum(prob_zero, 0.5)))
     if not derivatives:
         return (value,)
-    slope = u * none / some
-    bend = 1 - u - slope
+    slope = u * prob_zero / prob_positive
+    curvature = 1 - u - slope
     if u.min(initial=1.0) < _SERIES_BELOW:
-        bend = np.where(u < _SERIES_BELOW, -u * (0.5 + u / 12), bend)
-    return value, slope, slope * bend
+        curvature = np.where(u < _SERIES_BELOW, -u * (0.5 + u / 12), curvature)
+    return value, slope, slope * curvature
 
 
-_SUMMED = 16  # from here on, five terms of Stirling's series are exact to rounding
+_DIRECT_TERMS = 16  # from here on, five terms of Stirling's series are exact to rounding
 
 
-def rising_terms(y: Array, log_r: Array) -> tuple[Array, Array, Array]:
+def log_rising_factorial_terms(y: Array, log_r: Array) -> tuple[Array, Array, Array]:
     """A = lgamma(y + r) - lgamma(r) - y ln r, with two derivatives in ln r, for whole y.
 
     A is the sum of ln(1 + j/r) over j < y. Summing is free of the cancellation that the gamma functions
     suffer as r grows, and for usual counts faster too.
     """
-    capped = np.minimum(y, _SUMMED + 1).astype(np.uint8)
+    capped = np.minimum(y, _DIRECT_TERMS + 1).astype(np.uint8)
     order = np.argsort(capped, kind="stable")
     # The rows from above[j] on have a count above j.
-    above = np.cumsum(np.bincount(capped, minlength=_SUMMED + 1)).tolist()
+    above = np.cumsum(np.bincount(capped, minlength=_DIRECT_TERMS + 1)).tolist()
     order, skipped = order[above[1] :], above[1]
     inverse = np.exp(-np.clip(log_r[order], -700, 300))
     sums = np.zeros((3, len(order)))
-    for j in range(1, _SUMMED):
+    for j in range(1, _DIRECT_TERMS):
         if (begin := above[j] - skipped) == len(order):
             break
         ratio = j * inverse[begin:]
-        rest = 1 / (1 + ratio)
+        complement = 1 / (1 + ratio)
         sums[0, begin:] += np.log1p(ratio)
-        ratio *= rest
+        ratio *= complement
         sums[1, begin:] -= ratio
-        sums[2, begin:] += ratio * rest
-    if (begin := above[_SUMMED] - skipped) < len(order):
-        sums[:, begin:] += _stirling_rest(y[order[begin:]], 1 / inverse[begin:])
-    value, slope, bend = np.zeros((3, len(y)))
-    value[order], slope[order], bend[order] = sums
-    return value, slope, bend
+        sums[2, begin:] += ratio * complement
+    if (begin := above[_DIRECT_TERMS] - skipped) < len(order):
+        sums[:, begin:] += _stirling_remainder(y[order[begin:]], 1 / inverse[begin:])
+    value, slope, curvature = np.zeros((3, len(y)))
+    value[order], slope[order], curvature[order] = sums
+    return value, slope, curvature
 
 
-def _stirling_rest(y: Array, r: Array) -> tuple[Array, Array, Array]:
-    """The terms from j = _SUMMED on, with the large parts cancelled by hand."""
-    count, low, high = y - _SUMMED, r + _SUMMED, r + y
+def _stirling_remainder(y: Array, r: Array) -> tuple[Array, Array, Array]:
+    """The terms from j = _DIRECT_TERMS on, with the large parts cancelled by hand."""
+    count, low, high = y - _DIRECT_TERMS, r + _DIRECT_TERMS, r + y
     u = count / low
     curve = log1pmx(u)
     tails = []
@@ -121,22 +121,22 @@ def _stirling_rest(y: Array, r: Array) -> tuple[Array, Array, Array]:
     common = r * (curve + half + digamma)
     return (
         (low - 0.5) * curve - u / 2 + count * np.log1p(y / r) + log_gamma,
-        common - u * _SUMMED,
+        common - u * _DIRECT_TERMS,
         common + r * u * y / high + r * r * (trigamma - half * (1 / low + 1 / high)),
     )
 
 
-def gamma_tail(k: Array, u: Array) -> tuple[Array, Array]:
+def gamma_log_survival(k: Array, u: Array) -> tuple[Array, Array]:
     """ln Q(k, u), the regularised upper incomplete gamma function, and minus its derivative in ln u."""
     log_tail = np.empty(len(u))
     low = u < k
     log_tail[low] = np.log1p(-special.gammainc(k[low], u[low]))
     log_tail[~low] = np.log(special.gammaincc(k[~low], u[~low]))
-    log_front = k * np.log(u) - u - special.gammaln(shared(k))
-    hazard = np.exp(log_front - log_tail)
+    log_numerator = k * np.log(u) - u - special.gammaln(collapse_if_constant(k))
+    hazard = np.exp(log_numerator - log_tail)
     if len(far := np.flatnonzero((log_tail < -30) & (u > k + 30))):
         hazard[far] = _legendre_fraction(k[far], u[far])
-        log_tail[far] = log_front[far] - np.log(hazard[far])
+        log_tail[far] = log_numerator[far] - np.log(hazard[far])
     return log_tail, hazard
 
 

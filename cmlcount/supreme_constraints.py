@@ -23,7 +23,7 @@ from cml.problem.indices.objective import IndexObjective
 from cml.problem.problem import Problem
 from cml.settings import Settings
 
-_STUCK = (Reason.STALLED, Reason.NOISE, Reason.NOT_FINITE, Reason.ITERATION_LIMIT)
+_NOT_CONVERGED = (Reason.STALLED, Reason.NOISE, Reason.NOT_FINITE, Reason.ITERATION_LIMIT)
 _ROUNDS = 30
 _ITERATIONS_PER_ROUND = 15
 _NEAR = 1.1  # times xi: a mean that the next steps may run into
@@ -51,21 +51,21 @@ class MeansAboveXi(Nonlinear):
         return (rows.T * (multipliers * np.exp(self._rows @ x))) @ rows
 
 
-def within_edge(run: Run, problem: Problem, start: Array) -> Solution:
+def solve_with_constraint_generation(run: Run, problem: Problem, start: Array) -> Solution:
     """Short attempts, after each of which the rows that xi has neared are added (constraint generation)."""
     given, objective = problem.constraints.stated.in_basis(problem.basis), problem.objective
     assert isinstance(objective, IndexObjective)
-    edges: dict[bytes, tuple[Array, str]] = {}
+    generated: dict[bytes, tuple[Array, str]] = {}
     for remaining in reversed(range(_ROUNDS)):
-        limit = _ITERATIONS_PER_ROUND if remaining and _is_plain(run.settings) else math.inf
+        limit = _ITERATIONS_PER_ROUND if remaining and _can_restart(run.settings) else math.inf
         found = run.attempt(problem, start, functools.partial(sqp, limit=limit))
-        if found.reason not in _STUCK or run.iterations_left < 1:
+        if found.reason not in _NOT_CONVERGED or run.iterations_left < 1:
             break
-        known, start = len(edges), found.x
-        edges |= _lowest_rows(objective, start)
-        if len(edges) == known and found.reason != Reason.ITERATION_LIMIT:
+        known, start = len(generated), found.x
+        generated |= _rows_near_xi(objective, start)
+        if len(generated) == known and found.reason != Reason.ITERATION_LIMIT:
             break
-        rows, labels = zip(*edges.values(), strict=True) if edges else ((), ())
+        rows, labels = zip(*generated.values(), strict=True) if generated else ((), ())
         groups = [*given.nonlinear, MeansAboveXi(np.array(rows), list(labels))]
         problem = dataclasses.replace(
             problem, constraints=reduce_constraints(given.with_rows(given.linear, groups), start)
@@ -73,12 +73,12 @@ def within_edge(run: Run, problem: Problem, start: Array) -> Solution:
     return found
 
 
-def _is_plain(settings: Settings) -> bool:
+def _can_restart(settings: Settings) -> bool:
     """Other algorithms learn over many iterations, so they are not interrupted."""
     return settings.algorithm in ("auto", "newton") and settings.switch is None
 
 
-def _lowest_rows(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array, str]]:
+def _rows_near_xi(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array, str]]:
     """For each equation, the distinct rows whose means are nearest to xi, if they are near at all."""
 
     def kernel(block: Block) -> list[tuple[float, Array, str]]:

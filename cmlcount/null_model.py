@@ -14,7 +14,7 @@ from cml.report.tables import fixed
 from cml.settings import Settings
 
 
-def baseline_facts(fitted: Fitted, designs: Sequence[Design], trusts_model: bool) -> list[tuple[str, str]]:
+def null_model_statistics(fitted: Fitted, designs: Sequence[Design], is_lr_valid: bool) -> list[tuple[str, str]]:
     """McFadden's pseudo R-squared, and the LR test of all slopes. Neither holds under a user's constraints."""
     problem, settings = fitted.problem, fitted.settings
     slopes = np.array([name != INTERCEPT for design in designs for name in design.names])
@@ -25,14 +25,14 @@ def baseline_facts(fitted: Fitted, designs: Sequence[Design], trusts_model: bool
         return []
     # Slopes of 0 are the same in any basis, since a constant is only ever taken out of other columns.
     given = problem.constraints
-    held = Constraints(np.where(slopes, 0.0, given.lower), np.where(slopes, 0.0, given.upper))
-    start = held.clip(0 * fitted.solution.x)
+    zero_slopes = Constraints(np.where(slopes, 0.0, given.lower), np.where(slopes, 0.0, given.upper))
+    start = zero_slopes.clip(0 * fitted.solution.x)
     with np.errstate(all="ignore"):
-        alone = quietly(dataclasses.replace(problem, constraints=held, start=start), Settings())
-    if not alone.stationary:
+        null_fit = quietly(dataclasses.replace(problem, constraints=zero_slopes, start=start), Settings())
+    if not null_fit.stationary:
         return []
-    statistic, count = max(2 * (alone.cost - fitted.solution.cost), 0.0), int(slopes.sum())
+    statistic, count = max(2 * (null_fit.cost - fitted.solution.cost), 0.0), int(slopes.sum())
     test = [(f"LR chi-square({count})", f"{fixed(statistic, 2)}, p-value {fixed(chdtrc(count, statistic), 4)}")]
-    return test * trusts_model + [("Pseudo R-squared", fixed(1 - fitted.solution.cost / alone.cost, 4))] * (
-        alone.cost > 0
+    return test * is_lr_valid + [("Pseudo R-squared", fixed(1 - fitted.solution.cost / null_fit.cost, 4))] * (
+        null_fit.cost > 0
     )
