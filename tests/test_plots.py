@@ -104,7 +104,7 @@ def test_each_bar_of_a_histogram_counts_the_draws_under_it(values, options, left
     under = [np.sum((values >= bar.get_x()) & (values <= bar.get_x() + bar.get_width())) for bar in panel.patches]
     assert [bar.get_height() for bar in panel.patches] == under
     assert (sum(under), outputs[0].sum(), notes(panel)) == (len(values) - left_out, len(values), note)
-    assert np.count_nonzero(under) > 2 or not np.ptp(values)
+    assert np.count_nonzero(under) > 2 or note.startswith("100%")
 
 
 def test_joint_frequencies_leave_out_what_lies_beyond_the_bars():
