@@ -1,4 +1,4 @@
-"""CountResult: the engine's Result, with prediction, residuals, effects and a plot of the fit."""
+"""CountResult: a Result with predictions, residuals, marginal effects and a plot of the fit."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, cast
@@ -29,7 +29,22 @@ _RESIDUALS = choice(dict.fromkeys(("response", "pearson", "cox-snell")))
 
 
 class CountResult(Predicting):
-    """A fitted count or duration model."""
+    r"""A fitted count or duration model.
+
+    It has everything that a `cml.Result` has, and adds predictions, residuals, marginal effects, rate ratios and a
+    plot. Print it for a table of the estimates.
+
+    Attributes
+    ----------
+    draws : Draws or None
+        With ``inference="boot"``, the bootstrap from which the covariance was taken.
+
+    Notes
+    -----
+    The table's header compares the fit with the model that has only constants, by the likelihood-ratio test of all
+    slopes and by McFadden's pseudo R-squared, :math:`1 - \ell / \ell_0`. That model is fitted when the table is first
+    shown. Both are left out under constraints of your own, and the test also after robust standard errors.
+    """
 
     def __init__(self, fitted: Fitted, covariance: Covariance, specification: Specification, data: CountData) -> None:
         self._options = cast(CountSettings, fitted.settings)
@@ -57,12 +72,39 @@ class CountResult(Predicting):
         band: str | None = None,
         alpha: float | None = None,
     ) -> Any:
-        """For each row of ``data``, or of the rows fitted: the "mean", "variance", "probability" or "survival".
+        """Predict the mean, the variance, or probabilities of the outcome for each row.
 
-        They describe the outcome as observed, so a truncated model's mean is that of a positive count.
-        The last two give a column for each count or time in ``at``; with two outcomes, ``at`` holds pairs.
-        ``exposure`` is needed for new data if the fit's was not a column name. ``function(*indices)`` takes the place
-        of a kind. With ``band="confidence"``, a data frame of ``fit``, ``se``, ``lower`` and ``upper``.
+        Predictions describe the outcome as it is observed, so the mean of a truncated model is that of a positive
+        count.
+
+        Parameters
+        ----------
+        data : DataFrame, dict or path, optional
+            New values of the regressors; by default the rows that were fitted.
+        kind : {"mean", "variance", "probability", "survival"}, default "mean"
+            ``"probability"`` is that of a count, and ``"survival"`` that of a duration longer than a given time.
+        at : float or array, optional
+            The counts or times for the last two kinds. With two outcomes it holds pairs of counts.
+        exposure : str or array, optional
+            The exposure of each row. New data need it if the fit's exposure was not a column name.
+        function : callable, optional
+            In place of ``kind``, a function of the model's linear predictors, with an argument for each.
+        band : {"confidence"}, optional
+            Add delta-method standard errors and a confidence interval for each prediction.
+        alpha : float, optional
+            The confidence intervals have the level ``1 - alpha``; by default that of the fit's settings.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            A value for each row, with a column for each entry of ``at`` or for each of two outcomes. With ``band``, a
+            data frame of ``fit``, ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> result = cmlcount.negbin("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+        >>> print(result.predict({"wool": ["A", "B"], "tension": ["L", "L"]}).round(1))
+        [38.9 32.6]
         """
         kind = _PREDICTIONS("kind", kind)
         if (at is None) != (kind in ("mean", "variance")):
@@ -84,6 +126,7 @@ class CountResult(Predicting):
         )
 
     def _of_kind(self, kind: str, at: Any) -> OfIndices:
+        """The function of the indices that gives this kind of prediction."""
         family = self._family
         if kind == "probability" and isinstance(family, CountFamily):
             counts = as_floats(at, "at")
@@ -101,9 +144,19 @@ class CountResult(Predicting):
         return family.mean if kind == "mean" else family.variance
 
     def residuals(self, kind: str = "response") -> Array:
-        """ "response" (outcome less mean), "pearson" (that over its standard deviation) or "cox-snell".
+        """Compute a residual for each row that was fitted.
 
-        The last, minus the log of the fitted survival, is the one that stays meaningful under censoring.
+        Parameters
+        ----------
+        kind : {"response", "pearson", "cox-snell"}, default "response"
+            ``"response"`` is the outcome less its mean, and ``"pearson"`` divides that by the standard deviation.
+            ``"cox-snell"``, for durations, is minus the log of the fitted survival function. Only it is meaningful
+            under censoring: if the model is right, these are a censored sample of the unit exponential distribution.
+
+        Returns
+        -------
+        ndarray
+            A value for each row, with a column for each outcome where there are two.
         """
         kind, family, outcomes = _RESIDUALS("kind", kind), self._family, self._data.outcomes
         if kind == "cox-snell":
@@ -123,13 +176,36 @@ class CountResult(Predicting):
         at: Mapping[str, Any] | None = None,
         function: Callable[..., Any] | None = None,
     ) -> Any:
-        """Average effects of each variable on the mean, with delta-method errors, as a data frame.
+        """Estimate the average effect of each variable on the mean of the outcome.
 
-        A number has the mean derivative, and a category the mean change from its first level. A step such as
-        ``I(age >= 65)`` has the mean change from false to true. With ``discrete``, a 0/1 variable has the change
-        from 0 to 1 too. ``method`` is "delta" or "wald", as for ``nlcom``; the effect is linearised for both.
-        ``at`` sets variables to a value in all rows, or to each of several in turn. A ``function`` of the indices,
-        which may also come first as for any index model, takes the place of the mean.
+        The effect of a numeric variable is the derivative of the mean, through every term of every equation, averaged
+        over the rows. That of a category is the average change from its first level, and that of a step such as
+        ``I(age >= 65)`` is the average change from false to true.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The confidence intervals have the level ``1 - alpha``; by default that of the fit's settings.
+            A callable in this place is taken for ``function``.
+        discrete : bool, default False
+            For a variable that is only 0 or 1, give the change from 0 to 1 in place of the derivative.
+        method : {"delta", "wald"}, optional
+            How the intervals are found, as in `cml.Result.nlcom`. The effect is linearised in the parameters for both.
+        at : dict, optional
+            Set variables to a value in all rows, as in ``{"age": 40}``, or to each of several values in turn.
+        function : callable, optional
+            In place of the mean, a function of the model's linear predictors.
+
+        Returns
+        -------
+        DataFrame
+            A row for each effect, with ``effect``, its delta-method ``se``, ``pvalue``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> result = cmlcount.negbin("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+        >>> print(result.marginal_effects().effect.round(1).to_dict())
+        {'wool[B]': -5.0, 'tension[L]': 13.6, 'tension[M]': 4.3}
         """
         alpha, function = (None, alpha) if callable(alpha) else (alpha, function)
         if function is not None:
@@ -140,10 +216,28 @@ class CountResult(Predicting):
 
     @np.errstate(all="ignore")
     def rate_ratios(self, alpha: float | None = None, method: str | None = None) -> Any:
-        """exp of each regression coefficient, with its error and the exp of its limits, as a data frame.
+        """Give the exponential of each regression coefficient, with its confidence interval.
 
-        ``method`` is "delta" (t limits), "wald" or "lr", as for ``nlcom``. For durations these are ratios of
-        mean time; the ratio of rates is the reciprocal.
+        This is the factor by which the rate of a count changes when the regressor rises by 1. For durations it is a
+        ratio of mean times, and the ratio of rates is its reciprocal.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The confidence intervals have the level ``1 - alpha``; by default that of the fit's settings.
+        method : {"delta", "wald", "lr"}, optional
+            How the interval of the coefficient is found, as in `cml.Result.nlcom`. Its limits are then exponentiated.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient, with ``ratio``, its delta-method ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> result = cmlcount.negbin("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+        >>> print(result.rate_ratios().loc["mean.wool[T.B]"].round(2).to_dict())
+        {'ratio': 0.84, 'se': 0.08, 'lower': 0.68, 'upper': 1.03}
         """
         widths, family = self._data.columns.widths, self._family
         size = sum(width for width, name in zip(widths, family.equations, strict=False) if name != family.dispersion)
@@ -153,7 +247,24 @@ class CountResult(Predicting):
         return data_frame(columns, self.names[:size], "parameter")
 
     def plot(self) -> Any:
-        """A matplotlib figure: a hanging rootogram for counts, survival against Kaplan-Meier for durations."""
+        """Plot the fitted distribution against the data.
+
+        Counts get a hanging rootogram. Bars of the observed frequencies hang from the fitted ones, both as square
+        roots, so a bar that ends below 0 marks a count that is more common than the model expects. A darker bar at
+        either end pools that tail.
+
+        Durations get the fitted survival function, averaged over the rows, beside the Kaplan-Meier estimate.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With a panel for each outcome.
+
+        References
+        ----------
+        Kleiber, C. and Zeileis, A. (2016). Visualizing count data regressions using rootograms. The American
+        Statistician 70, 296-303.
+        """
         from cmlcount import plots
 
         family, sample, names = self._family, self._data, self._specification.outcomes
@@ -169,6 +280,7 @@ class CountResult(Predicting):
         return Applied(self._equations, self.x, self._rows(None, self._equations)[0]).indices
 
     def _with_exposure(self, data: Any, exposure: Any) -> Equations:
+        """The equations to predict from, with this exposure in place of the fit's."""
         if exposure is None:
             if data is not None and self._data.exposure is not None and not isinstance(self._options.fix, str):
                 raise InputError("the model was fitted with exposures, so the new data needs exposure= too")

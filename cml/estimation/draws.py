@@ -19,28 +19,49 @@ from cml.inference.resampling.run import Plan, Resampled, resample
 from cml.report.header import headed
 from cml.report.progress import progress
 from cml.report.tables import Grid, Report, Reported, data_frame, number
-from cml.settings import Settings
+from cml.settings import Settings, with_settings
 
 
 class Draws(Reported):
-    """Estimates from resampled data.
+    """The estimates from a bootstrap, or a sample from a posterior distribution.
+
+    `Result.bootstrap` and `Result.bayes` return one. Print it for a table of moments and percentiles.
 
     Attributes
     ----------
-    draws
-        A row per replicate with a finite, unique, converged estimate. After ``bayes`` these are as many rows
-        of the posterior sample, and ``raw`` holds the replicates.
-    failed
+    names : list of str
+        The names of the parameters.
+    estimates : ndarray
+        The estimates of the original fit.
+    draws : ndarray
+        A row for each replicate with a finite, unique and converged estimate. After ``bayes``, as many rows of the
+        posterior sample.
+    raw : ndarray
+        The estimates of those replicates, which differ from ``draws`` only after ``bayes``.
+    failed : int
         The number of the other replicates.
-    sample, counts
-        What the moments, limits and plots rest on, and its number of values for each parameter. A replicate that
-        leaves only some parameters undetermined is in it, with NaN for those. A posterior's has thousands of rows.
-    mean, cov, se
-        Of the sample.
-    ess
+    sample : ndarray
+        The rows from which the moments, confidence limits and plots are computed. A replicate that leaves only some
+        parameters undetermined is among them, with NaN for those. A posterior sample has thousands of rows.
+    counts : ndarray
+        The number of values in ``sample`` for each parameter.
+    mean, se, cov : ndarray
+        The means, standard deviations and covariance matrix of the sample.
+    ess : float
         The effective sample size.
-    retcode
-        0; 1 if Ctrl-C or the death of a worker cut the run short; 11 if ``max_time`` did.
+    f : float
+        The average over the replicates of the mean log-likelihood.
+    g : ndarray
+        The average over the replicates of its gradient.
+    retcode : int
+        0 normally; 1 if Ctrl-C or the death of a worker cut the run short; 11 if ``max_time`` did.
+
+    Examples
+    --------
+    >>> result = cmlcount.poisson("breaks ~ wool", cml.datasets.load("warpbreaks"))
+    >>> draws = result.bootstrap(200)
+    >>> print(draws.draws.shape, draws.se.round(1))
+    (200, 2) [0.1 0.1]
     """
 
     def __init__(self, found: Resampled, fitted: Fitted, settings: Settings, plan: Plan) -> None:
@@ -70,13 +91,43 @@ class Draws(Reported):
         return np.sqrt(self.cov.diagonal())
 
     def conf_int(self, alpha: float | None = None, params: Any = None) -> Limits:
-        """Percentile limits."""
+        """Compute percentile confidence intervals, or after ``bayes`` equal-tailed credible intervals.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The limits are the quantiles of the sample at ``alpha/2`` and ``1 - alpha/2``; by default the setting.
+        params : str, int or list, optional
+            The parameters, by name or by position from 0; by default those of the setting ``select``, or all.
+
+        Returns
+        -------
+        Limits
+            The lower and upper limit of each parameter.
+        """
         settings = self._settings if alpha is None else self._settings.replace(alpha=alpha)
         places = self._names.select(params, settings.select)
         return percentile_limits(self.sample, self.names, self.estimates, places, settings.alpha, self._method)
 
+    @with_settings(Settings, "kernel", "smoothing", "num_points", "end_points", "truncate")
     def plot(self, params: Any = None, **changes: Any) -> Any:
-        """A matplotlib figure of each parameter's kernel density. ``changes`` are CMLDensity's settings."""
+        """Plot a kernel density estimate of each parameter's draws.
+
+        Draws that are piled on a bound have no density. They are shown as a vertical line with their share, and the
+        curve is that of the others. Far outliers are counted in a note, so that they do not stretch the axis.
+
+        Parameters
+        ----------
+        params : str, int or list, optional
+            The parameters, by name or by position from 0; by default those of the setting ``select``, or all.
+        **changes
+            Other fields of `Settings` are accepted, and have no effect on the plot.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With a panel for each parameter.
+        """
         from cml.report.inference_plots import density_figure
 
         if len(self.sample) < 2:
@@ -86,7 +137,13 @@ class Draws(Reported):
         return density_figure(found, [self.names[place] for place in places])
 
     def to_frame(self) -> Any:
-        """The draws, with a column per parameter."""
+        """Give the draws as a data frame.
+
+        Returns
+        -------
+        DataFrame
+            The rows of ``draws``, with a column for each parameter.
+        """
         return data_frame(dict(zip(self.names, self.draws.T, strict=True)), range(len(self.draws)), "draw")
 
     def _report(self) -> Report:

@@ -11,10 +11,38 @@ from cml.report.tables import Grid, Report, Reported, number, with_parameters
 
 
 class Profiles(Reported, Mapping[str, Any]):
-    """A data frame for each profiled parameter, by name.
+    r"""Profile likelihoods, as a mapping from each profiled parameter's name to a data frame.
 
-    Its columns are ``value``, ``studentised``, ``tau`` (the profile t) and ``loglik``, then every
-    parameter at that conditional maximum. ``better`` is a higher maximum that turned up, or None.
+    `Result.profile` returns one. Each row of a frame holds the parameter at one ``value`` and maximises the likelihood
+    over the others. Its columns are ``value``, ``studentised``, ``tau`` (the profile t) and ``loglik``, and then every
+    parameter at that maximum.
+
+    Attributes
+    ----------
+    tables : dict
+        All the data frames, by name.
+    better : ndarray or None
+        The parameters of a higher maximum than the fit's, if profiling found one.
+
+    Notes
+    -----
+    With the profile log-likelihood :math:`\ell_p`, the profile t of a parameter :math:`\theta_j` is
+
+    .. math:: \tau = \operatorname{sign}(\theta_j - \hat\theta_j) \sqrt{2 (\ell(\hat\theta) - \ell_p(\theta_j))}.
+
+    The studentised value is :math:`\theta_j - \hat\theta_j` in standard errors. The two are equal if the log-likelihood
+    is quadratic, so where they differ, Wald intervals are not to be trusted.
+
+    References
+    ----------
+    Bates, D. M. and Watts, D. G. (1988). Nonlinear Regression Analysis and Its Applications, chapter 6. Wiley.
+
+    Examples
+    --------
+    >>> result = cmlcount.expon("duration ~ 1", cml.datasets.load("strikes"))
+    >>> table = result.profile(num_cat=4)["mean.Intercept"]
+    >>> print(table.tau.round(2).tolist())
+    [-2.09, -1.02, 0.0, 0.98, 1.92]
     """
 
     def __init__(self, traces: Sequence[Trace], names: Names, estimates: Array, better: Array | None) -> None:
@@ -44,7 +72,18 @@ class Profiles(Reported, Mapping[str, Any]):
         return dict(self)
 
     def plot(self) -> Any:
-        """A matplotlib figure: profile t on the diagonal, and the pairs' likelihood traces below it."""
+        """Plot each parameter's profile t, and the profile traces of each pair.
+
+        The diagonal shows the profile t against the studentised value, with a dotted line for a quadratic
+        log-likelihood. Each panel below it shows how one parameter's estimate moves while the other is held. These two
+        traces cross at right angles for independent estimates, and close up as the correlation grows. With more than
+        10 parameters the pairs are left out.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The panels, in one figure.
+        """
         from cml.report.inference_plots import profile_figure
 
         if not self._traces:
