@@ -1,4 +1,4 @@
-"""King's count and duration regressions, under any constraint of the cml engine."""
+"""Regressions for counts and durations under constraints: the eight models of Gary King's CMLCount."""
 
 from cmlcount.gauss import (
     CMLCountCLPrt,

@@ -1,4 +1,4 @@
-"""The cmlcount command."""
+"""The cmlcount command, which fits a model to a data file from the shell."""
 
 import argparse
 from collections.abc import Sequence
@@ -29,6 +29,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     parser, commands = top_parser(
         "cmlcount", "Fit a count or duration regression to a data file, under any constraints."
     )

@@ -1,4 +1,4 @@
-"""Fitting a count or duration model on the engine."""
+"""Fitting a count or duration model as an index model of cml."""
 
 import dataclasses
 import functools
@@ -27,12 +27,13 @@ from cmlcount.settings import CountSettings
 from cmlcount.start import start_values
 from cmlcount.supreme_constraints import solve_with_constraint_generation
 
-_EXTREME_DISPERSION = 5.0  # a dispersion index beyond which the distribution is as good as its limit
+_EXTREME_DISPERSION = 5.0  # a log dispersion beyond which the distribution is within about 1% of its limiting model
 
 
 def fit_model(
     specification: Specification, data: Table | Source, settings: CountSettings, gauss: bool = False
 ) -> CountResult:
+    """Fit the model, and warn if it did not converge. ``gauss`` marks a call from a GAUSS procedure."""
     fitted, covariance, found = _fit(
         specification, data, settings, Selection(settings.where, settings.miss == "drop"), gauss
     )
@@ -42,6 +43,7 @@ def fit_model(
 def _refit(
     specification: Specification, data: Any, start: Any, settings: CountSettings, selection: Selection
 ) -> tuple[Fitted, Covariance, CountData]:
+    """Fit the same model to other data, starting from earlier estimates."""
     settings = settings.replace(start=None, start_value=list(start.values()), dispersion=None)
     return _fit(specification, Table(data, settings), settings, selection)
 
@@ -81,6 +83,7 @@ def _refuse_inapplicable_settings(family: Family, settings: CountSettings) -> No
 
 
 def _model_bounds(family: Family, size: int) -> Array | None:
+    """The bounds that the distribution itself needs: only Supreme has one, xi >= 0."""
     if not isinstance(family, Supreme):
         return None
     bounds = np.full((size, 2), [-np.inf, np.inf])
@@ -91,7 +94,7 @@ def _model_bounds(family: Family, size: int) -> Array | None:
 def _report_limiting_model(
     family: Family, objective: IndexObjective, fitted: Fitted, covariance: Covariance
 ) -> tuple[Fitted, Covariance]:
-    """Say which simpler model it is when the dispersion runs away."""
+    """If the dispersion has no finite estimate, name the simpler model that is its limit in the fit's message."""
     span, solution = objective.spans[-1], fitted.solution
     undetermined = solution.undetermined
     if not family.limiting_models or not undetermined[span].any():

@@ -1,4 +1,4 @@
-"""A fit beside the same model with its constants alone."""
+"""Comparing a fit with the null model, which has only the constants."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -15,7 +15,10 @@ from cml.settings import Settings
 
 
 def null_model_statistics(fitted: Fitted, designs: Sequence[Design], is_lr_valid: bool) -> list[tuple[str, str]]:
-    """McFadden's pseudo R-squared, and the LR test of all slopes. Neither holds under a user's constraints."""
+    """The likelihood-ratio test of all slopes and McFadden's (1974) pseudo R-squared, as lines of the table's header.
+
+    Neither is valid under a user's constraints, so there are then no lines.
+    """
     problem, settings = fitted.problem, fitted.settings
     slopes = np.array([name != INTERCEPT for design in designs for name in design.names])
     constrained = settings.changed().keys() & {"A", "C", "bounds", "eq_proc", "ineq_proc", "constraints", "active"}

@@ -1,4 +1,4 @@
-"""Plots of a model's fit."""
+"""Plots that compare a fitted count or duration distribution with the data."""
 
 import math
 from collections.abc import Sequence
@@ -58,7 +58,7 @@ def _bar_edges(counts: Array, weights: Array, smallest: int) -> Array:
 
 
 def _hang_bars(panel: Any, edges: Array, observed: Array, expected: Array, counts: Array, has_lower: bool) -> None:
-    """``observed`` and ``expected`` begin with the lower tail and end with the upper one."""
+    """Draw one rootogram. ``observed`` and ``expected`` are roots of frequencies, with a tail at each end."""
     width = edges[1] - edges[0]
     centres = edges[:-1] + (width - 1) / 2
     gap = width * max(1.0, len(centres) / 12)
@@ -110,7 +110,10 @@ def survival(family: DurationFamily, indices: Indices, responses: Sequence[Array
 
 
 def kaplan_meier(durations: Array, observed: Array, weights: Array) -> tuple[Array, Array]:
-    """The distinct times, and the share surviving each. scipy's version takes no weights."""
+    """The product-limit estimate (Kaplan and Meier 1958): the distinct times, and the share surviving each.
+
+    SciPy's version takes no weights.
+    """
     times, places = np.unique(durations[weights > 0], return_inverse=True)
     ending, events = (np.bincount(places, part[weights > 0]) for part in (weights, weights * observed))
     return times, np.cumprod(1 - events / np.cumsum(ending[::-1])[::-1])

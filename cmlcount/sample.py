@@ -1,4 +1,4 @@
-"""From a table to the checked columns of a count or duration model."""
+"""Reading a count or duration model's columns from the data, and checking them."""
 
 import functools
 from collections.abc import Sequence
@@ -38,16 +38,19 @@ class Specification:
         return list(dict.fromkeys(name for formula in self.formulas for name in formula.columns))
 
     def designs(self, table: Table) -> list[Design]:
+        """The design matrix of each index. Equations with the same formula share one."""
         built = {id(formula): formula for formula in self.formulas}
         designs = {key: formula.design(table) for key, formula in built.items()}
         return [designs[id(formula)] for formula in self.formulas] + [SCALAR] * bool(self.family.scalar)
 
     def offsets(self, exposure: Array | None) -> list[Array | None]:
+        """For each index, the logarithm of the exposure, or None if it has no offset."""
         logs = None if exposure is None else np.log(exposure)
         count = len(self.formulas) + bool(self.family.scalar)
         return [logs if number in self.family.exposure_indices else None for number in range(count)]
 
     def equations(self, exposure: str | Array | None) -> Equations:
+        """The linear predictors, from which predictions and marginal effects are computed."""
         family = self.family
         parts: list[Formula | Design] = [*self.formulas, *[SCALAR] * bool(family.scalar)]
         offset = None if exposure is None else Offset(exposure, exposure=True)
@@ -55,6 +58,7 @@ class Specification:
         return Equations((*family.equations, family.scalar or "")[: len(parts)], parts, offsets)
 
     def parameter_names(self, designs: Sequence[Design]) -> list[str]:
+        """Names such as ``mean.age``. A dispersion without regressors has its equation's name alone."""
         family = self.family
         return [
             equation if design.is_scalar and equation == family.dispersion else f"{equation}.{column}"
@@ -77,8 +81,9 @@ class CountData:
 
 
 def read_data(specification: Specification, selection: Selection, table: Table, settings: Settings) -> CountData:
+    """Select the estimation sample from a table in memory, check its values, and build the model's columns."""
     family = specification.family
-    # Plain columns are searched for gaps only once the fit stumbles, which saves a pass over the data.
+    # Plain columns are searched for missing values only if the likelihood is undefined, which saves a pass.
     defers_missing_check = selection.where is None and not selection.drop
     defers_missing_check &= all(formula.is_plain for formula in specification.formulas)
     used = [*specification.outcomes, *specification.variables]
@@ -100,7 +105,7 @@ def read_data(specification: Specification, selection: Selection, table: Table, 
     row_counts = family.count_rows(outcomes, contributing, given.get("censor"))
     if "fix" in given:
         refuse(kept & ~((given["fix"] > 0) & (given["fix"] < np.inf)), "the exposure must be positive, but is not")
-    if not every(contributing):  # rows of weight 0 stay, and must be harmless
+    if not every(contributing):  # rows of weight 0 stay, so they need a finite log-likelihood
         outcomes = [np.where(contributing | ((y >= 0) & (y < np.inf)), y, 1.0)[kept] for y in outcomes]
 
     observed, exposure, count = sample.numbers("censor"), sample.numbers("fix"), sample.rows.count
@@ -116,7 +121,10 @@ def read_data(specification: Specification, selection: Selection, table: Table, 
 def open_data(
     specification: Specification, data: Table | Source, settings: CountSettings, selection: Selection
 ) -> CountData:
-    """For a Source the columns are those of a few rows, while ``rows`` and ``row_counts`` cover everything."""
+    """Read the model's data from a table, or from a file or cluster in parts.
+
+    In the second case the columns are those of a few rows, while ``rows`` and ``row_counts`` cover everything.
+    """
     build = functools.partial(read_data, specification, selection)
     if isinstance(data, Table):
         found = build(data, settings)

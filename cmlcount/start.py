@@ -1,4 +1,4 @@
-"""Start values: CMLCount's four methods, and the estimates of a simpler model."""
+"""Start values, by one of CMLCount's four methods or from the estimates of a simpler model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -25,7 +25,7 @@ _RIDGE = 1e-8  # gives a modest start to empty columns, and to those that are co
 
 
 def start_values(family: Family, objective: IndexObjective, names: Names, settings: CountSettings) -> Array:
-    """``names`` are the model's own, which ``par_names`` may replace."""
+    """The start vector that the settings ask for. ``names`` are the model's own, which ``par_names`` may replace."""
     method, given = settings.start, settings.start_value
     if method is not None and not isinstance(method, str):
         if given is not None:
@@ -73,6 +73,7 @@ def _from_regressions(family: Family, objective: IndexObjective, names: Names) -
 
 
 def _least_squares(regressors: Regressors, target: Array, weights: Array) -> Array:
+    """Weighted least squares by the normal equations, with a small ridge penalty."""
     moments = project(regressors, weights, regressors)
     factor = cholesky(moments + np.diag(_RIDGE * moments.diagonal() + TINY), 0.0)
     return (
@@ -83,6 +84,7 @@ def _least_squares(regressors: Regressors, target: Array, weights: Array) -> Arr
 
 
 def _best_dispersion(family: Family, indices: list[Array], block: Block) -> float:
+    """Of the family's candidates for the dispersion, the one with the highest likelihood."""
     candidates = family.dispersion_starts(block.data.responses, indices)
     if len(candidates) == 1:
         return float(candidates[0])

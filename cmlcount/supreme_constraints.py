@@ -1,6 +1,7 @@
-"""Supreme's own limit: xi may not exceed any fitted mean.
+"""Keeping Supreme's covariance xi at or below every fitted mean, by constraint generation.
 
-That is two constraints for every row. Few ever bind, so they are added only once the fit runs into them.
+That is two inequalities for every row. Few are ever active, so each is added only when the iterations come near it,
+as in an exchange method for semi-infinite programs (Hettich and Kortanek 1993).
 """
 
 import dataclasses
@@ -24,9 +25,10 @@ from cml.problem.problem import Problem
 from cml.settings import Settings
 
 _NOT_CONVERGED = (Reason.STALLED, Reason.NOISE, Reason.NOT_FINITE, Reason.ITERATION_LIMIT)
-_ROUNDS = 30
-_ITERATIONS_PER_ROUND = 15
+_ROUNDS = 30  # the last has no limit of its own on iterations
+_ITERATIONS_PER_ROUND = 15  # Newton's method seldom needs more, unless a missing constraint blocks its steps
 _NEAR = 1.1  # times xi: a mean that the next steps may run into
+_ROWS_PER_EQUATION = 3  # added in a round; more would enlarge each quadratic program with inactive rows
 
 
 class MeansAboveXi(Nonlinear):
@@ -52,7 +54,7 @@ class MeansAboveXi(Nonlinear):
 
 
 def solve_with_constraint_generation(run: Run, problem: Problem, start: Array) -> Solution:
-    """Short attempts, after each of which the rows that xi has neared are added (constraint generation)."""
+    """Solve in short rounds, and after each add the constraints of the rows whose means are near xi."""
     given, objective = problem.constraints.stated.in_basis(problem.basis), problem.objective
     assert isinstance(objective, IndexObjective)
     generated: dict[bytes, tuple[Array, str]] = {}
@@ -74,7 +76,7 @@ def solve_with_constraint_generation(run: Run, problem: Problem, start: Array) -
 
 
 def _can_restart(settings: Settings) -> bool:
-    """Other algorithms learn over many iterations, so they are not interrupted."""
+    """Whether a restart loses nothing. A quasi-Newton method would lose its approximation of the Hessian."""
     return settings.algorithm in ("auto", "newton") and settings.switch is None
 
 
@@ -87,7 +89,7 @@ def _rows_near_xi(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Arra
         for number, (span, matrix) in enumerate(zip(objective.spans[:2], objective.matrices(block.data), strict=False)):
             index = indices[number] if block.weights is None else np.where(block.weights > 0, indices[number], np.inf)
             levels, firsts = np.unique(index, return_index=True)
-            for level, row in zip(levels[:3], firsts[:3], strict=True):
+            for level, row in zip(levels[:_ROWS_PER_EQUATION], firsts[:_ROWS_PER_EQUATION], strict=True):
                 if np.exp(level) < _NEAR * x[-1]:
                     padded = np.zeros(len(x))
                     padded[span] = 1.0 if matrix is None else as_dense(matrix[[row]])[0]
@@ -95,4 +97,4 @@ def _rows_near_xi(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Arra
         return found
 
     nearest = sorted((entry for part in objective.rows.map(kernel) for entry in part), key=lambda entry: entry[0])
-    return {row.tobytes(): (row, label) for _, row, label in nearest[:6]}
+    return {row.tobytes(): (row, label) for _, row, label in nearest[: 2 * _ROWS_PER_EQUATION]}

@@ -1,4 +1,8 @@
-"""The bivariate Poisson distribution: two counts that each add an own Poisson count to a shared one."""
+"""The bivariate Poisson distribution, by trivariate reduction (Holgate 1964).
+
+Of three independent Poisson counts, y1 = n1 + n3 and y2 = n2 + n3 are observed. The derivatives of the log-likelihood
+are moments of the three given y1 and y2 (Louis 1982).
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,7 +15,7 @@ from cmlcount.distributions.family import CountFamily, Indices
 from cmlcount.distributions.poisson import Poisson
 from cmlcount.distributions.special import log_factorial
 
-_MOST_TERMS = 2**17
+_MOST_TERMS = 2**17  # summed at a time, which bounds the memory
 _PAIRS = [(row, column) for row in range(3) for column in range(row + 1)]
 # Stands in for a mean of 0, where moments divided by its square must keep their limits.
 _NEARLY_ZERO = 1e-60
@@ -27,7 +31,7 @@ class LatentMoments(NamedTuple):
 
 
 def latent_counts(y1: Array, y2: Array, logs: Sequence[Array], moments: bool = True) -> LatentMoments:
-    """``logs`` are the logarithms of the three means. Each row pays only for the terms that it needs."""
+    """Sum the joint probability over the unobserved shared count. ``logs`` are the logarithms of the three means."""
     log_ratio = logs[2] - logs[0] - logs[1]
     counts = np.array([y1, y2, np.zeros(len(y1))])
     sums = -log_factorial(y1) - log_factorial(y2)
@@ -54,23 +58,30 @@ def latent_counts(y1: Array, y2: Array, logs: Sequence[Array], moments: bool = T
 
 
 def _summation_ranges(y1: Array, y2: Array, log_ratio: Array) -> tuple[Array, Array]:
-    """The first shared count j and the number of terms that matter. The terms are log-concave in j."""
+    """For each row, the first shared count j and the number of terms that are not negligible.
+
+    The terms are log-concave in j, so they fall quickly on both sides of their mode.
+    """
     most = np.minimum(y1, y2)
     inverse = np.exp(-np.clip(log_ratio, -300, 300))
     total = y1 + y2 + inverse
     mode = np.minimum(2 * y1 * y2 / (total + np.sqrt((y1 - y2) ** 2 + inverse * (y1 + y2 + total))), most)
+    # Ten standard deviations of a normal approximation, and a margin for the skewness of small counts.
     half_width = 12 + 10 / np.sqrt(1 / (mode + 1) + 1 / (y1 - mode + 1) + 1 / (y2 - mode + 1))
     lowest = np.maximum(mode - half_width, 0).astype(np.int64)
     return lowest, np.minimum(mode + half_width, most).astype(np.int64) - lowest + 1
 
 
 def _chunks(lengths: Array) -> Iterator[slice]:
+    """Split the rows into groups of about _MOST_TERMS terms."""
     if len(lengths):
         cuts = np.flatnonzero(np.diff(np.cumsum(lengths) // _MOST_TERMS)) + 1
         yield from map(slice, [0, *cuts], [*cuts, len(lengths)])
 
 
 class Bivariate(CountFamily):
+    """Two counts whose marginal distributions are Poisson."""
+
     outcomes = 2
 
     def prepare(self, outcomes: Sequence[Array], observed: Array | None) -> list[Array]:
@@ -84,7 +95,7 @@ class Bivariate(CountFamily):
 
 
 class Supreme(Bivariate):
-    """The regressions describe the two marginal means, and xi is their covariance."""
+    """Seemingly unrelated Poisson regressions (King 1989) for the two marginal means; xi is the covariance."""
 
     title = "Seemingly unrelated Poisson regression (Supreme)"
     equations = ("mean1", "mean2")
@@ -124,7 +135,7 @@ class Supreme(Bivariate):
 
 
 class Supreme2(Bivariate):
-    """The regressions describe the two own counts and the shared one."""
+    """Regressions for the means of the two own counts and of the shared one (King 1989)."""
 
     title = "Poisson regression with unobserved counts (Supreme2)"
     equations = ("own1", "own2", "shared")

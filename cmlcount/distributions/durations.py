@@ -15,7 +15,7 @@ from cmlcount.distributions.special import LogRatio, collapse_if_constant, gamma
 
 
 class DurationFamily(Family):
-    """The responses are the duration, and 1 where it was observed or 0 where censored."""
+    """A distribution of durations. Its responses are the time, and 1 if that was observed or 0 if censored."""
 
     equations = ("mean",)
     options = frozenset({"censor"})
@@ -48,10 +48,13 @@ class DurationFamily(Family):
         return np.exp(indices[0])
 
     def log_survival(self, times: Array, indices: Indices) -> Array:
+        """The log of the survival function, which is the log-likelihood of a censored row."""
         return self.values([times, np.zeros(len(times))], indices)
 
 
 class Exponential(DurationFamily):
+    """Durations with the constant hazard 1/mu (King, Alt, Burns and Laver 1990)."""
+
     title = "Exponential regression"
 
     def expand(self, responses: Sequence[Array], indices: Indices, steps: IndexSteps | None) -> Expansion:
@@ -64,12 +67,12 @@ class Exponential(DurationFamily):
 
 
 class Gamma(DurationFamily):
-    """Variance mu^2 exp(g), so the shape is k = exp(-g)."""
+    """Gamma durations with variance mu^2 exp(g), and so with shape k = exp(-g) (Lawless 2003)."""
 
     title = "Exponential-gamma regression"
     scalar = dispersion = "dispersion"
     limiting_models = {-1: "the regressors fit the durations exactly"}  # noqa: RUF012
-    _STEP = 2e-3
+    _STEP = 2e-3  # near the best step for five-point finite differences, eps^(1/6)
 
     def check(
         self, outcomes: Sequence[Array], names: Sequence[str], contributing: Array, observed: Array | None
@@ -102,7 +105,7 @@ class Gamma(DurationFamily):
         return Expansion(parts[0], parts[1:3], [parts[3:4], parts[4:]])
 
     def _censored(self, k: Array, scaled: Array) -> list[Array]:
-        """The tail has no closed derivative in the shape, so g takes five-point differences."""
+        """The log survival function and its derivatives. Those in g lack a closed form, and are finite differences."""
         shapes = k * np.exp(-self._STEP * np.arange(-2, 3))[:, None]
         tails, hazards = np.array([gamma_log_survival(shape, shape * scaled) for shape in shapes]).swapaxes(0, 1)
         slope = np.array([1, -8, 0, 8, -1]) / (12 * self._STEP)
@@ -125,7 +128,7 @@ class Gamma(DurationFamily):
 
 
 class Pareto(DurationFamily):
-    """Pareto II with variance mu exp(g) + mu^2: shape a = 2 + 2 mu/exp(g) and scale mu (a - 1)."""
+    """Pareto II (Lomax 1954) with variance mu exp(g) + mu^2: shape a = 2 + 2 mu/exp(g) and scale mu (a - 1)."""
 
     title = "Pareto regression"
     scalar = dispersion = "dispersion"
@@ -161,4 +164,5 @@ class Pareto(DurationFamily):
 
 
 def _select_rows(rows: Array, *arrays: Array) -> list[Array]:
+    """The given rows of each array, after broadcasting."""
     return [array[rows] for array in np.broadcast_arrays(*arrays)]

@@ -1,4 +1,4 @@
-"""What every count and duration distribution provides, beyond the index model's Law."""
+"""The interface of a count or duration distribution. An index is a linear predictor, such as x'b."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -20,15 +20,16 @@ class Family(Distribution):
     title: str
     equations: tuple[str, ...]  # those that take regressors
     scalar: str | None = None  # a further parameter that takes none
-    dispersion: str | None = None  # the equation that the ``dispersion`` setting starts
+    dispersion: str | None = None  # the equation that gets the ``dispersion`` setting as its start
     outcomes = 1
     options: frozenset[str] = frozenset()  # which of truncated, exposure and censor it takes
     exposure_indices: tuple[int, ...] = ()  # the indices to which ln(exposure) is added
-    limiting_models: dict[int, str] = {}  # noqa: RUF012 - what it means when the dispersion runs to minus or plus infinity
+    # The model that is reached as the log dispersion goes to minus (-1) or plus (1) infinity.
+    limiting_models: dict[int, str] = {}  # noqa: RUF012
 
     @abstractmethod
     def prepare(self, outcomes: Sequence[Array], observed: Array | None) -> list[Array]:
-        """The responses that ``values`` reads, with what can be computed once."""
+        """The responses that ``values`` reads: the outcomes, and any terms that do not depend on the parameters."""
 
     @abstractmethod
     def check(
@@ -41,25 +42,28 @@ class Family(Distribution):
         return []
 
     def check_row_counts(self, row_counts: Sequence[float], names: Sequence[str]) -> None:
-        """Refuse, or warn of, what only all rows together can show."""
+        """Refuse, or warn of, faults that show only in the whole sample, such as a hurdle model without zeros."""
 
     @abstractmethod
     def mean(self, indices: Indices) -> Array:
-        """By row; a column per outcome where there are two."""
+        """The expected outcome of each row, with a column per outcome where there are two."""
 
     @abstractmethod
-    def variance(self, indices: Indices) -> Array: ...
+    def variance(self, indices: Indices) -> Array:
+        """The variance of the outcome, in the shape of ``mean``."""
 
     def start_outcomes(self, responses: Sequence[Array]) -> list[Array]:
-        """For each log-linear equation from the first on, the outcome whose regression starts it."""
+        """For each log-linear equation in order, the outcome whose regression gives its start values."""
         return [responses[0]]
 
     def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
-        """Values of the last index to choose from, given the others. 0 is safe for every distribution."""
+        """Candidate start values of the last index, given the others. 0 is valid for every distribution."""
         return np.zeros(1)
 
 
 class CountFamily(Family):
+    """A distribution of one or two counts."""
+
     allows_fractions = False
     truncated = False
 
@@ -80,7 +84,7 @@ class CountFamily(Family):
                 )
 
     def probability(self, counts: Sequence[float], indices: Indices) -> Array:
-        """By row, the chance of one value of the outcomes."""
+        """By row, the probability of one value of the outcomes."""
         responses = self.prepare([np.full(len(indices[0]), float(count)) for count in counts], None)
         return np.exp(self.values(responses, indices))
 
@@ -90,6 +94,8 @@ class CountFamily(Family):
 
 
 class TruncatableFamily(CountFamily):
+    """A count distribution that may be truncated at zero (Grogger and Carson 1991)."""
+
     options = frozenset({"truncated", "exposure"})
     exposure_indices = (0,)
     name: str
@@ -115,5 +121,6 @@ class TruncatableFamily(CountFamily):
 
 
 def refuse(rows: Array, problem: str, advice: str = "") -> None:
+    """Raise an InputError that names the marked rows, if there are any."""
     if rows.any():
         raise InputError(f"{problem} in {describe_rows(np.flatnonzero(rows))}" + (f". {advice}" if advice else ""))

@@ -16,8 +16,12 @@ from cmlcount.distributions.special import (
     log_rising_factorial_terms,
 )
 
+_LEAST_START = 0.1  # of the overdispersion a
+
 
 class NegativeBinomial(TruncatableFamily):
+    """Overdispersed counts whose variance is proportional to the mean (Cameron and Trivedi 1986; King 1989)."""
+
     name = "negative binomial"
     equations = ("mean", "dispersion")
     dispersion = "dispersion"
@@ -67,5 +71,6 @@ class NegativeBinomial(TruncatableFamily):
         return tail / special.betainc(1, size, chance) if self.truncated else tail
 
     def dispersion_starts(self, responses: Sequence[Array], indices: Indices) -> Array:
+        """The moment estimate of ln(a), kept away from the Poisson limit, where the likelihood is flat."""
         rate = np.exp(indices[0])
-        return np.log([max(((responses[0] - rate) ** 2).sum() / rate.sum() - 1, 0.1)])
+        return np.log([max(((responses[0] - rate) ** 2).sum() / rate.sum() - 1, _LEAST_START)])

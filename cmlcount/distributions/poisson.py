@@ -1,4 +1,4 @@
-"""The Poisson distribution, plain, truncated at zero, and behind a hurdle."""
+"""The Poisson distribution, its zero-truncated form, and the hurdle model."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +14,8 @@ from cmlcount.distributions.special import log_prob_positive, log_prob_positive_
 
 
 class Poisson(TruncatableFamily):
+    """Poisson counts with rate exp(x'b), optionally conditional on being positive (Cameron and Trivedi 2013)."""
+
     name = "Poisson"
     equations = ("mean",)
 
@@ -62,7 +64,7 @@ class Poisson(TruncatableFamily):
 
 
 class HurdlePoisson(CountFamily):
-    """One rate decides whether there is a first event; another gives the count, given that there is."""
+    """The hurdle model (Mullahy 1986): one rate decides whether a count is 0, and another gives the positive counts."""
 
     title = "Hurdle Poisson regression"
     equations = ("first", "later")

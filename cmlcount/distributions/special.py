@@ -8,12 +8,13 @@ from scipy import special
 
 from cml.arrays import Array
 
-_LARGEST_TABLE = 100_000
+_LARGEST_TABLE = 100_000  # entries, which keeps the table of factorials under a megabyte
+_FAR_TAIL = 30  # minus the log survival, beyond which a hazard from the difference of two logs loses digits
 _SERIES_BELOW = 1e-3  # a mean at which the closed form of the second derivative cancels
 
 
 def log_factorial(counts: Array) -> Array:
-    """ln(y!). Looking whole numbers up is many times faster than gammaln."""
+    """ln(y!), from a table for whole numbers, which is many times faster than gammaln."""
     largest = counts.max(initial=0)
     if largest < min(_LARGEST_TABLE, counts.size) and counts.min() >= 0:
         whole = counts.astype(np.intp, copy=False)
@@ -23,7 +24,7 @@ def log_factorial(counts: Array) -> Array:
 
 
 def collapse_if_constant(index: Array) -> Array:
-    """One entry if all are equal: most fits have one dispersion, whose functions need computing only once."""
+    """One entry if all are equal, so that functions of a constant dispersion are computed only once."""
     return index[:1] if (index == index[:1]).all() else index
 
 
@@ -53,7 +54,7 @@ class LogRatio(NamedTuple):
 
 
 def log_prob_positive(t: Array) -> Array:
-    """ln(1 - exp(-u)) for u = exp(t): the log chance that a Poisson count of mean u is not 0."""
+    """ln(1 - exp(-u)) for u = exp(t): the log probability that a Poisson count of mean u is not 0."""
     return log_prob_positive_terms(t, derivatives=False)[0]
 
 
@@ -105,7 +106,7 @@ def log_rising_factorial_terms(y: Array, log_r: Array) -> tuple[Array, Array, Ar
 
 
 def _stirling_remainder(y: Array, r: Array) -> tuple[Array, Array, Array]:
-    """The terms from j = _DIRECT_TERMS on, with the large parts cancelled by hand."""
+    """The terms from j = _DIRECT_TERMS on, by Stirling's series with its large parts cancelled analytically."""
     count, low, high = y - _DIRECT_TERMS, r + _DIRECT_TERMS, r + y
     u = count / low
     curve = log1pmx(u)
@@ -134,14 +135,14 @@ def gamma_log_survival(k: Array, u: Array) -> tuple[Array, Array]:
     log_tail[~low] = np.log(special.gammaincc(k[~low], u[~low]))
     log_numerator = k * np.log(u) - u - special.gammaln(collapse_if_constant(k))
     hazard = np.exp(log_numerator - log_tail)
-    if len(far := np.flatnonzero((log_tail < -30) & (u > k + 30))):
+    if len(far := np.flatnonzero((log_tail < -_FAR_TAIL) & (u > k + _FAR_TAIL))):
         hazard[far] = _legendre_fraction(k[far], u[far])
         log_tail[far] = log_numerator[far] - np.log(hazard[far])
     return log_tail, hazard
 
 
 def _legendre_fraction(k: Array, u: Array) -> Array:
-    """u^k exp(-u) / Gamma(k, u), evaluated from a depth that is ample this far into the tail."""
+    """u^k exp(-u) / Gamma(k, u) by Legendre's continued fraction, whose 40 terms are ample this far into the tail."""
     fraction = np.zeros(len(u))
     for n in range(40, 0, -1):
         fraction = n * (n - k) / (u + 2 * n + 1 - k - fraction)
