@@ -154,6 +154,12 @@ def test_many_parameters_are_drawn_without_their_pairs():
     assert [panel.get_title() for panel in profile_figure(traces, names, np.zeros(11)).axes] == names
 
 
+def test_a_pole_cuts_the_profile_axis_on_its_own_side_only():
+    grid = np.linspace(-2, 2, 5)
+    trace = Trace(0, grid[:, None], grid, np.array([-900, -2, 0, 1, 1.5]), grid)
+    assert profile_figure([trace], ["variance"], np.zeros(1)).axes[0].get_ylim() == pytest.approx((-6.3, 2.1))
+
+
 def test_an_empty_profile_is_not_plotted():
     with pytest.raises(cml.InputError, match="no profile to plot"):
         cmlcount.poisson("y ~ 1", {"y": COUNTS}).profile([]).plot()

@@ -41,7 +41,9 @@ def profile_figure(traces: Sequence[Trace], names: Sequence[str], estimates: Arr
         panel.set(xlabel="studentised value", ylabel="profile t")
         # A pole at a bound would flatten the part that matters.
         reach = max(_LEAST_REACH, 2 * np.abs(ends).max())
-        panel.set_ylim(*np.clip(panel.get_ylim(), -reach, reach))
+        if (np.abs(trace.tau) > reach).any():
+            shown = np.append(np.clip(trace.tau, -reach, reach), ends)
+            panel.set_ylim(1.05 * np.nanmin(shown), 1.05 * np.nanmax(shown))
         small_ticks(panel)
     for (row, column), panel in pairs.items():
         across, up = traces[column], traces[row]
