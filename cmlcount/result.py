@@ -303,7 +303,7 @@ class CountResult(Predicting):
         sample, options = self._data, self._options
         facts = []
         if sample.observed is not None:
-            facts.append(("Censored", count(sample.row_counts[1 if options._weights_repeat_rows else 2])))
+            facts.append(("Censored", count(sample.tallies[1 if options._weights_repeat_rows else 2])))
         facts.append(("Outcome", ", ".join(self._specification.outcomes)))
         if sample.exposure is not None:
             facts.append(("Exposure", options.fix if isinstance(options.fix, str) else "as given"))

@@ -77,7 +77,7 @@ class CountData:
     observed: Array | None
     exposure: Array | None
     rows: Rows
-    row_counts: list[float]  # rows dropped, the weight and the rows censored, then the family's own
+    tallies: list[float]  # rows dropped, the weight and the rows censored, then the family's own
 
 
 def read_data(specification: Specification, selection: Selection, table: Table, settings: Settings) -> CountData:
@@ -123,7 +123,7 @@ def open_data(
 ) -> CountData:
     """Read the model's data from a table, or from a file or cluster in parts.
 
-    In the second case the columns are those of a few rows, while ``rows`` and ``row_counts`` cover everything.
+    In the second case the columns are those of a few rows, while ``rows`` and ``tallies`` cover everything.
     """
     build = functools.partial(read_data, specification, selection)
     if isinstance(data, Table):
@@ -137,6 +137,6 @@ def open_data(
         keep = functools.partial(row_filter, selection.where)
         pilot, rows, row_counts = stream(data, columns, specification.formulas, build, settings, keep)
         sample = Sample(data, settings, table=pilot.sample.table, dropped=int(row_counts[0]))
-        found = replace(pilot, sample=sample, rows=rows, row_counts=list(row_counts))
-    specification.family.check_row_counts(found.row_counts[3:], specification.outcomes)
+        found = replace(pilot, sample=sample, rows=rows, tallies=list(row_counts))
+    specification.family.check_row_counts(found.tallies[3:], specification.outcomes)
     return found
