@@ -1,4 +1,4 @@
-"""From a table to the checked columns of a count or duration model."""
+"""Reading a count or duration model's columns from the data, and checking them."""
 
 import functools
 from collections.abc import Sequence
@@ -38,23 +38,27 @@ class Specification:
         return list(dict.fromkeys(name for formula in self.formulas for name in formula.columns))
 
     def designs(self, table: Table) -> list[Design]:
+        """The design matrix of each index. Equations with the same formula share one."""
         built = {id(formula): formula for formula in self.formulas}
         designs = {key: formula.design(table) for key, formula in built.items()}
         return [designs[id(formula)] for formula in self.formulas] + [SCALAR] * bool(self.family.scalar)
 
     def offsets(self, exposure: Array | None) -> list[Array | None]:
+        """For each index, the logarithm of the exposure, or None if it has no offset."""
         logs = None if exposure is None else np.log(exposure)
         count = len(self.formulas) + bool(self.family.scalar)
-        return [logs if number in self.family.exposed else None for number in range(count)]
+        return [logs if number in self.family.exposure_indices else None for number in range(count)]
 
     def equations(self, exposure: str | Array | None) -> Equations:
+        """The linear predictors, from which predictions and marginal effects are computed."""
         family = self.family
         parts: list[Formula | Design] = [*self.formulas, *[SCALAR] * bool(family.scalar)]
         offset = None if exposure is None else Offset(exposure, exposure=True)
-        offsets = [offset if number in family.exposed else None for number in range(len(parts))]
+        offsets = [offset if number in family.exposure_indices else None for number in range(len(parts))]
         return Equations((*family.equations, family.scalar or "")[: len(parts)], parts, offsets)
 
     def parameter_names(self, designs: Sequence[Design]) -> list[str]:
+        """Names such as ``mean.age``. A dispersion without regressors has its equation's name alone."""
         family = self.family
         return [
             equation if design.is_scalar and equation == family.dispersion else f"{equation}.{column}"
@@ -77,15 +81,16 @@ class CountData:
 
 
 def read_data(specification: Specification, selection: Selection, table: Table, settings: Settings) -> CountData:
+    """Select the estimation sample from a table in memory, check its values, and build the model's columns."""
     family = specification.family
-    # Plain columns are searched for gaps only once the fit stumbles, which saves a pass over the data.
-    lazily = selection.where is None and not selection.drop
-    lazily &= all(formula.is_plain for formula in specification.formulas)
+    # Plain columns are searched for missing values only if the likelihood is undefined, which saves a pass.
+    defers_missing_check = selection.where is None and not selection.drop
+    defers_missing_check &= all(formula.is_plain for formula in specification.formulas)
     used = [*specification.outcomes, *specification.variables]
-    sample = select_sample(table, settings, selection, Needs(() if lazily else used))
+    sample = select_sample(table, settings, selection, Needs(() if defers_missing_check else used))
     # Reading one column of a wide matrix costs as much as reading them all, so it is done once.
     outcomes = [np.ascontiguousarray(table.numbers(name)) for name in specification.outcomes]
-    if lazily and some(np.isnan(outcomes)):
+    if defers_missing_check and some(np.isnan(outcomes)):
         table.refuse_missing(used, ADVICE)
 
     # Checked on all the rows given, so that messages count rows as the user does.
@@ -95,13 +100,13 @@ def read_data(specification: Specification, selection: Selection, table: Table, 
         for name in ("weight", "censor", "fix")
         if name in sample.columns
     }
-    weighted = kept & (given["weight"] > 0) if "weight" in given else kept
-    family.check(outcomes, specification.outcomes, weighted, given.get("censor"))
-    tallies = family.tally(outcomes, weighted, given.get("censor"))
+    contributing = kept & (given["weight"] > 0) if "weight" in given else kept
+    family.check(outcomes, specification.outcomes, contributing, given.get("censor"))
+    row_counts = family.count_rows(outcomes, contributing, given.get("censor"))
     if "fix" in given:
         refuse(kept & ~((given["fix"] > 0) & (given["fix"] < np.inf)), "the exposure must be positive, but is not")
-    if not every(weighted):  # rows of weight 0 stay, and must be harmless
-        outcomes = [np.where(weighted | ((y >= 0) & (y < np.inf)), y, 1.0)[kept] for y in outcomes]
+    if not every(contributing):  # rows of weight 0 stay, so they need a finite log-likelihood
+        outcomes = [np.where(contributing | ((y >= 0) & (y < np.inf)), y, 1.0)[kept] for y in outcomes]
 
     observed, exposure, count = sample.numbers("censor"), sample.numbers("fix"), sample.rows.count
     columns = IndexColumns(
@@ -109,14 +114,17 @@ def read_data(specification: Specification, selection: Selection, table: Table, 
     )
     rows = columns.rows(count, sample.weights(count), settings)
     censored = np.zeros(0) if observed is None else (1 - observed) * (1.0 if rows.weights is None else rows.weights)
-    tallies = [sample.dropped, float(censored.sum()), int(np.count_nonzero(censored)), *tallies]
-    return CountData(sample, columns, outcomes, observed, exposure, rows, tallies)
+    row_counts = [sample.dropped, float(censored.sum()), int(np.count_nonzero(censored)), *row_counts]
+    return CountData(sample, columns, outcomes, observed, exposure, rows, row_counts)
 
 
 def open_data(
     specification: Specification, data: Table | Source, settings: CountSettings, selection: Selection
 ) -> CountData:
-    """For a Source the columns are those of a few rows, while ``rows`` and ``tallies`` cover everything."""
+    """Read the model's data from a table, or from a file or cluster in parts.
+
+    In the second case the columns are those of a few rows, while ``rows`` and ``tallies`` cover everything.
+    """
     build = functools.partial(read_data, specification, selection)
     if isinstance(data, Table):
         found = build(data, settings)
@@ -127,8 +135,8 @@ def open_data(
         columns = [*specification.outcomes, *specification.variables, *named]
         columns += filter_columns(selection.where, data.head())
         keep = functools.partial(row_filter, selection.where)
-        pilot, rows, tallies = stream(data, columns, specification.formulas, build, settings, keep)
-        sample = Sample(data, settings, table=pilot.sample.table, dropped=int(tallies[0]))
-        found = replace(pilot, sample=sample, rows=rows, tallies=list(tallies))
-    specification.family.check_tallies(found.tallies[3:], specification.outcomes)
+        pilot, rows, row_counts = stream(data, columns, specification.formulas, build, settings, keep)
+        sample = Sample(data, settings, table=pilot.sample.table, dropped=int(row_counts[0]))
+        found = replace(pilot, sample=sample, rows=rows, tallies=list(row_counts))
+    specification.family.check_row_counts(found.tallies[3:], specification.outcomes)
     return found

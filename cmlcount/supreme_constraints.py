@@ -1,6 +1,7 @@
-"""Supreme's own limit: xi may not exceed any fitted mean.
+"""Keeping Supreme's covariance xi at or below every fitted mean, by constraint generation.
 
-That is two constraints for every row. Few ever bind, so they are added only once the fit runs into them.
+That is two inequalities for every row. Few are ever active, so each is added only when the iterations come near it,
+as in an exchange method for semi-infinite programs (Hettich and Kortanek 1993).
 """
 
 import dataclasses
@@ -23,10 +24,11 @@ from cml.problem.indices.objective import IndexObjective
 from cml.problem.problem import Problem
 from cml.settings import Settings
 
-_STUCK = (Reason.STALLED, Reason.NOISE, Reason.NOT_FINITE, Reason.ITERATION_LIMIT)
-_ROUNDS = 30
-_ITERATIONS_PER_ROUND = 15
+_NOT_CONVERGED = (Reason.STALLED, Reason.NOISE, Reason.NOT_FINITE, Reason.ITERATION_LIMIT)
+_ROUNDS = 30  # the last has no limit of its own on iterations
+_ITERATIONS_PER_ROUND = 15  # Newton's method seldom needs more, unless a missing constraint blocks its steps
 _NEAR = 1.1  # times xi: a mean that the next steps may run into
+_ROWS_PER_EQUATION = 3  # added in a round; more would enlarge each quadratic program with inactive rows
 
 
 class MeansAboveXi(Nonlinear):
@@ -51,21 +53,21 @@ class MeansAboveXi(Nonlinear):
         return (rows.T * (multipliers * np.exp(self._rows @ x))) @ rows
 
 
-def within_edge(run: Run, problem: Problem, start: Array) -> Solution:
-    """Short attempts, after each of which the rows that xi has neared are added (constraint generation)."""
+def solve_with_constraint_generation(run: Run, problem: Problem, start: Array) -> Solution:
+    """Solve in short rounds, and after each add the constraints of the rows whose means are near xi."""
     given, objective = problem.constraints.stated.in_basis(problem.basis), problem.objective
     assert isinstance(objective, IndexObjective)
-    edges: dict[bytes, tuple[Array, str]] = {}
+    generated: dict[bytes, tuple[Array, str]] = {}
     for remaining in reversed(range(_ROUNDS)):
-        limit = _ITERATIONS_PER_ROUND if remaining and _is_plain(run.settings) else math.inf
+        limit = _ITERATIONS_PER_ROUND if remaining and _can_restart(run.settings) else math.inf
         found = run.attempt(problem, start, functools.partial(sqp, limit=limit))
-        if found.reason not in _STUCK or run.iterations_left < 1:
+        if found.reason not in _NOT_CONVERGED or run.iterations_left < 1:
             break
-        known, start = len(edges), found.x
-        edges |= _lowest_rows(objective, start)
-        if len(edges) == known and found.reason != Reason.ITERATION_LIMIT:
+        known, start = len(generated), found.x
+        generated |= _rows_near_xi(objective, start)
+        if len(generated) == known and found.reason != Reason.ITERATION_LIMIT:
             break
-        rows, labels = zip(*edges.values(), strict=True) if edges else ((), ())
+        rows, labels = zip(*generated.values(), strict=True) if generated else ((), ())
         groups = [*given.nonlinear, MeansAboveXi(np.array(rows), list(labels))]
         problem = dataclasses.replace(
             problem, constraints=reduce_constraints(given.with_rows(given.linear, groups), start)
@@ -73,12 +75,12 @@ def within_edge(run: Run, problem: Problem, start: Array) -> Solution:
     return found
 
 
-def _is_plain(settings: Settings) -> bool:
-    """Other algorithms learn over many iterations, so they are not interrupted."""
+def _can_restart(settings: Settings) -> bool:
+    """Whether a restart loses nothing. A quasi-Newton method would lose its approximation of the Hessian."""
     return settings.algorithm in ("auto", "newton") and settings.switch is None
 
 
-def _lowest_rows(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array, str]]:
+def _rows_near_xi(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array, str]]:
     """For each equation, the distinct rows whose means are nearest to xi, if they are near at all."""
 
     def kernel(block: Block) -> list[tuple[float, Array, str]]:
@@ -87,7 +89,7 @@ def _lowest_rows(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array
         for number, (span, matrix) in enumerate(zip(objective.spans[:2], objective.matrices(block.data), strict=False)):
             index = indices[number] if block.weights is None else np.where(block.weights > 0, indices[number], np.inf)
             levels, firsts = np.unique(index, return_index=True)
-            for level, row in zip(levels[:3], firsts[:3], strict=True):
+            for level, row in zip(levels[:_ROWS_PER_EQUATION], firsts[:_ROWS_PER_EQUATION], strict=True):
                 if np.exp(level) < _NEAR * x[-1]:
                     padded = np.zeros(len(x))
                     padded[span] = 1.0 if matrix is None else as_dense(matrix[[row]])[0]
@@ -95,4 +97,4 @@ def _lowest_rows(objective: IndexObjective, x: Array) -> dict[bytes, tuple[Array
         return found
 
     nearest = sorted((entry for part in objective.rows.map(kernel) for entry in part), key=lambda entry: entry[0])
-    return {row.tobytes(): (row, label) for _, row, label in nearest[:6]}
+    return {row.tobytes(): (row, label) for _, row, label in nearest[: 2 * _ROWS_PER_EQUATION]}

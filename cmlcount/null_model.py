@@ -1,4 +1,4 @@
-"""A fit beside the same model with its constants alone."""
+"""Comparing a fit with the null model, which has only the constants."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -14,8 +14,11 @@ from cml.report.tables import fixed
 from cml.settings import Settings
 
 
-def baseline_facts(fitted: Fitted, designs: Sequence[Design], trusts_model: bool) -> list[tuple[str, str]]:
-    """McFadden's pseudo R-squared, and the LR test of all slopes. Neither holds under a user's constraints."""
+def null_model_statistics(fitted: Fitted, designs: Sequence[Design], is_lr_valid: bool) -> list[tuple[str, str]]:
+    """The likelihood-ratio test of all slopes and McFadden's (1974) pseudo R-squared, as lines of the table's header.
+
+    Neither is valid under a user's constraints, so there are then no lines.
+    """
     problem, settings = fitted.problem, fitted.settings
     slopes = np.array([name != INTERCEPT for design in designs for name in design.names])
     constrained = settings.changed().keys() & {"A", "C", "bounds", "eq_proc", "ineq_proc", "constraints", "active"}
@@ -25,14 +28,14 @@ def baseline_facts(fitted: Fitted, designs: Sequence[Design], trusts_model: bool
         return []
     # Slopes of 0 are the same in any basis, since a constant is only ever taken out of other columns.
     given = problem.constraints
-    held = Constraints(np.where(slopes, 0.0, given.lower), np.where(slopes, 0.0, given.upper))
-    start = held.clip(0 * fitted.solution.x)
+    zero_slopes = Constraints(np.where(slopes, 0.0, given.lower), np.where(slopes, 0.0, given.upper))
+    start = zero_slopes.clip(0 * fitted.solution.x)
     with np.errstate(all="ignore"):
-        alone = quietly(dataclasses.replace(problem, constraints=held, start=start), Settings())
-    if not alone.stationary:
+        null_fit = quietly(dataclasses.replace(problem, constraints=zero_slopes, start=start), Settings())
+    if not null_fit.stationary:
         return []
-    statistic, count = max(2 * (alone.cost - fitted.solution.cost), 0.0), int(slopes.sum())
+    statistic, count = max(2 * (null_fit.cost - fitted.solution.cost), 0.0), int(slopes.sum())
     test = [(f"LR chi-square({count})", f"{fixed(statistic, 2)}, p-value {fixed(chdtrc(count, statistic), 4)}")]
-    return test * trusts_model + [("Pseudo R-squared", fixed(1 - fitted.solution.cost / alone.cost, 4))] * (
-        alone.cost > 0
+    return test * is_lr_valid + [("Pseudo R-squared", fixed(1 - fitted.solution.cost / null_fit.cost, 4))] * (
+        null_fit.cost > 0
     )
