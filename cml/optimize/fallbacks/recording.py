@@ -10,9 +10,11 @@ from cml.errors import Code, Reason, warn
 from cml.optimize.feasibility import starts_to_try
 from cml.optimize.run import Fallback, Method, Run
 from cml.optimize.solution import Solution, better
+from cml.problem.differences.nearby import generic_point_near
 from cml.problem.problem import Problem
 from cml.problem.recorded.choice import with_recording
 from cml.problem.recorded.objective import RecordedObjective
+from cml.problem.recorded.trust import DERIVATIVES_DIFFER
 from cml.settings import Settings
 
 
@@ -43,10 +45,24 @@ def finite_differences(run: Run, best: Solution, method: Method, fallbacks: Sequ
 def _disagreement(objective: RecordedObjective, solution: Solution) -> str:
     if not math.isfinite(solution.cost):
         return ""
+    if solution.code != Code.CONVERGED and _is_stuck_on_a_tie(objective, solution):
+        return DERIVATIVES_DIFFER
     known = None
     if solution.stationary and not solution.confirmed and solution.iterate is not None:
         known = dataclasses.replace(solution.iterate.derivatives, gradient=solution.gradient)
     return objective.fault(solution.x, solution.cost, known, solution.problem.constraints)
+
+
+def _is_stuck_on_a_tie(objective: RecordedObjective, solution: Solution) -> bool:
+    """Whether the function depends on parameters whose recorded derivatives are exactly 0.
+
+    A guard such as ``np.where(h == 0, 1e-12, h)`` has no derivative in h at 0, so a start of zeros never moves.
+    """
+    x, region = solution.x, solution.problem.constraints
+    if not (stuck := region.free & (solution.gradient == 0)).any():
+        return False
+    moved = objective.plain.evaluate(np.where(stuck, generic_point_near(x, region), x)).cost
+    return moved != objective.plain.evaluate(x).cost
 
 
 @np.errstate(all="ignore")
