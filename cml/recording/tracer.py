@@ -37,7 +37,7 @@ class Tracer(Traced):
     def pick(self, key: Any) -> Any:
         """Record ``self[key]``."""
 
-    def put(self, key: Any, value: Any) -> None:
+    def assign_entries(self, key: Any, value: Any) -> None:
         """Record ``self[key] = value``."""
         raise TypeError("a single number takes no assignment")
 
@@ -52,7 +52,7 @@ class Tracer(Traced):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if self.recorder.is_open:
-            self.recorder.run("assignment", lambda: self.put(key, lift(value)), (), {})
+            self.recorder.run("assignment", lambda: self.assign_entries(key, lift(value)), (), {})
         elif other := recorder_of([key, value]):
             other.abort_final("an assignment into an array that was kept from an earlier call")
         else:

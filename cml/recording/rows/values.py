@@ -95,7 +95,7 @@ class RowArray(Tracer):
         result.source = None if any(isinstance(part, np.ndarray) for part in key) or not result.ndim else (self, key)
         return result
 
-    def put(self, key: Any, value: Any) -> None:
+    def assign_entries(self, key: Any, value: Any) -> None:
         recorder = self.recorder
         if isinstance(key, RowArray):
             selected = recorder.broadcast_to(self._masked(key), value)
@@ -110,7 +110,7 @@ class RowArray(Tracer):
         else:
             self._put_rows(*self._split(_expanded_key(key, self.ndim)), value)
         if self.source is not None:
-            self.source[0].put(self.source[1], self.like(self.cells, self.axis))
+            self.source[0].assign_entries(self.source[1], self.like(self.cells, self.axis))
 
     def _put_rows(self, rows: Any, rest: tuple[Any, ...], value: Any) -> None:
         """Assign the value to some rows, at the cells that ``rest`` chooses. The other rows keep their terms."""

@@ -153,7 +153,7 @@ class TapeArray(Tracer):
     def pick(self, key: Any) -> Any:
         return self.recorder.wrap(self.cells[self._concrete_key(key)], self.is_boolean)
 
-    def put(self, key: Any, value: Any) -> None:
+    def assign_entries(self, key: Any, value: Any) -> None:
         if isinstance(key, Traced) and key.shape == self.shape and not np.ndim(value):
             key, value = ..., self.recorder.apply("cond", key, value, self)
         self.cells[self._concrete_key(key)] = cells_of(value)
