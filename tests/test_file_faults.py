@@ -15,7 +15,6 @@ import xlwt
 import cml
 import cmlcount
 from benchmarks.gauss_files import write_gauss
-from cml.data.files.reader import read_for_function
 
 
 @pytest.fixture
@@ -93,8 +92,8 @@ def test_a_repeated_name_matters_only_if_a_model_uses_it(kind, options, tmp_path
     np.testing.assert_allclose(cml.nl("y = {a} + {b}*x", path, **options).x, np.polyfit(*PRICES.T[[3, 1]], 1)[::-1])
     with pytest.raises(cml.InputError, match="'Price' appears twice, in columns 1 and 3"):
         cmlcount.poisson("y ~ Price", path, **options)
-    frame = read_for_function(path)
-    assert list(frame) == ["Price (1)", "y", "Price (2)", "x"] and (frame == PRICES).all(axis=None)
+    with pytest.raises(cml.InputError, match="'Price' appears twice"):
+        cml.fit(lambda p, data: -((data["x"] - p[0]) ** 2), [0.0], path)
 
 
 def test_a_function_of_streamed_parts_gets_neither_of_two_columns(tmp_path):

@@ -13,7 +13,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.data.files import archives, foreign, gauss, workbooks
 from cml.data.files.excel import read_sheet
-from cml.data.files.grid import Options, column_names, copy_name, distinct, fault, note_repeats
+from cml.data.files.grid import Options, column_names, distinct, fault, note_repeats
 from cml.data.files.parquet import ParquetTable
 from cml.data.files.text import read_text
 from cml.data.files.unsupported import refuse_unsupported
@@ -124,19 +124,6 @@ def read_table(
     return raise_problems(
         read_leniently(path, Options(sep, decimal, encoding, header, sheet, missing, text, skip, nrows))
     )
-
-
-def read_for_function(path: str | os.PathLike[str]) -> Any:
-    """Read a file for a user's function, which may use any column, so that every fault is raised.
-
-    The exception is a repeated name. No column keeps it, so that none is taken by mistake.
-    """
-    frame = read_leniently(path)
-    problems = frame.attrs["problems"]
-    for name in [name for name in problems if copy_name(name, 2) in frame]:
-        del problems[name]
-        frame.columns = [copy_name(name, 1, frame.columns) if one == name else one for one in frame.columns]
-    return raise_problems(frame)
 
 
 def raise_problems(frame: Any) -> Any:
