@@ -125,7 +125,8 @@ class LeastSquaresResult(Result):
         if options.vce == "jackknife":
             return jackknife(self._fitted, options)
         draws = self.bootstrap(cluster=options.cluster)
-        self.draws = draws if self._options.vce == "bootstrap" else self.draws
+        if self._options.vce == "bootstrap" and self.draws is None:  # a later one is not behind cov
+            self.draws = draws
         return draws.cov
 
     def covariance(
@@ -224,6 +225,8 @@ class LeastSquaresResult(Result):
         0    129.6  11.7  103.4  155.8
         1    199.9  12.2  172.7  227.1
         """
+        if band is None and alpha is not None:
+            raise InputError('alpha is the level of a band; ask for one with band="confidence"')
         if data is None:
             self._fingerprint.require(replay_will_do=False)
         with np.errstate(all="ignore"):

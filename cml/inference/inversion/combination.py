@@ -99,7 +99,7 @@ class Combination:
         ndarray
             The lower and the upper confidence limit.
         """
-        sides = self._intervals(number(0, 1)("alpha", alpha)).sides[0] if alpha else self._sides
+        sides = self._sides if alpha is None else self._intervals(number(0, 1)("alpha", alpha)).sides[0]
         return np.array([limit for limit, _ in sides])
 
     @property
