@@ -299,7 +299,7 @@ class CountResult(Predicting):
             return []
         return null_model_statistics(self._fitted, self._data.columns.designs, not self._methods.criterion.doubt)
 
-    def _report(self) -> Report:
+    def _report(self, gauss: bool = False) -> Report:
         sample, options = self._data, self._options
         facts = []
         if sample.observed is not None:
@@ -308,5 +308,5 @@ class CountResult(Predicting):
         if sample.exposure is not None:
             facts.append(("Exposure", options.fix if isinstance(options.fix, str) else "as given"))
         return estimates_report(
-            self._methods, self._family.title, facts + self._null_model_statistics, options.precision
+            self._parameter_table, self._family.title, facts + self._null_model_statistics, options.precision, gauss
         )

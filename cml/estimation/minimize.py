@@ -290,8 +290,8 @@ class MinimizeResult(Result):
         """One of SciPy's fields; or else as for any Result."""
         return getattr(self, key) if key in self else super().__getitem__(key)
 
-    def _report(self) -> Report:
-        report, taken = super()._report(), "fun" if self._scale == 1 else f"{self._scale:g} times fun"
+    def _report(self, gauss: bool = False) -> Report:
+        report, taken = super()._report(gauss), "fun" if self._scale == 1 else f"{self._scale:g} times fun"
         method = "SQP" + f", in place of {self._method}" * isinstance(self._method, str)
         note = (
             f"Minus the log-likelihood was taken to be {taken}. The standard errors are right only if that is so: "

@@ -31,6 +31,7 @@ from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.profile import profile
 from cml.inference.inversion.score import test_own_constraints
+from cml.inference.inversion.table import ParameterTable
 from cml.inference.nested import test_nested
 from cml.inference.reference import Reference
 from cml.inference.resampling.run import Plan, check_posterior
@@ -650,9 +651,14 @@ class Result(Estimates, Portable):
             )
         return settings
 
-    def _tests(self) -> tuple[Array, Array]:
-        return self._methods.table
+    @cached_property
+    def _parameter_table(self) -> ParameterTable:
+        return ParameterTable(self._methods)
 
-    def _report(self) -> Report:
+    def _tests(self) -> tuple[Array, Array]:
+        return self._parameter_table.tests[:2]
+
+    def _report(self, gauss: bool = False) -> Report:
+        """``gauss`` asks for the columns that CML prints."""
         with tuned_for(len(self.x)):
-            return estimates_report(self._methods)
+            return estimates_report(self._parameter_table, gauss=gauss)

@@ -14,8 +14,9 @@ from cml.gauss.outputs import Outputs
 from cml.inference.covariance.kinds import standard_errors
 from cml.optimize.linear_algebra import cholesky
 from cml.problem.parameters import Names, read_start
-from cml.report.estimates import HELD_ERRORS, TITLE, code_fact
+from cml.report.estimates import TITLE, code_fact
 from cml.report.header import headed
+from cml.report.parameters import HELD_ERRORS
 from cml.report.tables import Grid, Report, Reported, count, fixed, number
 from cml.settings import Settings, resolve
 
@@ -131,7 +132,7 @@ def printed_whole(outputs: Any) -> bool:
     """Print a fit or a procedure's outputs, if that is what this is."""
     shown = (outputs.draws or outputs.result) if isinstance(outputs, Outputs) else outputs
     if isinstance(shown, Reported):
-        print(shown.summary())
+        print(shown._report(gauss=True).text() if isinstance(shown, Result) else shown.summary())
     return isinstance(shown, Reported)
 
 

@@ -1,10 +1,13 @@
 """Solving a variant of a fitted problem, with other constraints, other weights or another start."""
 
 import dataclasses
+import math
 
 from cml.arrays import Array
+from cml.errors import Code
 from cml.inference.fitted import Fitted
 from cml.inference.watch import checkpoint
+from cml.inference.work import TooMuchWork, charge
 from cml.optimize.solution import Solution
 from cml.optimize.solve import solve
 from cml.problem.constraints.canonical import Constraints
@@ -15,6 +18,10 @@ from cml.settings.fields import S
 
 # What belongs to the user's own run, and would only disturb the many small ones behind inference.
 _QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5}
+# In the units of work.py: a solve, and each of its evaluations with the solver's work for it.
+# The second grows with the square of the number of parameters, and has doubled at the size given here.
+_WORK_OF_SOLVE, _WORK_OF_EVALUATION, _DOUBLING_SIZE = 20.0, 5.0, 40.0
+_EVALUATIONS_PER_ITERATION = 4  # in the solves that take long
 
 
 def unwatched(settings: S) -> S:
@@ -29,8 +36,14 @@ def quietly(problem: Problem, settings: Settings, like: Fitted | None = None, ro
     """
     settings = settings.replace(algorithm="auto") if settings._searches_alone else settings
     quiet = settings.replace(**_QUIET | {"max_time": min(checkpoint(), _QUIET["max_time"])})
+    each, before = _WORK_OF_EVALUATION * (1 + (len(problem.start) / _DOUBLING_SIZE) ** 2), problem.objective.evaluations
+    if is_cut := (affordable := charge(_WORK_OF_SOLVE) / each / _EVALUATIONS_PER_ITERATION) < quiet.max_iters:
+        quiet = quiet.replace(max_iters=math.ceil(affordable))
     solution = solve(problem, quiet, like.iterate.derivatives if like else None, rough)
     checkpoint()
+    charge(each * (problem.objective.evaluations - before))
+    if is_cut and solution.code == Code.MAX_ITERATIONS:
+        raise TooMuchWork
     return solution
 
 

@@ -3,24 +3,15 @@
 import math
 import sys
 
-import numpy as np
 from scipy.special import chdtrc
 
 from cml.arrays import Array
-from cml.inference.covariance.kinds import standard_errors
-from cml.inference.inversion.methods import Methods, TableKind
+from cml.inference.inversion.table import ParameterTable
 from cml.least_squares.settings import LeastSquaresSettings
 from cml.least_squares.statistics import Anova
-from cml.report.estimates import (
-    code_fact,
-    constraint_grids,
-    degrees_notes,
-    fit_notes,
-    printed_tests,
-    row_marks,
-    sample_facts,
-)
+from cml.report.estimates import code_fact, constraint_grids, degrees_notes, fit_notes, sample_facts
 from cml.report.header import headed
+from cml.report.parameters import with_limits
 from cml.report.tables import Grid, Report, count, fixed
 from cml.streams import tell
 
@@ -30,13 +21,13 @@ def _digits(value: float, digits: int = 7) -> str:
 
 
 def least_squares_report(
-    methods: Methods,
+    table: ParameterTable,
     anova: Anova | None,
     expression: str,
     constant: str | None,
     options: LeastSquaresSettings,
 ) -> Report:
-    fitted, covariance = methods.fitted, methods.covariance
+    methods, fitted, covariance = table.methods, table.fitted, table.methods.covariance
     solution, grids = fitted.solution, []
     facts = [
         ("Model", " ".join(expression.split())),
@@ -60,23 +51,9 @@ def least_squares_report(
         ]
         grids.append(Grid(["Source", "SS", "df", "MS"], rows))
     facts += [("Variance", covariance.description), ("Iterations", str(len(solution.history)))]
-    errors, level = standard_errors(covariance.matrix.diagonal()), f"{100 * (1 - options.alpha):g}%"
-    rows = [
-        [name, _digits(x), _digits(se), fixed(t, 2), fixed(p, 3), *map(_digits, limits), mark]
-        for name, x, se, t, p, limits, mark in zip(
-            fitted.problem.names,
-            solution.x,
-            errors,
-            *printed_tests(methods),
-            _limits(methods, errors, options),
-            row_marks(methods),
-            strict=True,
-        )
-    ]
-    grids.append(
-        Grid(["Parameter", "Estimate", "Std. err.", "t", "P>|t|", f"Lower {level}", f"Upper {level}", ""], rows)
-    )
-    notes = fit_notes(methods) + ([] if anova else degrees_notes(methods))
+    estimates, notes = with_limits(table, _digits, 3)
+    grids.append(estimates)
+    notes = fit_notes(methods) + notes + ([] if anova else degrees_notes(methods))
     if anova is not None:
         notes.append(
             f"{constant} is taken as the constant term."
@@ -87,16 +64,6 @@ def least_squares_report(
         "least squares" if anova else "estimation"
     )
     return headed(Report(title, facts, grids + constraint_grids(fitted), notes), options.replace(title=title))
-
-
-def _limits(methods: Methods, errors: Array, options: LeastSquaresSettings) -> Array:
-    """Those of the test behind the p-values."""
-    if methods.table_kind != TableKind.WALD:
-        margins = methods.covariance.reference.critical(options.alpha) * errors
-        return methods.fitted.solution.x[:, None] + np.outer(margins, [-1, 1])
-    with np.errstate(all="ignore"):
-        found = methods.limits("wald", methods.parameters(range(len(errors))), options.alpha, options.boundary)
-    return np.array([[limit for limit, _ in sides] for sides in found.sides])
 
 
 def print_log(log: list[tuple[float, Array | None]], criterion: str, trace: bool) -> None:

@@ -391,6 +391,8 @@ class LeastSquaresResult(Result):
         curve = self.predict({name: grid}, band="confidence").assign(x=grid)
         return fit_figure(values, observed, fitted, name, regression_fit.response, curve, self._options.alpha)
 
-    def _report(self) -> Report:
+    def _report(self, gauss: bool = False) -> Report:
         anova = self._anova if self._regressed.squares else None
-        return least_squares_report(self._methods, anova, self._regressed.expression, self.constant, self._options)
+        return least_squares_report(
+            self._parameter_table, anova, self._regressed.expression, self.constant, self._options
+        )

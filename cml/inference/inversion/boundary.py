@@ -4,6 +4,7 @@ Conditional on the part of the estimate that is independent of the function (the
 statistic is a convex function T of one standard normal z. docs/inference.md gives the rule and its safeguards.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -54,6 +55,7 @@ class NullDistribution:
         """The critical value at level alpha, as the square root of a statistic."""
         plain, target = self._reference.critical(alpha), Reference().critical(alpha)
 
+        @functools.cache  # the root search asks for both ends again
         def excess(root: float) -> float:
             return self._normal_equivalents(root * root)[1] - target
 

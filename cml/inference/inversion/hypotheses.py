@@ -70,7 +70,7 @@ def test_hypothesis(
     except (Unreachable, Infeasible):
         raise InputError(f"no parameter values satisfy {label} and the fit's constraints") from None
     except BetterMaximum as higher:
-        report_better(methods.fitted, higher.held)
+        report_better(methods.fitted, higher.point)
         return Test(
             method, label, 0.0, 1.0, None, other_law="none", note="the hypothesis fits better than the estimates"
         )

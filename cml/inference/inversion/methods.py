@@ -1,19 +1,18 @@
-"""The methods of inference on one fit, with what they have measured so far."""
+"""The Wald and likelihood-ratio statistics of one fit, from which all its intervals and p-values come."""
 
 import math
 from collections.abc import Sequence
-from enum import Enum, auto
 
 import numpy as np
 
 from cml.arrays import Array
 from cml.caching import cached_property
 from cml.errors import listing, warn
-from cml.inference.covariance.kinds import Covariance, standard_errors
+from cml.inference.covariance.kinds import Covariance
 from cml.inference.criterion import Criterion
 from cml.inference.fingerprint import Fingerprint
 from cml.inference.fitted import Fitted
-from cml.inference.inversion.barriers import NEAR, may_have_barriers, without_barriers
+from cml.inference.inversion.barriers import may_have_barriers, without_barriers
 from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.crossing import FOUND, STOPPED, Side
 from cml.inference.inversion.limits import Intervals, report_better
@@ -25,21 +24,13 @@ from cml.inference.inversion.wald import Wald
 from cml.inference.reference import Reference
 from cml.inference.watch import STOPS, Watch, cause_of, checkpoint, watching
 
-# The projections of a table take about a second at this much work, of which each inequality brings its share.
-_TABLE_WORK, _WORK_PER_ROW = 4e8, 200.0
-# Along a curved constraint each row takes several solves, and more work for each parameter if it is differenced.
-_WORK_OF_SOLVES, _WORK_OF_DIFFERENCES = 2.5e4, 1e6
 BY_LR = "found by the likelihood ratio"
 BY_SANDWICH = "found with the sandwich covariance"
 
 
-class TableKind(Enum):
-    T = auto()  # no boundary is near, so t ratios are Wald's tests
-    WALD = auto()
-    PLAIN_T = auto()  # t ratios that ignore a boundary, and are marked so
-
-
 class Methods:
+    """Builds each statistic when it is first needed, and keeps it with what it has computed so far."""
+
     def __init__(
         self, fitted: Fitted, covariance: Covariance, lr_reference: Reference, fingerprint: Fingerprint
     ) -> None:
@@ -54,7 +45,7 @@ class Methods:
         return Criterion.of(self.fitted, self.covariance)
 
     def require_unchanged(self, method: str) -> None:
-        """Of the data and the constraints, what this method reads anew."""
+        """Raise InputError if the data or constraints that this method evaluates have changed since the fit."""
         if method == "wald":
             self.fingerprint.require(likelihood=self.covariance.kind == "none")
             self.fingerprint.require(likelihood=self.wald is not None and self.wald.caveat == HELD)
@@ -66,8 +57,11 @@ class Methods:
         return LikelihoodRatio(self.context, self._lr_reference)
 
     @cached_property
-    def _normal_model(self) -> tuple[LocalModel, str] | None:
-        """With all the boundaries, and the status of a limit that is found in it. None without a covariance."""
+    def normal_model(self) -> tuple[LocalModel, str] | None:
+        """The normal approximation with all the boundaries, and the status of a limit that is found in it.
+
+        None without a covariance.
+        """
         fitted, covariance = self.fitted, self.covariance.for_inversion
         if (held := covariance.held_bread[0]) is None:
             return None
@@ -77,9 +71,10 @@ class Methods:
 
     @cached_property
     def wald(self) -> Wald | None:
-        if self._normal_model is None:
+        """The Wald statistic, on the normal approximation without its barriers."""
+        if self.normal_model is None:
             return None
-        fitted, covariance, (model, caveat) = self.fitted, self.covariance.for_inversion, self._normal_model
+        fitted, covariance, (model, caveat) = self.fitted, self.covariance.for_inversion, self.normal_model
         unknown, mattering = np.isnan(covariance.matrix.diagonal()), model
         if may_have_barriers(model):
             if cause := self.fingerprint.changed():
@@ -101,7 +96,11 @@ class Methods:
         return [Target.parameter(place, problem.names, problem.constraints).in_basis(problem.basis) for place in places]
 
     def statistic(self, method: str, target: Target) -> Statistic | None:
-        """Wald's method knows nothing of what it had to hold, so there the likelihood ratio takes over."""
+        """Choose the statistic for a target; None if the target has no variance.
+
+        Where Wald's statistic must treat the active constraints as equalities, it says nothing about a target that
+        they determine, and the likelihood ratio takes its place.
+        """
         if method == "lr":
             return self.lr
         if self.wald is None or self.covariance.for_inversion.vanishes(self._gradient(target)[None])[0]:
@@ -112,7 +111,7 @@ class Methods:
         return target.gradient(self.fitted.solution.x, self.fitted.iterate.sizes)
 
     def limits(self, method: str, targets: Sequence[Target], alpha: float, boundary: bool) -> Intervals:
-        """Those that max_time or Ctrl-C leaves undone are NaN."""
+        """Find the confidence limits of each target. Those that max_time or Ctrl-C leaves undone are NaN."""
         sides, better = [[(math.nan, STOPPED)] * 2 for _ in targets], []
         try:
             for found, target in zip(sides, targets, strict=True):
@@ -121,12 +120,12 @@ class Methods:
                         found[at] = self._limit(method, target, side, alpha, boundary)
                 except BetterMaximum as higher:
                     found[:] = NO_SIDES
-                    better.append(higher.held)
+                    better.append(higher.point)
                 checkpoint(done=1)
         except STOPS as stop:
             left = [target.label for found, target in zip(sides, targets, strict=True) if found[1][1] == STOPPED]
             warn(f"{cause_of(stop)}, so limits of {listing(left)} are NaN")
-        best = min(better, key=lambda held: held.statistic, default=None)
+        best = min(better, key=lambda point: point.statistic, default=None)
         with watching(Watch()):
             return Intervals(sides, None if best is None else report_better(self.fitted, best))
 
@@ -138,7 +137,7 @@ class Methods:
         return limit, BY_LR if falls_back and status.startswith(FOUND) else status
 
     def pvalue_of_zero(self, method: str, target: Target, boundary: bool, refit: bool = True) -> float:
-        """NaN where the constraints rule 0 out, or decide the matter."""
+        """Test that the target is 0. The p-value is NaN where the constraints rule 0 out, or determine the target."""
         statistic = self.statistic(method, target)
         if statistic is None or not target.bound(-1) <= 0 <= target.bound(1):
             return math.nan
@@ -151,7 +150,7 @@ class Methods:
         try:
             return statistic.test(target, 0.0, boundary).pvalue if refit or statistic is self.wald else math.nan
         except BetterMaximum as higher:
-            report_better(self.fitted, higher.held)
+            report_better(self.fitted, higher.point)
         except Unreachable:
             pass
         return math.nan
@@ -160,49 +159,3 @@ class Methods:
     def holds_inequalities(self) -> bool:
         """Whether the standard errors hold active inequalities, so that t ratios and the delta method mislead."""
         return self.covariance.available and self.fitted.active_set.binds
-
-    @cached_property
-    def table_kind(self) -> TableKind:
-        """Wald's tests stand in for t ratios wherever a boundary may change them, unless they would take seconds."""
-        fitted, constraints = self.fitted, self.fitted.problem.constraints
-        unequal = (constraints.bounded or not constraints.equality.all()) and fitted.solution.stationary
-        if not (unequal and self.covariance.available and (self.holds_inequalities or fitted.settings.boundary)):
-            return TableKind.T
-        if cause := self.fingerprint.changed(likelihood=False):
-            warn(f"{cause}, so the table has plain t ratios")
-            return TableKind.PLAIN_T
-        with np.errstate(all="ignore"):
-            if self._normal_model is None:
-                return TableKind.T
-            model = self._normal_model[0]
-            if self._feels_boundary(model) and not (model.constraints.is_differenced and self._is_dear(model)):
-                assert self.wald is not None
-                model = self.wald.model
-            if not self._feels_boundary(model):
-                return TableKind.T
-            return TableKind.PLAIN_T if self._is_dear(model) else TableKind.WALD
-
-    def _feels_boundary(self, model: LocalModel) -> bool:
-        return self.holds_inequalities or bool((model.feasible.offsets < NEAR).any())
-
-    def _is_dear(self, model: LocalModel) -> bool:
-        (rows, bounds), size, constraints = self.fitted.active_set.strong, len(model.x), model.constraints
-        work = float(rows.sum() + np.count_nonzero(bounds)) ** 2 + _WORK_PER_ROW * (~constraints.equality).sum()
-        near = np.isin(np.arange(constraints.count), model.sources[model.feasible.offsets < NEAR])
-        if (near | constraints.equality)[~constraints.is_linear].any():
-            work += size * (_WORK_OF_DIFFERENCES if constraints.is_differenced else _WORK_OF_SOLVES)
-        return bool(size**2 * work > _TABLE_WORK)
-
-    @cached_property
-    def table(self) -> tuple[Array, Array]:
-        """The t ratios and the p-values. Showing a table never refits."""
-        fitted, errors = self.fitted, standard_errors(self.covariance.shown.diagonal())
-        ratios, plain = self.covariance.reference.test(fitted.estimates, errors)
-        if self.table_kind != TableKind.WALD:
-            return ratios, plain
-        targets, boundary = self.parameters(range(len(errors))), fitted.settings.boundary
-        with np.errstate(all="ignore"):
-            pvalues = np.array([self.pvalue_of_zero("wald", target, boundary, refit=False) for target in targets])
-        # Where an inactive boundary rules 0 out, a t ratio that says the same contradicts nothing.
-        agreeing = np.isnan(pvalues) & (plain < fitted.settings.alpha) & (not self.holds_inequalities)
-        return ratios, np.where(agreeing, plain, pvalues)

@@ -1,5 +1,6 @@
 """Polyhedra and projections on them, in whitened coordinates, where a squared distance is a chi-square statistic."""
 
+import functools
 import math
 from collections import deque
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.caching import cached_property
 from cml.inference.watch import checkpoint
+from cml.inference.work import charge
 from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram, solve_unit_scale
 from cml.optimize.linear_algebra import cholesky, cholesky_solve
 
@@ -22,6 +24,8 @@ _EXCHANGES, _INDEPENDENT = 30, 1e-4  # of working sets; and a pivot below which 
 _WIDENING = 1e-5  # of the way to go: room between rows whose angle is too small for the QP solver to see
 _FACES = 32  # active sets kept: a critical value is sought along three lines in turn, some ten points on each
 _REACHED = 1e-10  # of a statistic; the search for it stops a digit later
+# In the units of work.py: what a QP costs beyond a projection, and the entries of a matrix that add a unit to each.
+_WORK_OF_QP, _ENTRIES_PER_WORK, _ENTRIES_PER_QP_WORK = 3.0, 4e4, 1e3
 
 
 class _Face(NamedTuple):
@@ -70,6 +74,7 @@ class Polyhedron:
         if not (self.equality | (slacks < -_ROUNDING)).any():
             return point
         checkpoint()
+        charge(1 + self.rows.size / _ENTRIES_PER_WORK)
         step = self._from_nearest_face(point, slacks)
         try:
             return point + (self._by_qp(point, slacks) if step is None else step)
@@ -109,6 +114,7 @@ class Polyhedron:
         chosen, violated = np.zeros(len(self), dtype=bool), self.equality | (slacks < -_ROUNDING)
         while violated.any():
             chosen = chosen | violated
+            charge(_WORK_OF_QP + np.count_nonzero(chosen) * self.rows.shape[1] / _ENTRIES_PER_QP_WORK)
             step = _shortest_step(self.rows[chosen], slacks[chosen], self.equality[chosen])
             violated = ~chosen & (slacks + self.rows @ step < -_ROUNDING)
         self._faces.append(_Face(point, self.equality | (np.abs(slacks + self.rows @ step) < _ON)))
@@ -172,29 +178,27 @@ class QuadraticProfile:
         """The furthest point along the axis within this statistic, and whether the polyhedron ends before that.
 
         The profile's points are the projections of ``centre + multiplier * axis``, so the search is for that Lagrange
-        multiplier.
+        multiplier. On each face of the polyhedron the statistic is linear in its square, which a secant finds at once.
         """
 
-        def projection_at(multiplier: float) -> Array:
-            return self.feasible.project(self.centre + multiplier * self.axis)
+        @functools.cache
+        def projection_at(square: float) -> Array:
+            return self.feasible.project(self.centre + math.sqrt(square) * self.axis) if square else self.best
 
-        inner, outer = 0.0, math.sqrt(statistic)
-        while (excess := self.statistic_of(point := projection_at(outer)) - statistic) < -_REACHED * statistic:
-            if outer > _MAX_MULTIPLIER or self._ends_at(point, self.axis):
-                return point, True
-            inner, outer = outer, 3 * outer
-        if excess <= _REACHED * statistic:
-            return point, False
+        def excess(square: float) -> float:
+            found = self.statistic_of(projection_at(square)) - statistic
+            return found if abs(found) > _REACHED * statistic else 0.0
+
+        inner, outer = 0.0, statistic
+        while excess(outer) < 0:
+            if outer > _MAX_MULTIPLIER**2 or self._ends_at(projection_at(outer), self.axis):
+                return projection_at(outer), True
+            inner, outer = outer, 9 * outer
+        if not excess(outer):
+            return projection_at(outer), False
         from scipy.optimize import brentq
 
-        return projection_at(
-            brentq(
-                lambda multiplier: self.statistic_of(projection_at(multiplier)) - statistic,
-                inner,
-                outer,
-                xtol=_REACHED / 10,
-            )
-        ), False
+        return projection_at(brentq(excess, inner, outer, xtol=_REACHED * statistic / 10)), False
 
     @cached_property
     def starts_on_boundary(self) -> bool:

@@ -105,5 +105,5 @@ def _points(context: ProfileContext, branch: tuple[int, Array]) -> Iterator[Prof
         except Unreachable:
             continue
         except BetterMaximum as better:
-            point = better.held
+            point = better.point
         yield profiler.keep(point) if math.isfinite(point.statistic) else point

@@ -63,7 +63,7 @@ class BetterMaximum(Exception):
 
     def __init__(self, point: ProfilePoint) -> None:
         super().__init__(point)
-        self.held = point
+        self.point = point
 
 
 class Profiler:

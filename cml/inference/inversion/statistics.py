@@ -28,7 +28,7 @@ from cml.inference.reference import Reference
 UNCORRECTED = "found without the boundary correction"
 HELD = "found with the active constraints held"
 NO_SIDES: list[Side] = [(math.nan, FAILED)] * 2
-_ROUNDING = 1e-13  # of an estimate: what is left of it where the constraints end its range at 0
+_ROUNDING = 1e-13  # of an estimate or its error: what is left of it where the constraints end its range at 0
 
 
 class Outcome(NamedTuple):
@@ -62,8 +62,9 @@ class Statistic(ABC):
     def limit(self, target: Target, side: int, alpha: float, boundary: bool) -> Side:
         """The confidence limit below (``side`` -1) or above (1) the estimate, with its status."""
         limit, status = self._limit(target, side, self._distribution(target, side, boundary).critical(alpha))
-        if status == AT_CONSTRAINT and self.model and abs(limit) < _ROUNDING * abs(target.value(self.model.x)):
-            limit = 0.0
+        if status == AT_CONSTRAINT and self.model and limit:
+            _, error = self._axis(target) or (None, 0.0)
+            limit = 0.0 if abs(limit) < _ROUNDING * max(abs(target.value(self.model.x)), error) else limit
         return limit, self._status(boundary) if status == FOUND else status
 
     def test(self, target: Target, value: float, boundary: bool) -> Outcome:
