@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.sources import Source
+from cml.data.base_source import Source
 from cml.data.tables import Table
 from cml.errors import Code, InputError
 from cml.estimation.fit import announce, estimate

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from cml.data.design import INTERCEPT, Design
 from cml.inference.fitted import Fitted
-from cml.inference.refit import quietly
+from cml.inference.refit import solve_auxiliary
 from cml.problem.constraints.canonical import Constraints
 from cml.report.tables import fixed
 from cml.settings import Settings
@@ -31,7 +31,7 @@ def null_model_statistics(fitted: Fitted, designs: Sequence[Design], is_lr_valid
     zero_slopes = Constraints(np.where(slopes, 0.0, given.lower), np.where(slopes, 0.0, given.upper))
     start = zero_slopes.clip(0 * fitted.solution.x)
     with np.errstate(all="ignore"):
-        null_fit = quietly(dataclasses.replace(problem, constraints=zero_slopes, start=start), Settings())
+        null_fit = solve_auxiliary(dataclasses.replace(problem, constraints=zero_slopes, start=start), Settings())
     if not null_fit.stationary:
         return []
     statistic, count = max(2 * (null_fit.cost - fitted.solution.cost), 0.0), int(slopes.sum())

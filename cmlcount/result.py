@@ -297,7 +297,7 @@ class CountResult(Predicting):
         if cause := self._fingerprint.changed():
             warn(f"{cause}. So the table lacks the comparison with the constants alone")
             return []
-        return null_model_statistics(self._fitted, self._data.columns.designs, not self._methods.criterion.doubt)
+        return null_model_statistics(self._fitted, self._data.columns.designs, not self._methods.criterion.caveat)
 
     def _report(self, gauss: bool = False) -> Report:
         sample, options = self._data, self._options

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cml.arrays import Array, every, some
+from cml.data.base_source import Source
 from cml.data.design import SCALAR, Design
 from cml.data.formulas.formula import Formula
 from cml.data.per_row import counted
 from cml.data.rows import Rows
-from cml.data.sources import Source
 from cml.data.streaming import stream
 from cml.data.tables import Table
 from cml.errors import InputError

@@ -112,7 +112,7 @@ def test_showing_it_never_refits():
 @pytest.mark.parametrize(("budget", "mark"), [("_LIMITS_WORK", "t limits"), ("_TESTS_WORK", "plain t")])
 def test_rows_that_would_take_too_long_have_marked_t_limits(budget, mark, monkeypatch):
     monkeypatch.setattr(table_module, budget, 1.0)
-    result = regression(5, 1, bounds=(0.1, None))
+    result = regression(5, 1, bounds={"P01": (0.7, None)})
     marks, held = np.array(printed(result)[""]), result.se == 0
     assert held.any() and set(marks[held]) == {"at lower bound"} and set(marks[~held]) == {mark}
     np.testing.assert_allclose(printed_limits(result)[~held], result.conf_int("t").values[~held], atol=1e-4)

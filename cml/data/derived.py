@@ -12,7 +12,7 @@ from cml.data.tables import Table
 _GAP_TEST, _TEXT_TEST = re.compile(r"missing\((.+)\)", re.DOTALL), re.compile(r'(.+?) == "(.*)"', re.DOTALL)
 
 
-def gap_test(column: str) -> str:
+def missing_test(column: str) -> str:
     """Return the name of the derived column that is 1 where this column is missing."""
     return f"missing({column})"
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cml.arrays import Array
-from cml.data.derived import gap_test, text_test
+from cml.data.derived import missing_test, text_test
 from cml.data.tables import Table
 from cml.errors import InputError, warn
 from cml.expressions.evaluation import evaluate
@@ -71,7 +71,7 @@ def _compared(sign: str, left: Term, right: Term, table: Table, stata: bool) -> 
 def _is_missing(term: Term, table: Table) -> Term:
     graph = term.graph
     if isinstance(key := _key(term), Column):
-        return graph.symbol(Column(gap_test(key.column)))
+        return graph.symbol(Column(missing_test(key.column)))
     # A gap that no branch needs is filled in before the fit, so the columns themselves must tell.
     plain = "cond" not in {graph.nodes[index].operation for index in graph.ancestry([term])}
     gaps = [_is_missing(graph.symbol(key), table) for key in graph.symbols([term]) if plain and isinstance(key, Column)]

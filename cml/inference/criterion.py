@@ -10,11 +10,11 @@ from cml.inference.fitted import Fitted
 class Criterion(NamedTuple):
     """The kind of function that a fit maximised: a likelihood, a pseudo-likelihood or a loss.
 
-    ``doubt`` is empty for a likelihood. Otherwise it says why a method that trusts the likelihood misleads, as the end
+    ``caveat`` is empty for a likelihood. Otherwise it says why a method that trusts the likelihood misleads, as the end
     of a sentence that begins with the method's name.
     """
 
-    doubt: str = ""
+    caveat: str = ""
 
     @classmethod
     def of(cls, fitted: Fitted, covariance: Covariance) -> "Criterion":
@@ -29,9 +29,9 @@ class Criterion(NamedTuple):
 
     @property
     def default_test(self) -> str:
-        return "wald" if self.doubt else "lr"
+        return "wald" if self.caveat else "lr"
 
     def caution(self, method: str) -> None:
         """Warn that this method assumes a likelihood, if the criterion is none."""
-        if self.doubt:
-            warn(f"{method} {self.doubt}. Wald's limits and tests hold all the same")
+        if self.caveat:
+            warn(f"{method} {self.caveat}. Wald's limits and tests hold all the same")

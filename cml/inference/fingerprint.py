@@ -8,8 +8,9 @@ from cml.arrays import Array, some
 from cml.errors import InputError
 from cml.inference.fitted import Fitted
 from cml.problem.constraints.nonlinear import FunctionConstraints
+from cml.problem.differences.nearby import beside
 from cml.problem.objective import Objective
-from cml.problem.recorded.trust import beside, weighted_by_position
+from cml.problem.recorded.trust import weighted_by_position
 
 _ROWS = 4096  # of large data, which tell their order; the total tells the rest
 _PROBE = 0.3  # standard errors

@@ -18,8 +18,9 @@ from cml.inference.inversion.profiler import ProfilePoint
 from cml.inference.inversion.restrictions import reduced_restrictions
 from cml.inference.refit import refit
 from cml.problem.basis import Basis
-from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.nonlinear import FunctionConstraints, Turned
+from cml.problem.constraints.rows import LinearRow
 from cml.problem.constraints.semidefinite import Face
 from cml.problem.indices.objective import IndexObjective
 

@@ -29,7 +29,7 @@ def unwatched(settings: S) -> S:
     return settings.replace(**_QUIET, callback=None, key=False, user_search=False, diagnostic=0, output=0, workers=1)
 
 
-def quietly(problem: Problem, settings: Settings, like: Fitted | None = None, rough: float = 0.0) -> Solution:
+def solve_auxiliary(problem: Problem, settings: Settings, like: Fitted | None = None, rough: float = 0.0) -> Solution:
     """Solve an auxiliary problem, within the time that is left to the current call for inference.
 
     ``like`` is a fit whose derivatives give the solver a warm start. ``rough`` loosens the stopping rule.
@@ -67,4 +67,4 @@ def refit(
     )
     iterations = int(patience * max(500, 10 * len(fitted.solution.history)))
     method = {"algorithm": "newton", "switch": None} if newton else {}
-    return quietly(changed, fitted.settings.replace(max_iters=iterations, **method), fitted, rough)
+    return solve_auxiliary(changed, fitted.settings.replace(max_iters=iterations, **method), fitted, rough)

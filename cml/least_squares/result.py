@@ -247,7 +247,7 @@ class LeastSquaresResult(Result):
                 if scale
                 else values + margins
             )
-        if self._methods.holds_inequalities:
+        if self._methods.has_active_inequalities:
             warn("the band treats the active inequalities as equalities, so it may be too narrow")
         labels = self._fitted.sample.row_labels(len(values)) if data is None else index_of(data)
         labels = range(len(values)) if labels is None or len(labels) != len(values) else labels

@@ -16,7 +16,7 @@ from cml.inference.resampling.replicates import refit_weighted
 from cml.least_squares.linearisation import Linearisation
 from cml.least_squares.regression import Regression
 from cml.least_squares.settings import LeastSquaresSettings, variance_kind
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 
 _DESCRIPTIONS = {"gnr": "Gauss-Newton regression", "robust": "robust (HC1)", "hc2": "HC2", "hc3": "HC3"}
 
@@ -102,7 +102,7 @@ class LeastSquaresCovariance(Covariance):
                 found = cluster_products(clusters.codes, np.vstack([scores * repeats, weights]), clusters.ways)
                 return found._replace(matrix=found.matrix * ((nobs - 1) / degrees))
             if self.vce in ("hc2", "hc3"):
-                leverage = (self.held_bread[0] @ slopes * slopes).sum(axis=0) * scales / self._variance
+                leverage = (self.active_bread[0] @ slopes * slopes).sum(axis=0) * scales / self._variance
                 factors = np.where(leverage < _FITTED_EXACTLY, (1 - leverage) ** (-1 if self.vce == "hc2" else -2), 0.0)
                 return Meat((scores * (repeats * factors)) @ scores.T)
             products = (scores * repeats) @ scores.T

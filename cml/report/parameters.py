@@ -62,7 +62,7 @@ def with_gradient(table: ParameterTable, shown: Format, p_decimals: int) -> tupl
     marks = _marks(table.fitted, {"plain t": plain_tests})
     notes = _boundary_notes(table, False, "p-values")
     if table.kind == TableKind.WALD and not notes:
-        if table.methods.holds_inequalities:
+        if table.methods.has_active_inequalities:
             notes.append(f"{HELD_ERRORS}; the p-values, which are Wald tests, and conf_int() do not.")
         elif contradicting.any():
             notes.append("A boundary is near, so the p-values are those of Wald tests that allow for it.")
@@ -111,7 +111,7 @@ def _marks(fitted: Fitted, others: Mapping[str, Array]) -> list[str]:
 
 def _boundary_notes(table: ParameterTable, any_adjusted: bool, figures: str = "p-values and limits") -> list[str]:
     """How the table's figures treat the bounds and inequalities, where that matters."""
-    held = table.methods.holds_inequalities
+    held = table.methods.has_active_inequalities
     if table.kind == TableKind.PLAIN_T:
         return [f"{HELD_ERRORS}." if held else "A bound or inequality is near."]
     near = [f"A bound or inequality is near; the {figures} allow for it, {_DIFFER}"] * any_adjusted

@@ -10,7 +10,7 @@ from cml.inference.covariance.projection import projected_inverse
 from cml.inference.covariance.score_variance import Meat, autocorrelated, clustered, independent
 from cml.inference.fitted import Fitted
 from cml.inference.reference import Reference
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 from cml.settings import Settings
 
 _DESCRIPTIONS = {
@@ -111,7 +111,7 @@ class Covariance:
         return bread @ self.meat.matrix @ bread if self.is_sandwich else bread
 
     @cached_property
-    def held_bread(self) -> tuple[Array | None, bool]:
+    def active_bread(self) -> tuple[Array | None, bool]:
         """What ``bread`` gives with the strongly active constraints held, as for the table's standard errors."""
         if self.kind == "none" or not (self._fitted.solution.stationary or self._fitted.solution.unchecked):
             return None, False
@@ -119,18 +119,18 @@ class Covariance:
 
     @property
     def available(self) -> bool:
-        return self.held_bread[0] is not None
+        return self.active_bread[0] is not None
 
     @property
     def description(self) -> str:
         if not self.available:
             return "not computed" if self.kind == "none" else "not available"
         clusters = f", {self.meat.counted}" if self.clusters else ""
-        return _DESCRIPTIONS[self.kind] + (" of the Lagrangian" if self.held_bread[1] else "") + clusters
+        return _DESCRIPTIONS[self.kind] + (" of the Lagrangian" if self.active_bread[1] else "") + clusters
 
     @cached_property
     def _unmasked(self) -> Array:
-        bread = self.held_bread[0]
+        bread = self.active_bread[0]
         return np.full((len(self._fitted.solution.x),) * 2, np.nan) if bread is None else self.sandwich(bread)
 
     def vanishes(self, gradients: Array) -> Array:
@@ -138,7 +138,7 @@ class Covariance:
 
         The scores say nothing of such a function, as of the mean of a single cluster.
         """
-        fitted, bread = self._fitted, self.held_bread[0]
+        fitted, bread = self._fitted, self.active_bread[0]
         if bread is None or not self.is_sandwich:
             return np.zeros(len(gradients), dtype=bool)
         # A loss in small units has a small sandwich for a good reason.

@@ -8,7 +8,7 @@ import numpy as np
 from cml.arrays import Array
 from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 
 _DEPENDENT = 1e-10  # an eigenvalue of the correlations that only repeated constraints leave
 _MANY = 500  # constraints, whose test matrix takes 2 MB

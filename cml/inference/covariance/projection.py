@@ -6,7 +6,7 @@ import numpy as np
 
 from cml.arrays import Array
 from cml.optimize.active_set import ActiveSet
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 from cml.optimize.linear_algebra import ProjectedInverse, cholesky, cholesky_solve, split_space
 
 _CROSSES = 1e-3  # a cosine above the error of a flat direction from a numerical Hessian

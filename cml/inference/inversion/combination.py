@@ -144,7 +144,7 @@ def default_method(methods: Methods) -> str:
 
     The delta method is right only while no inequality is active.
     """
-    return "wald" if methods.holds_inequalities else "delta"
+    return "wald" if methods.has_active_inequalities else "delta"
 
 
 def inverted_limits(

@@ -15,7 +15,8 @@ from cml.inference.fitted import Fitted
 from cml.inference.inversion.local import LocalModel, local_model
 from cml.inference.inversion.targets import Target
 from cml.optimize.direction.modification import factorise
-from cml.optimize.direction.qp import QPSolver, QuadraticProgram
+from cml.optimize.direction.program import QuadraticProgram
+from cml.optimize.direction.qp import QPSolver
 from cml.optimize.feasibility import make_feasible
 from cml.optimize.linear_algebra import cholesky
 from cml.problem.constraints.canonical import Constraints
@@ -54,7 +55,7 @@ class ProfileContext:
         if self.model is not None:
             errors = self.model.errors
         else:
-            bread = Covariance(self.fitted).held_bread[0]
+            bread = Covariance(self.fitted).active_bread[0]
             errors = np.zeros(len(solution.x)) if bread is None else np.sqrt(bread.diagonal())
         scales = np.where(errors > 0, errors, derivatives.lengths / math.sqrt(max(derivatives.magnitude, 1.0)))
         return np.where(solution.undetermined, np.where(solution.x != 0, np.abs(solution.x) / 10, 1.0), scales)

@@ -16,7 +16,7 @@ from cml.inference.inversion.polyhedron import TOUCHING, Polyhedron, QuadraticPr
 from cml.inference.inversion.profile_path import PathEnd, ProfilePath
 from cml.inference.inversion.profiler import BetterMaximum, ProfilePoint, Profiler
 from cml.inference.inversion.targets import Target
-from cml.optimize.direction.qp import Infeasible, QPFailure
+from cml.optimize.direction.program import Infeasible, QPFailure
 
 _WORTH_MEASURING = 8.0  # standard errors away by the model
 NEGLIGIBLE_ROOT = 5.0  # the root of the true statistic beyond which a boundary changes no critical value

@@ -12,7 +12,7 @@ from cml.data.rows import Block
 from cml.errors import NumericalFailure
 from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.targets import Target
-from cml.inference.refit import quietly
+from cml.inference.refit import solve_auxiliary
 from cml.optimize.iterate import FEASIBLE
 from cml.problem.differences.stencil import Region
 from cml.problem.objective import Derivatives, Point, without_fixed
@@ -98,5 +98,5 @@ def _minimise_distance(context: ProfileContext, target: Target, start: Array, va
     """Minimise the distance from the value under the fit's constraints. If that fails, the start is returned."""
     problem = context.fitted.problem
     auxiliary = Problem(_DistanceToValue(context, target, start, value), problem.constraints, start, problem.names)
-    found = quietly(auxiliary, _SEARCH)
+    found = solve_auxiliary(auxiliary, _SEARCH)
     return found.x if found.satisfies(problem.constraints, FEASIBLE) and np.isfinite(found.cost) else start

@@ -15,9 +15,10 @@ from cml.inference.fitted import Fitted
 from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.targets import Target, name_of
 from cml.problem.blocks import entry_name, in_blocks
-from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.nonlinear import FunctionConstraints
 from cml.problem.constraints.reading import HESSIANS_OF_A_FIT, read_term
+from cml.problem.constraints.rows import LinearRow
 from cml.problem.differences.steps import first_lengths
 from cml.problem.user_calls import call
 

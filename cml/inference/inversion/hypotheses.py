@@ -26,7 +26,7 @@ from cml.inference.inversion.score import score_model
 from cml.inference.inversion.statistics import HELD, LikelihoodRatio
 from cml.inference.inversion.targets import Target, name_of
 from cml.inference.reference import Reference
-from cml.optimize.direction.qp import Infeasible
+from cml.optimize.direction.program import Infeasible
 from cml.optimize.iterate import Iterate
 from cml.optimize.linear_algebra import rank_of
 from cml.problem.blocks import in_blocks
@@ -216,7 +216,7 @@ def delta_reference(methods: Methods) -> Reference:
 
 
 def warn_if_delta_misleads(methods: Methods) -> None:
-    if methods.holds_inequalities:
+    if methods.has_active_inequalities:
         warn(
             "the delta method treats the active inequalities and bounds as equalities, so its limits may be far too "
             'narrow; use method="wald" or "lr"'

@@ -156,7 +156,7 @@ def local_model(fitted: Fitted, covariance: Covariance, curved: bool = False) ->
     if bread is None:
         return None
     model = model_of(fitted, covariance.sandwich(bread), bread)
-    active_bread = covariance.held_bread[0]
+    active_bread = covariance.active_bread[0]
     faded = min(float(np.linalg.norm(model.centre)) / _FADE_FROM - 1, 1.0)
     if covariance.is_sandwich and active_bread is not None and faded > 0:
         # The estimates stay on strongly active constraints, and vary there as the table's sandwich says.

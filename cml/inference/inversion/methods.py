@@ -63,7 +63,7 @@ class Methods:
         None without a covariance.
         """
         fitted, covariance = self.fitted, self.covariance.for_inversion
-        if (held := covariance.held_bread[0]) is None:
+        if (held := covariance.active_bread[0]) is None:
             return None
         if (model := local_model(fitted, covariance)) is None:
             return model_of(fitted, covariance.sandwich(held)), HELD
@@ -156,6 +156,6 @@ class Methods:
         return math.nan
 
     @property
-    def holds_inequalities(self) -> bool:
+    def has_active_inequalities(self) -> bool:
         """Whether the standard errors hold active inequalities, so that t ratios and the delta method mislead."""
         return self.covariance.available and self.fitted.active_set.binds

@@ -12,7 +12,8 @@ from cml.arrays import Array
 from cml.caching import cached_property
 from cml.inference.watch import checkpoint
 from cml.inference.work import charge
-from cml.optimize.direction.qp import Infeasible, QPFailure, QuadraticProgram, solve_unit_scale
+from cml.optimize.direction.program import Infeasible, QPFailure, QuadraticProgram
+from cml.optimize.direction.qp import solve_unit_scale
 from cml.optimize.linear_algebra import cholesky, cholesky_solve
 
 TOUCHING = 1e-5  # standard errors from a boundary

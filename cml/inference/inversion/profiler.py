@@ -13,7 +13,7 @@ from cml.inference.inversion.edge import nearest_to_value
 from cml.inference.inversion.targets import Restriction, Target
 from cml.inference.refit import refit
 from cml.inference.watch import checkpoint
-from cml.optimize.direction.qp import Infeasible, QPFailure
+from cml.optimize.direction.program import Infeasible, QPFailure
 from cml.optimize.feasibility import make_feasible
 from cml.optimize.solution import Solution
 from cml.problem.constraints.canonical import Constraints

@@ -8,9 +8,9 @@ import numpy as np
 from cml.errors import Code, InputError
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.local import LocalModel
-from cml.inference.refit import quietly
+from cml.inference.refit import solve_auxiliary
 from cml.optimize.linear_algebra import split_space
-from cml.problem.constraints.canonical import LinearRow
+from cml.problem.constraints.rows import LinearRow
 from cml.problem.problem import Problem
 from cml.problem.quadratic import QuadraticObjective
 from cml.settings import Settings
@@ -21,7 +21,7 @@ _NO_VARIANCE = 1e-12  # a singular value of the scaled root that is only roundin
 def quadratic_fit(model: LocalModel) -> Fitted | None:
     """Maximise the model's quadratic under its constraints. None if that fails, as it may on a kink of a constraint."""
     problem = _quadratic_problem(model)
-    solution = quietly(problem, Settings(max_iters=200))
+    solution = solve_auxiliary(problem, Settings(max_iters=200))
     if solution.code == Code.BAD_CONSTRAINTS:
         raise InputError(f"the estimates and the constraints do not fit together ({solution.message})")
     return Fitted(problem, solution, Settings()) if solution.stationary else None

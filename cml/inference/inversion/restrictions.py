@@ -5,7 +5,7 @@ import numpy as np
 from cml.arrays import Array, some
 from cml.errors import warn
 from cml.inference.fitted import Fitted
-from cml.inference.refit import quietly
+from cml.inference.refit import solve_auxiliary
 from cml.optimize.active_set import ActiveSet
 from cml.optimize.diagnosis.dependence import Dependence
 from cml.optimize.diagnosis.qualification import Defect, irregular_rows
@@ -62,7 +62,9 @@ def _at_null(both: Constraints, fitted: Fitted, restrictions: Constraints, bound
     Curved rows show how they depend on each other only where they hold.
     """
     x, sizes = fitted.solution.x, fitted.iterate.sizes
-    found = quietly(Problem(QuadraticObjective(x, np.diag(sizes**-2.0)), both, x, fitted.problem.names), _TO_THE_NULL)
+    found = solve_auxiliary(
+        Problem(QuadraticObjective(x, np.diag(sizes**-2.0)), both, x, fitted.problem.names), _TO_THE_NULL
+    )
     if found.iterate is None or not found.satisfies(both):
         return both
     active_set = ActiveSet(found.iterate, found.x, found.multipliers, found.bound_multipliers)

@@ -13,7 +13,7 @@ from cml.arrays import TINY, Array
 from cml.caching import cached_property
 from cml.errors import InputError, NumericalFailure
 from cml.inference.fitted import Fitted
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 from cml.problem.differences.stencil import NoRoom
 from cml.problem.user_calls import Undefined
 

@@ -15,7 +15,7 @@ from cml.inference.inversion.outcome import Test
 from cml.inference.inversion.reweighting import Gain, Reweighting, curvature_changes
 from cml.inference.inversion.support import edges_of_support, information_lower_bound
 from cml.inference.inversion.variances import with_expected_variances
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 
 _SURELY_SLACK = 5.0  # standard errors; counting an inequality from further away would only cost power
 _REWEIGHTED = "the Hessian understates the information here, so it is taken under weights that make the score vanish"

@@ -12,7 +12,7 @@ from cml.inference.covariance.kinds import Covariance
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.context import ProfileContext
 from cml.inference.inversion.reweighting import inward_steps, values_by_row
-from cml.optimize.direction.qp import WorkingSet
+from cml.optimize.direction.program import WorkingSet
 from cml.optimize.linear_algebra import unit_rows
 
 _SHRINKAGES = np.array([0.25, 0.5])
@@ -91,7 +91,7 @@ def information_lower_bound(fitted: Fitted) -> Array | None:
     counted = (values < -_ROUNDING) & (True if weights is None else weights > 0)
     odds = (1.0 if weights is None else weights[counted]) / np.expm1(-values[counted])
     floor = (scores[:, counted] * odds) @ scores[:, counted].T
-    bread = Covariance(fitted).held_bread[0]
+    bread = Covariance(fitted).active_bread[0]
     if bread is None or not bread.any():
         discrete = not (values > _ROUNDING).any() and 2 * len(np.unique(values)) <= len(values)
     else:  # along the constraints the Hessian can be trusted, and a floor above it shows that these are densities

@@ -58,7 +58,7 @@ class ParameterTable:
     def kind(self) -> TableKind:
         """Wald's tests replace t ratios wherever a boundary may change them, unless they would take seconds."""
         methods = self.methods
-        if not (self._has_inequalities and (methods.holds_inequalities or self.fitted.settings.boundary)):
+        if not (self._has_inequalities and (methods.has_active_inequalities or self.fitted.settings.boundary)):
             return TableKind.T
         if cause := methods.fingerprint.changed(likelihood=False):
             warn(f"{cause}, so the table has plain t ratios")
@@ -85,7 +85,7 @@ class ParameterTable:
             with within(Budget(min(left, _TEST_WORK))) as budget:
                 pvalue = methods.pvalue_of_zero("wald", target, settings.boundary, refit=False)
                 # Where an inactive boundary rules 0 out, a t ratio that says the same contradicts nothing.
-                if not (math.isnan(pvalue) and pvalues[place] < settings.alpha and not methods.holds_inequalities):
+                if not (math.isnan(pvalue) and pvalues[place] < settings.alpha and not methods.has_active_inequalities):
                     pvalues[place] = pvalue
             plain[place], left = budget.ran_out, left - budget.spent
         return Tests(ratios, pvalues, plain)
@@ -149,7 +149,7 @@ class ParameterTable:
         return bool(unequal and self.fitted.solution.stationary and self.methods.covariance.available)
 
     def _is_near_boundary(self, model: LocalModel) -> bool:
-        return self.methods.holds_inequalities or bool((model.feasible.offsets < NEAR).any())
+        return self.methods.has_active_inequalities or bool((model.feasible.offsets < NEAR).any())
 
     def _is_costly(self, model: LocalModel) -> bool:
         """Whether Wald's tests of all parameters would take over a second, by the size of the problem."""

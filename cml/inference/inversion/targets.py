@@ -8,8 +8,9 @@ import numpy as np
 
 from cml.arrays import EPS, Array
 from cml.problem.basis import Basis
-from cml.problem.constraints.canonical import Constraints, LinearRow
+from cml.problem.constraints.canonical import Constraints
 from cml.problem.constraints.nonlinear import Nonlinear, Part
+from cml.problem.constraints.rows import LinearRow
 from cml.problem.parameters import Names
 
 

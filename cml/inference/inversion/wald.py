@@ -15,7 +15,7 @@ from cml.inference.inversion.quadratic import quadratic_fit
 from cml.inference.inversion.statistics import NO_SIDES, Statistic, profiled_limit, profiled_statistic
 from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference
-from cml.optimize.direction.qp import Infeasible, QPFailure
+from cml.optimize.direction.program import Infeasible, QPFailure
 
 _ON_BOUND = 1e-8  # standard errors from a bound, within which a limit is the bound itself
 

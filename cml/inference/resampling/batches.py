@@ -11,7 +11,8 @@ from cml.arrays import Array
 from cml.data.blocks import add_up
 from cml.data.sparse import as_dense
 from cml.inference.fitted import Fitted
-from cml.optimize.direction.qp import Infeasible, QPFailure, QPSolver, QuadraticProgram
+from cml.optimize.direction.program import Infeasible, QPFailure, QuadraticProgram
+from cml.optimize.direction.qp import QPSolver
 from cml.optimize.linear_algebra import cholesky
 from cml.optimize.stopping import StoppingRule
 from cml.problem.indices.distribution import Expansion, IndexSteps

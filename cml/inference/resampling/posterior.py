@@ -20,7 +20,7 @@ from cml.inference.inversion.polyhedron import Polyhedron
 from cml.inference.resampling.diagnosis import diagnose, drift, effective_size
 from cml.inference.resampling.particles import Particles, TailProposals, random_directions
 from cml.inference.resampling.surrogate import HEAVY, Surrogate
-from cml.optimize.direction.qp import Infeasible, QPFailure
+from cml.optimize.direction.program import Infeasible, QPFailure
 from cml.problem.user_calls import Undefined, as_returned, call
 from cml.settings import Settings
 
