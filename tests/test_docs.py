@@ -1,6 +1,5 @@
 """Every example in the README and the docs runs, and prints what the page says it prints."""
 
-import dataclasses
 import importlib.util
 import re
 import runpy
@@ -15,20 +14,20 @@ import cml
 import cmlcount
 from cml.cli.main import main as cml_main
 from cmlcount.command import main as count_main
+from docs.refresh import EXAMPLE, GENERATED, PAGES, settings_tables
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
 def assert_same_output(printed, shown):
-    """Iteration counts, and the last digit of a decimal, may differ between machines."""
+    """Iteration counts, the last decimal and digits beyond the fifth may differ between machines."""
     ours, theirs = (
         re.split(r"(\d+\.\d+)", re.sub(r"(?m)^Iterations.*| +$", "", text.strip())) for text in (printed, shown)
     )
     assert ours[::2] == theirs[::2]
     for found, expected in zip(ours[1::2], theirs[1::2], strict=True):
-        assert float(found) == pytest.approx(float(expected), abs=1.01 * 10.0 ** -len(expected.partition(".")[2]))
+        last_digit = 10.0 ** -len(expected.partition(".")[2])
+        assert float(found) == pytest.approx(float(expected), rel=5e-5, abs=1.01 * last_digit)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -52,15 +51,14 @@ def test_example_script(script, tmp_path, monkeypatch):
     assert runpy.run_path(str(script), run_name="__main__")["result"].converged
 
 
-def test_every_setting_is_documented():
-    page = (ROOT / "docs" / "settings.md").read_text(encoding="utf-8")
-    assert [field.name for field in dataclasses.fields(cmlcount.CountSettings) if f"`{field.name}`" not in page] == []
+def test_the_page_of_settings_has_their_current_descriptions():
+    assert (ROOT / "docs" / "settings.md").read_text(encoding="utf-8").partition(GENERATED)[2] == settings_tables()
 
 
-def test_the_api_reference_is_complete():
-    text = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "gauss.md"))
-    members = [name for kind in (cmlcount.CountResult, cml.Draws, cml.Limits) for name in dir(kind) if name[0] != "_"]
-    assert [name for name in cml.__all__ + cmlcount.__all__ + members if not re.search(rf"`{name}\b", text)] == []
+def test_the_api_reference_lists_every_public_name():
+    listed = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8").split()
+    public = [f"{package.__name__}.{name}" for package in (cml, cmlcount) for name in package.__all__]
+    assert [name for name in public if name not in listed] == ["cml.datasets"] and "cml.datasets.load" in listed
 
 
 def test_the_commands_on_the_data_page(tmp_path, monkeypatch, capsys):

@@ -148,8 +148,8 @@ class Result(Estimates, Portable):
     def lagrange(self) -> Mapping[str, Array]:
         """The Lagrange multipliers, as a mapping from each kind of constraint to an array.
 
-        A multiplier is the rise in the mean log-likelihood per unit by which its constraint is relaxed. Those of
-        inequalities are never negative, and 0 where the inequality is inactive.
+        A multiplier is the fall in the mean log-likelihood per unit by which an inequality is tightened, or the right
+        side of an equality is raised. That of an inequality is never negative, and 0 where it is inactive.
 
         The keys are ``"lineq"``, ``"nlineq"``, ``"linineq"`` and ``"nlinineq"``, which list matrices and functions
         before text, and ``"bounds"``, which is K x 2. With ``lam`` the multipliers of the equalities, linear ones

@@ -17,10 +17,13 @@ class Description(NamedTuple):
     default: Any
     text: str
 
+    @property
+    def is_unset(self) -> bool:
+        return self.default is None or self.default in ("", ())
+
     def entry(self, name: str) -> str:
         """As an entry of a numpydoc section."""
-        is_unset = self.default is None or self.default in ("", ())
-        default = "optional" if is_unset else f"default {self.default!r}".replace("'", '"')
+        default = "optional" if self.is_unset else f"default {self.default!r}".replace("'", '"')
         return f"{name} : {self.types}, {default}\n{self.text}"
 
 

@@ -1,4 +1,4 @@
-"""The file of bootstrap draws: JSON lines that are only ever appended. docs/inference.md gives the format."""
+"""The file of bootstrap draws: JSON lines that are only ever appended. docs/resampling.md gives the format."""
 
 import contextlib
 import json
