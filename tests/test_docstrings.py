@@ -20,11 +20,12 @@ from cml.estimation.saved import SavedResult
 from cml.inference.inversion import outcome
 from cml.inference.inversion.combination import Combination
 from cml.least_squares.result import LeastSquaresResult
+from cml.optimize.watch.monitor import IterationState
 
 # Users get these from a call, and never make one.
 RETURNED = [
     cml.Result, cml.Limits, cml.Draws, cmlcount.CountResult, MinimizeResult, IndexResult, LeastSquaresResult,
-    Comparison, Profiles, Combination, Combinations, outcome.Test, SavedResult,
+    Comparison, Profiles, Combination, Combinations, outcome.Test, SavedResult, IterationState,
 ]  # fmt: skip
 EXPORTED = [getattr(package, name) for package in (cml, cmlcount) for name in package.__all__]
 CLASSES = list(dict.fromkeys([*filter(inspect.isclass, EXPORTED), *RETURNED]))
@@ -50,9 +51,7 @@ def label(item):
 
 
 def section(item, title):
-    found = re.search(
-        rf"(?ms)^{title}\n-+\n(.*?)(?=^\w[\w ]*\n---|\Z)", inspect.getdoc(item) or "", re.DOTALL | re.MULTILINE
-    )
+    found = re.search(rf"(?ms)^{title}\n-+\n(.*?)(?=^\w[\w ]*\n---|\Z)", inspect.getdoc(item) or "")
     return found[1] if found else ""
 
 

@@ -33,9 +33,23 @@ _STEERABLE = (
 class IterationState:
     """What a callback receives after each iteration.
 
-    ``x``, ``loglik`` and ``f`` are the state after the step. ``gradient``, ``hessian`` and ``direction`` are those
-    from which the step was made; the first two are of minus ``f``. A jump has step length 0. They are NaN after a
-    restart, and after a round of a search without derivatives.
+    Attributes
+    ----------
+    iteration : int
+        The number of the iteration.
+    names : list of str
+        The parameters' names.
+    x, loglik, f
+        The parameters after the step, and the total and mean log-likelihood there.
+    gradient, hessian, direction : ndarray
+        Those from which the step was made; the first two are of minus ``f``. They are NaN after a restart, and after
+        a round of a search without derivatives.
+    step_length : float
+        The share of the direction that was taken; 0 for a jump.
+    algorithm, line_search : str
+        The Hessian rule and the line search that made the step.
+    settings : Settings
+        The current settings.
     """
 
     iteration: int
@@ -58,7 +72,13 @@ class IterationState:
     _decrement: float = field(default=0.0, repr=False)  # g'H^-1 g before the step, within the constraints
 
     def set(self, **changes: Any) -> None:
-        """Change settings of the solver, or ``cov_par``, from the next iteration on."""
+        """Change settings of the solver, or ``cov_par``, from the next iteration on.
+
+        Parameters
+        ----------
+        **changes
+            The new values, by name, such as ``algorithm="newton"``.
+        """
         changed = self.settings.replace(**changes)
         if fixed := [name for name in changes if name not in _STEERABLE]:
             raise InputError(f"{listing(fixed)} cannot change during the iterations")
@@ -67,7 +87,13 @@ class IterationState:
         self._changes |= changes
 
     def move_to(self, x: Any) -> None:
-        """Go on from these parameters, moved inside the bounds."""
+        """Go on from these parameters, moved inside the bounds.
+
+        Parameters
+        ----------
+        x : array
+            A value for each parameter.
+        """
         target = as_vector(x, "the new parameters")
         if target.shape != self.x.shape or not np.isfinite(target).all():
             raise InputError(f"move_to needs {len(self.x)} finite parameters")
