@@ -7,6 +7,7 @@ TIMED = (
     "hock_schittkowski",
     "plain",
     "untidy_fits",
+    "untidy_fits --first",
     "loops",
     "tobit",
     "totals",
@@ -33,5 +34,6 @@ if __name__ == "__main__":
         "coverage",
         "small_samples",
     )
-    failed = [name for name in names if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode]
+    commands = {name: [sys.executable, "-m", *f"benchmarks.{name}".split()] for name in names}
+    failed = [name for name, command in commands.items() if subprocess.run(command).returncode]
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
