@@ -116,7 +116,8 @@ def test_rows_that_would_take_too_long_have_marked_t_limits(budget, mark, monkey
     marks, held = np.array(printed(result)[""]), result.se == 0
     assert held.any() and set(marks[held]) == {"at lower bound"} and set(marks[~held]) == {mark}
     np.testing.assert_allclose(printed_limits(result)[~held], result.conf_int("t").values[~held], atol=1e-4)
-    assert np.isnan(printed_limits(result)[held]).all() and re.search(f"To save time, .*'{mark}'", words(result))
+    assert mark == "plain t" or np.isnan(printed_limits(result)[held]).all()
+    assert re.search(f"To save time, .*'{mark}'", words(result))
 
 
 def test_the_budget_changes_no_later_interval(monkeypatch):
@@ -143,3 +144,40 @@ def test_a_failed_fit_shows_its_gradient_and_no_limits():
 def test_the_gauss_procedures_keep_their_columns(show, fit, capsys):
     show(fit())
     assert re.search(r"Parameter +Estimate +Std. err. +t +P>\|t\| +Gradient\n", capsys.readouterr().out)
+
+
+def test_an_estimate_held_at_zero_is_zero_everywhere_and_compare_explains_its_cells():
+    result = nerlove("capital >= 0")
+    assert result["capital"] == 0 and "e-" not in str(cml.compare(result)) + str(result.conf_int())
+    assert "(held): " in words(cml.compare(result)) and "Stars are from each fit's own" in words(cml.compare(result))
+    assert "Stars are" not in words(cml.compare(nerlove())) and "held" not in words(cml.compare(nerlove()))
+
+
+@pytest.mark.parametrize("changes", [{"bounds": {"labor": (0.3, None), "sigma": (0, None)}}, {}])
+def test_a_delta_interval_that_crosses_an_inactive_boundary_warns(changes):
+    result = nerlove(*["labor^2 >= 0.1"] * (not changes), **changes)
+    assert result.nlcom("1 / output").limits[0] > 1
+    with pytest.warns(cml.CMLWarning, match="interval for share rests on parameter values that break"):
+        result.nlcom({"scale": "1 / output", "share": "labor / output"})
+    with pytest.warns(cml.CMLWarning, match="break a bound or inequality"):
+        result.nlcom("2 * labor")
+    assert result.nlcom("2 * labor", method="wald").limits[0] >= 0.6
+
+
+def test_a_hypothesis_that_the_fit_imposes_says_so():
+    assert "test it on a fit that does not" in nerlove("capital >= 0").test("capital >= 0").note
+
+
+def test_compare_picks_a_factor_without_its_equation():
+    result = cmlcount.poisson("breaks ~ wool + tension", cml.datasets.load("warpbreaks"))
+    table = cml.compare(result, params={"tension": "Load"})
+    assert list(table.to_frame().index) == [
+        "mean.Load[T.L]",
+        "mean.Load[T.M]",
+    ]
+
+
+def test_an_index_model_says_what_to_write_in_place_of_a_block():
+    model = cml.IndexModel(lambda y, mean: -((y - mean) ** 2), "cost", {"mean": "output"})
+    with pytest.raises(cml.InputError, match="only a plain function can have"):
+        cml.fit(model, {"cut": cml.ordered([0, 1])}, LOGS)

@@ -10,7 +10,13 @@ from cml.arrays import Array
 from cml.caching import cached_property
 from cml.errors import listing, warn
 from cml.inference.covariance.kinds import standard_errors
-from cml.inference.inversion.combination import NO_SLOPE, TITLES, describe_sides, inverted_limits
+from cml.inference.inversion.combination import (
+    NO_SLOPE,
+    TITLES,
+    describe_sides,
+    inverted_limits,
+    warn_if_intervals_cross_boundary,
+)
 from cml.inference.inversion.functions import Functions
 from cml.inference.inversion.hypotheses import delta_reference, warn_if_delta_misleads
 from cml.inference.inversion.limits import Intervals, t_limits
@@ -71,6 +77,7 @@ class Combinations(Reported):
             warn(f"{self._pick(~np.isfinite(values))} is not finite at the estimates, and has no error or limits")
         if method == "delta":
             warn_if_delta_misleads(methods)
+            warn_if_intervals_cross_boundary(methods, gradients, self.names, self.alpha)
             if stationary.any():
                 warn(NO_SLOPE.format(self._pick(stationary)))
                 variances[stationary] = np.nan

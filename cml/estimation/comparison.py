@@ -10,9 +10,11 @@ import numpy as np
 
 from cml.errors import InputError, listing, unknown_name
 from cml.estimation.estimates import Estimates
+from cml.inference.reference import Reference
 from cml.report.tables import Grid, Report, Reported, count, fixed, latex_text, number
 from cml.settings.checks import texts, whole
 
+_CLEARLY_BELOW = 3.0  # a normal p-value this many times below a level makes a reader expect its star
 _LEVELS = (0.05, 0.01, 0.001)
 _MOST_DECIMALS = 6  # beyond which zeros are hard to count
 _MOST_DIGITS = 15  # that a float holds
@@ -133,11 +135,7 @@ def _labels(results: Sequence[Estimates], params: Any) -> dict[str, str]:
             place = known.index(name) + 1
     labels: dict[str, str] = {}
     for wanted in known if params is None else [params] if isinstance(params, str) else params:
-        matches = (
-            [wanted]
-            if wanted in known
-            else [name for name in known if wanted in (name.partition("[")[0], name.partition(".")[2])]
-        )
+        matches = [wanted] if wanted in known else [name for name in known if wanted in _parts(name)]
         if not matches:
             raise InputError(unknown_name("parameter", wanted, known))
         label = str(params[wanted]) if isinstance(params, Mapping) else wanted
@@ -146,9 +144,18 @@ def _labels(results: Sequence[Estimates], params: Any) -> dict[str, str]:
     return labels
 
 
+def _parts(name: str) -> tuple[str, ...]:
+    """What also picks ``mean.wool[T.B]``: its factor, its name without the equation, and the factor without it."""
+    bare = name.partition(".")[2]
+    return name.partition("[")[0], bare, bare.partition("[")[0]
+
+
 def _relabelled(name: str, part: str, label: str) -> str:
     """The part is the name of a block or factor, or what follows the name of an equation."""
-    return label + name.removeprefix(part) if name.partition("[")[0] == part else name.removesuffix(part) + label
+    if name.partition("[")[0] == part:
+        return label + name.removeprefix(part)
+    equation, dot, bare = name.partition(".")
+    return equation + dot + label + bare.removeprefix(part)
 
 
 def _rows(results: dict[str, Estimates], labels: dict[str, str]) -> list[Row]:
@@ -260,7 +267,17 @@ class Comparison(Reported):
         legend = ", ".join(
             form.format("*" * marks, np.format_float_positional(level)) for marks, level in enumerate(self._levels, 1)
         )
-        return [escape(errors), *([f"{legend}."] if legend else []), *map(escape, failed)]
+        return [escape(errors), *([f"{legend}."] if legend else []), *map(escape, self._cell_notes() + failed)]
+
+    def _cell_notes(self) -> list[str]:
+        """Explain the cells that a reader cannot reconstruct from an estimate and its standard error."""
+        cells = [self._frames[heading].loc[name] for row in self._rows for heading, name in row.names.items()]
+        estimates, errors, pvalues = np.reshape(cells, (-1, 3)).T
+        textbook, levels = Reference().test(estimates, errors)[1][:, None], np.array(self._levels)
+        lacks_star = (_CLEARLY_BELOW * textbook < levels) & ~(pvalues[:, None] < levels)
+        return ["(held): fixed, or held by a constraint."] * bool((errors == 0).any()) + [
+            "Stars are from each fit's own tests, which allow for its constraints and degrees of freedom."
+        ] * bool(lacks_star.any())
 
     def _overhang(self, cell: str) -> int:
         """The characters after the place of the last regular decimal: further decimals, a bracket or stars."""

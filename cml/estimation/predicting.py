@@ -123,7 +123,7 @@ class Predicting(Result):
             values = function(applied.indices)
             return data_frame(dict(zip(outcomes, values.T, strict=True)), labels(), "row") if as_frame else values
         _BANDS("band", band)
-        warn_if_delta_misleads(self._methods)
+        warn_if_delta_misleads(self._methods, "write the prediction as a function of the parameters for nlcom")
         critical = self._covariance.reference.critical(self._settings_with(alpha=alpha).alpha)
         values, bands = applied.values(function), []
         for part in applied.in_blocks():
@@ -318,7 +318,7 @@ class IndexResult(Predicting):
             Give a variable that holds only 0 and 1 the change from 0 to 1, in place of the derivative.
         method : {"delta", "wald"}, optional
             The method of the intervals and p-values. ``"wald"`` respects the inequalities, and is the default where one
-            is active.
+            is active. Both linearise the effect, so a limit may lie slightly beyond the effect's feasible range.
         at : dict, optional
             Set variables to one value in all rows, as in ``{"age": 40}``, or to each of several in turn, as in
             ``{"age": [30, 50]}``.

@@ -291,7 +291,7 @@ class Result(Estimates, Portable):
         alpha : float, optional
             The intervals have the level ``1 - alpha``. By default the fit's setting: 0.05.
         params : str, int or list, optional
-            The parameters, by name, by block or factor, or by number from 1. By default all.
+            The parameters, by name, by the name of their block, or by position from 0. By default all.
         boundary : bool, optional
             Whether critical values are corrected near a boundary of the feasible set. By default the fit's setting:
             True.
@@ -509,7 +509,7 @@ class Result(Estimates, Portable):
         Parameters
         ----------
         params : str, int or list, optional
-            The parameters, by name or by number from 1. By default all that are not fixed.
+            The parameters, by name or by position from 0. By default all that are not fixed.
         **changes
             ``select``, ``threads`` or ``max_time``. A setting that is not given keeps the value that it had in the fit.
 

@@ -34,4 +34,4 @@ class Criterion(NamedTuple):
     def caution(self, method: str) -> None:
         """Warn that this method assumes a likelihood, if the criterion is none."""
         if self.caveat:
-            warn(f"{method} {self.caveat}. Wald's limits and tests hold all the same")
+            warn(f"{method} {self.caveat}. Wald's limits and tests remain valid")

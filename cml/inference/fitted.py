@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cml.arrays import Array
+from cml.arrays import EPS, Array
 from cml.caching import cached_property
 from cml.data.memory import require_memory
 from cml.data.rows import Block, Outcome
@@ -19,6 +19,8 @@ from cml.problem.objective import Point
 from cml.problem.problem import Problem
 from cml.problem.sample.sample import Sample, Selection
 from cml.settings import Settings
+
+_ROUNDING = 4 * EPS  # of a parameter's size
 
 # Fits the same model to other data, from (data, start, settings, selection). It returns the Fitted first.
 Front = Callable[[Any, Any, Any, Selection], tuple[Any, ...]]
@@ -59,7 +61,11 @@ class Fitted:
     @property
     def estimates(self) -> Array:
         """The estimates of the user's parameters. All else here is in the coordinates of the problem's basis."""
-        return self.problem.basis.shown(self.solution.x)
+        x, constraints = self.solution.x, self.problem.constraints
+        if constraints.count and self.solution.stationary:
+            # A constraint such as a >= 0 leaves its parameter at 0 only up to rounding, which would print as 1e-32.
+            x = constraints.clip(np.where(np.abs(x) < _ROUNDING * self.iterate.sizes, 0.0, x))
+        return self.problem.basis.shown(x)
 
     @property
     def mean_gradient(self) -> Array:

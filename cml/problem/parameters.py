@@ -167,6 +167,11 @@ def read_start(
         values = np.zeros(len(names)) if default is None else default.copy()
         places = {name: place for place, name in enumerate(names)}
         for name, value in start.items():
+            if isinstance(value, Constrained):
+                raise InputError(
+                    f"{label}[{name!r}] is a block of kind {value.kind}, which only a plain function can have; give "
+                    'each parameter one number, and write the constraints as text, as in "a <= b <= c"'
+                )
             number = as_vector(value, f"{label}[{name!r}]")
             if len(number) != 1:
                 raise InputError(f"{label}[{name!r}] must be one number, but holds {len(number)}")

@@ -15,7 +15,6 @@ _DIFFER = "and so differ from the textbook's in the marked rows."
 _SAME_TEST = 0.1  # a t ratio agrees with the table's p-value while its own is within this share of it
 _LAST_DIGIT = 1e-4  # of a printed p-value
 _SAME_LIMIT = 0.01  # of the t interval's width: a gap that a reader who checks the limits would put down to rounding
-_ROUNDING = 1e-13  # of a parameter's scale: what is left of an estimate that a constraint holds at 0
 _AT_BOUND = ("at lower bound", "at upper bound")
 
 Format = Callable[[float], str]
@@ -71,16 +70,10 @@ def with_gradient(table: ParameterTable, shown: Format, p_decimals: int) -> tupl
 
 
 def _estimates(table: ParameterTable, shown: Format) -> dict[str, list[str]]:
-    fitted, errors = table.fitted, table.errors
-    estimates = fitted.estimates
-    if (held := (errors == 0) & (estimates != 0) & fitted.problem.constraints.free).any():
-        estimates = np.where(
-            held & (np.abs(estimates) < _ROUNDING * table.methods.context.shown_scales), 0.0, estimates
-        )
     return {
-        "Parameter": list(fitted.problem.names),
-        "Estimate": list(map(shown, estimates)),
-        "Std. err.": list(map(shown, errors)),
+        "Parameter": list(table.fitted.problem.names),
+        "Estimate": list(map(shown, table.fitted.estimates)),
+        "Std. err.": list(map(shown, table.errors)),
     }
 
 

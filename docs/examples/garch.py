@@ -29,7 +29,7 @@ result = cml.fit(
     constraints="alpha + beta <= 0.999",
     cov_par="robust",
 )
-print(result, result.nlcom("alpha + beta"), sep="\n\n")
+print(result, result.nlcom("alpha + beta", method="wald"), sep="\n\n")
 
 figure, axes = pyplot.subplots(figsize=(7, 3), layout="constrained")
 axes.plot(returns, color="0.7", linewidth=0.6)

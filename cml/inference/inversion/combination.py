@@ -1,5 +1,6 @@
 """One function of the parameters, with its standard error, confidence interval and p-value."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,8 +20,10 @@ from cml.inference.inversion.methods import Methods
 from cml.inference.inversion.statistics import HELD
 from cml.inference.inversion.targets import Target
 from cml.inference.reference import Reference
+from cml.optimize.iterate import FEASIBLE
 from cml.settings.checks import number
 
+TRANSFORM_LIMITS = "if it is a monotone function of something finite, transform the confidence limits of that"
 NO_SLOPE = '{} has no slope at the estimates, so the delta method fails; use method="lr"'
 TITLES = {"delta": "", "wald": " Wald", "lr": " likelihood-ratio"}
 
@@ -147,6 +150,29 @@ def default_method(methods: Methods) -> str:
     return "wald" if methods.has_active_inequalities else "delta"
 
 
+def warn_if_intervals_cross_boundary(methods: Methods, gradients: Array, labels: Sequence[str], alpha: float) -> None:
+    """Warn of delta-method intervals that reach beyond an inactive bound or inequality.
+
+    A function reaches its limit at the point ``x + c V g / se``, which is checked against the linearised constraints.
+    """
+    fitted, constraints = methods.fitted, methods.fitted.problem.constraints
+    unequal = ~constraints.equality
+    if not (fitted.solution.stationary and (constraints.bounded or unequal.any())) or methods.has_active_inequalities:
+        return
+    errors = standard_errors(methods.covariance.variances(gradients))
+    lengths = delta_reference(methods).critical(alpha) / np.where(errors > 0, errors, np.inf)
+    steps = lengths[:, None] * (gradients @ np.nan_to_num(methods.covariance.matrix))
+    x, iterate = fitted.solution.x, fitted.iterate
+    crossing = (np.abs(steps) > np.minimum(x - constraints.lower, constraints.upper - x)).any(axis=1)
+    changes = np.abs(steps @ iterate.jacobian[unequal].T)
+    crossing |= (changes > iterate.values[unequal] + FEASIBLE * iterate.row_scales[unequal]).any(axis=1)
+    if crossing.any():
+        warn(
+            f"the delta method's interval for {listing(itertools.compress(labels, crossing))} rests on parameter "
+            'values that break a bound or inequality; method="wald" or "lr" keeps within them'
+        )
+
+
 def inverted_limits(
     methods: Methods, method: str, targets: Sequence[Target], alpha: float, boundary: bool
 ) -> Intervals:
@@ -173,10 +199,11 @@ def combine(methods: Methods, functions: Functions, method: str, alpha: float, b
     """Estimate a single function of the parameters, with its standard error and confidence interval."""
     label, ((estimate,), gradients, (stationary,)) = functions.labels[0], functions.linearise(methods.context)
     if math.isnan(estimate := float(estimate)):
-        raise InputError(f"{label} is not finite at the estimates")
+        raise InputError(f"{label} is not finite at the estimates; {TRANSFORM_LIMITS}")
     error = float(standard_errors(methods.covariance.variances(gradients))[0])
     if method == "delta":
         warn_if_delta_misleads(methods)
+        warn_if_intervals_cross_boundary(methods, gradients, [label], alpha)
         if stationary:
             warn(NO_SLOPE.format(label))
         return Combination(label, estimate, math.nan if stationary else error, alpha, method, delta_reference(methods))

@@ -37,6 +37,7 @@ from cml.settings.checks import texts
 
 _STALLED = "the fit under the hypothesis stalled, as on a kink or an endless ridge, so the statistic may be too large"
 _HELD = 'the active constraints are held, for want of a positive-definite information matrix; method="lr" frees them'
+_ALREADY_MET = "the estimates satisfy the hypothesis; if this fit imposes it, test it on a fit that does not"
 _UNCORRECTED = "the information matrix is not positive definite, so the null law ignores the model's boundaries"
 _MET = 1e-8  # the violation of a row that cannot move, up to which it is rounding
 _SAME_SHARE = 1e-6  # of a p-value, for its distribution to be shown as a plain mixture
@@ -64,9 +65,10 @@ def test_hypothesis(
             return _by_delta_method(methods, restrictions, label)
         if method != "score" and restrictions.count == 1 and restrictions.equality[0]:
             return _of_one_value(methods, Target.row_of(restrictions, 0), label, method, boundary)
-        return {"lr": _joint_lr, "wald": _joint_wald, "score": _joint_score}[method](
-            methods, restrictions, label, boundary
-        )
+        joint = {"lr": _joint_lr, "wald": _joint_wald, "score": _joint_score}[method]
+        found = joint(methods, restrictions, label, boundary)
+        is_met = found.pvalue == 1 and not restrictions.equality.any() and methods.has_active_inequalities
+        return dataclasses.replace(found, note=found.note or _ALREADY_MET) if is_met else found
     except (Unreachable, Infeasible):
         raise InputError(f"no parameter values satisfy {label} and the fit's constraints") from None
     except BetterMaximum as higher:
@@ -215,11 +217,11 @@ def delta_reference(methods: Methods) -> Reference:
     return methods.covariance.reference if methods.covariance.clusters or methods.fitted.settings.df else Reference()
 
 
-def warn_if_delta_misleads(methods: Methods) -> None:
+def warn_if_delta_misleads(methods: Methods, remedy: str = 'use method="wald" or "lr"') -> None:
     if methods.has_active_inequalities:
         warn(
             "the delta method treats the active inequalities and bounds as equalities, so its limits may be far too "
-            'narrow; use method="wald" or "lr"'
+            f"narrow; {remedy}"
         )
 
 

@@ -136,7 +136,7 @@ def _check_bootstrap(context: ProfileContext, settings: Settings, plan: Plan) ->
     if len(near := model.sources[model.feasible.offsets < _NEAR]):
         warn(
             f"the estimate is on or near the boundary of {listing(np.array(model.labels)[near])}, where the bootstrap "
-            'is inconsistent. Prefer conf_int("lr")'
+            "is inconsistent. Prefer the intervals of conf_int()"
         )
     if settings.cluster is None and plan == Plan():
         warn_of_fractional_frequencies("bootstrap", fitted.problem, settings)
