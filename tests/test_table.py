@@ -62,6 +62,7 @@ def test_without_inequalities_it_is_the_table_of_statsmodels():
         {"bounds": (0, None)},
         {"bounds": {"P01": (-0.05, 0.6)}, "cov_par": "robust"},
         {"constraints": ["P01 <= P02", "P03 + P04 = 0.5"]},
+        {"constraints": "P01 * exp(3 * P02) = 0.2"},
         {"constraints": "P01^2 + P02^2 <= 0.2", "boundary": False},
     ],
 )

@@ -42,9 +42,9 @@ def with_limits(table: ParameterTable, shown: Format, p_decimals: int) -> tuple[
     at_bound = np.isin(marks, _AT_BOUND)
     notes = _boundary_notes(table, "adjusted" in marks or bool((at_bound & has_limits).any())) + _plain_t_notes(table)
     if (plain_limits & ~plain_tests).any():
-        rows = ["rows marked 't limits' have limits that ignore the inequalities"] * ("t limits" in marks)
+        rows = ["rows marked 't limits' have the textbook's limits"] * ("t limits" in marks)
         rows += ["parameters that a constraint holds have no limits"] * bool((plain_limits & ~has_limits).any())
-        notes.append(f"To save time, {' and '.join(rows)}; conf_int() finds the right ones.")
+        notes.append(f"To save time, {' and '.join(rows)}; those of conf_int() allow for all constraints.")
     if (np.isnan(pvalues) & np.isfinite(limits).all(axis=1)).any():
         notes.append("There is no p-value where the constraints rule out 0.")
     return _grid(columns, marks), notes
@@ -109,6 +109,8 @@ def _boundary_notes(table: ParameterTable, any_adjusted: bool, figures: str = "p
         return [f"{HELD_ERRORS}." if held else "A bound or inequality is near."]
     near = [f"A bound or inequality is near; the {figures} allow for it, {_DIFFER}"] * any_adjusted
     if not held:
+        if table.has_curved_equalities and table.kind == TableKind.T:
+            return [f"An equality is nonlinear; the limits follow its curve, {_DIFFER}"] * any_adjusted
         return near
     if table.methods.wald is not None and table.methods.wald.caveat == HELD:
         ending = " In rows marked 'adjusted' they allow for inactive ones that are near." * any_adjusted

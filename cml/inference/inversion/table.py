@@ -101,12 +101,13 @@ class ParameterTable:
     def limits(self) -> tuple[Array, Array]:
         """The limits of ``conf_int()``, and a mask of the rows that have t limits since those would take too long."""
         limits, plain = self.t_limits.copy(), self.tests.plain.copy()
-        if plain.all() or not self._has_inequalities:
+        if plain.all() or not (self._has_inequalities or self.has_curved_equalities):
             return limits, plain
         if self.methods.fingerprint.changed(likelihood=False):
             return limits, np.ones_like(plain)
         # Limits also end at the boundaries that change no test, such as a variance's 0.
-        if (normal := self.methods.normal_model) is None or not self._is_near_boundary(normal[0]):
+        normal = self.methods.normal_model
+        if normal is None or not (self.has_curved_equalities or self._is_near_boundary(normal[0])):
             return limits, plain
         places = np.flatnonzero(~plain & ~self._is_out_of_reach(normal[0]))
         # Those that a constraint holds go first, since their t limits are of no use at all.
@@ -142,11 +143,19 @@ class ParameterTable:
         return self.methods.parameters(range(len(self.errors)))
 
     @property
-    def _has_inequalities(self) -> bool:
-        """Whether there are any, or bounds, and a maximum with a covariance that they could matter to."""
+    def has_curved_equalities(self) -> bool:
+        """Wald's intervals follow those, whereas the standard errors only know their tangents."""
         constraints = self.fitted.problem.constraints
-        unequal = constraints.bounded or not constraints.equality.all()
-        return bool(unequal and self.fitted.solution.stationary and self.methods.covariance.available)
+        return self._has_inference and bool((constraints.equality & ~constraints.is_linear).any())
+
+    @property
+    def _has_inequalities(self) -> bool:
+        constraints = self.fitted.problem.constraints
+        return self._has_inference and bool(constraints.bounded or not constraints.equality.all())
+
+    @property
+    def _has_inference(self) -> bool:
+        return self.fitted.solution.stationary and self.methods.covariance.available
 
     def _is_near_boundary(self, model: LocalModel) -> bool:
         return self.methods.has_active_inequalities or bool((model.feasible.offsets < NEAR).any())
