@@ -182,3 +182,12 @@ def test_an_index_model_says_what_to_write_in_place_of_a_block():
     model = cml.IndexModel(lambda y, mean: -((y - mean) ** 2), "cost", {"mean": "output"})
     with pytest.raises(cml.InputError, match="only a plain function can have"):
         cml.fit(model, {"cut": cml.ordered([0, 1])}, LOGS)
+
+
+def test_constraints_on_a_parameter_without_a_unique_estimate_do_not_stop_the_table():
+    y = np.random.default_rng(0).normal(size=50)
+    with pytest.warns(cml.ConvergenceWarning):
+        result = cml.fit(
+            lambda p, y: -((y - p[0]) ** 2) / 2, [1, 1, 1], y, constraints=["P01 >= 0.5", "P02 + P03 <= 9", "P02 >= -9"]
+        )
+    assert printed(result)[""] == ("adjusted", "not unique", "not unique")

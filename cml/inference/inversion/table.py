@@ -123,7 +123,7 @@ class ParameterTable:
 
     def _is_out_of_reach(self, model: LocalModel) -> Array:
         """Mark the parameters whose intervals no boundary can change, so that their t limits are Wald's."""
-        constraints = model.constraints
+        constraints = self.fitted.problem.constraints
         if (self.fitted.active_set.strong.rows | constraints.equality)[~constraints.is_linear].any():
             return np.zeros(len(self.errors), dtype=bool)  # every profile bends along these
         axes, errors = model.axes(np.array([target.gradient(model.x, model.sizes) for target in self._targets]))
