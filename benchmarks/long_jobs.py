@@ -14,6 +14,7 @@ import cmlcount
 ROWS = 60
 WARM_UP = 0.2  # of the fits, in which libraries load and their caches fill
 MOST_GROWTH = 8.0  # MB, which is the allocator's noise; the data that 800 fits might keep weigh 64 MB
+COLLECT_EVERY = 50  # fits
 BALLAST = 10_000  # numbers that travel with each data set, so that keeping it would show
 
 
@@ -54,14 +55,20 @@ def held(process):
     return np.array([process.memory_info().rss / 1e6, files, process.num_threads()])
 
 
+def run(fit, seeds):
+    """Garbage in cycles waits for Python's rare full collections, and would pass for growth without these."""
+    for seed in seeds:
+        fit(simulated(seed))
+        if seed % COLLECT_EVERY == 0:
+            gc.collect()
+
+
 def growth(fit, count):
     """After the warm-up, in this process and its workers. One that has ended from idleness does not count."""
     first, me = int(WARM_UP * count), psutil.Process()
-    for seed in range(first):
-        fit(simulated(seed))
+    run(fit, range(first))
     before = {one: held(one) for one in (me, *me.children())}
-    for seed in range(first, count):
-        fit(simulated(seed))
+    run(fit, range(first, count))
     return sum(held(one) - before.get(one, 0) for one in (me, *me.children()))
 
 
