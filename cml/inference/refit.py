@@ -20,7 +20,7 @@ from cml.settings.fields import S
 _QUIET = {"grad_check_tol": 0.0, "df_tol": 0.0, "max_time": 1e5}
 # In the units of work.py: a solve, and each of its evaluations with the solver's work for it.
 # The second grows with the square of the number of parameters, and has doubled at the size given here.
-_WORK_OF_SOLVE, _WORK_OF_EVALUATION, _DOUBLING_SIZE = 20.0, 5.0, 40.0
+_WORK_OF_SOLVE, _WORK_OF_EVALUATION, _DOUBLING_SIZE = 40.0, 10.0, 40.0
 _EVALUATIONS_PER_ITERATION = 4  # in the solves that take long
 
 

@@ -1,7 +1,7 @@
 """A cap on the work of inference that has a cheaper substitute, as a table's tests and limits have.
 
 Work is counted and not timed, so what is printed does not depend on how busy the machine is. The unit is one
-projection onto a small polyhedron, which takes about a tenth of a millisecond.
+projection onto a small polyhedron, which takes a little under a tenth of a millisecond.
 """
 
 import math

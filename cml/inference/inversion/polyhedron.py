@@ -26,7 +26,7 @@ _WIDENING = 1e-5  # of the way to go: room between rows whose angle is too small
 _FACES = 32  # active sets kept: a critical value is sought along three lines in turn, some ten points on each
 _REACHED = 1e-10  # of a statistic; the search for it stops a digit later
 # In the units of work.py: what a QP costs beyond a projection, and the entries of a matrix that add a unit to each.
-_WORK_OF_QP, _ENTRIES_PER_WORK, _ENTRIES_PER_QP_WORK = 3.0, 4e4, 1e3
+_WORK_OF_QP, _ENTRIES_PER_WORK, _ENTRIES_PER_QP_WORK = 6.0, 2e4, 500.0
 
 
 class _Face(NamedTuple):
@@ -91,8 +91,11 @@ class Polyhedron:
         It starts from the active set of the nearest earlier point: the projection is piecewise linear, and the next
         point usually lies on the same piece, or near it. It returns None if the method does not settle.
         """
-        first = _Face(point, self.equality | (slacks < 0))
-        _, active, factor = min(self._faces, key=lambda face: float(np.abs(face.point - point).sum()), default=first)
+        if self._faces:
+            distances = np.abs(np.array([face.point for face in self._faces]) - point).sum(axis=1)
+            _, active, factor = self._faces[distances.argmin()]
+        else:
+            active, factor = self.equality | (slacks < 0), None
         for _ in range(_EXCHANGES):
             rows = self.rows[active]
             if factor is None and (

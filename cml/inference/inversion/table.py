@@ -23,9 +23,9 @@ from cml.inference.work import Budget, charge, within
 _TEST_OPERATIONS, _PER_INEQUALITY = 4e8, 200.0
 # Along a curved constraint each row takes several solves, and more for each parameter if it has finite differences.
 _OF_SOLVES, _OF_DIFFERENCES = 2.5e4, 1e6
-# In the units of work.py: all tests and that of one row, about 1.2 and 0.7 seconds; all limits, about 0.35 seconds.
-_TESTS_WORK, _TEST_WORK, _LIMITS_WORK = 1e4, 6e3, 3e3
-_LEAST_WORK = 4.0  # of one row's limits, even without a projection
+# In the units of work.py: all tests and that of one row, at most about 1.5 and 1 seconds; all limits, 0.3 seconds.
+_TESTS_WORK, _TEST_WORK, _LIMITS_WORK = 1.6e4, 1.2e4, 4e3
+_LEAST_WORK = 8.0  # of one row's limits, even without a projection
 _OVER_FAIR_SHARE = 1.5  # how far one row's limits may exceed their share of the work that is left
 # A boundary changes an interval only within twice its half-width; the rest is a margin for curved ones.
 _REACH = 3.0
