@@ -129,6 +129,7 @@ def test_nl_takes_suitable_steps_in_single_precision(bounds):
     found = cml.nl(lambda p, d: p[0] * np.exp(-p[1] * d.x), data, [1, 1], response="y", bounds=bounds)
     estimates, covariance = optimize.curve_fit(lambda x, a, b: a * np.exp(-b * x), *data.astype(float).T.values)
     np.testing.assert_allclose([found.x, found.se], [estimates, np.sqrt(covariance.diagonal())], rtol=1e-3)
+    assert found.retcode == 0 and found.iterations < 30
 
 
 @pytest.mark.filterwarnings("ignore::cml.ConvergenceWarning")

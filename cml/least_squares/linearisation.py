@@ -29,16 +29,12 @@ class Linearisation:
     projected: Array
     slope_sums: Array  # the weighted sum of each derivative
     size: float  # the weighted length of the response, which sets the residuals' rounding
+    noise: float  # the rounding error of the residual sum of squares
     kept: tuple[Array, Array] | None = None  # the fitted values and derivatives, where there is one block
 
     @cached_property
     def norms(self) -> Array:
         return np.sqrt((self.triangle**2).sum(axis=0))
-
-    @property
-    def noise(self) -> float:
-        """The rounding error of the residual sum of squares."""
-        return 4 * EPS * self.size * (math.sqrt(self.rss) + EPS * self.size)
 
 
 class Step(NamedTuple):
@@ -97,9 +93,18 @@ def linearise(
     rss = float(whole[:, size] @ whole[:, size])
     if not math.isfinite(rss + (whole * whole).sum()):
         return None
-    return Linearisation(
-        x, rss, whole[:size, :size], whole[:size, size], sums, math.sqrt(squares), kept[-1] if kept else None
-    )
+    norm = math.sqrt(squares)
+    noise = _rounding_error(rss, norm, regression.precision, rows.count)
+    return Linearisation(x, rss, whole[:size, :size], whole[:size, size], sums, norm, noise, kept[-1] if kept else None)
+
+
+def _rounding_error(rss: float, response_norm: float, precision: float, count: int) -> float:
+    """The rounding error of a sum of squares, whose fitted values have this relative precision.
+
+    In single precision the rows' errors partly cancel, and a bound that ignored this would end a large fit early.
+    """
+    in_sum = max(EPS, precision / math.sqrt(count))
+    return 4 * response_norm * (in_sum * math.sqrt(rss) + precision**2 * response_norm)
 
 
 def _triangle(matrix: Array) -> Array:
