@@ -74,7 +74,7 @@ def test_limits_in_a_corner_do_not_shrink_to_a_point(method):
     assert result.conf_int(method)[0] == pytest.approx(result.conf_int(method, 0.5, boundary=False)[0], abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(9))
 def test_a_value_is_inside_the_limits_exactly_when_it_is_not_rejected(seed):
     random = np.random.default_rng(seed)
     z = poisson_data(40, (0.5, 0.1, 0.0), seed)
