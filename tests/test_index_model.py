@@ -161,3 +161,15 @@ def test_rows_near_the_edge_of_the_distributions_domain():
 def test_formulas_cannot_run_code(formula):
     with pytest.raises(cml.InputError):
         cml.fit(cml.IndexModel(poisson, "y", {"eta": formula}), data={"y": [1, 2, 3], "x": [1, 2, 4]})
+
+
+@pytest.mark.parametrize(("stuck", "named"), [(0, "m.Intercept and m.x"), (1, "s")])
+def test_an_index_that_cannot_be_differenced_is_named_by_its_parameters(stuck, named):
+    def density(y, m, s):
+        return np.where((m, s)[stuck] == 0, -((y - m - s) ** 2), np.nan)
+
+    model = cml.IndexModel(density, "y", {"m": "x", "s": None})
+    with pytest.warns(cml.ConvergenceWarning):
+        result = cml.fit(model, np.zeros(3), {"y": [1.0, 2, 4, 3], "x": [1.0, 0, 4, 2]}, jit=False)
+    assert result.retcode == 4
+    assert result.message.endswith(f"undefined on both sides of {named}")

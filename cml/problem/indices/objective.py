@@ -16,7 +16,7 @@ from cml.data.sparse import SparseRegressors, scaled_columns, stacked
 from cml.errors import Code, InputError, NumericalFailure, describe_rows
 from cml.problem.basis import Basis
 from cml.problem.derivative_check import compare, disagrees
-from cml.problem.differences.stencil import Region
+from cml.problem.differences.stencil import NoRoom, Region
 from cml.problem.functions.numerical import NumericalObjective, asks_for_differences
 from cml.problem.indices.distribution import Distribution, Expansion, IndexSteps
 from cml.problem.indices.link import Link
@@ -204,7 +204,14 @@ class IndexObjective(SweptObjective):
 
     def fit_steps(self, x: Array, region: Region, previous: Derivatives | None) -> IndexSteps | None:
         """Accurate difference steps for the indices, if the distribution needs any."""
-        return None if self._pilot is None else self._piloted(x, region).fitted(previous, accurate=True)
+        return None if self._pilot is None else self._fitted_steps(self._piloted(x, region), previous, True)
+
+    def _fitted_steps(self, pilot: Pilot, previous: Derivatives | None, accurate: bool) -> IndexSteps:
+        """Raises NoRoom with a direction among the parameters, since callers know nothing of the indices."""
+        try:
+            return pilot.fitted(previous, accurate)
+        except NoRoom as error:
+            raise NoRoom(np.repeat(error.direction, [span.stop - span.start for span in self.spans])) from None
 
     def _piloted(self, x: Array, region: Region) -> Pilot:
         assert self._pilot is not None
@@ -221,7 +228,7 @@ class IndexObjective(SweptObjective):
         if self._pilot is None:
             return None
         pilot, accurate = self._piloted(x, region), final or self.rows.count > _CHEAP_PILOT * _PILOT_ROWS
-        return pilot.reused(previous, hessian, accurate and hessian) or pilot.fitted(previous, accurate)
+        return pilot.reused(previous, hessian, accurate and hessian) or self._fitted_steps(pilot, previous, accurate)
 
     def _failure(self) -> NumericalFailure:
         if missing := self._missing_regressors():
