@@ -216,6 +216,17 @@ def test_a_better_maximum_inside_the_limits_is_reported_and_spares_the_others():
     assert limits["d"] == pytest.approx(result.conf_int("t")["d"], abs=1e-4)
 
 
+@pytest.mark.parametrize(("draw", "hypothesis", "higher"), [(121, "a2 = 0", -231.9457), (284, "a1 = 0.2", -214.8239)])
+def test_a_restart_under_the_null_that_beats_the_estimates_is_reported(draw, hypothesis, higher):
+    study, random = small_samples.STUDIES["GARCH, n = 500"], np.random.default_rng(1)
+    data = [study.simulate(random) for _ in range(draw + 1)][-1]
+    result = cml.fit(study.loglik, study.start, data, **study.options)
+    with pytest.warns(cml.BetterMaximumWarning) as caught:
+        assert result.test(hypothesis).pvalue == 1
+    assert study.loglik(caught[0].message.x, data).sum() == pytest.approx(higher, abs=1e-4)
+    assert result.loglik < higher - 0.5
+
+
 def test_the_edge_of_an_undeclared_support():
     y = np.array([1.3, 2.1, 1.1, 3.0, 1.6])
     result = cml.fit(lambda p, y: np.where(p[0] < 2.2, -0.5 * (y - p[0]) ** 2, np.nan), [1], y)

@@ -143,7 +143,7 @@ class Profiler:
         """Solve again at this point's value, and return the best fit, since any solve can only overstate the statistic.
 
         A whole fit leaves a saddle. With ``distant_starts``, fits from the estimates and from the start values may find
-        a higher ridge, as mixtures and regime models have.
+        a higher ridge, as mixtures and regime models have. Raises BetterMaximum if that is above the estimates.
         """
         constraints, fitted, best = self._restriction.restricted(self._given, point.value), self._fitted, point
         for start in (
@@ -154,7 +154,7 @@ class Profiler:
             if statistic < best.statistic - _SLIGHT and found.satisfies(constraints):
                 best = ProfilePoint(point.value, statistic, found.x, rough=True)
         if best.solution is not None or self.is_diverging(best):
-            return best
+            return self._checked(best)
         with contextlib.suppress(Unreachable):
             whole = self.solved_from(point.value, [best.x])
             return whole if whole.statistic < point.statistic + _SLIGHT else point
@@ -163,7 +163,8 @@ class Profiler:
     def is_diverging(self, point: ProfilePoint) -> bool:
         """Whether other parameters are on their way to infinity, which a whole fit would take long to confirm."""
         distances = np.abs(point.x - self.origin.x) / self._context.scales
-        return bool(point.rough and distances.max() > _DIVERGING * (1 + math.sqrt(point.statistic)))
+        root = math.sqrt(max(point.statistic, 0.0))  # a point not yet checked may lie above the estimates
+        return bool(point.rough and distances.max() > _DIVERGING * (1 + root))
 
     def restart(self, point: ProfilePoint) -> None:
         """Go on along this point's ridge alone, with whole fits."""
