@@ -9,6 +9,7 @@ from scipy import stats
 
 import cml
 import cmlcount
+from cml.inference.inversion import quadratic
 from cml.inference.inversion import table as table_module
 
 LOGS = np.log(cml.datasets.load("electricity"))
@@ -127,6 +128,19 @@ def test_the_budget_changes_no_later_interval(monkeypatch):
     result = regression(3, 2, constraints="P01^2 + P02^2 <= 0.05")
     assert "plain t" in str(result)
     np.testing.assert_allclose(result.conf_int().values, expected, atol=1e-6)
+
+
+def test_a_table_builds_no_quadratic_problem_that_its_budget_cannot_pay_for(monkeypatch):
+    size = 300
+    means = np.linspace(0.5, 1.5, size)
+    result = cml.fit(
+        lambda p, y: -50 * (y - p) ** 2,
+        np.ones(size),
+        means,
+        constraints={"type": "eq", "fun": lambda p: p @ p - size, "jac": lambda p: 2 * p},
+    )
+    monkeypatch.setattr(quadratic, "_quadratic_problem", lambda model: pytest.fail("built in vain"))
+    assert result.retcode == 0 and set(printed(result)[""]) == {"t limits"}
 
 
 def test_a_failed_fit_shows_its_gradient_and_no_limits():

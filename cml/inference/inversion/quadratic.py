@@ -9,6 +9,7 @@ from cml.errors import Code, InputError
 from cml.inference.fitted import Fitted
 from cml.inference.inversion.local import LocalModel
 from cml.inference.refit import solve_auxiliary
+from cml.inference.work import charge
 from cml.optimize.linear_algebra import split_space
 from cml.problem.constraints.rows import LinearRow
 from cml.problem.problem import Problem
@@ -16,10 +17,12 @@ from cml.problem.quadratic import QuadraticObjective
 from cml.settings import Settings
 
 _NO_VARIANCE = 1e-12  # a singular value of the scaled root that is only rounding
+_CUBES_PER_WORK = 5e4  # of the number of parameters, which the time of the problem's three SVDs follows
 
 
 def quadratic_fit(model: LocalModel) -> Fitted | None:
     """Maximise the model's quadratic under its constraints. None if that fails, as it may on a kink of a constraint."""
+    charge(len(model.x) ** 3 / _CUBES_PER_WORK)
     problem = _quadratic_problem(model)
     solution = solve_auxiliary(problem, Settings(max_iters=200))
     if solution.code == Code.BAD_CONSTRAINTS:
